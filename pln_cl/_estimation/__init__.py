@@ -1,0 +1,1 @@
+"""Estimation: arrays in, arrays out. Nothing here knows labels, pandas or statsmodels."""

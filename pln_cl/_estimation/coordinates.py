@@ -1,0 +1,74 @@
+"""The coordinates that estimation works in, and the way back to the user's.
+
+Species are sorted by their counts and the design is made orthogonal. So neither the order of the
+table's columns, nor the units and origin of a covariate, can change a result.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from pln_cl._estimation.layout import Layout
+from pln_cl._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """A linear map between two layouts of theta.
+
+    Attributes
+    ----------
+    order : ndarray of shape (p,)
+        The table's column for each internal species.
+    factor : ndarray of shape (d, d)
+        The upper triangular R with ``exog = design @ R``.
+    """
+
+    order: Array
+    factor: Array
+
+    @cached_property
+    def rank(self) -> Array:
+        """(p,): the internal species for each of the table's columns."""
+        return np.argsort(self.order)
+
+    @cached_property
+    def to_user(self) -> sparse.csr_array:
+        """The matrix that takes an internal theta to the user's."""
+        return self._map(self.rank, solve_triangular(self.factor, np.eye(len(self.factor))))
+
+    @cached_property
+    def to_internal(self) -> sparse.csr_array:
+        """The inverse of ``to_user``. Its transpose takes an internal score to the user's."""
+        return self._map(self.order, self.factor)
+
+    def _map(self, source: Array, block: Array) -> sparse.csr_array:
+        layout = Layout(len(source), len(block))
+        a, b = np.triu_indices(len(block))
+        first, second = layout.triangle
+        rows = np.r_[layout.coef_index[:, a].ravel(), np.arange(layout.n_coef, layout.size)]
+        columns = np.r_[
+            layout.coef_index[source][:, b].ravel(),
+            layout.sigma_index[source[first], source[second]],
+        ]
+        values = np.r_[np.tile(block[a, b], len(source)), np.ones(len(first))]
+        return sparse.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))
+
+
+def canonical_order(counts: Array) -> Array:
+    """Sort the columns of an (n, p) table by their contents alone, most abundant first."""
+    filled = np.nan_to_num(counts, nan=-1)
+    summaries = (filled > 0).sum(axis=0), filled.max(axis=0), filled.sum(axis=0)
+    return np.lexsort(-np.vstack([filled[::-1], *summaries]))
+
+
+def orthogonalise(exog: Array) -> tuple[Array, Array]:
+    """Return orthogonal columns of mean square one, and the R that turns them into ``exog``."""
+    design, factor = np.linalg.qr(exog)
+    scale = np.sqrt(len(exog)) * np.where(np.diag(factor) < 0, -1, 1)
+    return design * scale, factor / scale[:, None]

@@ -1,0 +1,72 @@
+"""Estimate what a fit costs, and refuse at once one that cannot finish."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import psutil
+
+MAX_SPECIES = 1000
+MAX_BLOCK_PARAMETERS = 4000
+MAX_CORE_HOURS = 12
+
+
+def estimate_cost(
+    n: int, p: int, d: int, k: int, n_blocks: int | None = None
+) -> tuple[float, float]:
+    """Return rough core-seconds and bytes for a fit with its default standard errors."""
+    n_pairs, per_block = p * (p - 1) / 2, max(k * (k - 1) / 2, 1)
+    if n_blocks is None:
+        n_blocks = 1 if k >= p else int(n_pairs / per_block * (1 + 0.01 * (k - 2) ** 1.3)) + 1
+    q = k * d + k + per_block
+    shared = p * (d + 1) + min(max(n_blocks * per_block - n_pairs, 0), n_pairs)
+    simulated = max(10 * n, 2000, 40 * q)
+    cell_seconds = 3e-7 * k * (1 + k / 16) + 1e-10 * q**2
+    seconds = n_blocks * (20 * n + 2 * simulated) * cell_seconds + shared**3 / 1e11
+    doubles = 16 * n * p + 5 * n * n_blocks + 8 * n_blocks * q**2 + shared**2 + 100 * n_pairs
+    return seconds, 8 * doubles + 1.5 * min(8 * simulated * (p * d + n_pairs), 2**29)
+
+
+def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> None:
+    """Raise a ValueError that gives the cost, if a fit is past the limits."""
+    seconds, size = estimate_cost(n, p, d, k, n_blocks)
+    if p > MAX_SPECIES:
+        limit = f"the limit is {MAX_SPECIES:,} species"
+    elif k * d + k * (k + 1) // 2 > MAX_BLOCK_PARAMETERS:
+        limit = f"the limit is {MAX_BLOCK_PARAMETERS:,} parameters in a block"
+    elif seconds > 3600 * MAX_CORE_HOURS:
+        limit = f"the limit is {MAX_CORE_HOURS} hours"
+    elif size > 2**29 and size > (free := free_memory()):
+        limit = f"{free / 1e9:.1f} GB is free"
+    else:
+        return
+    advice = "Use a smaller block_size, or keep" if k > 5 else "Keep"
+    raise ValueError(
+        f"This table is too large: {n:,} sites and {p:,} species in blocks of {k} would take about "
+        f"{seconds / 3600:,.2g} hours of one core and {size / 1e9:,.1f} GB of memory, and {limit}. "
+        f"{advice} fewer species: drop the rarest, or merge them into higher taxa. If species are "
+        "in rows, transpose the table."
+    )
+
+
+def free_memory() -> float:
+    """Return the bytes that this process can still take, within a container's limit if it has one."""
+    free = float(psutil.virtual_memory().available)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+        except (OSError, ValueError):
+            continue
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free
+
+
+def check_dense(n_rows: int, n_columns: int, what: str) -> None:
+    """Refuse a matrix that, with its working copies, would not fit in memory."""
+    size = 3 * 8 * n_rows * n_columns
+    if size > 2**29 and size > (free := free_memory()):
+        raise ValueError(
+            f"{what} would be {n_rows:,} by {n_columns:,} and needs about {size / 1e9:,.0f} GB, but "
+            f"{free / 1e9:.1f} GB is free. Use bse, the tables and the tests, which do not form it, "
+            "or cov_params(column=...) for a part."
+        )

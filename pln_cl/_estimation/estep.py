@@ -1,0 +1,137 @@
+"""Run the kernel over all cells, in threads, and sum what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pln_cl._estimation import kernel
+from pln_cl._estimation.points import Sampling
+from pln_cl._estimation.problem import Problem
+from pln_cl._threads import thread_map
+from pln_cl._typing import Array
+
+Result = TypeVar("Result")
+
+# A task's size, in particles times block size. The largest takes some tens of milliseconds.
+_SMALLEST_TASK, _LARGEST_TASK = 2**18, 2**22
+
+
+class Chunk(NamedTuple):
+    """The cells of one task."""
+
+    blocks: slice
+    sites: slice
+
+
+class CellScores(NamedTuple):
+    """The kernel's results for c blocks at n sites."""
+
+    loglike: Array  # (c, n)
+    ess: Array  # (c, n)
+    mu: Array  # (c, k, n): the score in mu
+    sigma: Array  # (c, k (k + 1) / 2, n): the score in Sigma's triangle
+    precision: Array  # (c, k (k + 1) / 2, n): the triangle of A = inv(Sigma + inv(W))
+    gain: Array  # (c, k, n): the diagonal of K = A inv(W)
+
+    @classmethod
+    def of(cls, cells: kernel.Cells, k: int) -> CellScores:
+        out = cells.scores()
+        a, b, c = 2 + k, 2 + k + k * (k + 1) // 2, out.shape[1] - k
+        return cls(out[:, 0], out[:, 1], out[:, 2:a], out[:, a:b], out[:, b:c], out[:, c:])
+
+    def by_site(self, design: Array) -> Array:
+        """(c, q, n): the paper's S_i^(b), each block's score at each site."""
+        c, k, n = self.mu.shape
+        coef = self.mu[:, :, None, :] * np.ascontiguousarray(design.T)
+        return np.concatenate([coef.reshape(c, k * design.shape[1], n), self.sigma], axis=1)
+
+    def total(self, design: Array) -> Array:
+        """(c, q): each block's score."""
+        return np.hstack([(self.mu @ design).reshape(len(self.mu), -1), self.sigma.sum(axis=2)])
+
+
+@dataclass(frozen=True, eq=False)
+class EStep:
+    """A problem, its points, and the threads to run them on."""
+
+    problem: Problem
+    sampling: Sampling
+    n_threads: int
+
+    def map_cells(
+        self,
+        theta: Array,
+        work: Callable[[Chunk, kernel.Cells], Result],
+        chunks: list[Chunk] | None = None,
+    ) -> Iterator[tuple[Chunk, Result]]:
+        """Yield ``work(chunk, cells)`` for each chunk, in an order that no thread count changes."""
+        problem, sampling = self.problem, self.sampling
+        mu, omega = problem.mu(theta), problem.block_omega(theta)
+
+        def run(chunk: Chunk) -> tuple[Chunk, Result]:
+            cells = kernel.Cells(
+                problem.counts[:, chunk.sites],
+                problem.saturated[:, chunk.sites],
+                mu[:, chunk.sites],
+                problem.blocks[chunk.blocks],
+                omega[chunk.blocks],
+                sampling.points,
+                sampling.first_tile[chunk],
+                sampling.n_particles[chunk],
+                sampling.alpha,
+            )
+            # A trial step may be wild. Its results are then not finite, and the caller rejects it.
+            with np.errstate(all="ignore"):
+                return chunk, work(chunk, cells)
+
+        return thread_map(run, chunks or self._chunks(), self.n_threads)
+
+    def map_scores(
+        self, theta: Array, work: Callable[[Chunk, CellScores], Result]
+    ) -> Iterator[tuple[Chunk, Result]]:
+        """Yield ``work(chunk, scores)`` for each chunk."""
+        k = self.problem.blocks.shape[1]
+        return self.map_cells(theta, lambda chunk, cells: work(chunk, CellScores.of(cells, k)))
+
+    def block_sums(
+        self, theta: Array, work: Callable[[CellScores, Array], tuple[Array, ...]]
+    ) -> tuple[Array, list[Array]]:
+        """Return each cell's ESS, and the arrays of ``work(scores, design)`` summed over sites."""
+        ess = np.empty(self.sampling.first_tile.shape)
+        sums: list[Array] = []
+
+        def run(chunk: Chunk, scores: CellScores) -> tuple[Array, ...]:
+            ess[chunk] = scores.ess
+            return work(scores, self.problem.design[chunk.sites])
+
+        for chunk, parts in self.map_scores(theta, run):
+            sums = sums or [np.zeros((len(ess), *part.shape[1:])) for part in parts]
+            for total, part in zip(sums, parts, strict=True):
+                total[chunk.blocks] += part
+        return ess, sums
+
+    def score(self, theta: Array) -> Array:
+        """Return the composite score."""
+        _, (by_block,) = self.block_sums(theta, lambda scores, design: (scores.total(design),))
+        return self.problem.scatter(by_block * self.problem.weights[:, None])
+
+    def _chunks(self) -> list[Chunk]:
+        n_blocks, n_sites = self.sampling.first_tile.shape
+        k = self.problem.blocks.shape[1]
+        # The proposal and the sums cost about as much as 64 particles.
+        cell_cost = (self.sampling.n_particles.mean() + 64) * k * (1 + k / 16)
+        total = cell_cost * n_blocks * n_sites
+        n_tasks = max(min(total / _SMALLEST_TASK, 4), total / _LARGEST_TASK, 1)
+        if n_tasks <= n_blocks:
+            block_step, site_step = int(np.ceil(n_blocks / int(n_tasks))), n_sites
+        else:
+            block_step, site_step = 1, 8 * int(np.ceil(n_sites * n_blocks / n_tasks / 8))
+        return [
+            Chunk(slice(block, block + block_step), slice(site, site + site_step))
+            for block in range(0, n_blocks, block_step)
+            for site in range(0, n_sites, site_step)
+        ]

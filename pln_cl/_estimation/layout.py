@@ -1,0 +1,86 @@
+"""Where each parameter stands in the flat vector theta."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pln_cl._typing import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each species' coefficients in turn, then Sigma's upper triangle by rows.
+
+    A block's own parameters are laid out in the same way, as ``Layout(k, n_columns)``.
+    """
+
+    n_species: int
+    n_columns: int
+
+    @property
+    def n_coef(self) -> int:
+        return self.n_species * self.n_columns
+
+    @property
+    def size(self) -> int:
+        return self.n_coef + self.n_species * (self.n_species + 1) // 2
+
+    @cached_property
+    def triangle(self) -> tuple[Array, ...]:
+        """The row and the column of each entry of Sigma in theta."""
+        return np.triu_indices(self.n_species)
+
+    @cached_property
+    def sigma_index(self) -> Array:
+        """(p, p): the place in theta of each entry of Sigma."""
+        index = np.empty((self.n_species, self.n_species), dtype=np.intp)
+        index[self.triangle] = index.T[self.triangle] = np.arange(self.n_coef, self.size)
+        return index
+
+    @cached_property
+    def coef_index(self) -> Array:
+        """(p, d): the place in theta of each coefficient."""
+        return np.arange(self.n_coef).reshape(self.n_species, self.n_columns)
+
+    @cached_property
+    def species_index(self) -> Array:
+        """(p, d + 1): the places of each species' coefficients and variance."""
+        return np.column_stack([self.coef_index, np.diag(self.sigma_index)])
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """How often each entry of the triangle stands in Sigma: once, or twice."""
+        rows, columns = self.triangle
+        return np.where(rows == columns, 1.0, 2.0)
+
+    def coef(self, theta: Array) -> Array:
+        """Return B', of shape (p, d)."""
+        return theta[: self.n_coef].reshape(self.n_species, self.n_columns)
+
+    def sigma(self, theta: Array) -> Array:
+        return theta.take(self.sigma_index, axis=-1)
+
+    def join(self, coef: Array, sigma: Array) -> Array:
+        return np.concatenate([coef.ravel(), sigma.take(self._flat_triangle)])
+
+    def gradient(self, matrix: Array) -> Array:
+        """Turn a symmetric derivative in Sigma, or a stack of them, into a derivative in theta."""
+        flat = matrix.reshape(*matrix.shape[:-2], self.n_species**2)
+        result = np.zeros((*matrix.shape[:-2], self.size))
+        result[..., self.n_coef :] = flat.take(self._flat_triangle, axis=-1) * self.multiplicity
+        return result
+
+    @cached_property
+    def _flat_triangle(self) -> Array:
+        return self.triangle[0] * self.n_species + self.triangle[1]
+
+    def block_index(self, blocks: Array) -> Array:
+        """(C, q): the places of each block's parameters. Padding points one past the end."""
+        rows, columns = np.triu_indices(blocks.shape[1])
+        first, second = blocks[:, rows], blocks[:, columns]
+        coef = np.where(blocks[:, :, None] < 0, self.size, self.coef_index[blocks])
+        sigma = np.where(np.minimum(first, second) < 0, self.size, self.sigma_index[first, second])
+        return np.hstack([coef.reshape(len(blocks), -1), sigma])

@@ -1,0 +1,96 @@
+"""The standard normal points behind the particles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from pln_cl._estimation.kernel import TILE_SIZE
+from pln_cl._estimation.problem import Problem
+from pln_cl._typing import Array
+
+ALPHA = 7 / 8
+MAX_PARTICLES = 2**16
+_POOL_SIZE, _LARGEST_POOL = 2**14, 2**17
+
+
+class Stream(IntEnum):
+    """Independent random numbers for each use of one seed."""
+
+    FIT = 1
+    CHECK = 2
+    LIKELIHOOD = 3
+    SIMULATION = 4
+    RESAMPLE = 5
+    RESIDUALS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Which points each cell uses. They stay fixed, so the score is smooth in the parameters.
+
+    Attributes
+    ----------
+    points : ndarray of shape (n_tiles, k, TILE_SIZE)
+    first_tile, n_particles : ndarray of shape (C, n)
+        Cells start at random places in the pool, so that their errors cancel.
+    alpha : float
+        The share of the mixture's narrow part.
+    """
+
+    points: Array
+    first_tile: Array
+    n_particles: Array
+    alpha: float = ALPHA
+
+    def with_particles(self, n_particles: Array | int) -> Sampling:
+        counts = np.broadcast_to(np.asarray(n_particles, dtype=np.intc), self.first_tile.shape)
+        return replace(self, n_particles=counts)
+
+
+def sobol_sampling(problem: Problem, n_particles: Array | int, *key: int) -> Sampling:
+    """Return scrambled Sobol points, which the integers of ``key`` determine."""
+    # All cells share the pool's own error, so it must shrink with the standard errors.
+    size = max(_POOL_SIZE, power_of_two(max(8 * np.max(n_particles), 16 * problem.n_sites)))
+    size = min(size, _LARGEST_POOL)
+    points = _sobol_pool(problem.blocks.shape[1], size, key)
+    return _spread(problem, points, np.random.default_rng(key)).with_particles(n_particles)
+
+
+def fresh_sampling(
+    problem: Problem, n_particles: int, alpha: float, rng: np.random.Generator
+) -> Sampling:
+    """Return independent draws, from a pool many times larger than one cell's share."""
+    size = max(_POOL_SIZE, power_of_two(8 * n_particles))
+    points = rng.standard_normal((size // TILE_SIZE, problem.blocks.shape[1], TILE_SIZE))
+    return replace(_spread(problem, points, rng).with_particles(n_particles), alpha=alpha)
+
+
+def affordable_particles(problem: Problem, budget: float, fewest: int, most: int) -> int:
+    """Return the power of two that spends a budget of particles times block size on one pass."""
+    return int(np.clip(power_of_two(budget / problem.blocks.size / problem.n_sites), fewest, most))
+
+
+def power_of_two(at_least: float) -> int:
+    return 2 ** int(np.ceil(np.log2(max(at_least, 1))))
+
+
+def _spread(problem: Problem, points: Array, rng: np.random.Generator) -> Sampling:
+    first = rng.integers(len(points), size=(len(problem.blocks), problem.n_sites), dtype=np.intc)
+    return Sampling(points, first, first)
+
+
+@lru_cache(maxsize=8)
+def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
+    rng = np.random.default_rng((*key, k))
+    # Half a step of the 30-bit grid keeps a point off zero, whose quantile is infinite.
+    uniform = qmc.Sobol(k, seed=rng).random(size) + 2.0**-31
+    # The mixture's wide part takes a cell's last points, so each place in a tile must be typical.
+    order = np.arange(TILE_SIZE) ^ rng.integers(TILE_SIZE, size=(size // TILE_SIZE, 1))
+    tiles = np.take_along_axis(uniform.reshape(-1, TILE_SIZE, k), order[:, :, None], axis=1)
+    return np.ascontiguousarray(ndtri(tiles).transpose(0, 2, 1))

@@ -1,0 +1,186 @@
+"""The arrays that define a composite likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from pln_cl._estimation.layout import Layout
+from pln_cl._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A table, a design and blocks.
+
+    Attributes
+    ----------
+    counts : ndarray of shape (p, n)
+        Zero where the count is missing.
+    offset : ndarray of shape (p, n)
+        Minus infinity where the count is missing, or separation makes its rate zero.
+    design : ndarray of shape (n, d)
+        Best orthogonal, with columns of mean square one.
+    blocks : ndarray of shape (C, k)
+        Species, with -1 to pad a short block.
+    weights : ndarray of shape (C,)
+        The paper's lambda.
+    """
+
+    counts: Array
+    offset: Array
+    design: Array
+    blocks: Array
+    weights: Array
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.design)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.counts), self.design.shape[1])
+
+    @cached_property
+    def block_layout(self) -> Layout:
+        return Layout(self.blocks.shape[1], self.design.shape[1])
+
+    @cached_property
+    def block_index(self) -> Array:
+        return self.layout.block_index(self.blocks)
+
+    @cached_property
+    def seen(self) -> Array:
+        """(p, n): the cells that enter the likelihood."""
+        return self.offset > -np.inf
+
+    @cached_property
+    def coverage(self) -> Array:
+        """For each parameter, the total weight of the blocks that hold it."""
+        return self.scatter(np.broadcast_to(self.weights[:, None], self.block_index.shape))
+
+    @cached_property
+    def species_weight(self) -> Array:
+        """(p,): the total weight of each species' blocks."""
+        return np.diag(self.layout.sigma(self.coverage))
+
+    @cached_property
+    def projector(self) -> Array:
+        """(d, n): what takes a response to its least-squares coefficients."""
+        return np.linalg.pinv(self.design)
+
+    @cached_property
+    def log_counts(self) -> Array:
+        """(p, n): the log of each count, and zero for a zero."""
+        return np.log(np.maximum(self.counts, 1))
+
+    @cached_property
+    def saturated(self) -> Array:
+        """(p, n): the log-probability of each count under a Poisson with that mean."""
+        y = self.counts
+        large = np.maximum(y, 1)
+        # Stirling's series, where the exact terms would cancel.
+        series = -np.log(2 * np.pi * large) / 2 - 1 / (12 * large)
+        return np.where(y > 1000, series, y * self.log_counts - y - gammaln(y + 1))
+
+    @cached_property
+    def blind(self) -> Array:
+        """(p, d, d): projections on the directions of a species' coefficients that no cell sees."""
+        n_species, d = self.layout.coef_index.shape
+        projections = np.zeros((n_species, d, d))
+        for species in np.flatnonzero(~self.seen.all(axis=1)):
+            basis = null_basis(self.design[self.seen[species]])
+            projections[species] = basis @ basis.T
+        return projections
+
+    @cached_property
+    def n_free(self) -> Array:
+        """(p,): the number of each species' coefficients that its cells determine."""
+        return self.layout.n_columns - np.rint(np.einsum("jaa->j", self.blind)).astype(int)
+
+    @cached_property
+    def met(self) -> Array:
+        """(p, p): the number of sites at which both species of a pair enter the likelihood."""
+        seen = self.seen.astype(float)
+        return seen @ seen.T
+
+    @cached_property
+    def unseen(self) -> sparse.csr_array:
+        """The projection on the directions of theta that the data say nothing about."""
+        layout = self.layout
+        j, a, b = np.nonzero(self.blind)
+        pairs = layout.n_coef + np.flatnonzero(self.met[layout.triangle] == 0)
+        places = np.r_[layout.coef_index[j, a], pairs], np.r_[layout.coef_index[j, b], pairs]
+        values = np.r_[self.blind[j, a, b], np.ones(len(pairs))]
+        return sparse.csr_array((values, places), shape=(layout.size, layout.size))
+
+    @property
+    def n_identified(self) -> int:
+        """The number of parameters, less the directions that are unseen."""
+        return round(self.layout.size - self.unseen.trace())
+
+    def sum_blocks(self, by_block: Array) -> sparse.csr_array:
+        """Sum a (C, q, q) array over the blocks, into a sparse matrix over theta."""
+        size, index = self.layout.size, self.block_index.astype(np.intc)
+        rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+        used = (by_block != 0) & (rows < size) & (columns < size)
+        return sparse.csr_array((by_block[used], (rows[used], columns[used])), shape=(size, size))
+
+    def scatter(self, by_block: Array) -> Array:
+        """Sum a (C, q) array over the blocks, into a vector like theta."""
+        size = self.layout.size
+        return np.bincount(self.block_index.ravel(), by_block.ravel(), size + 1)[:size]
+
+    def sum_by_species(self, by_member: Array) -> Array:
+        """Sum a (C, k, ...) array over the blocks of each species, into a (p, ...) array."""
+        flat = self._membership @ by_member.reshape(self.blocks.size, -1)
+        return flat.reshape(len(self.counts), *by_member.shape[2:])
+
+    @cached_property
+    def _membership(self) -> sparse.csr_array:
+        (places,) = np.nonzero(self.blocks.ravel() >= 0)
+        entries = np.ones(len(places)), (self.blocks.ravel()[places], places)
+        return sparse.csr_array(entries, shape=(len(self.counts), self.blocks.size))
+
+    def gather(self, theta: Array) -> Array:
+        """Return each block's part of a vector like theta, as a (C, q) array."""
+        return np.append(theta, 0.0)[self.block_index]
+
+    def block_sigma(self, sigma: Array) -> Array:
+        """(C, k, k): each block's Sigma, with the identity for padding."""
+        padding = self.blocks < 0
+        parts = sigma[self.blocks[:, :, None], self.blocks[:, None, :]]
+        return np.where(padding[:, :, None] | padding[:, None, :], np.eye(parts.shape[1]), parts)
+
+    def block_omega(self, theta: Array) -> Array:
+        """(C, k, k): the inverse of each block's Sigma."""
+        omega = np.linalg.inv(self.block_sigma(self.layout.sigma(theta)))
+        return (omega + omega.transpose(0, 2, 1)) / 2
+
+    def mu(self, theta: Array) -> Array:
+        """(p, n): the linear predictor."""
+        return self.offset + self.layout.coef(theta) @ self.design.T
+
+    def at_sites(self, sites: Array) -> Problem:
+        """Return the problem on some sites, which may repeat."""
+        counts, offset = self.counts.take(sites, axis=1), self.offset.take(sites, axis=1)
+        return replace(self, counts=counts, offset=offset, design=self.design[sites])
+
+    def of_species(self, species: Array) -> Problem:
+        """Return the problem for some species, each in a block of its own."""
+        alone = self.with_blocks(np.arange(len(species))[:, None])
+        return replace(alone, counts=self.counts[species], offset=self.offset[species])
+
+    def with_blocks(self, blocks: Array) -> Problem:
+        return replace(self, blocks=blocks, weights=np.ones(len(blocks)))
+
+
+def null_basis(rows: Array) -> Array:
+    """Return orthonormal columns that span the null space of some rows of a scaled design."""
+    n, d = rows.shape
+    _, singular, right = np.linalg.svd(np.vstack([rows, np.zeros((max(d - n, 0), d))]), False)
+    return right[singular <= 1e-8 * max(singular.max(initial=0), 1)].T

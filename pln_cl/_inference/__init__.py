@@ -1,0 +1,1 @@
+"""Inference on arrays: covariances, intervals and tests. Nothing here knows labels."""

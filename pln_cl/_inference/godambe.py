@@ -1,0 +1,164 @@
+"""The Godambe covariance inv(H) J inv(H), from scores at observed or simulated sites.
+
+Here H and J are sums over sites, where the paper's are means. J = S S' is never formed: the
+columns of inv(H) S are each site's influence on the estimates, and covariances are their products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from pln_cl._estimation.estep import EStep
+from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
+from pln_cl._estimation.problem import Problem
+from pln_cl._inference.draws import smooth_draw
+from pln_cl._inference.scores import Scores, SiteScores, site_scores
+from pln_cl._inference.sensitivity import Sensitivity
+from pln_cl._typing import Array
+
+# Scores come in batches of at most this many bytes. If all are more than _KEEP, they are computed
+# again whenever they are needed.
+_BATCH, _KEEP = 2**27, 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class Godambe:
+    """The covariance ``factor * M inv(H) S S' inv(H) M'``, with M the ``correction``."""
+
+    sensitivity: Sensitivity
+    scores: Scores
+    factor: float
+    correction: sparse.csr_array
+
+    def cov(self, contrasts: sparse.csr_array) -> Array:
+        return sum((U @ U.T for U in self._influences(contrasts)), np.zeros(()))
+
+    def variances(self, contrasts: sparse.csr_array) -> Array:
+        return sum((np.einsum("ai,ai->a", U, U) for U in self._influences(contrasts)), np.zeros(()))
+
+    def naive_cov(self, contrasts: sparse.csr_array) -> Array:
+        """Return what the covariance would be if J were H."""
+        return self.sensitivity.inverse(contrasts @ self.correction)
+
+    def _influences(self, contrasts: sparse.csr_array) -> Iterator[Array]:
+        solve = self.sensitivity.solver(contrasts @ self.correction * np.sqrt(self.factor))
+        return map(solve, self.scores)
+
+
+@dataclass(frozen=True, eq=False)
+class AtEstimate:
+    """A problem and its parameters, from which each kind of Godambe matrix is computed."""
+
+    problem: Problem
+    theta: Array
+    seed: int
+    n_threads: int
+
+    def sandwich(self) -> Godambe:
+        """Return the paper's H and J, from the observed scores."""
+        scores = self._observed(np.arange(self.problem.n_sites), _identity(self.problem))
+        return Godambe(
+            Sensitivity(self.problem, scores.outer), scores, 1.0, _identity(self.problem)
+        )
+
+    def model(self, n_tables: int | None = None) -> Godambe:
+        """Return the paper's H and J over tables simulated from the fit, at the observed design."""
+        problem = self.problem
+        n_tables = n_tables or default_tables(problem)
+        sites = np.tile(np.arange(problem.n_sites), n_tables)
+        parts = np.array_split(sites, -(-self._bytes(len(sites)) // _BATCH))
+        batches = [partial(self._simulate, part, number) for number, part in enumerate(parts)]
+        scores = Scores(batches, self._bytes(len(sites)) <= _KEEP)
+        sensitivity = Sensitivity(problem, scores.outer / n_tables)
+        return Godambe(sensitivity, scores, 1 / n_tables, _noise_correction(problem, scores))
+
+    def cluster(self, groups: Array, n_tables: int | None = None) -> Godambe:
+        """Return J from the observed scores summed by cluster, with the model's H.
+
+        Dependence between sites does not change H, and the model's is the less noisy estimate.
+        """
+        (n, d), n_groups = self.problem.design.shape, groups.max() + 1
+        model = self.model(n_tables)
+        # The observed scores need no rescaling, so the model's H is corrected on both sides.
+        rescale = model.correction.T.tocsr()
+        factor = n_groups / (n_groups - 1) * (n - 1) / (n - d)
+        return replace(model, scores=self._observed(groups, rescale), factor=factor)
+
+    def effective_dim(self) -> float:
+        """Return tr(J inv(H)) from the observed scores."""
+        problem = self.problem
+        if len(problem.blocks) == 1:  # J is the weight times H, even where H is singular
+            return float(problem.weights[0] * problem.n_identified)
+        godambe = self.sandwich()
+        solve = godambe.sensitivity.solver(_identity(problem))
+        return float(sum(np.vdot(scores, solve(scores)) for scores in godambe.scores))
+
+    def _bytes(self, n_sites: int) -> int:
+        return 8 * n_sites * self.problem.layout.size
+
+    def _observed(self, groups: Array, rescale: sparse.csr_array) -> Scores:
+        size = self._bytes(len(groups))
+        parts = np.array_split(
+            np.arange(groups.max() + 1), min(-(-size // _BATCH), groups.max() + 1)
+        )
+        return Scores(
+            [partial(self._observe, groups, part, rescale) for part in parts], size <= _KEEP
+        )
+
+    def _observe(self, groups: Array, wanted: Array, rescale: sparse.csr_array) -> SiteScores:
+        sites = np.flatnonzero(np.isin(groups, wanted))
+        sites = sites[np.argsort(groups[sites], kind="stable")]
+        part = self.problem.at_sites(sites)
+        n_particles = affordable_particles(self.problem, 2**23, 128, 8192)
+        sampling = sobol_sampling(part, n_particles, self.seed, Stream.LIKELIHOOD)
+        found = site_scores(EStep(part, sampling, self.n_threads), self.theta)
+        scores = found.scores
+        if len(wanted) < len(sites):
+            scores = np.add.reduceat(scores, np.searchsorted(groups[sites], wanted), axis=1)
+        return found._replace(scores=rescale @ scores)
+
+    def _simulate(self, sites: Array, number: int) -> SiteScores:
+        part = self.problem.at_sites(sites)
+        sigma = part.layout.sigma(self.theta)
+        rng = np.random.default_rng((self.seed, Stream.SIMULATION, number))
+        part = replace(part, counts=smooth_draw(part.mu(self.theta), sigma, rng))
+        # Noise in the scores would pass for information. It grows with the latent variances.
+        n_particles = 32 if np.diag(sigma).max() < 15 and len(part.blocks) > 3 else 128
+        sampling = sobol_sampling(part, n_particles, self.seed, Stream.FIT)
+        return site_scores(EStep(part, sampling, self.n_threads), self.theta)
+
+
+def default_tables(problem: Problem) -> int:
+    """Return how many tables to simulate: their sites must far outnumber a block's parameters."""
+    affordable = min(2**19 // problem.blocks.size, 20_000)
+    n_sites = max(2000, affordable, 40 * problem.block_layout.size)
+    return max(-(-n_sites // problem.n_sites), 10)
+
+
+def _identity(problem: Problem) -> sparse.csr_array:
+    return sparse.eye_array(problem.layout.size, format="csr")
+
+
+def _noise_correction(problem: Problem, scores: Scores) -> sparse.csr_array:
+    """Return the M that takes most of the simulation's noise out of the coefficients' covariance.
+
+    A species' squared scores and its curvature have the same expectation, but the curvature hardly
+    varies from table to table. M is as if its scores were rescaled to make the two agree.
+    """
+    own, weights = problem.block_layout.coef_index, problem.weights[:, None, None, None]
+    noisy = problem.sum_by_species(scores.outer[:, own[:, :, None], own[:, None, :]] * weights)
+    steady = problem.sum_by_species(scores.curvature * weights)
+    size = np.einsum("jaa->j", noisy)[:, None, None]
+    ridge = size * (problem.blind + 1e-10 * np.eye(problem.layout.n_columns))
+    root = np.linalg.cholesky(noisy + ridge)
+    inverse = np.linalg.inv(root)
+    ratios, axes = np.linalg.eigh(inverse @ (steady + ridge) @ inverse.mT)
+    parts = inverse.mT @ (axes / np.sqrt(np.clip(ratios, 0.1, 10))[:, None, :]) @ axes.mT @ root.mT
+    coef = sparse.bsr_array((parts, np.arange(len(parts)), np.arange(len(parts) + 1)))
+    rest = sparse.eye_array(problem.layout.size - problem.layout.n_coef)
+    return sparse.block_diag([coef, rest], format="csr")

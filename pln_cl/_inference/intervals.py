@@ -1,0 +1,40 @@
+"""Intervals on scales where the standard error hardly depends on the estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pln_cl._typing import Array
+
+_ALMOST_ONE = 1 - 1e-12
+
+
+def variance_interval(variance: Array, margin: Array) -> tuple[Array, Array]:
+    """Return the log-scale interval, given the half-width on the raw scale.
+
+    For a variance near zero the log scale's upper end runs off to infinity, so it is held to
+    e - 1 raw half-widths above the estimate.
+    """
+    relative = margin / variance
+    upper = variance * np.exp(np.minimum(relative, 1)) + (np.e - 1) * np.maximum(
+        margin - variance, 0
+    )
+    return variance * np.exp(-np.minimum(relative, 100)), upper
+
+
+def correlation_test(
+    corr: Array, se: Array, n_sites: Array, quantile: Array
+) -> tuple[Array, Array, Array]:
+    """Return the statistic and the interval for correlations, by Fisher's z.
+
+    Poisson noise hides the latent variables, as measurement error would. What the data see is a
+    weaker correlation, corr / b, with the usual standard error (1 - (corr / b)^2) / sqrt(n). That
+    gives b, and Fisher's z applies to corr / b. With b = 1 instead, a correlation near one would
+    get an interval from -1 to 1.
+    """
+    spread = se * np.sqrt(n_sites)
+    b = np.maximum((spread + np.sqrt(spread**2 + 4 * corr**2)) / 2, 1)
+    seen = np.clip(corr / b, -_ALMOST_ONE, _ALMOST_ONE)
+    z, z_se = np.arctanh(seen), se / (b * (1 - seen**2))
+    lower, upper = (b * np.tanh(z + sign * quantile * z_se) for sign in (-1, 1))
+    return z / z_se, np.maximum(lower, -_ALMOST_ONE), np.minimum(upper, _ALMOST_ONE)

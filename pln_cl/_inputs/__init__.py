@@ -1,0 +1,1 @@
+"""Inputs: formulas, tables and files become checked, aligned arrays."""

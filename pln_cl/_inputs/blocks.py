@@ -1,0 +1,132 @@
+"""Choose or check the blocks of species."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._estimation.blocks import cover_pairs
+from pln_cl._estimation.cost import check_size
+from pln_cl._messages import check_integer, listing, show, suggestion
+from pln_cl._typing import Array
+
+# docs/performance.md has the measurements behind these.
+_AUTO_FULL_UP_TO = 7
+_AUTO_SIZE = 5
+
+
+def covering_design(p: int, k: int) -> Array:
+    """Return few blocks of ``k`` among ``p`` species that together hold every pair.
+
+    The result is deterministic, and the same on every platform.
+
+    Parameters
+    ----------
+    p : int
+        The number of species.
+    k : int
+        The block size, at least 2. If ``k >= p`` there is one block of all species.
+
+    Returns
+    -------
+    ndarray of shape (C, min(k, p))
+        Species numbers from zero, one block to a row.
+
+    Examples
+    --------
+    >>> covering_design(7, 3).shape
+    (7, 3)
+    """
+    p = check_integer("p", p, 1, 5000)
+    return cover_pairs(p, check_integer("k", k, min(2, p))).copy()
+
+
+def choose_blocks(
+    block_size: Any,
+    blocks: Any,
+    weights: Any,
+    species: pd.Index,
+    rank: Array,
+    shape: tuple[int, int],
+) -> tuple[Array, Array]:
+    """Return blocks of internal species, padded with -1, and their weights.
+
+    ``rank`` is each column's internal species, and ``shape`` the design's.
+    """
+    (n, d), p = shape, len(species)
+    if blocks is None:
+        k = _block_size(block_size, p)
+        check_size(n, p, d, k)
+        chosen = cover_pairs(p, k)
+    elif not (isinstance(block_size, str) and block_size == "auto"):
+        raise ValueError("Give blocks or block_size, not both.")
+    else:
+        members = _members(blocks, species)
+        check_size(n, p, d, max(map(len, members)), len(members))
+        chosen = np.full((len(members), max(map(len, members))), -1)
+        for row, block in zip(chosen, members, strict=True):
+            row[: len(block)] = np.sort(rank[block])
+    return chosen, _weights(weights, len(chosen))
+
+
+def _block_size(block_size: Any, p: int) -> int:
+    if isinstance(block_size, str):
+        if block_size not in ("auto", "full"):
+            raise ValueError(f"block_size must be 'auto', 'full' or a number, not {block_size!r}.")
+        return p if block_size == "full" or p <= _AUTO_FULL_UP_TO else _AUTO_SIZE
+    return min(check_integer("block_size", block_size, min(2, p)), p)
+
+
+def _members(blocks: Any, species: pd.Index) -> list[list[int]]:
+    """Return each block's columns. A member is a species' label, or else its position."""
+    if isinstance(blocks, str) or not np.iterable(blocks):
+        raise TypeError("blocks must be a list of blocks, each a list of species.")
+    blocks = list(blocks)
+    if any(isinstance(block, str) or not np.iterable(block) for block in blocks):
+        raise TypeError("blocks must be a list of blocks, each a list of species.")
+    places = {name: j for j, name in enumerate(species)}
+    if not all(member in places for block in blocks for member in block):
+        places |= {j: j for j in range(len(species))}
+    together = np.zeros((len(species), len(species)), dtype=bool)
+    members = []
+    for number, block in enumerate(blocks):
+        for member in block:
+            if member not in places:
+                raise ValueError(
+                    f"blocks[{number}] holds {show(member)}, which is neither a species nor a "
+                    f"position below {len(species)}.{suggestion(member, species)}"
+                )
+        columns = [places[member] for member in block]
+        if not columns or len(set(columns)) < len(columns):
+            raise ValueError(f"blocks[{number}] is empty or repeats a species: {listing(block)}.")
+        together[np.ix_(columns, columns)] = True
+        members.append(columns)
+    if not together.all():
+        apart = np.argwhere(np.triu(~together, 1 if len(species) > 1 else 0))
+        pairs = listing((species[a], species[b]) for a, b in apart[:1000])
+        raise ValueError(
+            f"The blocks miss the pairs {pairs}, so their covariances cannot be estimated. Add "
+            "blocks that hold them, or use block_size."
+        )
+    return members
+
+
+def _weights(weights: Any, n_blocks: int) -> Array:
+    if weights is None:
+        return np.ones(n_blocks)
+    try:
+        values = np.array(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError("block_weights must be numbers, one for each block.") from error
+    if values.shape != (n_blocks,):
+        raise ValueError(
+            f"block_weights has shape {values.shape}, but there are {n_blocks} blocks; give one each."
+        )
+    bad = ~((values > 0) & np.isfinite(values))
+    if bad.any():
+        raise ValueError(
+            f"block_weights[{bad.argmax()}] is {values[bad][0]}. Weights must be positive and finite."
+        )
+    return values

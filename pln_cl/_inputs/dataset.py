@@ -1,0 +1,229 @@
+"""Check the counts and the design, and match them to each other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._inputs.tables import as_floats, as_frame, first_cell, is_labelled, match_rows
+from pln_cl._messages import check_choice, listing, show, warn
+from pln_cl._typing import Array
+
+MAX_COUNT = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Checked data, with a row for each site that is kept.
+
+    Attributes
+    ----------
+    counts, exog : DataFrame
+        Of floats. A missing count is NaN.
+    offset, exposure : ndarray of shape (n, p), or None
+    log_offset : ndarray of shape (n, p)
+        ``offset + log(exposure)``.
+    all_sites : Index
+        The rows that the user gave, before any was left out.
+    kept : ndarray of shape (n,)
+        Positions in ``all_sites``.
+    """
+
+    counts: pd.DataFrame
+    exog: pd.DataFrame
+    offset: Array | None
+    exposure: Array | None
+    log_offset: Array
+    all_sites: pd.Index
+    kept: Array
+
+
+def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str) -> Dataset:
+    """Check and align the arguments of PLN."""
+    check_choice("missing", missing, ("drop", "raise"))
+    counts = as_frame(endog, "endog", "y")
+    labelled = [value for value in (endog, exog, offset, exposure) if is_labelled(value)]
+    if labelled and len(labelled[0]) == len(counts):
+        counts = counts.set_axis(labelled[0].index)
+    sites, species = counts.index, counts.columns
+    by_label = bool(labelled) and len(labelled[0]) == len(counts)
+
+    if exog is None:
+        design = pd.DataFrame({"Intercept": 1.0}, index=sites)
+    else:
+        design = match_rows(as_exog(exog), by_label and is_labelled(exog), sites, species, "exog")
+    counts = as_counts(counts)
+    matching = {"by_row_label": by_label, "by_column_label": is_labelled(endog)}
+    offset = per_cell(offset, "offset", sites, species, **matching)
+    exposure = per_cell(exposure, "exposure", sites, species, **matching)
+    total = log_offset(offset, exposure, sites, species)
+
+    gaps = {str(name): column.isna().to_numpy() for name, column in design.items()}
+    gaps |= offset_gaps(counts, offset=offset, exposure=exposure)
+    kept = complete_rows(gaps, sites, missing)
+    counts, design = counts.iloc[kept], design.iloc[kept]
+    if missing == "raise" and counts.isna().any(axis=None):
+        raise ValueError(
+            f"A count is missing: {first_cell(counts, counts.isna().to_numpy(), 'species')}. With "
+            "missing='drop' it is integrated out, and the rest of its row is kept."
+        )
+    _check_design(design)
+    _check_species(counts, design.shape[1])
+    offset, exposure = (None if part is None else part[kept] for part in (offset, exposure))
+    return Dataset(counts, design, offset, exposure, total[kept], sites, kept)
+
+
+def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
+    """Return a table of counts as floats, or say which cell is no count."""
+    if counts.shape[1] == 0:
+        raise ValueError("The table of counts has no columns; give one for each species.")
+    names = counts.columns.map(str)
+    if names.has_duplicates:
+        raise ValueError(
+            f"Duplicate species in {what}: {listing(names[names.duplicated()].unique())}. Rename "
+            "the columns, or add them together."
+        )
+    yes_no = [name for name, dtype in counts.dtypes.items() if dtype.kind == "b"]
+    if yes_no:
+        raise TypeError(
+            f"Species {listing(yes_no)}: the values are True and False. The model is for counts, "
+            "not presence and absence; give the counts."
+        )
+    counts = as_floats(
+        counts, what, "Keep only the species' columns, with NaN for a missing count."
+    )
+    values = counts.to_numpy()
+    for bad, fault, advice in (
+        (np.isinf(values), "infinite", "Use NaN for a missing count."),
+        (values < 0, "negative", "Give raw counts, with NaN for a missing one."),
+        (values > MAX_COUNT, f"above {MAX_COUNT:.0e}", "Give raw counts."),
+        (
+            np.abs(values - np.round(np.nan_to_num(values))) > 0,
+            "not an integer",
+            "Give raw counts. For densities or proportions, pass the area, effort or total as exposure.",
+        ),
+    ):
+        if bad.any():
+            raise ValueError(f"A count is {fault}: {first_cell(counts, bad, 'species')}. {advice}")
+    return counts
+
+
+def as_exog(exog: Any) -> pd.DataFrame:
+    """Return a design as floats. Unnamed columns are named as statsmodels names them."""
+    design = as_floats(
+        as_frame(exog, "exog", "x"),
+        "exog",
+        "Use PLN.from_formula to code factors, or give numbers.",
+    )
+    if not is_labelled(exog) and len(design):
+        ones = np.flatnonzero((design == 1).all())[:1]
+        names = [f"x{j + 1}" for j in range(design.shape[1] - len(ones))]
+        design.columns = np.insert(np.array(names, dtype=object), ones, "const")
+    if hasattr(exog, "design_info"):
+        design.columns = exog.design_info.column_names
+    design.columns = design.columns.map(str)
+    if design.columns.has_duplicates:
+        repeated = design.columns[design.columns.duplicated()]
+        raise ValueError(f"Duplicate columns in exog: {listing(repeated)}. Rename or drop them.")
+    return design
+
+
+def offset_gaps(counts: pd.DataFrame, **offsets: Array | None) -> dict[str, Array]:
+    """Return the rows in which each offset is missing for a count that is not."""
+    observed = counts.notna().to_numpy()
+    return {
+        name: (np.isnan(values) & observed).any(axis=1)
+        for name, values in offsets.items()
+        if values is not None
+    }
+
+
+def complete_rows(gaps: dict[str, Array], sites: pd.Index, missing: str) -> Array:
+    """Return the positions of the rows that no variable has a gap in. Warn of the rest, or raise."""
+    incomplete = np.any([np.zeros(len(sites), dtype=bool), *gaps.values()], axis=0)
+    if incomplete.any():
+        names = listing(name for name, rows in gaps.items() if rows.any())
+        found = f"{incomplete.sum()} of {len(sites)} rows with a missing value in {names}"
+        if missing == "raise" or incomplete.all():
+            raise ValueError(
+                f"There are {found}: {listing(sites[incomplete])}. Fill them in, or leave out those "
+                "rows or variables."
+            )
+        warn(f"Dropped {found}: {listing(sites[incomplete])}.", ValueWarning)
+    return np.flatnonzero(~incomplete)
+
+
+def check_finite(design: pd.DataFrame) -> None:
+    infinite = np.isinf(design.to_numpy())
+    if infinite.any():
+        raise ValueError(
+            f"A covariate is {first_cell(design, infinite)}. Covariates must be finite; look for "
+            "the log of a zero."
+        )
+
+
+def _check_design(design: pd.DataFrame) -> None:
+    n, d = design.shape
+    if d == 0:
+        raise ValueError("The design has no columns. Keep at least the intercept.")
+    if n <= d:
+        raise ValueError(
+            f"Too few sites: {n} cannot determine a variance and the {d} coefficients of each "
+            f"species ({listing(design.columns)}). Use fewer covariates or factor levels."
+        )
+    check_finite(design)
+    values = design.to_numpy()
+    largest = np.abs(values).max(axis=0)
+    values = values / np.where(largest > 0, largest, 1)
+    factor = np.linalg.qr(values)[1]
+    dependent = np.abs(np.diag(factor)) <= 1e-10 * np.linalg.norm(values, axis=0)
+    if dependent.any():
+        j = dependent.argmax()
+        shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
+        others = design.columns[:j][shares > 1e-6]
+        fault = f"is a linear combination of {listing(others)}" if len(others) else "is all zero"
+        raise ValueError(
+            f"The design's columns are collinear: {show(design.columns[j])} {fault}. Drop one of "
+            "the covariates, or merge factor levels."
+        )
+
+
+def _check_species(counts: pd.DataFrame, n_columns: int) -> None:
+    unseen = counts.columns[~(counts > 0).any()]
+    if len(unseen):
+        raise ValueError(
+            f"Species {listing(unseen)}: never seen at the {len(counts)} sites that are used, so "
+            "nothing can be estimated. Leave them out."
+        )
+    scarce = counts.columns[counts.notna().sum() <= n_columns]
+    if len(scarce):
+        raise ValueError(
+            f"Species {listing(scarce)}: counted at too few sites for a variance and {n_columns} "
+            "coefficients; the other counts are missing. Leave them out."
+        )
+
+
+def group_codes(groups: Any, dataset: Dataset) -> Array:
+    """Return a code from 0 for each kept site's cluster."""
+    sites, frame = dataset.counts.index, as_frame(groups, "groups", "groups")
+    if frame.shape[1] != 1:
+        raise ValueError("groups must have one label per site. Combine its columns into one.")
+    as_given = len(frame) != len(sites) or len(sites) == len(dataset.all_sites)
+    rows = dataset.all_sites if as_given else sites
+    labels = match_rows(frame, is_labelled(groups), rows, pd.Index([]), "groups").iloc[:, 0]
+    labels = labels.iloc[dataset.kept] if as_given else labels
+    if labels.isna().any():
+        raise ValueError(
+            f"groups is missing in rows {listing(sites[labels.isna()])}. Give each site a cluster."
+        )
+    codes, names = pd.factorize(labels)
+    if len(names) < 2:
+        raise ValueError(
+            "groups has one cluster only. cov_type='cluster' needs many; 30 is enough."
+        )
+    return codes

@@ -1,0 +1,68 @@
+"""Name the parameters, and check the ones that users pass."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._messages import listing, show
+from pln_cl._typing import Array
+
+
+def parameter_names(species: pd.Index, columns: pd.Index) -> pd.Index:
+    """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows."""
+    names = [str(name) for name in species]
+    labels = [f"{name}:{column}" for name in names for column in columns]
+    for j, first in enumerate(names):
+        labels += [f"var({first})", *(f"cov({first},{second})" for second in names[j + 1 :])]
+    index = pd.Index(labels)
+    if index.has_duplicates:
+        raise ValueError(
+            f"Two parameters would both be named {show(index[index.duplicated()][0])}. Take the "
+            "colons and commas out of those species' names."
+        )
+    return index
+
+
+def as_params(params: Any, names: pd.Index, what: str) -> Array:
+    """Return a flat vector of parameters. A Series of names is matched by label."""
+    if isinstance(params, pd.Series) and params.index.dtype.kind not in "iu":
+        params = _with_pairs_in_order(params, names)
+        absent = names[~names.isin(params.index)]
+        if len(absent):
+            raise ValueError(f"{what} lacks {listing(absent)}. Label it like results.params.")
+        params = params[names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),):
+        raise ValueError(
+            f"{what} has shape {values.shape}, but the model has {len(names)} parameters: each "
+            "species' coefficients in turn, then Sigma's upper triangle by rows."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{what} is not finite for {listing(names[~np.isfinite(values)])}.")
+    return values
+
+
+def _with_pairs_in_order(params: pd.Series, names: pd.Index) -> pd.Series:
+    """Rename ``cov(b,a)`` to ``cov(a,b)``, for parameters from a table in another order."""
+    known = set(names)
+
+    def rename(name: Any) -> Any:
+        if name in known or not str(name).startswith("cov("):
+            return name
+        pieces = name[4:-1].split(",")
+        turned = (f"cov({','.join(pieces[cut:] + pieces[:cut])})" for cut in range(1, len(pieces)))
+        return next((other for other in turned if other in known), name)
+
+    return params.rename(rename)
+
+
+def check_definite(sigmas: Array, what: str) -> None:
+    """Check a matrix, or a stack of them."""
+    if not (np.linalg.eigvalsh(sigmas) > 0).all():
+        raise ValueError(
+            f"The covariance matrix in {what} is not positive definite. Variances must be positive "
+            "and correlations consistent; the identity is a safe choice."
+        )

@@ -1,0 +1,70 @@
+"""Word errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+
+def show(label: Any) -> str:
+    """Quote a label without numpy's type names."""
+    return repr(label.item() if isinstance(label, np.generic) else label)
+
+
+def listing(labels: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few labels, and count the rest."""
+    labels = list(labels)
+    shown = ", ".join(map(show, labels[:most]))
+    return shown + (f" and {len(labels) - most} more" if len(labels) > most else "")
+
+
+def suggestion(word: Any, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" if a known word is close, or nothing."""
+    close = difflib.get_close_matches(str(word), [str(name) for name in known], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    choices = list(choices)
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {listing(choices, 20)}, not {show(value)}.")
+
+
+def check_integer(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {show(value)}.")
+    if not least <= int(value) <= most:
+        bounds = f"at least {least}" if most == np.inf else f"between {least} and {most}"
+        raise ValueError(f"{name} must be {bounds}, not {value}.")
+    return int(value)
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha}.")
+
+
+def check_seed(seed: Any) -> int:
+    """Return the integer that stands for a seed, a Generator, or None (fresh entropy)."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return check_integer("seed", seed, 0)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line where the user called into the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_INNER = {"pln_cl", "contextlib", "functools"}

@@ -1,0 +1,339 @@
+"""The model: statsmodels' interface in front of the estimation layer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.base.model import LikelihoodModel
+
+from pln_cl._estimation import likelihood
+from pln_cl._estimation.coordinates import canonical_order
+from pln_cl._estimation.cost import check_dense
+from pln_cl._estimation.methods import METHODS
+from pln_cl._estimation.prepared import Prepared
+from pln_cl._inference.scores import site_scores
+from pln_cl._inputs.blocks import choose_blocks
+from pln_cl._inputs.dataset import Dataset, make_dataset
+from pln_cl._inputs.design import FormulaDesign, Term
+from pln_cl._inputs.formula import evaluate_formula
+from pln_cl._inputs.options import make_options
+from pln_cl._inputs.params import as_params, check_definite, parameter_names
+from pln_cl._parallel import progress_bar
+from pln_cl._results import health
+from pln_cl._results.errors import choose_errors
+from pln_cl._results.results import PLNResults
+from pln_cl._threads import default_threads, serial_blas
+from pln_cl._typing import Array
+
+
+class PLN(LikelihoodModel):
+    """Poisson log-normal regression for a table of counts.
+
+    The count of species j at site i is Poisson with log-rate ``offset[i, j] + exog[i] @ B[:, j] +
+    Z[i, j]``, and each site's ``Z[i]`` is Gaussian with covariance Sigma.
+
+    Parameters
+    ----------
+    endog : array_like or sparse matrix
+        Counts, sites by species; one species may be 1-D. A NaN is integrated out.
+    exog : array_like, optional
+        The design, sites by columns. None means an intercept; otherwise none is added.
+    offset : array_like, optional
+        On the log scale, per site or per cell.
+    exposure : array_like, optional
+        Effort or depth, not logged, per site or per cell. Its log is added to ``offset``.
+    block_size : int, "auto" or "full"
+        The number of species in each block of the composite likelihood. "full", or any size that
+        holds all species, gives the full likelihood. "auto" is that up to 7 species, and 5 beyond.
+    blocks : sequence of sequences, optional
+        The blocks, by species' label or position. Every pair of species must be in one.
+    block_weights : array_like, optional
+        A positive weight for each block; 1 by default.
+    missing : {"drop", "raise"}
+        "drop" leaves out, with a warning, rows that lack a covariate or an offset. "raise" refuses
+        any missing value.
+
+    Attributes
+    ----------
+    species : pandas.Index
+    blocks : list of tuple
+        The species of each block.
+    block_weights : ndarray
+    offset, exposure : ndarray of shape (n_sites, n_species), or None
+
+    Notes
+    -----
+    pandas inputs are matched by label, and arrays by position.
+
+    Examples
+    --------
+    >>> import pln_cl
+    >>> oaks = pln_cl.datasets.load_oaks()
+    >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+    >>> model.fit().coef.shape
+    (3, 4)
+    """
+
+    formula: str | None = None
+
+    @serial_blas
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        block_size: int | str = "auto",
+        blocks: Sequence[Sequence[Any]] | Array | None = None,
+        block_weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        dataset = make_dataset(endog, exog, offset, exposure, missing)
+        order = canonical_order(dataset.counts.to_numpy())
+        species, shape = dataset.counts.columns, dataset.exog.shape
+        chosen = choose_blocks(block_size, blocks, block_weights, species, np.argsort(order), shape)
+        self._assemble(dataset, order, *chosen)
+
+    def _assemble(self, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> None:
+        super().__init__(dataset.counts, dataset.exog)
+        self.endog, self.exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
+        self.offset, self.exposure = dataset.offset, dataset.exposure
+        self.species, self.block_weights = dataset.counts.columns, weights
+        self.nobs, n_columns = self.exog.shape
+        self.df_model = len(self.species) * (n_columns - self.k_constant)
+        self.df_resid = self.nobs - n_columns
+        self._names = parameter_names(self.species, dataset.exog.columns)
+        self.data.param_names = self._names.tolist()
+        self._dataset = dataset
+        self._prepared = Prepared.of(
+            self.endog, self.exog, dataset.log_offset, order, blocks, weights
+        )
+        self._terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
+        self._design: FormulaDesign | None = None
+
+    @classmethod
+    def _from_parts(cls, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> PLN:
+        """Build a model from checked data and given blocks, as loading and selection do."""
+        model = cls.__new__(cls)
+        with serial_blas:
+            model._assemble(dataset, order, blocks, weights)
+        return model
+
+    def _attach(self, design: FormulaDesign, terms: list[Term], data: Any) -> None:
+        self.formula, self._design, self._terms = design.formula, design, terms
+        self.data.frame = dict(data) if isinstance(data, Mapping) else data
+
+    def _with_terms(self, names: Sequence[str]) -> PLN:
+        """Return the model with only some of its formula's terms, on the same rows and blocks."""
+        assert self._design is not None
+        design, exog, terms = self._design.restricted(names, self._dataset.exog.index)
+        order, problem = self._prepared.coordinates.order, self._prepared.whole
+        model = self._from_parts(
+            replace(self._dataset, exog=exog), order, problem.blocks, problem.weights
+        )
+        model._attach(design, terms, self.data.frame)
+        return model
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame | Mapping[str, Any] | None = None,
+        subset: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        block_size: int | str = "auto",
+        blocks: Sequence[Sequence[Any]] | Array | None = None,
+        block_weights: Any = None,
+        missing: str = "drop",
+        eval_env: int | EvalEnvironment = 0,
+    ) -> PLN:
+        """Create a model from a formula and data.
+
+        Parameters
+        ----------
+        formula : str
+            The left side names the species: ``a + b + Q("c d")``, ``cbind(a, b)``, a range of
+            columns ``first:last``, or a table in ``data`` or in the caller's scope. The right side
+            is patsy's, plus R's ``offset(...)`` term.
+        data : DataFrame or mapping
+        subset : array_like, optional
+            A boolean mask or row labels, as for ``data.loc``.
+        offset, exposure : str or array_like, optional
+            A column's name, or values for all the rows of ``data``.
+        block_size, blocks, block_weights, missing
+            As for `PLN`.
+        eval_env : int or patsy.EvalEnvironment
+            Where names that are not in ``data`` are looked up; 0 is the caller's scope.
+
+        Returns
+        -------
+        PLN
+        """
+        if isinstance(eval_env, int) and eval_env < 0:
+            eval_env = EvalEnvironment([])
+        scope = EvalEnvironment.capture(eval_env, reference=1).namespace
+        found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing)
+        model = cls(
+            found.counts,
+            found.exog,
+            offset=found.offset,
+            exposure=found.exposure,
+            block_size=block_size,
+            blocks=blocks,
+            block_weights=block_weights,
+            missing=missing,
+        )
+        model._dataset = replace(model._dataset, all_sites=found.all_sites, kept=found.kept)
+        model._attach(found.design, found.terms, data)
+        return model
+
+    @property
+    def blocks(self) -> list[tuple[Any, ...]]:
+        """The species of each block, in the table's order."""
+        order, labels = self._prepared.coordinates.order, self.species.tolist()
+        members = (sorted(order[block[block >= 0]]) for block in self._prepared.whole.blocks)
+        return [tuple(labels[j] for j in block) for block in members]
+
+    @serial_blas
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "isem",
+        *,
+        cov_type: str | None = None,
+        groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        seed: int | np.random.Generator | None = 0,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        n_particles: int | None = None,
+        n_threads: int | None = None,
+        disp: bool | None = None,
+    ) -> PLNResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Laid out like ``results.params``.
+        method : {"isem", "isem-plain", "vem"}
+            Accelerated importance-sampling EM; the same as published, which is far slower; or
+            variational EM, which is an approximation.
+        cov_type : str, optional
+            "model" (the default), "sandwich" or "cluster". For "vem": "sandwich" (the default),
+            "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
+        groups : str or array_like, optional
+            Each site's cluster, or a column's name, for ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            Other arguments of `PLNResults.get_robustcov_results`.
+        seed : int, Generator or None
+            The same seed gives the same bits, whatever the number of threads.
+        maxiter : int, optional
+            The most iterations; 1,000 by default.
+        tol : float, optional
+            "isem" stops when its next step is below ``tol`` standard errors (0.003), "isem-plain"
+            when its last 50 together are (0.05), and "vem" when the bound gains less than ``tol``
+            per species (1e-5).
+        n_particles : int, optional
+            Particles for each site and block; cells with a low effective sample size get more. By
+            default "isem" raises it until the Monte Carlo error is small. For "isem-plain", the
+            number that each iteration adds (200).
+        n_threads : int, optional
+            By default ``OMP_NUM_THREADS`` if it is set, and otherwise all usable cores.
+        disp : bool, optional
+            Whether to show progress. By default it appears once a fit has taken three seconds.
+
+        Returns
+        -------
+        PLNResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the stopping rule was not met.
+        PerfectSeparationWarning
+            If some coefficients have no finite estimate.
+        """
+        options = make_options(method, seed, maxiter, tol, n_particles, n_threads)
+        keywords = {"groups": groups} | dict(cov_kwds or {})
+        errors = choose_errors(self, method, cov_type, **keywords)
+        start = None
+        if start_params is not None:
+            start = self._prepared.start(as_params(start_params, self._names, "start_params"))
+            check_definite(self._prepared.whole.layout.sigma(start), "start_params")
+        health.warn_of_separation(self)
+
+        with progress_bar(disp, f"PLN {method}", "step") as bar:
+
+            def report(distance: float) -> None:
+                bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
+                bar.update()
+
+            fit = METHODS[method].fit(
+                self._prepared.reduced, start, replace(options, report=report)
+            )
+        health.warn_unless_converged(fit, options)
+        return PLNResults(self, method, fit, options, errors)
+
+    def loglike(self, params: Any) -> float:
+        """Return the composite log-likelihood, factorials included.
+
+        Like the derivatives, it is an importance-sampling estimate on fixed points.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out like ``results.params``.
+        """
+        return self._loglike(params, default_threads())
+
+    @serial_blas
+    def loglikeobs(self, params: Any) -> Array:
+        """Return each site's term of `loglike`."""
+        return likelihood.site_loglikes(
+            self._prepared.whole, self._theta(params), default_threads()
+        )
+
+    @serial_blas
+    def score(self, params: Any) -> Array:
+        """Return the gradient of `loglike`."""
+        estep = likelihood.precise_estep(self._prepared.whole, default_threads())
+        return self._prepared.coordinates.to_internal.T @ estep.score(self._theta(params))
+
+    @serial_blas
+    def score_obs(self, params: Any) -> Array:
+        """Return each site's term of `score`, as sites by parameters."""
+        check_dense(self.nobs, len(self._names), "score_obs")
+        estep = likelihood.precise_estep(self._prepared.whole, default_threads())
+        return site_scores(estep, self._theta(params))[0].T @ self._prepared.coordinates.to_internal
+
+    @serial_blas
+    def hessian(self, params: Any) -> Array:
+        """Return the Hessian of `loglike`, by Louis' second formula."""
+        check_dense(len(self._names), len(self._names), "The Hessian")
+        inner = likelihood.hessian(self._prepared.whole, self._theta(params), default_threads())
+        to_internal = self._prepared.coordinates.to_internal
+        return (to_internal.T @ inner @ to_internal).toarray()
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus `hessian`."""
+        return -self.hessian(params)
+
+    @serial_blas
+    def _loglike(self, params: Any, n_threads: int) -> float:
+        by_site = likelihood.site_loglikes(self._prepared.whole, self._theta(params), n_threads)
+        return float(by_site.sum())
+
+    def _theta(self, params: Any) -> Array:
+        problem = self._prepared.whole
+        theta = self._prepared.coordinates.to_internal @ as_params(params, self._names, "params")
+        check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
+        return theta

@@ -1,0 +1,1 @@
+"""Plots. matplotlib is optional, so it is imported only when one is drawn."""

@@ -1,0 +1,123 @@
+"""Plots that check the model and the fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pln_cl._plots import style
+from pln_cl._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pln_cl._results.results import PLNResults
+
+_MOST_NAMED = 4
+
+
+def plot_diagnostics(results: PLNResults) -> Figure:
+    figure, (qq, trend, spread, zeros) = style.subplots(2, 2, (9, 7.5))
+    residuals = results.resid_quantile
+    linear = results.predict(which="linear").to_numpy()
+    known = np.isfinite(residuals.to_numpy())
+    values = residuals.to_numpy()[known]
+    dots: dict[str, Any] = {
+        "color": style.NEGATIVE,
+        "linestyle": "",
+        "marker": ".",
+        "markersize": 3,
+        "rasterized": True,
+    }
+
+    expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    qq.plot(expected, np.sort(values), **dots)
+    qq.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    qq.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Normality")
+
+    known &= np.isfinite(linear)
+    _trend(trend, linear[known], residuals.to_numpy()[known], dots)
+    _spread(spread, residuals)
+    _zeros(zeros, results.check_zeros())
+    return figure
+
+
+def _trend(ax: Axes, linear: Array, residuals: Array, dots: dict[str, Any]) -> None:
+    ax.plot(linear, residuals, alpha=min(1.0, 0.08 + 400 / len(linear)), **dots)
+    ax.axhline(0, color="black", linewidth=0.8)
+    bins = np.array_split(np.argsort(linear), int(np.clip(len(linear) // 50, 1, 20)))
+    means = np.array([(linear[cells].mean(), residuals[cells].mean()) for cells in bins])
+    ax.plot(*means.T, color=style.POSITIVE, marker="o", markersize=3, label="mean of a bin")
+    ax.legend(fontsize=8, loc="upper left")
+    ax.set(xlabel="Linear predictor", ylabel="Quantile residual", title="Trend")
+
+
+def _spread(ax: Axes, residuals: pd.DataFrame) -> None:
+    """Show what a latent variance cannot absorb: the shape of each species' residuals."""
+    skew, kurtosis, n = residuals.skew(), residuals.kurt(), residuals.count()
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.axvline(0, color="black", linewidth=0.8)
+    unusual = n * (skew**2 / 6 + kurtosis**2 / 24)  # chi2(2) for normal residuals
+    _name_outliers(ax, skew, kurtosis, unusual.where(unusual > 14))
+    ax.set(xlabel="Skewness of residuals", ylabel="Excess kurtosis", title="Shape, by species")
+
+
+def _zeros(ax: Axes, table: pd.DataFrame) -> None:
+    ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    _name_outliers(
+        ax, table["expected"], table["observed"], -table["pvalue"].where(table["pvalue"] < 0.05)
+    )
+    ax.set(xlabel="Expected zeros", ylabel="Observed zeros", title="Zeros, by species")
+
+
+def _name_outliers(ax: Axes, x: pd.Series, y: pd.Series, badness: pd.Series) -> None:
+    """Draw a point for each species, and name the worst of those whose badness is not NaN."""
+    bad = badness.notna()
+    ax.scatter(x[~bad], y[~bad], 14, style.NEGATIVE)
+    ax.scatter(x[bad], y[bad], 22, style.POSITIVE, marker="^")
+    for name in badness.dropna().nlargest(_MOST_NAMED).index:
+        ax.annotate(
+            style.literal([name])[0],
+            (x.loc[name], y.loc[name]),
+            (4, 2),
+            textcoords="offset points",
+            fontsize=7,
+        )
+    ax.margins(0.12)
+
+
+def plot_convergence(results: PLNResults) -> Figure:
+    history, variational = results.mle_retvals["history"], results.method == "vem"
+    n_panels = 2 if variational else 3
+    figure, axes = style.subplots(1, n_panels, (3.7 * n_panels, 3.3), sharex=True)
+    line: dict[str, Any] = {"color": style.NEGATIVE, "marker": "." if len(history) < 60 else ""}
+    axes[0].plot(history["objective"], **line)
+    axes[0].set_ylabel("ELBO" if variational else "Composite log-likelihood")
+    axes[1].plot(history["distance"].where(history["distance"] > 0), **line)
+    axes[1].axhline(
+        results._options.tol, color="black", linestyle="--", linewidth=0.8, label="tolerance"
+    )
+    axes[1].set(
+        yscale="log", ylabel="Gain per species" if variational else "Step (standard errors)"
+    )
+    axes[1].legend(fontsize=8)
+    if not variational:
+        for low, high, shade, label in (
+            ("min", "max", 0.15, "range"),
+            ("q25", "q75", 0.4, "middle half"),
+        ):
+            bounds = history[f"ess_{low}"], history[f"ess_{high}"]
+            axes[2].fill_between(
+                history.index, *bounds, color=style.NEGATIVE, alpha=shade, linewidth=0, label=label
+            )
+        axes[2].plot(history["ess_median"], label="median", **line)
+        axes[2].set(ylim=(0, 1.02), ylabel="Effective share of particles (ESS)")
+        axes[2].legend(fontsize=8, loc="lower right")
+    for ax in axes:
+        ax.set_xlabel("Iteration")
+        ax.locator_params(axis="x", integer=True)
+    return figure

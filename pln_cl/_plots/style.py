@@ -1,0 +1,53 @@
+"""Figures, colours and labels that all plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Blue and red of ColorBrewer's RdBu, which colour-blind readers can tell apart.
+NEGATIVE, POSITIVE, MUTED = "#2166ac", "#b2182b", "#8c8c8c"
+DIVERGING = "RdBu_r"
+
+
+def subplots(
+    n_rows: int, n_columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, list[Axes]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    figure, axes = pyplot.subplots(
+        n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
+    return figure, list(axes.ravel())
+
+
+def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
+    """Return the user's axes and their figure, or new ones."""
+    if ax is None:
+        figure, (ax,) = subplots(1, 1, size)
+        return figure, ax
+    top: Any = ax.figure
+    return top.figure, ax
+
+
+def literal(names: Iterable[Any]) -> list[str]:
+    """Return labels in which a dollar sign starts no mathematics."""
+    return [str(name).replace("$", r"\$") for name in names]
+
+
+def row_inches(n_rows: int) -> float:
+    """Return the height of one labelled row: roomy for a few, and still legible for hundreds."""
+    return min(max(6 / n_rows, 0.115), 0.35)
+
+
+def label_size(ax: Axes, n_labels: int, vertical: bool = True) -> float:
+    """Return the font size at which labels along an axis do not overlap."""
+    box = ax.get_window_extent()
+    points = (box.height if vertical else box.width) * 72 / ax.figure.dpi
+    return min(9.0, 0.9 * points / n_labels)

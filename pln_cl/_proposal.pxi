@@ -1,0 +1,137 @@
+# The Gaussian part N(m, S) of the proposal. Each lane of a vec is one site.
+
+cdef enum:
+    MAX_NEWTON_STEPS = 60
+
+# The proposal's W is divided by 1 + WIDEN S_jj. The Monte Carlo error is flat from 1 to 2.5; at 0
+# it is twice as large on Barents, and ten times with latent variances of 60.
+cdef double WIDEN = 1.5
+
+cdef inline void invert_cholesky(Py_ssize_t k, vec* G) noexcept nogil:
+    """Overwrite the lower triangle of a precision matrix with G, whose G'G is its inverse."""
+    cdef Py_ssize_t a, b, c
+    cdef vec total
+    for a in range(k):
+        for b in range(a + 1):
+            total = G[a * k + b]
+            for c in range(b):
+                total = total - G[a * k + c] * G[b * k + c]
+            if b < a:
+                G[a * k + b] = total * G[b * k + b]
+            else:
+                G[a * k + a] = splat(1) / vsqrt(total)
+    for a in range(k):
+        for b in range(a):
+            total = splat(0)
+            for c in range(b, a):
+                total = total - G[a * k + c] * G[c * k + b]
+            G[a * k + b] = total * G[a * k + a]
+
+
+cdef inline void factor(Py_ssize_t k, const double* omega, const vec* W, vec* G) noexcept nogil:
+    """Find the lower triangular G with G'G = inv(omega + diag(W))."""
+    cdef Py_ssize_t a, b
+    for a in range(k):
+        for b in range(a):
+            G[a * k + b] = splat(omega[a * k + b])
+        G[a * k + a] = omega[a * k + a] + W[a]
+    invert_cholesky(k, G)
+
+
+cdef inline vec covariance(Py_ssize_t k, const vec* G, Py_ssize_t a, Py_ssize_t b) noexcept nogil:
+    """Return entry (a, b) of G'G."""
+    cdef Py_ssize_t c
+    cdef vec total = splat(0)
+    for c in range(max(a, b), k):
+        total = total + G[c * k + a] * G[c * k + b]
+    return total
+
+
+cdef inline void solve(Py_ssize_t k, const vec* G, vec* x) noexcept nogil:
+    """Overwrite x with G'G x."""
+    cdef Py_ssize_t a, b
+    cdef vec total
+    for a in range(k - 1, -1, -1):
+        total = splat(0)
+        for b in range(a + 1):
+            total = total + G[a * k + b] * x[b]
+        x[a] = total
+    for a in range(k):
+        total = splat(0)
+        for b in range(a, k):
+            total = total + G[b * k + a] * x[b]
+        x[a] = total
+
+
+cdef void fit_gaussian(Group* g) noexcept nogil:
+    """Fit the variational Gaussian: S = inv(omega + W), W = exp(mu + m + diag(S) / 2), y - W = omega m.
+
+    Newton's method in (m, log W), with each S_jj taken to depend on W_j alone. It starts afresh,
+    so that the E-step is a function of the parameters and keeps nothing between passes.
+    """
+    cdef Py_ssize_t j, k = g.k, _
+    cdef vec* log_W = g.scratch
+    cdef vec* S = g.scratch + k
+    cdef vec* damping = g.scratch + 2 * k
+    cdef vec* damped_W = g.scratch + 3 * k
+    cdef vec step, change, one = splat(1)
+
+    for j in range(k):
+        S[j] = splat(1 / g.omega[j * k + j])
+        step = vexp(vmin(g.mu[j] + 0.5 * S[j], splat(0)))
+        g.W[j] = if_below(g.y[j], one, step, g.y[j])
+        log_W[j] = vlog(g.W[j])
+        g.W[j] = g.W[j] * g.seen[j]
+
+    for _ in range(MAX_NEWTON_STEPS):
+        factor(k, g.omega, g.W, g.G)
+        for j in range(k):
+            S[j] = covariance(k, g.G, j, j)
+            damping[j] = one / (one + 0.5 * S[j] * S[j] * g.W[j])
+            damped_W[j] = g.W[j] * damping[j]
+            g.m[j] = g.y[j] - g.W[j] + damped_W[j] * (log_W[j] - g.mu[j] - 0.5 * S[j])
+        factor(k, g.omega, damped_W, g.G)
+        solve(k, g.G, g.m)
+
+        change = splat(0)
+        for j in range(k):
+            step = (g.mu[j] + g.m[j] + 0.5 * S[j] - log_W[j]) * damping[j]
+            # A step up is taken on the linear scale once W matters, or exp would overshoot.
+            log_W[j] = vmin(
+                vmax(log_W[j] + step, splat(-200)),
+                vlog(g.W[j] * (one + vmax(step, splat(0))) + splat(0.25) / (S[j] * (one + S[j]))),
+            )
+            step = vexp(log_W[j]) * g.seen[j] - g.W[j]
+            g.W[j] = g.W[j] + step
+            change = change + step * step * S[j] * (one + S[j])
+        if vsum(change) < 1e-4:
+            break
+
+
+cdef void fit_proposal(Group* g) noexcept nogil:
+    """Set m, G and D for sampling, and W and K for the control variate."""
+    cdef Py_ssize_t a, b, c, k = g.k
+    cdef vec total
+    cdef vec* S = g.D
+
+    fit_gaussian(g)
+    factor(k, g.omega, g.W, g.G)
+    for a in range(k):
+        for b in range(a + 1):
+            S[a * k + b] = covariance(k, g.G, a, b)
+            S[b * k + a] = S[a * k + b]
+    for a in range(k):
+        for b in range(k):
+            total = splat(0)
+            for c in range(k):
+                total = total + g.omega[a * k + c] * S[c * k + b]
+            g.K[a * k + b] = total * g.seen[a]
+
+    # The variational fit is too narrow for the long left tail of a small count, so widen it there.
+    for a in range(k):
+        g.scratch[a] = g.W[a] / (splat(1) + WIDEN * S[a * k + a])
+    factor(k, g.omega, g.scratch, g.G)
+    for a in range(k):
+        for b in range(a):
+            g.D[a * k + b] = splat(0)
+        g.D[a * k + a] = g.scratch[a]

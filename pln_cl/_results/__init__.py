@@ -1,0 +1,1 @@
+"""Results: the labelled front over inference, prediction, summaries and plots."""

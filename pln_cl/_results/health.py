@@ -1,0 +1,89 @@
+"""What may be wrong with a fit: separation, convergence, Monte Carlo error, and thin data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from pln_cl._estimation.fit import HISTORY_COLUMNS, Fit, Options
+from pln_cl._estimation.isem import monte_carlo_shifts
+from pln_cl._messages import listing, warn
+from pln_cl._threads import serial_blas
+from pln_cl._typing import Array
+
+if TYPE_CHECKING:
+    from pln_cl._model import PLN
+    from pln_cl._results.results import PLNResults
+
+FEW_SITES = 5
+NOISY = 0.1  # Monte Carlo error, in standard errors
+
+
+def separated_places(model: PLN) -> Array:
+    """Return the places in ``params`` of the coefficients that have no finite estimate."""
+    prepared = model._prepared
+    coefficients = prepared.coordinates.to_user[: prepared.whole.layout.n_coef]
+    return np.flatnonzero(~prepared.estimable(coefficients))
+
+
+def warn_of_separation(model: PLN) -> None:
+    names = model._names[separated_places(model)]
+    if len(names):
+        warn(
+            f"Separation: {len(names)} coefficients have no finite estimate, because a species is "
+            f"absent (or was never counted) in part of the design: {listing(names, 12)}. "
+            "results.separated lists them. The other estimates are valid, and wald_test_terms and "
+            "bootstrap_test still test their terms.",
+            PerfectSeparationWarning,
+        )
+
+
+def warn_unless_converged(fit: Fit, options: Options) -> None:
+    if not fit.converged:
+        advice = (
+            "Raise maxiter" if fit.n_iter >= options.maxiter else "It stalled: raise n_particles"
+        )
+        warn(
+            f"The fit did not converge in {fit.n_iter} iterations, so its estimates and tests should "
+            f"not be used. {advice}, or leave out the rarest species.",
+            ConvergenceWarning,
+        )
+
+
+def history(fit: Fit) -> pd.DataFrame:
+    return pd.DataFrame(fit.history, columns=HISTORY_COLUMNS).rename_axis("iteration")
+
+
+def ess(results: PLNResults) -> pd.DataFrame:
+    sites = results.model._dataset.counts.index
+    values = results._fit.extras.get("ess", np.empty((0, len(sites))))
+    return pd.DataFrame(values, columns=sites).rename_axis("block")
+
+
+@serial_blas
+def mcse(results: PLNResults) -> pd.Series:
+    prepared, fit, options = results.model._prepared, results._fit, results._options
+    if results.method == "isem":
+        draws = monte_carlo_shifts(prepared.reduced, fit, options.seed, options.n_threads)
+    else:  # the last iterates of the plain EM; the variational fit has no such error
+        draws = fit.extras.get("recent", fit.theta[None])
+    spread = (prepared.coordinates.to_user @ draws.T).std(axis=1, ddof=min(len(draws) - 1, 1))
+    return pd.Series(
+        np.where(results._estimable, spread, np.nan), results.params.index, name="mcse"
+    )
+
+
+def thin_species(model: PLN) -> Array:
+    """(p,): whether a species is present at too few sites for large-sample errors."""
+    return (model.endog > 0).sum(axis=0) < max(FEW_SITES, model.exog.shape[1] + 2)
+
+
+def thin_coefficients(model: PLN) -> Array:
+    """(p, d): the same, or present at under three sites on one side of an indicator column."""
+    present = (model.endog > 0).astype(float).T
+    indicator = np.isin(model.exog, (0, 1)).all(axis=0) & (model.exog == 0).any(axis=0)
+    fewer_side = np.minimum(present @ (model.exog != 0), present @ (model.exog == 0))
+    return thin_species(model)[:, None] | (indicator & (fewer_side < 3))

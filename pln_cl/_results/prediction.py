@@ -1,0 +1,186 @@
+"""Predict counts, with intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import solve_triangular
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.separation import limit
+from pln_cl._inference import conditional, distribution
+from pln_cl._inputs.newdata import Sites, given_counts, new_sites
+from pln_cl._messages import check_alpha, check_choice, listing, warn
+from pln_cl._results.tables import critical_value
+from pln_cl._threads import serial_blas
+from pln_cl._typing import Array
+
+if TYPE_CHECKING:
+    from pln_cl._results.results import PLNResults
+
+_WHICH = ("mean", "linear", "presence")
+
+
+def sites_for(
+    results: PLNResults,
+    exog: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    scope: Mapping[str, Any] | None = None,
+) -> Sites:
+    model = results.model
+    return new_sites(model._dataset, model._design, exog, offset, exposure, scope or {})
+
+
+def linear_predictor(results: PLNResults, sites: Sites) -> Array:
+    """(n, p): o + x'B. Separation makes it -inf, or NaN where the data leave it open."""
+    prepared, design = results.model._prepared, _internal_design(results, sites)
+    mu = design @ results._layout.coef(results._fit.theta).T
+    open_species = []
+    for species in np.flatnonzero(prepared.reduced.n_free < design.shape[1]):
+        blind = prepared.reduced.blind[species]
+        unseen = design @ blind
+        rows = np.flatnonzero(np.abs(unseen).sum(axis=1) > 1e-7 * np.abs(design).sum(axis=1))
+        separated = prepared.whole.design[prepared.separated[species]] @ blind
+        distinct, which = np.unique(unseen[rows].round(9), axis=0, return_inverse=True)
+        vanishes = np.array([limit(separated, row) == -np.inf for row in distinct], dtype=bool)
+        mu[rows, species] = np.where(vanishes[which.ravel()], -np.inf, np.nan)
+        if not vanishes.all():
+            open_species.append(prepared.coordinates.order[species])
+    if open_species and sites.exog is not results.model._dataset.exog:
+        warn(
+            f"Some predictions for {listing(results.model.species[sorted(open_species)])} are NaN: "
+            "they depend on coefficients that have no finite estimate.",
+            ValueWarning,
+        )
+    return mu[:, prepared.coordinates.rank] + sites.log_offset
+
+
+@serial_blas
+def predict(results: PLNResults, sites: Sites, which: str, given: Any = None) -> pd.DataFrame:
+    check_choice("which", which, _WHICH)
+    model, mu = results.model, linear_predictor(results, sites)
+    if given is None:
+        values = conditional.predict_marginal(mu, np.diag(results.sigma), which)
+    else:
+        coordinates, sigma = model._prepared.coordinates, results._layout.sigma(results._fit.theta)
+        counts = given_counts(given, sites, model.species)[:, coordinates.order]
+        threads = results._options.n_threads
+        values = conditional.predict_given(counts, mu[:, coordinates.order], sigma, which, threads)
+        values = values[:, coordinates.rank]
+    return pd.DataFrame(values, sites.exog.index, model.species)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictionResults:
+    """Predictions and their uncertainty, by the delta method.
+
+    Intervals are built on the log scale for a mean and the logit scale for a presence, so they stay
+    in range. They are NaN where separation makes the rate zero.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : DataFrame
+        Sites by species.
+    """
+
+    predicted_mean: pd.DataFrame
+    se_mean: pd.DataFrame
+    _which: str
+    _link: Array
+    _link_se: Array
+    _mu: Array
+    _variance: Array
+    _df: Array
+    _use_t: bool
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``lower`` and ``upper`` for each (site, species).
+
+        Parameters
+        ----------
+        obs : bool
+            If True, bounds for a new count, from the fitted distribution with the parameters taken
+            as known. Otherwise, a confidence interval for the prediction.
+        alpha : float
+        """
+        check_alpha(alpha)
+        if obs:
+            tails = (alpha / 2, 1 - alpha / 2)
+            bounds = [distribution.quantile(tail, self._mu, self._variance) for tail in tails]
+        else:
+            margin = critical_value(alpha, self._df, self._use_t) * self._link_se
+            with np.errstate(over="ignore"):
+                bounds = [_INVERSE_LINK[self._which](self._link + s * margin) for s in (-1, 1)]
+        predicted = self.predicted_mean
+        sites = np.repeat(np.arange(len(predicted)), predicted.shape[1])
+        rows = [predicted.index.to_flat_index()[sites], np.tile(predicted.columns, len(predicted))]
+        index = pd.MultiIndex.from_arrays(rows, names=[predicted.index.name or "site", "species"])
+        return pd.DataFrame({"lower": bounds[0].ravel(), "upper": bounds[1].ravel()}, index)
+
+    def summary_frame(self, alpha: float = 0.05, obs: bool = False) -> pd.DataFrame:
+        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` by (site, species).
+
+        ``obs=True`` adds ``obs_ci_lower`` and ``obs_ci_upper``; see `conf_int`.
+        """
+        frame = self.conf_int(alpha=alpha).add_prefix("mean_ci_")
+        frame.insert(0, "mean", self.predicted_mean.to_numpy().ravel())
+        frame.insert(1, "mean_se", self.se_mean.to_numpy().ravel())
+        if obs:
+            frame[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha).to_numpy()
+        return frame
+
+
+_INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence": special.expit}
+
+
+@serial_blas
+def get_prediction(results: PLNResults, sites: Sites, which: str) -> PredictionResults:
+    check_choice("which", which, _WHICH)
+    mu, variance = linear_predictor(results, sites), np.diag(results.sigma)
+    (n, p), rank = mu.shape, results.model._prepared.coordinates.rank
+    with np.errstate(all="ignore"):
+        link, by_mu, by_variance = _link_and_slopes(
+            np.where(np.isfinite(mu), mu, np.nan), variance, which
+        )
+        design = _internal_design(results, sites)
+        own = results._covariance.own.reshape(p, design.shape[1] + 1, p, -1)
+        link_se = np.empty((n, p))
+        for j, species in enumerate(rank):
+            gradient = np.column_stack([design * by_mu[:, [j]], by_variance[:, j]])
+            link_se[:, j] = np.sqrt(((gradient @ own[species, :, species]) * gradient).sum(axis=1))
+        predicted = conditional.predict_marginal(mu, variance, which)
+        slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]
+        frames = [
+            pd.DataFrame(v, sites.exog.index, results.model.species)
+            for v in (predicted, slope * link_se)
+        ]
+    df = results._covariance.df[rank]
+    return PredictionResults(
+        frames[0], frames[1], which, link, link_se, mu, variance, df, results.use_t
+    )
+
+
+def _link_and_slopes(mu: Array, variance: Array, which: str) -> tuple[Array, Array, Array]:
+    """Return the prediction on its link scale, and its derivatives in mu and in the variance."""
+    if which != "presence":
+        share = 0.5 if which == "mean" else 0.0
+        return mu + share * variance, np.ones(mu.shape), np.full(mu.shape, share)
+
+    def logit(mu: Array, variance: Array) -> Array:
+        absent, present = distribution.tails(np.zeros(()), mu, variance)
+        return np.log(np.maximum(present, 1e-300) / np.maximum(absent, 1e-300))
+
+    step, link = 1e-3, logit(mu, variance)
+    by_variance = (logit(mu, variance + step) - link) / step
+    return link, (logit(mu + step, variance) - link) / step, by_variance
+
+
+def _internal_design(results: PLNResults, sites: Sites) -> Array:
+    factor = results.model._prepared.coordinates.factor
+    return solve_triangular(factor, sites.exog.to_numpy().T, trans="T", check_finite=False).T

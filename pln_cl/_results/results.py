@@ -1,0 +1,586 @@
+"""The results object: a thin front, with the documentation, over this subpackage's modules."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.base.model import LikelihoodModelResults
+
+from pln_cl._estimation.fit import Fit, Options
+from pln_cl._inference.godambe import AtEstimate
+from pln_cl._plots import diagnostics, estimates
+from pln_cl._results import checking, health, hypotheses, prediction, saving, summary, tables, terms
+from pln_cl._results.errors import Errors, choose_errors, make_covariance
+from pln_cl._threads import serial_blas
+from pln_cl._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults, MultiCompResult
+
+    from pln_cl._model import PLN
+    from pln_cl._results import outcomes
+    from pln_cl._results.render import Summary
+
+
+class PLNResults(LikelihoodModelResults):
+    """A fitted Poisson log-normal model, as `PLN.fit` returns it.
+
+    Standard errors and the likelihood are computed when they are first wanted.
+
+    Attributes
+    ----------
+    params : Series
+        Each species' coefficients in turn, named ``species:term``; then Sigma's upper triangle by
+        rows, named ``var(a)`` and ``cov(a,b)``. The coefficients in `separated` hold arbitrary
+        values that are large enough to make the absent cells' rates vanish.
+    converged : bool
+    mle_retvals : dict
+        ``converged``, ``iterations``, and the ``history`` of the objective, the stopping rule's
+        distance, the particles and the effective sample size.
+    method, cov_type : str
+    nobs, df_resid : int
+        The number of sites, and that less the design's columns.
+    """
+
+    def __init__(self, model: PLN, method: str, fit: Fit, options: Options, errors: Errors) -> None:
+        prepared = model._prepared
+        super().__init__(model, pd.Series(prepared.user_params(fit.theta), model._names))
+        self.method, self.converged, self.cov_type = method, fit.converged, errors.cov_type
+        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.use_t = errors.use_t
+        self.mle_retvals = {
+            "converged": fit.converged,
+            "iterations": fit.n_iter,
+            "history": health.history(fit),
+        }
+        self._fit, self._options, self._errors = fit, options, errors
+        self._layout = prepared.whole.layout
+        self._covariance = make_covariance(prepared.reduced, method, fit, options, errors)
+        self._cache: dict[str, Any] = {}
+        if errors.groups is not None:
+            self.df_resid_inference = int(errors.groups.max())
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<PLNResults: {self.nobs} sites, {len(self.model.species)} species, {state}>"
+
+    # Estimates
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """B, as terms by species."""
+        values = self._layout.coef(self.params.to_numpy()).T
+        return pd.DataFrame(values, self.model._dataset.exog.columns, self.model.species, copy=True)
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The latent covariance matrix."""
+        values = self._layout.sigma(self.params.to_numpy())
+        return pd.DataFrame(values, self.model.species, self.model.species)
+
+    @property
+    def corr(self) -> pd.DataFrame:
+        """The latent correlations: how species covary once the covariates are accounted for."""
+        variances = np.diag(self.sigma)
+        return self.sigma / np.sqrt(np.outer(variances, variances))
+
+    # Errors and intervals
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that has no estimate."""
+        return tables.bse(self)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each parameter divided by its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values. A variance's is conservative, as zero is the edge of its range."""
+        return pd.Series(
+            tables.two_sided(self.tvalues.to_numpy(), self._df, self.use_t), self.params.index
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, in columns 0 and 1. Those of variances stay positive."""
+        return tables.conf_int(self, alpha)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, or of some, or of linear combinations.
+
+        Only a call without ``r_matrix`` and ``column`` forms the whole matrix.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Return ``r_matrix @ cov @ other.T``; ``other`` is ``r_matrix`` by default.
+        column : int, str or sequence, optional
+            The parameters, by position or name.
+        scale : float, optional
+            Not used, as the model has no scale.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        """
+        if cov_p is not None:
+            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+        return hypotheses.cov_params(self, r_matrix, column, other)
+
+    def coef_table(
+        self, alpha: float = 0.05, adjust: str | None = None, *, intercept: bool = True
+    ) -> pd.DataFrame:
+        """Return a test and an interval for each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as "fdr_bh" or "holm", applied over the
+            table's rows. Without it ``pvalue_adj`` equals ``pvalue``.
+        intercept : bool
+            Whether to keep the intercepts. Set it to False to control the false discovery rate
+            among the slopes: intercepts are nearly all significant, which makes it lenient.
+
+        Returns
+        -------
+        DataFrame
+            Rows (species, term); ``coef``, ``se``, ``stat``, ``pvalue``, ``pvalue_adj``, ``lower``
+            and ``upper``. A separated coefficient is infinite, or NaN if even its sign is open, and
+            the rest of its row is NaN.
+        """
+        return tables.coef_table(self, alpha, adjust, intercept)
+
+    def corr_table(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
+        """Return a test and an interval for each latent correlation, on Fisher's z scale.
+
+        Rows are pairs of species. The arguments and columns are those of `coef_table`.
+        """
+        return tables.corr_table(self, alpha, adjust)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "sandwich",
+        use_t: bool | None = None,
+        *,
+        groups: Any = None,
+        n_tables: int | None = None,
+        n_jobs: int | None = None,
+    ) -> PLNResults:
+        """Return the same fit with another covariance.
+
+        Parameters
+        ----------
+        cov_type : str
+            "model": H and J expected under the fitted model, with a t reference. "sandwich": the
+            paper's H and J from the observed scores, with a normal reference. "cluster": J summed
+            within ``groups``. For a variational fit: "sandwich", "variational" or "jackknife".
+        use_t : bool, optional
+            Overrides the reference distribution.
+        groups : str or array_like, optional
+            Each site's cluster, or a column's name.
+        n_tables : int, optional
+            How many tables "model" and "cluster" simulate. More make the standard errors depend
+            less on the seed.
+        n_jobs : int, optional
+            joblib's workers, for the jackknife.
+
+        Returns
+        -------
+        PLNResults
+        """
+        errors = choose_errors(self.model, self.method, cov_type, groups, n_tables, n_jobs)
+        other = PLNResults(self.model, self.method, self._fit, self._options, errors)
+        other.use_t = other.use_t if use_t is None else use_t
+        other.__dict__.update({k: v for k, v in vars(self).items() if k in saving.COSTLY})
+        return other
+
+    # Tests
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear constraint on its own, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"Ga_mo:Depth = Se_me:Depth"``; a matrix R; or (R, q) for ``R params = q``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+        """
+        return hypotheses.t_test(self, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        *,
+        scalar: bool = True,
+    ) -> outcomes.JointTestResults:
+        """Test any number of linear constraints jointly.
+
+        The statistic is Hotelling's F where the sites allow it, and otherwise the sum of the
+        species' own statistics, referred to a chi-square mixture. The result names both.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        cov_p, invcov : array_like, optional
+            A covariance of the parameters, or the inverse of the constraints'. With either, the
+            reference is statsmodels' plain one.
+        use_f : bool, optional
+            Whether to report the statistic on the F scale.
+        scalar : bool
+            For compatibility with statsmodels; the statistic is always a scalar.
+        """
+        return hypotheses.wald_test(self, r_matrix, cov_p, invcov, use_f)
+
+    def f_test(
+        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None
+    ) -> outcomes.JointTestResults:
+        """Run `wald_test` with ``use_f=True``."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        species: Any = None,
+        *,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> outcomes.TermTestResults:
+        """Test, for each term, that it affects none of the species.
+
+        The statistics are those of `wald_test`. A species that the term separates contributes its
+        likelihood ratio instead.
+
+        Parameters
+        ----------
+        species : label or list of labels, optional
+            The species to test over; all by default.
+        skip_single : bool
+            Whether to leave out terms with one column.
+        extra_constraints : list of (str, constraints), optional
+            More rows.
+        combine_terms : list of str, optional
+            For each, a row that tests all the terms whose names hold it.
+        scalar : bool
+            For compatibility with statsmodels.
+
+        Returns
+        -------
+        TermTestResults
+            Its ``table`` has a row for each term.
+        """
+        return terms.wald_test_terms(self, species, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Any = None,
+        *,
+        species: Any = None,
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels, for each species.
+
+        Parameters
+        ----------
+        term_name : str
+        method : str or list of str
+            The adjustment, over all rows together.
+        alpha : float
+        factor_labels : list of str, optional
+        species : label or list of labels, optional
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has rows (species, contrast), with NaN under separation.
+        """
+        return hypotheses.t_test_pairwise(self, term_name, method, alpha, factor_labels, species)
+
+    def compare_lr_test(self, restricted: PLNResults) -> outcomes.RatioTestResults:
+        """Test this model against a nested one, by the adjusted composite likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : PLNResults
+            A fit to the same counts, offsets and blocks, with fewer terms.
+
+        Returns
+        -------
+        statistic, pvalue, df_diff : float
+            A named tuple. The statistic is scaled to a chi-square on ``df_diff`` degrees of
+            freedom, which are fewer than the constraints when the species are correlated.
+        """
+        return terms.compare_lr_test(self, restricted)
+
+    def bootstrap_test(
+        self,
+        term: str,
+        n_resamples: int = 999,
+        seed: int | np.random.Generator | None = 0,
+        n_jobs: int | None = None,
+        *,
+        disp: bool | None = None,
+    ) -> outcomes.BootstrapResults:
+        """Test that a term affects no species, on tables simulated from the fit without it.
+
+        The statistic is the sum of the species' likelihood ratios, so it works under separation.
+
+        Parameters
+        ----------
+        term : str
+            A row of `wald_test_terms`.
+        n_resamples : int
+        seed : int, Generator or None
+        n_jobs : int, optional
+            joblib's workers. They do not change the result.
+        disp : bool, optional
+            Whether to show progress.
+
+        Returns
+        -------
+        BootstrapResults
+            The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
+        """
+        return terms.bootstrap_test(self, term, n_resamples, seed, n_jobs, disp)
+
+    # Likelihood and information criteria
+
+    @cached_property
+    def llf(self) -> float:
+        """The composite log-likelihood, factorials included; for ``method="vem"``, the ELBO."""
+        if self.method == "vem":
+            return float(self._fit.history[-1, 0])
+        return self.model._loglike(self.params, self._options.n_threads)
+
+    @cached_property
+    def effective_dim(self) -> float:
+        """tr(J inv(H)) from the observed scores; for ``method="vem"``, the number of parameters."""
+        problem = self.model._prepared.reduced
+        if self.method == "vem":
+            return float(problem.n_identified)
+        with serial_blas:
+            return AtEstimate(problem, self._fit.theta, 0, self._options.n_threads).effective_dim()
+
+    @property
+    def cl_bic(self) -> float:
+        """The paper's BIC, ``llf - log(nobs) * effective_dim / 2``. Higher is better."""
+        return self.llf - float(np.log(self.nobs)) * self.effective_dim / 2
+
+    @property
+    def aic(self) -> float:
+        """The composite AIC on statsmodels' scale. Lower is better."""
+        return -2 * self.llf + 2 * self.effective_dim
+
+    @property
+    def bic(self) -> float:
+        """``-2 * cl_bic``. Lower is better."""
+        return -2 * self.cl_bic
+
+    # The fit's health
+
+    @property
+    def ess(self) -> pd.DataFrame:
+        """The effective share of the particles, blocks by sites. Empty for ``method="vem"``."""
+        return health.ess(self)
+
+    @cached_property
+    def mcse(self) -> pd.Series:
+        """Each estimate's Monte Carlo error: about its standard deviation over seeds."""
+        return health.mcse(self)
+
+    @property
+    def separated(self) -> list[str]:
+        """The names of the coefficients that have no finite estimate."""
+        return self.params.index[health.separated_places(self.model)].tolist()
+
+    # Prediction and model checking
+
+    def predict(
+        self,
+        exog: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        given: Any = None,
+    ) -> pd.DataFrame:
+        """Predict each species at the fitted sites, or at new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            The covariates by name, or the design if the model had no formula.
+        offset, exposure : str or array_like, optional
+            These replace the model's own, which are otherwise looked for in ``exog`` under the
+            names they had in the fit. ``exposure=1`` gives rates per unit of effort.
+        which : {"mean", "linear", "presence"}
+            The expected count, ``exp(linear + variance / 2)``; the linear predictor, offset
+            included; or the probability of a count above zero.
+        given : DataFrame, optional
+            Counts of some species at these sites, with NaN where unknown. The others are predicted
+            from them through the latent correlations.
+
+        Returns
+        -------
+        DataFrame
+            Sites by species.
+        """
+        scope = EvalEnvironment.capture(1).namespace
+        sites = prediction.sites_for(self, exog, offset, exposure, scope)
+        return prediction.predict(self, sites, which, given)
+
+    def get_prediction(
+        self, exog: Any = None, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> prediction.PredictionResults:
+        """Return predictions with standard errors and intervals. The arguments are `predict`'s."""
+        scope = EvalEnvironment.capture(1).namespace
+        sites = prediction.sites_for(self, exog, offset, exposure, scope)
+        return prediction.get_prediction(self, sites, which)
+
+    @cached_property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The expected counts, given the covariates alone."""
+        return self.predict()
+
+    @cached_property
+    def latent(self) -> pd.DataFrame:
+        """E[Z | Y]: each site's latent vector, given its whole row of counts."""
+        return checking.latent(self)
+
+    @cached_property
+    def resid_pearson(self) -> pd.DataFrame:
+        """The counts less `fittedvalues`, over their Poisson log-normal standard deviation."""
+        return checking.resid_pearson(self)
+
+    @cached_property
+    def resid_quantile(self) -> pd.DataFrame:
+        """Randomised quantile residuals, from the fit's seed. Standard normal if the model holds."""
+        return checking.resid_quantile(self)
+
+    def check_zeros(self) -> pd.DataFrame:
+        """Compare each species' zeros with the number that the fit expects.
+
+        Returns
+        -------
+        DataFrame
+            By species: ``observed``, ``expected``, its ``sd``, and a two-sided ``pvalue``. That is
+            conservative, because the fit has seen the zeros.
+        """
+        return checking.check_zeros(self)
+
+    def simulate(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """Draw a new table from the fit, at the fitted sites."""
+        return checking.simulate(self, seed)
+
+    # Output
+
+    def summary(
+        self, alpha: float = 0.05, *, species: Any = None, title: str | None = None
+    ) -> Summary:
+        """Summarise the fit.
+
+        With more than 200 coefficients each species gets one line; name some ``species`` to see
+        theirs in full.
+
+        Returns
+        -------
+        Summary
+            statsmodels' kind, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return summary.summarise(self, alpha, species, title)
+
+    def plot_coef(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        kind: str = "map",
+        terms: Any = None,
+        species: Any = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+        adjust : str, optional
+            As for `coef_table`, over all slopes.
+        kind : {"map", "forest"}
+            The paper's map, blank where a coefficient is not significant; or estimates with their
+            intervals, in a panel for each column of the design.
+        terms : str or list of str, optional
+            Terms or columns of the design. By default all but the intercept.
+        species : label or list of labels, optional
+        ax : matplotlib Axes, optional
+            For a map, or a forest plot of one column.
+        """
+        return estimates.plot_coef(self, alpha, adjust, kind, terms, species, ax)
+
+    def plot_corr(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        species: Any = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the significant latent correlations. The arguments are `plot_coef`'s."""
+        return estimates.plot_corr(self, alpha, adjust, species, ax)
+
+    def plot_diagnostics(self) -> Figure:
+        """Plot the quantile residuals three ways, and observed against expected zeros."""
+        return diagnostics.plot_diagnostics(self)
+
+    def plot_convergence(self) -> Figure:
+        """Plot the objective, the stopping rule and the effective sample size, by iteration."""
+        return diagnostics.plot_convergence(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to one file, atomically and without pickle.
+
+        `pln_cl.load` reads it back, in this and every later release.
+        """
+        saving.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> PLNResults:
+        """Refuse to unpickle, as statsmodels would. Use `pln_cl.load`."""
+        raise NotImplementedError("Saved fits are not pickles. Read one with pln_cl.load(path).")
+
+    def remove_data(self) -> None:
+        """Refuse, because errors and tests are computed from the data when they are wanted."""
+        raise NotImplementedError("A PLN fit needs its data. save() writes a compact file.")
+
+    @cached_property
+    def _estimable(self) -> Array:
+        return self.model._prepared.estimable(self.model._prepared.coordinates.to_user)
+
+    @cached_property
+    def _df(self) -> Array:
+        return self._covariance.contrast_df(self.model._prepared.coordinates.to_user)

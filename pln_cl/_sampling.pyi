@@ -1,0 +1,23 @@
+from pln_cl._typing import Array
+
+N_LANES: int
+TILE_SIZE: int
+
+def supported_lanes() -> int: ...
+
+class Cells:
+    def __init__(
+        self,
+        counts: Array,
+        saturated: Array,
+        mu: Array,
+        blocks: Array,
+        omega: Array,
+        points: Array,
+        first_tile: Array,
+        n_particles: Array,
+        alpha: float,
+    ) -> None: ...
+    def scores(self) -> Array: ...
+    def moments(self, centre: Array, precision: Array) -> Array: ...
+    def particles(self, n: int) -> tuple[Array, Array, Array]: ...

@@ -1,0 +1,375 @@
+"""The importance-sampling E-step.
+
+A cell is one site and one block of k species. With mu = o + B'x, lambda(z) = exp(mu + z) and omega
+the inverse of the block's Sigma, the kernel integrates over z given the cell's counts y:
+
+1. ``fit_proposal`` finds a Gaussian N(m, S) close to p(z | y), for LANES sites at once.
+2. ``draw`` and ``weigh`` sample the paper's defensive mixture, alpha N(m, S) + (1 - alpha)
+   N(m, Sigma), with a fixed share of the points in each part, LANES particles at once.
+3. ``write_scores`` turns weighted moments into the cell's score.
+
+The score in mu is E[omega z]. As E[y - lambda - omega z] = 0, it is also the mean of
+
+    t = omega z + K (y - lambda - omega z),    K = omega inv(omega + W),    W ~ E[lambda],
+
+which has no term linear in z and so far less Monte Carlo error. Up to a constant, t = K rho with
+rho = W (z - m) - lambda, and only the moments of rho are sampled. With A = K W, the score in Sigma
+is M / 2, where
+
+    M = E[t] E[t]' - A + K (Var[rho] - diag(E[lambda] - W)) K'.
+
+A mu of minus infinity marks a count that is missing; it is integrated out exactly. A species
+index of -1 pads a short block in the same way. Python allocates the results and runs the threads.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, log
+
+import numpy as np
+
+from pln_cl._simd cimport (
+    LANES, cpu_lanes, if_below, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
+)
+
+
+cdef struct Group:
+    # LANES cells of one block. Vectors have k entries, and matrices k * k, by rows.
+    Py_ssize_t k
+    const double* omega
+    vec* y
+    vec* saturated
+    vec* mu
+    vec* seen     # 1, or 0 for a missing count
+    vec* m
+    vec* W
+    vec* pull     # y - omega m
+    vec* rate     # lambda(m)
+    vec* G        # lower triangular, with G'G = S
+    vec* G_wide   # likewise for Sigma
+    vec* D        # inv(S) - omega, lower triangle
+    vec* K
+    vec* scales   # log p(y, m) - log N(m; m, S), then log |Sigma|^1/2 / |S|^1/2
+    vec* means    # log p(y), ESS, E[growth], E[rho], then Var[rho]'s lower triangle
+    vec* scratch
+
+
+include "_proposal.pxi"
+include "_weights.pxi"
+
+N_LANES = LANES
+TILE_SIZE = TILE
+
+
+def supported_lanes():
+    """Return the widest vector of doubles that this processor can run."""
+    return cpu_lanes()
+
+
+cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
+    return <double*>x + i
+
+
+cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
+    """Return the place of entry (a, b) in a lower triangle stored by rows."""
+    return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+
+
+@cython.final
+cdef class Cells:
+    """The cells of some blocks at some sites. One thread uses an instance at a time.
+
+    Parameters
+    ----------
+    counts, saturated, mu : ndarray of shape (n_species, n_sites)
+        ``saturated`` is each count's log-probability under a Poisson with that mean. Working
+        relative to it keeps the likelihood exact for counts of 1e9.
+    blocks : ndarray of shape (n_blocks, k)
+    omega : ndarray of shape (n_blocks, k, k)
+    points : ndarray of shape (n_tiles, k, TILE_SIZE)
+        Standard normal points; n_tiles is a power of two.
+    first_tile, n_particles : ndarray of shape (n_blocks, n_sites)
+        A cell reads tiles ``first_tile ^ 0``, ``first_tile ^ 1``, ..., which keeps a Sobol
+        sequence's balance wherever it starts.
+    alpha : float
+        The share of the particles that come from N(m, S).
+    """
+
+    cdef const double[:, :] counts, saturated, mu
+    cdef const Py_ssize_t[:, ::1] blocks
+    cdef const double[:, :, ::1] omega, points
+    cdef const int[:, :] first_tile, n_particles
+    cdef double alpha
+    cdef Py_ssize_t k, n_sites, n_sums
+    cdef Group g
+    cdef Sampler s
+    cdef double[::1] memory
+    cdef vec* free
+
+    def __init__(self, counts, saturated, mu, blocks, omega, points, first_tile, n_particles, alpha):
+        cdef Py_ssize_t k = blocks.shape[1]
+        cells, n_tiles = (len(blocks), counts.shape[1]), len(points)
+        if not (
+            mu.shape == saturated.shape == counts.shape
+            and first_tile.shape == n_particles.shape == cells
+            and omega.shape == (len(blocks), k, k)
+            and points.shape[1:] == (k, TILE)
+            and n_tiles > 0 and n_tiles & (n_tiles - 1) == 0
+            and blocks.max() < len(counts)
+        ):
+            raise ValueError("the kernel's arrays do not fit together")
+        self.counts, self.mu, self.blocks, self.omega = counts, mu, blocks, omega
+        self.points, self.first_tile, self.n_particles = points, first_tile, n_particles
+        self.saturated, self.alpha, self.n_sites = saturated, alpha, counts.shape[1]
+        self.k = self.g.k = k
+        self.n_sums = 2 + 2 * k + k * (k + 1) // 2
+
+        self.memory = np.zeros(LANES * (4 * k * k + 12 * k + 2 * self.n_sums + (2 * k + 1) * VECS + 3))
+        self.free = <vec*>((<size_t>&self.memory[0] + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
+        self.g.y, self.g.mu, self.g.seen = self.take(k), self.take(k), self.take(k)
+        self.g.saturated, self.g.m, self.g.W = self.take(k), self.take(k), self.take(k)
+        self.g.pull, self.g.rate = self.take(k), self.take(k)
+        self.g.G, self.g.G_wide = self.take(k * k), self.take(k * k)
+        self.g.D, self.g.K = self.take(k * k), self.take(k * k)
+        self.g.scales, self.g.scratch = self.take(2), self.take(4 * k)
+        self.g.means, self.s.sums = self.take(self.n_sums), self.take(self.n_sums)
+        self.s.delta, self.s.growth = self.take(k * VECS), self.take(k * VECS)
+        self.s.w = self.take(VECS)
+
+    cdef vec* take(self, Py_ssize_t size) noexcept:
+        self.free += size
+        return self.free - size
+
+    def scores(self):
+        """Return each cell's log-likelihood, ESS, score and approximate curvature.
+
+        Returns
+        -------
+        ndarray of shape (n_blocks, 2 + 2 k + k (k + 1), n_sites)
+            Along axis 1: log p(y); the ESS; the score in mu; the score in
+            Sigma's upper triangle, by rows; A's upper triangle; K's diagonal.
+        """
+        cdef Py_ssize_t block, group, site, k = self.k
+        result = np.empty((self.blocks.shape[0], 2 + 2 * k + k * (k + 1), self.n_sites))
+        cdef double[:, :, ::1] out = result
+        with nogil:
+            for block in range(self.blocks.shape[0]):
+                for group in range((self.n_sites + LANES - 1) // LANES):
+                    site = group * LANES
+                    self.load(block, site)
+                    fit_proposal(&self.g)
+                    self.integrate(block, site, True)
+                    self.write_scores(out[block], site)
+        return result
+
+    def moments(self, const double[:, :, ::1] centre, const double[:, :, :, ::1] precision):
+        """Return plain self-normalised moments under the caller's proposals (Algorithms 3 and 4).
+
+        Parameters
+        ----------
+        centre : ndarray of shape (n_blocks, n_sites, k)
+            Each cell's m.
+        precision : ndarray of shape (n_blocks, n_sites, k, k)
+            Each cell's inv(S).
+
+        Returns
+        -------
+        ndarray of shape (n_blocks, 2 + 2 k + k (k + 1) / 2, n_sites)
+            Along axis 1: log p(y); the ESS; E[lambda]; E[z]; Var[z]'s lower
+            triangle, by rows.
+        """
+        cdef Py_ssize_t block, group, site, at, i, a, b, k = self.k
+        cdef Group* g = &self.g
+        shape = (self.blocks.shape[0], self.n_sites, k)
+        if np.shape(centre) != shape or np.shape(precision) != (*shape, k):
+            raise ValueError("the proposals do not fit the cells")
+        result = np.empty((self.blocks.shape[0], self.n_sums, self.n_sites))
+        cdef double[:, :, ::1] out = result
+        with nogil:
+            for block in range(self.blocks.shape[0]):
+                for group in range((self.n_sites + LANES - 1) // LANES):
+                    site = group * LANES
+                    self.load(block, site)
+                    for i in range(LANES):
+                        at = min(site + i, self.n_sites - 1)
+                        for a in range(k):
+                            lane(g.m + a, i)[0] = centre[block, at, a]
+                            for b in range(a + 1):
+                                lane(g.G + a * k + b, i)[0] = precision[block, at, a, b]
+                    for a in range(k * k):
+                        g.D[a] = g.G[a] - g.omega[a]
+                    invert_cholesky(k, g.G)
+                    self.integrate(block, site, False)
+                    for a in range(k):
+                        g.means[2 + a] = g.means[2 + a] + g.rate[a]
+                        g.means[2 + k + a] = g.means[2 + k + a] + g.m[a]
+                    for a in range(self.n_sums):
+                        self.store(&out[block, a, 0], site, g.means[a])
+        return result
+
+    def particles(self, Py_ssize_t n):
+        """Return n weighted particles for each cell of the first block; n is a multiple of TILE_SIZE.
+
+        Returns
+        -------
+        z : ndarray of shape (n_sites, k, n)
+        weights : ndarray of shape (n_sites, n)
+            Each row sums to one.
+        K : ndarray of shape (n_sites, k, k)
+        """
+        cdef Py_ssize_t site, i, tile, a, r, k = self.k
+        cdef Sampler* s = &self.s
+        z, weights = np.zeros((self.n_sites, k, n)), np.zeros((self.n_sites, n))
+        K = np.empty((self.n_sites, k * k))
+        cdef double[:, :, ::1] z_out = z
+        cdef double[:, ::1] weights_out = weights, K_out = K
+        with nogil:
+            for site in range(self.n_sites):
+                i = site % LANES
+                if i == 0:
+                    self.load(0, site)
+                    fit_proposal(&self.g)
+                    self.prepare()
+                self.select(i, n, True)
+                for tile in range(n // TILE):
+                    draw(s, k, self.tile(0, site, tile), tile)
+                    weigh(s, k, tile)
+                    for r in range(TILE):
+                        weights_out[site, tile * TILE + r] = lane(s.w, r)[0]
+                        for a in range(k):
+                            z_out[site, a, tile * TILE + r] = (
+                                lane(self.g.m + a, i)[0] + lane(s.delta + a * VECS, r)[0]
+                            )
+                for a in range(k * k):
+                    K_out[site, a] = lane(self.g.K + a, i)[0]
+        return z, weights / weights.sum(axis=1, keepdims=True), K.reshape(-1, k, k)
+
+    cdef void load(self, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
+        """Read LANES sites into the group; lanes past the end repeat the last site."""
+        cdef Py_ssize_t j, i, species, at
+        cdef Group* g = &self.g
+        cdef bint seen
+        g.omega = &self.omega[block, 0, 0]
+        for j in range(self.k):
+            species = self.blocks[block, j]
+            for i in range(LANES):
+                at = min(site + i, self.n_sites - 1)
+                seen = species >= 0 and self.mu[species, at] != -INFINITY
+                lane(g.seen + j, i)[0] = seen
+                lane(g.y + j, i)[0] = self.counts[species, at] if seen else 0
+                lane(g.saturated + j, i)[0] = self.saturated[species, at] if seen else 0
+                lane(g.mu + j, i)[0] = self.mu[species, at] if seen else 0
+        if site == 0:
+            for j in range(self.k):
+                g.scratch[j] = splat(0)
+            factor(self.k, g.omega, g.scratch, g.G_wide)
+
+    cdef inline void store(self, double* row, Py_ssize_t site, vec value) noexcept nogil:
+        cdef Py_ssize_t i
+        if site + LANES <= self.n_sites:
+            (<vec*>(row + site))[0] = value
+        else:
+            for i in range(self.n_sites - site):
+                row[site + i] = lane(&value, i)[0]
+
+    cdef inline const vec* tile(self, Py_ssize_t block, Py_ssize_t site, Py_ssize_t t) noexcept nogil:
+        return <const vec*>&self.points[(self.first_tile[block, site] ^ t) & (self.points.shape[0] - 1), 0, 0]
+
+    cdef void prepare(self) noexcept nogil:
+        """Find the parts of the log-weights that do not depend on the particle."""
+        cdef Py_ssize_t a, b, k = self.k
+        cdef Group* g = &self.g
+        cdef vec omega_m, gap, joint = splat(0), spread = splat(0)
+        for a in range(k):
+            omega_m = splat(0)
+            for b in range(k):
+                omega_m = omega_m + g.omega[a * k + b] * g.m[b]
+            g.pull[a] = g.y[a] - omega_m
+            g.rate[a] = vexp(vmax(g.mu[a] + g.m[a], splat(-200))) * g.seen[a]
+            # The deviance of rate from y, in a form where the error of exp cancels.
+            gap = vlog(vmax(g.rate[a], splat(1e-100)) / vmax(g.y[a], splat(1)))
+            gap = gap + vmin(g.mu[a] + g.m[a] + 200.0, splat(0))
+            joint = joint + g.saturated[a] + (g.y[a] * gap + (g.y[a] - g.rate[a]))
+            joint = joint - 0.5 * omega_m * g.m[a]
+            spread = spread + vlog(g.G_wide[a * k + a] / g.G[a * k + a])
+        g.scales[0], g.scales[1] = joint - spread, spread
+
+    cdef inline void select(self, Py_ssize_t i, Py_ssize_t n, bint diagonal) noexcept nogil:
+        """Point the sampler at lane i of the group, to draw n particles."""
+        cdef Group* g = &self.g
+        cdef Sampler* s = &self.s
+        if n != s.n:
+            s.n, s.n_narrow = n, <Py_ssize_t>(self.alpha * n + 0.5)
+            s.log_narrow = log(<double>s.n_narrow / n)
+            s.log_share = log(<double>(n - s.n_narrow) / n)
+        s.log_wide = s.log_share - lane(g.scales + 1, i)[0]
+        s.diagonal = diagonal
+        s.G, s.G_wide, s.D = lane(g.G, i), lane(g.G_wide, i), lane(g.D, i)
+        s.pull, s.rate, s.W = lane(g.pull, i), lane(g.rate, i), lane(g.W, i)
+
+    cdef void integrate(self, Py_ssize_t block, Py_ssize_t site, bint control) noexcept nogil:
+        """Sample each cell of the group, and leave the weighted moments in ``means``."""
+        cdef Py_ssize_t i, tile, a, b, k = self.k
+        cdef Sampler* s = &self.s
+        cdef vec* means = self.g.means
+        cdef vec* rho = means + 2 + k
+        cdef vec total, scale, n = splat(1)
+        self.prepare()
+        for i in range(min(<Py_ssize_t>LANES, self.n_sites - site)):
+            self.select(i, self.n_particles[block, site + i], control)
+            lane(&n, i)[0] = s.n
+            for a in range(self.n_sums):
+                s.sums[a] = splat(0)
+            for tile in range((s.n + TILE - 1) // TILE):
+                if k == 5:  # a constant k lets the compiler unroll the commonest case
+                    sample_tile(s, 5, self.tile(block, site + i, tile), tile, control)
+                else:
+                    sample_tile(s, k, self.tile(block, site + i, tile), tile, control)
+            for a in range(self.n_sums):
+                lane(means + a, i)[0] = vsum(s.sums[a])
+
+        total = means[0]
+        scale = splat(1) / total
+        means[0] = self.g.scales[0] + vlog(total / n)
+        means[1] = total * total / (means[1] * n)
+        for a in range(2, self.n_sums):
+            means[a] = means[a] * scale
+        for a in range(k):
+            for b in range(a + 1):
+                rho[k + packed(a, b)] = rho[k + packed(a, b)] - rho[a] * rho[b]
+
+    cdef void write_scores(self, double[:, ::1] out, Py_ssize_t site) noexcept nogil:
+        cdef Py_ssize_t a, b, c, k = self.k, row = 2 + k, n_pairs = k * (k + 1) // 2
+        cdef Group* g = &self.g
+        cdef vec* growth = g.means + 2
+        cdef vec* rho = growth + k
+        cdef vec* V = rho + k
+        cdef vec* t = g.scratch
+        cdef vec* KV = g.scratch + k
+        cdef vec total, A
+
+        self.store(&out[0, 0], site, g.means[0])
+        self.store(&out[1, 0], site, g.means[1])
+        for a in range(k):
+            rho[a] = rho[a] + (g.pull[a] - g.rate[a])
+            V[packed(a, a)] = V[packed(a, a)] - (g.rate[a] - g.W[a] + growth[a])
+        for a in range(k):
+            total = splat(0)
+            for b in range(k):
+                total = total + g.omega[a * k + b] * g.m[b] + g.K[a * k + b] * rho[b]
+            t[a] = total * g.seen[a]
+            self.store(&out[2 + a, 0], site, t[a])
+            self.store(&out[2 + k + 2 * n_pairs + a, 0], site, g.K[a * k + a])
+        for a in range(k):
+            for b in range(k):
+                total = splat(0)
+                for c in range(k):
+                    total = total + g.K[a * k + c] * V[packed(b, c)]
+                KV[b] = total
+            for b in range(a, k):
+                A = g.K[a * k + b] * g.W[b]
+                total = t[a] * t[b] - A
+                for c in range(k):
+                    total = total + KV[c] * g.K[b * k + c]
+                self.store(&out[row, 0], site, total * (0.5 if a == b else 1.0))
+                self.store(&out[row + n_pairs, 0], site, A)
+                row += 1

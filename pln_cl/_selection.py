@@ -1,0 +1,229 @@
+"""Choose a formula's terms by a composite likelihood information criterion."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from pln_cl._estimation.fit import Options
+from pln_cl._inference.candidates import Candidate, fit_candidate, warm_start
+from pln_cl._inputs.constraints import places_of
+from pln_cl._inputs.options import make_options
+from pln_cl._messages import check_choice, listing, warn
+from pln_cl._model import PLN
+from pln_cl._parallel import parallel_map, threads_per_job
+from pln_cl._plots.selection import plot_selection
+from pln_cl._results import health
+from pln_cl._results.errors import choose_errors
+from pln_cl._results.results import PLNResults
+from pln_cl._threads import serial_blas
+from pln_cl._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Terms = tuple[str, ...]
+
+_MOST_TERMS_FOR_ALL = 6
+_MOST_TERMS = 14
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SelectionResults:
+    """The models that `select_terms` tried.
+
+    Attributes
+    ----------
+    best : PLNResults
+        Its p-values take no account of the selection.
+    table : DataFrame
+        Best first, and failures last: ``terms`` (a tuple, without the intercept), ``llf``,
+        ``effective_dim``, ``cl_bic``, ``cl_aic`` (higher is better for both), ``converged``, and
+        the ``error`` of a model that failed.
+    criterion, search : str
+    """
+
+    best: PLNResults
+    table: pd.DataFrame
+    criterion: str
+    search: str
+
+    def __repr__(self) -> str:
+        shown = self.table.assign(terms=[" + ".join(terms) or "1" for terms in self.table["terms"]])
+        shown = shown.drop(columns=["converged", "error"]) if shown["converged"].all() else shown
+        return shown.to_string(float_format="{:.1f}".format, max_rows=40)
+
+    def plot(self) -> Figure:
+        """Plot each model's composite likelihood, dimension and criterion."""
+        return plot_selection(self.table, self.criterion)
+
+
+def select_terms(
+    formula: str,
+    data: pd.DataFrame | Mapping[str, Any] | None = None,
+    *,
+    criterion: str = "cl_bic",
+    search: str = "auto",
+    keep: Iterable[str] = (),
+    seed: int | np.random.Generator | None = 0,
+    maxiter: int | None = None,
+    n_particles: int | None = None,
+    n_jobs: int | None = None,
+    disp: bool | None = None,
+    **model_options: Any,
+) -> SelectionResults:
+    """Find the subset of a formula's terms with the best information criterion.
+
+    Every model has the same rows, blocks and sampling points. The intercept and offsets always
+    stay, and a main effect stays while an interaction holds it.
+
+    Parameters
+    ----------
+    formula : str
+        The largest model.
+    data : DataFrame or mapping
+    criterion : {"cl_bic", "cl_aic"}
+        "bic" and "aic" mean the same.
+    search : {"auto", "all", "stepwise"}
+        All subsets, or steps that add or drop one term, starting from the smallest model. "auto"
+        tries all subsets of up to six terms.
+    keep : list of str
+        Terms that stay in every model.
+    seed, maxiter, n_particles
+        As for `PLN.fit`.
+    n_jobs : int, optional
+        joblib's workers. They do not change the result.
+    disp : bool, optional
+        Whether to show progress.
+    **model_options
+        Arguments of `PLN.from_formula`, such as ``exposure`` and ``block_size``.
+
+    Returns
+    -------
+    SelectionResults
+    """
+    check_choice("criterion", criterion, ("cl_bic", "cl_aic", "bic", "aic"))
+    check_choice("search", search, ("auto", "all", "stepwise"))
+    criterion = "cl_" + criterion.removeprefix("cl_")
+    options = make_options("isem", seed, maxiter, None, n_particles, None)
+    environment = EvalEnvironment.capture(model_options.pop("eval_env", 0), reference=1)
+    largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)
+
+    models = _Models(largest, keep, criterion, options, n_jobs, disp)
+    if search == "auto":
+        search = "all" if len(models.optional) <= _MOST_TERMS_FOR_ALL else "stepwise"
+    with serial_blas:
+        models.try_all() if search == "all" else models.try_stepwise()
+        table = models.table()
+        failed = table[~table["converged"]]
+        if len(failed) == len(table):
+            raise RuntimeError(f"No model could be fitted: {failed['error'].iloc[0]}")
+        if len(failed):
+            names = listing(" + ".join(terms) or "1" for terms in failed["terms"])
+            warn(
+                f"These models failed, and could not be chosen: {names}. See table.",
+                ConvergenceWarning,
+            )
+        return SelectionResults(models.results(table["terms"].iloc[0]), table, criterion, search)
+
+
+class _Models:
+    """The submodels of one model, and the fits that have been made."""
+
+    def __init__(
+        self,
+        largest: PLN,
+        keep: Iterable[str],
+        criterion: str,
+        options: Options,
+        n_jobs: int | None,
+        disp: bool | None,
+    ) -> None:
+        self.largest, self.criterion, self.options = largest, criterion, options
+        self.job_options = replace(options, n_threads=threads_per_job(n_jobs))
+        self.map = partial(parallel_map, n_jobs=n_jobs, disp=disp, description="select_terms")
+        self.factors = {term.name: set(term.factors) for term in largest._terms if term.factors}
+        names = pd.Index(list(self.factors), dtype=object)
+        kept = names[places_of(keep, names, "term")]
+        self.kept = {
+            name for name in names for other in kept if self.factors[name] <= self.factors[other]
+        }
+        self.optional = [name for name in names if name not in self.kept]
+        self.tried: dict[Terms, Candidate] = {}
+
+    def try_all(self) -> None:
+        if len(self.optional) > _MOST_TERMS:
+            raise ValueError(
+                f"All subsets of {len(self.optional)} terms are {2 ** len(self.optional):,} fits. Use "
+                "search='stepwise'."
+            )
+        whole = tuple(self.factors)
+        self._fit([whole], None)
+        sizes = range(len(self.optional) + 1)
+        self._fit(
+            (self.kept.union(some) for size in sizes for some in combinations(self.optional, size)),
+            whole,
+        )
+
+    def try_stepwise(self) -> None:
+        current = self._ordered(self.kept)
+        self._fit([current], None)
+        while True:
+            self._fit((set(current) ^ {name} for name in self.optional), current)
+            best = self.table()["terms"].iloc[0] if self.tried else current
+            if best == current:
+                return
+            current = best
+
+    def table(self) -> pd.DataFrame:
+        rows = [
+            (terms, fit.llf, fit.effective_dim, not fit.error, fit.error)
+            for terms, fit in self.tried.items()
+        ]
+        table = pd.DataFrame(rows, columns=["terms", "llf", "effective_dim", "converged", "error"])
+        table.insert(
+            3, "cl_bic", table["llf"] - np.log(self.largest.nobs) * table["effective_dim"] / 2
+        )
+        table.insert(4, "cl_aic", table["llf"] - table["effective_dim"])
+        return table.sort_values(self.criterion, ascending=False, kind="stable", ignore_index=True)
+
+    def results(self, terms: Terms) -> PLNResults:
+        model, found = self.largest._with_terms(terms), self.tried[terms]
+        assert found.fit is not None
+        health.warn_of_separation(model)
+        results = PLNResults(
+            model, "isem", found.fit, self.options, choose_errors(model, "isem", None)
+        )
+        results.llf, results.effective_dim = found.llf, found.effective_dim
+        return results
+
+    def _ordered(self, terms: Iterable[str]) -> Terms:
+        return tuple(name for name in self.factors if name in terms)
+
+    def _allowed(self, terms: Terms) -> bool:
+        absent = [factors for name, factors in self.factors.items() if name not in terms]
+        has_columns = terms or len(self.largest._terms) > len(self.factors)
+        return bool(has_columns) and not any(
+            part < self.factors[name] for name in terms for part in absent
+        )
+
+    def _fit(self, subsets: Iterable[Iterable[str]], near: Terms | None) -> None:
+        """Fit the subsets that are allowed and new, each starting from the fit of ``near``."""
+        new = [t for t in map(self._ordered, subsets) if self._allowed(t) and t not in self.tried]
+        problems = [self.largest._with_terms(terms)._prepared.reduced for terms in new]
+        starts: list[Array | None] = [None] * len(new)
+        if near is not None and near in self.tried and (fit := self.tried[near].fit):
+            source = self.largest._with_terms(near)._prepared.reduced
+            starts = [warm_start(source, fit.theta, target) for target in problems]
+        fits = self.map(
+            partial(fit_candidate, self.job_options), list(zip(problems, starts, strict=True))
+        )
+        self.tried.update(zip(new, fits, strict=True))

@@ -1,0 +1,92 @@
+"""Threads: ours run the kernel, and BLAS is held to one while we compute.
+
+Python threads over a kernel that releases the GIL need no OpenMP, and survive a fork. BLAS's own
+threads would compete with them, and would make the last bits depend on the thread count.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ContextDecorator
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def default_threads() -> int:
+    """Return the usable cores, or the limit that joblib, Dask or a scheduler gave this process."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return int(limit) if limit.isdecimal() and int(limit) > 0 else _usable_cores()
+
+
+@cache
+def _usable_cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def thread_map(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_threads: int
+) -> Iterator[Result]:
+    """Yield results in order. Few tasks are queued, so Ctrl-C is prompt and memory is bounded."""
+    if n_threads == 1 or len(tasks) == 1:
+        yield from map(function, tasks)
+        return
+    pool = _pool(n_threads, os.getpid())
+    queued: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            queued.append(pool.submit(function, task))
+            if len(queued) > 2 * n_threads:
+                yield queued.popleft().result()
+        while queued:
+            yield queued.popleft().result()
+    finally:
+        for future in queued:
+            future.cancel()
+
+
+@lru_cache(maxsize=4)
+def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    """Keep threads between passes. A forked child has none of them, so it gets its own pool."""
+    return ThreadPoolExecutor(n_threads, thread_name_prefix="pln_cl")
+
+
+class _SerialBlas(ContextDecorator):
+    """The limit is global to the process, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._controller: ThreadpoolController | None = None
+        self._limiter: Any = None
+        self._reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._reset)
+
+    def _reset(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._controller = self._controller or ThreadpoolController()
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
