@@ -12,6 +12,8 @@ from scipy import sparse
 
 from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.problem import Problem
+from pln_cl._inference.alone import expected_information
+from pln_cl._inference.clusters import Clusters
 from pln_cl._threads import serial_blas
 from pln_cl._typing import Array
 
@@ -37,6 +39,8 @@ class Covariance:
         Each species' degrees of freedom.
     scale : ndarray of shape (p,)
         The small-sample factor on each species' standard errors.
+    clusters : Clusters, optional
+        These limit a contrast's degrees of freedom further.
     parts : dict
         What has been computed. It is all that the tables need, and it is what gets saved.
     """
@@ -47,6 +51,7 @@ class Covariance:
     build: Callable[[], Source]
     df: Array
     scale: Array
+    clusters: Clusters | None = None
     parts: dict[str, Array] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,7 +66,7 @@ class Covariance:
 
     @property
     def pairs(self) -> Array:
-        """(2, p, p): the variance of each estimated covariance, and of each correlation."""
+        """(3, p, p): the variance of each covariance, of each correlation, and of that if it is zero."""
         if "pairs" not in self.parts:
             self.parts["pairs"] = self._pair_variances()
         return self.parts["pairs"]
@@ -90,6 +95,15 @@ class Covariance:
         rows, species = self.species_of(contrasts).nonzero()
         df = np.full(contrasts.shape[0], self.df.max(), dtype=float)
         np.minimum.at(df, rows, self.df[species])
+        if self.clusters is not None:
+            layout = self.problem.layout
+            # One row for each contrast and species, of which few differ.
+            by_species = contrasts[:, : layout.n_coef].reshape(-1, layout.n_columns).tocoo()
+            used, compact = np.unique(by_species.row, return_inverse=True)
+            directions = np.zeros((len(used), layout.n_columns))
+            directions[compact, by_species.col] = by_species.data
+            distinct, which = np.unique(directions, axis=0, return_inverse=True)
+            np.minimum.at(df, used // layout.n_species, self.clusters.df(distinct)[which.ravel()])
         return df
 
     @cached_property
@@ -120,14 +134,20 @@ class Covariance:
     def _between(self, contrasts: sparse.csr_array) -> Array:
         return self._source.cov(contrasts @ self._scaling)
 
+    @serial_blas
     def _pair_variances(self) -> Array:
         layout = self.problem.layout
-        result = np.zeros((2, layout.n_species, layout.n_species))
+        result = np.zeros((3, layout.n_species, layout.n_species))
         a, b = np.triu_indices(layout.n_species, 1)
         if len(a):
             covariances = self._select(layout.sigma_index[a, b])
             both = sparse.vstack([covariances, correlation_gradient(layout, self.theta)], "csr")
-            result[:, a, b] = result[:, b, a] = self.variances(both).reshape(2, -1)
+            result[:2, a, b] = result[:2, b, a] = self.variances(both).reshape(2, -1)
+            variance = np.diag(layout.sigma(self.theta))
+            reliability = (
+                expected_information(self.problem.mu(self.theta), variance) * variance[:, None]
+            )
+            result[2] = 1 / (reliability @ reliability.T + 1e-300)
         return result
 
 

@@ -6,7 +6,7 @@ columns of inv(H) S are each site's influence on the estimates, and covariances 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
+from pln_cl._inference.clusters import Clusters
 from pln_cl._inference.draws import smooth_draw
 from pln_cl._inference.scores import Scores, SiteScores, site_scores
 from pln_cl._inference.sensitivity import Sensitivity
@@ -24,6 +25,8 @@ from pln_cl._typing import Array
 # Scores come in batches of at most this many bytes. If all are more than _KEEP, they are computed
 # again whenever they are needed.
 _BATCH, _KEEP = 2**27, 2**29
+
+Adjust = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class AtEstimate:
 
     def sandwich(self) -> Godambe:
         """Return the paper's H and J, from the observed scores."""
-        scores = self._observed(np.arange(self.problem.n_sites), _identity(self.problem))
+        scores = self._observed(np.arange(self.problem.n_sites))
         return Godambe(
             Sensitivity(self.problem, scores.outer), scores, 1.0, _identity(self.problem)
         )
@@ -82,12 +85,13 @@ class AtEstimate:
 
         Dependence between sites does not change H, and the model's is the less noisy estimate.
         """
-        (n, d), n_groups = self.problem.design.shape, groups.max() + 1
-        model = self.model(n_tables)
-        # The observed scores need no rescaling, so the model's H is corrected on both sides.
-        rescale = model.correction.T.tocsr()
-        factor = n_groups / (n_groups - 1) * (n - 1) / (n - d)
-        return replace(model, scores=self._observed(groups, rescale), factor=factor)
+        model, clusters = self.model(n_tables), Clusters(groups, self.problem.design)
+
+        def adjust(scores: Array, which: Array) -> Array:
+            # Unlike the simulated scores these have no noise to cancel, so H is corrected twice.
+            return model.correction.T @ clusters.corrected(scores, which, self.problem.layout)
+
+        return replace(model, scores=self._observed(groups, adjust), factor=1.0)
 
     def effective_dim(self) -> float:
         """Return tr(J inv(H)) from the observed scores."""
@@ -101,16 +105,16 @@ class AtEstimate:
     def _bytes(self, n_sites: int) -> int:
         return 8 * n_sites * self.problem.layout.size
 
-    def _observed(self, groups: Array, rescale: sparse.csr_array) -> Scores:
+    def _observed(self, groups: Array, adjust: Adjust | None = None) -> Scores:
         size = self._bytes(len(groups))
         parts = np.array_split(
             np.arange(groups.max() + 1), min(-(-size // _BATCH), groups.max() + 1)
         )
         return Scores(
-            [partial(self._observe, groups, part, rescale) for part in parts], size <= _KEEP
+            [partial(self._observe, groups, part, adjust) for part in parts], size <= _KEEP
         )
 
-    def _observe(self, groups: Array, wanted: Array, rescale: sparse.csr_array) -> SiteScores:
+    def _observe(self, groups: Array, wanted: Array, adjust: Adjust | None) -> SiteScores:
         sites = np.flatnonzero(np.isin(groups, wanted))
         sites = sites[np.argsort(groups[sites], kind="stable")]
         part = self.problem.at_sites(sites)
@@ -120,7 +124,7 @@ class AtEstimate:
         scores = found.scores
         if len(wanted) < len(sites):
             scores = np.add.reduceat(scores, np.searchsorted(groups[sites], wanted), axis=1)
-        return found._replace(scores=rescale @ scores)
+        return found._replace(scores=adjust(scores, wanted) if adjust else scores)
 
     def _simulate(self, sites: Array, number: int) -> SiteScores:
         part = self.problem.at_sites(sites)
@@ -135,8 +139,8 @@ class AtEstimate:
 
 def default_tables(problem: Problem) -> int:
     """Return how many tables to simulate: their sites must far outnumber a block's parameters."""
-    affordable = min(2**19 // problem.blocks.size, 20_000)
-    n_sites = max(2000, affordable, 40 * problem.block_layout.size)
+    affordable = min(2**18 // problem.blocks.size, 20_000)
+    n_sites = max(1000, affordable, 40 * problem.block_layout.size)
     return max(-(-n_sites // problem.n_sites), 10)
 
 

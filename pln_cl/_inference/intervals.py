@@ -23,18 +23,21 @@ def variance_interval(variance: Array, margin: Array) -> tuple[Array, Array]:
 
 
 def correlation_test(
-    corr: Array, se: Array, n_sites: Array, quantile: Array
+    corr: Array, se: Array, null_se: Array, n_sites: Array, quantile: Array
 ) -> tuple[Array, Array, Array]:
     """Return the statistic and the interval for correlations, by Fisher's z.
 
-    Poisson noise hides the latent variables, as measurement error would. What the data see is a
-    weaker correlation, corr / b, with the usual standard error (1 - (corr / b)^2) / sqrt(n). That
-    gives b, and Fisher's z applies to corr / b. With b = 1 instead, a correlation near one would
-    get an interval from -1 to 1.
+    Poisson noise hides the latent variables, as measurement error would, so the data see a weaker
+    correlation, corr / b. Fisher's z applies to that: its standard error is se0 (1 - (corr / b)^2),
+    where se0 is the one at zero. With b = 1, a correlation near one would get an interval from -1
+    to 1. se0 is b / sqrt(n), or ``null_se`` if that is larger, as it is for rare species.
     """
     spread = se * np.sqrt(n_sites)
-    b = np.maximum((spread + np.sqrt(spread**2 + 4 * corr**2)) / 2, 1)
+    at_zero = (spread + np.sqrt(spread**2 + 4 * corr**2)) / (2 * np.sqrt(n_sites))
+    at_zero = np.maximum(at_zero, null_se)
+    seen = np.clip(np.sqrt(np.maximum(1 - se / at_zero, 0)), 1e-6, _ALMOST_ONE)
+    b = np.maximum(np.abs(corr) / seen, 1)
     seen = np.clip(corr / b, -_ALMOST_ONE, _ALMOST_ONE)
-    z, z_se = np.arctanh(seen), se / (b * (1 - seen**2))
+    z, z_se = np.arctanh(seen), np.maximum(se / (1 - seen**2), null_se) / b
     lower, upper = (b * np.tanh(z + sign * quantile * z_se) for sign in (-1, 1))
     return z / z_se, np.maximum(lower, -_ALMOST_ONE), np.minimum(upper, _ALMOST_ONE)

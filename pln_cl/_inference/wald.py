@@ -14,8 +14,8 @@ from pln_cl._threads import serial_blas
 from pln_cl._typing import Array
 
 
-class Ratio(NamedTuple):
-    """A species' own likelihood ratio statistic, for where it has no Wald statistic."""
+class ScoreTest(NamedTuple):
+    """A species' own score statistic, for where it has no Wald statistic."""
 
     statistic: float
     df: int
@@ -32,14 +32,14 @@ def joint_test(
     contrasts: sparse.csr_array,
     effect: Array,
     use_t: bool,
-    ratios: Mapping[int, Ratio] | None = None,
+    score_tests: Mapping[int, ScoreTest] | None = None,
 ) -> joint.JointTest:
     """Test that independent, estimable contrasts are zero.
 
-    The species in ``ratios`` contribute those statistics instead; their contrasts only say how
+    The species in ``score_tests`` contribute those statistics instead; their contrasts only say how
     they correlate with the other species.
     """
-    problem, ratios, q = covariance.problem, ratios or {}, len(effect)
+    problem, score_tests, q = covariance.problem, score_tests or {}, len(effect)
     cov = covariance.cov(contrasts)
     involved = covariance.species_of(contrasts)
     row_df = covariance.contrast_df(contrasts)
@@ -56,17 +56,17 @@ def joint_test(
     def invertible(width: int, df: float) -> bool:
         return joint.has_hotelling(width, df) if use_t else few_constraints(width, problem.n_sites)
 
-    if not ratios:
+    if not score_tests:
         width = min(q, len(np.unique(involved.indices))) if structured else q
         if invertible(width, row_df.min()):
             return quadratic(np.arange(q), width)
 
     one_each = on_coef and (np.diff(involved.indptr) == 1).all()
     owner = involved.indices if one_each else np.arange(q)
-    groups, total = [], sum(ratio.statistic for ratio in ratios.values())
+    groups, total = [], sum(test.statistic for test in score_tests.values())
     for species in np.unique(owner):
         rows = np.flatnonzero(owner == species)
-        if species in ratios:
+        if species in score_tests:
             groups.append(rows)
             continue
         whole = structured or invertible(len(rows), row_df[rows].min())
@@ -80,7 +80,7 @@ def joint_test(
     noise = 0.0
     if q > 1 and (on_coef or covariance.kind != "model"):
         mean_square = ((corr**2).sum() - q) / max(shared.sum() - shared.trace(), 1)
-        noise = (shared.sum() - shared.trace()) * max(1 - mean_square, 0) ** 2 / covariance.df.max()
-    q += sum(ratio.df - int((owner == species).sum()) for species, ratio in ratios.items())
-    name = "sum of Wald and LR" if ratios else "sum of Wald"
+        noise = (shared.sum() - shared.trace()) * max(1 - mean_square, 0) ** 2 / np.median(row_df)
+    q += sum(test.df - int((owner == species).sum()) for species, test in score_tests.items())
+    name = "sum of Wald and score" if score_tests else "sum of Wald"
     return joint.summed(total, q, corr, noise, name)

@@ -14,17 +14,18 @@ from pln_cl._estimation.fit import Fit, Options
 from pln_cl._estimation.methods import METHODS
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference import variational
+from pln_cl._inference.clusters import Clusters
 from pln_cl._inference.covariance import Covariance, Source
 from pln_cl._inference.godambe import AtEstimate
 from pln_cl._inputs.dataset import group_codes
 from pln_cl._inputs.formula import column
-from pln_cl._messages import check_choice, check_integer, warn
+from pln_cl._messages import check_choice, check_integer, listing, warn
 from pln_cl._typing import Array
 
 if TYPE_CHECKING:
     from pln_cl._model import PLN
 
-_FEW_CLUSTERS = 15
+_FEW_CLUSTERS = 10
 # A refit that needs more has lost a rare species' only support, and would drift without end.
 _JACKKNIFE_ITERATIONS = 10
 
@@ -68,16 +69,30 @@ def choose_errors(
         groups = column(getattr(model.data, "frame", None), groups, "groups")
     if groups is not None:
         groups = group_codes(groups, model._dataset)
-        if groups.max() + 1 < _FEW_CLUSTERS:
-            warn(
-                f"There are only {groups.max() + 1} clusters, so the standard errors may be much too "
-                "small for covariates that vary between clusters. If the covariates vary within "
-                "them, put the clusters in the formula as a factor instead.",
-                ValueWarning,
-            )
+        _check_clusters(model, groups)
     if cov_type == "sandwich" and method != "vem":
         _check_sandwich(model._prepared.reduced)
     return Errors(cov_type, groups, n_tables, n_jobs)
+
+
+def _check_clusters(model: PLN, groups: Array) -> None:
+    prepared = model._prepared
+    if groups.max() + 1 < _FEW_CLUSTERS:
+        warn(
+            f"There are only {groups.max() + 1} clusters, so the standard errors are unreliable. If "
+            "the covariates vary within clusters, put the clusters in the formula as a factor instead.",
+            ValueWarning,
+        )
+    lone = Clusters(groups, prepared.whole.design).determined_by_one()
+    exposed = np.linalg.inv(prepared.coordinates.factor)
+    affected = np.abs(exposed @ lone).sum(axis=1) > 1e-6 * np.abs(exposed).sum(axis=1)
+    if affected.any():
+        warn(
+            f"The coefficients of {listing(model._dataset.exog.columns[affected])} rest on a single "
+            "cluster, whose own effect cannot be told from them. Their standard errors are too small; "
+            "do not test them.",
+            ValueWarning,
+        )
 
 
 def _check_sandwich(problem: Problem) -> None:
@@ -111,7 +126,10 @@ def make_covariance(
     df, scale = np.maximum(n_seen - problem.n_free, 1), np.ones(len(n_seen))
     if errors.cov_type == "model":
         scale = np.sqrt(n_seen / df)
+    clusters = None
     if errors.groups is not None:
+        clusters = Clusters(errors.groups, problem.design)
         builders["cluster"] = partial(at.cluster, errors.groups, errors.n_tables)
         df = np.array([max(len(np.unique(errors.groups[seen])) - 1, 1) for seen in problem.seen])
-    return Covariance(errors.cov_type, problem, fit.theta, builders[errors.cov_type], df, scale)
+    build = builders[errors.cov_type]
+    return Covariance(errors.cov_type, problem, fit.theta, build, df, scale, clusters)

@@ -160,7 +160,9 @@ def get_prediction(results: PLNResults, sites: Sites, which: str) -> PredictionR
             pd.DataFrame(v, sites.exog.index, results.model.species)
             for v in (predicted, slope * link_se)
         ]
-    df = results._covariance.df[rank]
+    df, clusters = results._covariance.df[rank], results._covariance.clusters
+    if clusters is not None:
+        df = np.minimum(df, clusters.df(np.nan_to_num(design))[:, None])
     return PredictionResults(
         frames[0], frames[1], which, link, link_se, mu, variance, df, results.use_t
     )

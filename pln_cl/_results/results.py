@@ -64,8 +64,6 @@ class PLNResults(LikelihoodModelResults):
         self._layout = prepared.whole.layout
         self._covariance = make_covariance(prepared.reduced, method, fit, options, errors)
         self._cache: dict[str, Any] = {}
-        if errors.groups is not None:
-            self.df_resid_inference = int(errors.groups.max())
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -189,7 +187,7 @@ class PLNResults(LikelihoodModelResults):
         cov_type : str
             "model": H and J expected under the fitted model, with a t reference. "sandwich": the
             paper's H and J from the observed scores, with a normal reference. "cluster": J summed
-            within ``groups``. For a variational fit: "sandwich", "variational" or "jackknife".
+            within ``groups``, with Bell and McCaffrey's correction and degrees of freedom. For a variational fit: "sandwich", "variational" or "jackknife".
         use_t : bool, optional
             Overrides the reference distribution.
         groups : str or array_like, optional
@@ -273,7 +271,7 @@ class PLNResults(LikelihoodModelResults):
         """Test, for each term, that it affects none of the species.
 
         The statistics are those of `wald_test`. A species that the term separates contributes its
-        likelihood ratio instead.
+        score statistic instead.
 
         Parameters
         ----------

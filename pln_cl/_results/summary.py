@@ -71,7 +71,8 @@ def _header(results: PLNResults, title: str) -> Table:
     right = {"No. Observations:": results.nobs, "No. Species:": len(model.species)}
     if results._errors.groups is not None:
         right["No. Clusters:"] = results._errors.groups.max() + 1
-    right["Df Residuals:"] = getattr(results, "df_resid_inference", results.df_resid)
+    else:
+        right["Df Residuals:"] = results.df_resid
     if variational:
         right |= {"ELBO:": f"{results.llf:.1f}", "Variational BIC:": f"{results.cl_bic:.1f}"}
     else:

@@ -104,10 +104,13 @@ def corr_table(results: PLNResults, alpha: float, adjust: str | None) -> pd.Data
     internal = prepared.coordinates.rank[a], prepared.coordinates.rank[b]
     places = results._layout.sigma_index[a, b]
     corr = np.where(results._estimable[places], results.corr.to_numpy()[a, b], np.nan)
-    se = np.where(np.isnan(corr), np.nan, np.sqrt(results._covariance.pairs[1][internal]))
+    se, null_se = np.where(
+        np.isnan(corr), np.nan, np.sqrt(results._covariance.pairs[1:, internal[0], internal[1]])
+    )
     df = results._df[places]
     quantile = critical_value(alpha, df, results.use_t)
-    statistic, lower, upper = correlation_test(corr, se, prepared.reduced.met[internal], quantile)
+    n_sites = np.maximum(prepared.reduced.met[internal], 1)
+    statistic, lower, upper = correlation_test(corr, se, null_se, n_sites, quantile)
     pairs = [model.species[a], model.species[b]]
     index = pd.MultiIndex.from_arrays(pairs, names=["species_1", "species_2"])
     columns = dict(coef=corr, se=se, stat=statistic, df=df, lower=lower, upper=upper)

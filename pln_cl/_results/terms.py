@@ -54,20 +54,22 @@ def wald_test_terms(
 def _term_test(results: PLNResults, name: str, columns: list[int], species: Array) -> JointTest:
     model, prepared = results.model, results.model._prepared
     null_design = _without(model, columns)
-    contrasts, ratios = term_constraints(prepared.whole, prepared.reduced, null_design, species)
-    if ratios and results.cov_type == "cluster":
-        names = listing(model.species[prepared.coordinates.order[list(ratios)]])
+    contrasts, score_tests = term_constraints(
+        prepared.whole, prepared.reduced, null_design, species
+    )
+    if score_tests and results.cov_type == "cluster":
+        names = listing(model.species[prepared.coordinates.order[list(score_tests)]])
         warn(
             f"The test of {name!r} leaves out the absences that separate {names}, because a "
-            "likelihood ratio would ignore the clusters. It may miss an effect on those species.",
+            "score test would ignore the clusters. It may miss an effect on those species.",
             ValueWarning,
         )
-        ratios = {}
-    if contrasts.shape[0] == 0 and not ratios:
+        score_tests = {}
+    if contrasts.shape[0] == 0 and not score_tests:
         warn(f"{name!r} cannot be tested: none of its coefficients has an estimate.", ValueWarning)
         return JointTest("none", "none", np.nan, np.nan, 0, np.nan, np.nan)
     effect = contrasts @ results._fit.theta
-    return joint_test(results._covariance, contrasts, effect, results.use_t, ratios)
+    return joint_test(results._covariance, contrasts, effect, results.use_t, score_tests)
 
 
 @serial_blas
@@ -112,6 +114,12 @@ def compare_lr_test(results: PLNResults, restricted: PLNResults) -> RatioTestRes
     if not (results.converged and restricted.converged):
         raise ValueError("Both fits must have converged. Raise maxiter, and fit again.")
     _check_nested(results.model, restricted.model)
+    if results.model._prepared.separated.sum() > restricted.model._prepared.separated.sum():
+        warn(
+            "The added terms separate some species, which makes the likelihood ratio too large. Use "
+            "wald_test_terms or bootstrap_test.",
+            ValueWarning,
+        )
     options = restricted._options
     null = AtEstimate(
         restricted.model._prepared.reduced, restricted._fit.theta, options.seed, options.n_threads

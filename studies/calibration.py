@@ -1,0 +1,191 @@
+"""Measure the coverage of the intervals, and the level and power of the tests, in percent."""
+
+import numpy as np
+import pandas as pd
+from common import BARENTS, RICH, SPARSE, Truth, arguments, barents, replicate, report
+
+from pln_cl import PLN, simulate
+
+QUIET = {"n_threads": 1, "disp": False}
+COUNTS = {"rich": RICH, "sparse": SPARSE}
+
+
+def null_truth(rng, n, p, counts="rich"):
+    """Return a truth in which x2 affects no species."""
+    truth = Truth.draw(rng, n, p, COUNTS[counts])
+    truth.coef[2] = 0
+    return truth
+
+
+def coverage(results, truth):
+    """Return the share of each kind of interval that covers. One that does not exist is left out."""
+    lower, upper = results.conf_int().to_numpy().T
+    covered = pd.Series((lower <= truth.params) & (truth.params <= upper), results.params.index)
+    covered = covered[~np.isnan(lower)]
+    kinds = {"slopes": ":x", "intercepts": ":Intercept", "variances": "var(", "covariances": "cov("}
+    found = {
+        k: covered[covered.index.str.contains(s, regex=False)].mean() for k, s in kinds.items()
+    }
+    sd, table = np.sqrt(np.diag(truth.sigma)), results.corr_table()
+    corr = (truth.sigma / np.outer(sd, sd))[np.triu_indices(len(sd), 1)]
+    found["correlations"] = ((table.lower <= corr) & (corr <= table.upper))[table.se > 0].mean()
+    return found
+
+
+def rejects(results, term="x2"):
+    return results.wald_test_terms().table.pvalue[term] < 0.05
+
+
+def one_table(rng, n, p, counts, block_size):
+    truth = null_truth(rng, n, p, counts)
+    results = PLN(truth.counts(rng), truth.exog, block_size=block_size).fit(**QUIET)
+    found = coverage(results, truth) | {"joint test": rejects(results)}
+    if block_size == "auto" or n == 100:
+        found["sandwich slopes"] = coverage(results.get_robustcov_results(), truth)["slopes"]
+    return found | {"converged": results.converged}
+
+
+def intervals(run):
+    grid = [(n, p, c, "auto") for n in (100, 50) for p in (10, 30) for c in COUNTS]
+    grid += [(100, 10, "rich", "full"), (100, 10, "sparse", "full"), (50, 10, "rich", "full")]
+    return run(one_table, ["n", "p", "counts", "block_size"], grid)
+
+
+def joint_table(rng, n, p, counts, x2):
+    truth = null_truth(rng, n, p, counts)
+    truth.coef[2] = 0.12 * rng.choice([-1, 1], p) * (x2 == "±0.12")
+    exog = truth.exog
+    if x2 == "null factor":
+        exog = exog.drop(columns="x2").assign(
+            **{f"x2_{g}": np.arange(n) % 4 == g for g in (1, 2, 3)}
+        )
+    table = truth.counts(rng)
+    results = PLN(table, exog).fit(**QUIET)
+    name = "x2" if x2 != "null factor" else "x2_"
+    wald = results.wald_test_terms(combine_terms=[name]).table.iloc[-1]
+    restricted = PLN(table, exog[["Intercept", "x1"]]).fit(**QUIET)
+    return {"Wald": wald.pvalue < 0.05, "LR": results.compare_lr_test(restricted).pvalue < 0.05}
+
+
+def joint(run):
+    grid = [(100, 30, "rich", x2) for x2 in ("null", "null factor", "±0.12")]
+    grid += [(50, 30, "rich", "null factor"), (50, 30, "sparse", "null factor")]
+    grid += [(100, 60, "rich", "null"), (50, 60, "rich", "null"), (50, 60, "rich", "±0.12")]
+    return run(joint_table, ["n", "p", "counts", "x2"], grid)
+
+
+def bootstrap_table(rng, n, p, counts):
+    truth = null_truth(rng, n, p, counts)
+    results = PLN(truth.counts(rng), truth.exog).fit(**QUIET)
+    test = results.bootstrap_test("x2", 39, seed=rng, disp=False)
+    return {"joint": test.pvalue <= 0.05, "any species": (test.table.pvalue_adj <= 0.05).any()}
+
+
+def bootstrap(run):
+    return run(bootstrap_table, ["n", "p", "counts"], [(50, 10, "sparse"), (50, 30, "rich")])
+
+
+def cluster_table(rng, clusters, size, x1):
+    """Half of the latent variance is shared within a cluster."""
+    truth, groups = null_truth(rng, clusters * size, 10), np.repeat(np.arange(clusters), size)
+    if x1 == "between":
+        for name in ("x1", "x2"):
+            truth.exog[name] = rng.normal(size=clusters)[groups]
+
+    def latent(rng):
+        return (truth.latent(rng) + truth.latent(rng, clusters)[groups]) / np.sqrt(2)
+
+    naive = PLN(truth.counts(rng, latent), truth.exog).fit(**QUIET)
+    robust = naive.get_robustcov_results("cluster", groups=groups)
+    return {
+        "cluster: slopes": coverage(robust, truth)["slopes"],
+        "cluster: joint test": rejects(robust),
+        "model: slopes": coverage(naive, truth)["slopes"],
+        "model: joint test": rejects(naive),
+    }
+
+
+def cluster(run):
+    grid = [(30, 4, "between"), (30, 4, "within"), (15, 6, "between")]
+    return run(cluster_table, ["clusters", "size", "x1"], grid)
+
+
+def wrong_table(rng, fault):
+    truth = null_truth(rng, 100, 30)
+
+    def heavy(rng):
+        return truth.latent(rng) * np.sqrt(2 / rng.chisquare(4, (100, 1)))
+
+    counts = truth.counts(rng, heavy if fault == "t(4) latent noise" else None)
+    if fault == "20% extra zeros":
+        counts = counts * (rng.random(counts.shape) > 0.2)
+    results = PLN(counts, truth.exog).fit(**QUIET)
+    robust = results.get_robustcov_results("cluster", groups=np.arange(100))
+    found = coverage(results, truth) | {"joint test": rejects(results)}
+    return found | {"covariances, sites as clusters": coverage(robust, truth)["covariances"]}
+
+
+def wrong_model(run):
+    return run(wrong_table, ["fault"], [("20% extra zeros",), ("t(4) latent noise",)])
+
+
+def noise_table(rng, noise):
+    fish = barents()
+    values = rng.normal(size=89) if noise == "normal" else rng.permutation(89) % 3
+    term = "noise" if noise == "normal" else "C(noise)"
+    results = PLN.from_formula(f"{BARENTS} + {term}", fish.assign(noise=values)).fit(**QUIET)
+    pvalues = results.coef_table().pvalue.filter(like="noise").dropna()
+    return {"by species": (pvalues < 0.05).mean(), "joint test": rejects(results, term)}
+
+
+def barents_noise(run):
+    return run(noise_table, ["noise"], [("normal",), ("factor of 3 levels",)])
+
+
+def independent_table(rng, like, fitted):
+    exog, coef, variances = fitted
+    counts = simulate(exog, coef, np.diag(variances), seed=rng)
+    results = PLN(counts.loc[:, counts.any()], exog).fit(**QUIET)
+    table = results.corr_table(adjust="fdr_bh").dropna()
+    return {
+        "p < 0.05": (table.pvalue < 0.05).mean(),
+        "p < 0.01": (table.pvalue < 0.01).mean(),
+        "any pair at FDR 5%": (table.pvalue_adj < 0.05).any(),
+    }
+
+
+def independent_species(run):
+    """Simulate from the Barents fit with its correlations set to zero."""
+    results = PLN.from_formula(BARENTS, barents()).fit()
+    fitted = results.model.exog, results.coef.to_numpy(), np.diag(results.sigma)
+    return run(independent_table, ["like"], [("Barents",)], fitted=fitted)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        intervals,
+        joint,
+        barents_noise,
+        independent_species,
+        cluster,
+        wrong_model,
+        bootstrap,
+    )
+}
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 200, list(PARTS))
+
+    def run(function, names, grid, **fixed):
+        rows = []
+        for values in grid:
+            setting = dict(zip(names, values, strict=True)) | fixed
+            found = replicate(
+                function, options.tables, options.jobs, function.__name__, *values, **setting
+            )
+            rows.append(100 * pd.DataFrame(found).astype(float).mean())
+        return pd.DataFrame(rows, pd.MultiIndex.from_tuples(grid, names=names))
+
+    for name in options.only:
+        report(name, PARTS[name](run))

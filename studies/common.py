@@ -1,0 +1,105 @@
+"""What the studies share: simulated tables, the command line, and their output."""
+
+import argparse
+import warnings
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import pln_cl
+
+OUTPUT = Path(__file__).parent / "output"
+COVARIATES = ["Latitude", "Longitude", "Depth", "Temperature"]
+BARENTS = "Re_hi:Tr_spp ~ " + " + ".join(COVARIATES)
+RICH, SPARSE = (-0.5, 2.5), (-2.5, 0.5)  # the range of the intercepts
+
+
+@dataclass
+class Truth:
+    """A design with an intercept and two standardised covariates, and the model's parameters."""
+
+    exog: pd.DataFrame
+    coef: np.ndarray
+    sigma: np.ndarray
+
+    @classmethod
+    def draw(cls, rng, n, p, intercepts=RICH):
+        """Slopes are N(0, 0.3^2); variances are near 0.9, correlated through three factors."""
+        x = rng.normal(size=(n, 2))
+        exog = pd.DataFrame((x - x.mean(0)) / x.std(0), columns=["x1", "x2"])
+        exog.insert(0, "Intercept", 1.0)
+        coef = np.vstack([rng.uniform(*intercepts, p), rng.normal(0, 0.3, (2, p))])
+        loadings = rng.normal(0, 0.4, (p, 3))
+        sigma = loadings @ loadings.T + 0.5 * np.eye(p)
+        scale = np.sqrt(rng.uniform(0.7, 1.1, p) / np.diag(sigma))
+        return cls(exog, coef, sigma * np.outer(scale, scale))
+
+    @property
+    def params(self):
+        return np.r_[self.coef.T.ravel(), self.sigma[np.triu_indices(len(self.sigma))]]
+
+    def latent(self, rng, n=None):
+        return rng.multivariate_normal(np.zeros(len(self.sigma)), self.sigma, n or len(self.exog))
+
+    def counts(self, rng, latent=None):
+        """Draw a table in which every species is seen, without the package's own simulator."""
+        while True:
+            z = self.latent(rng) if latent is None else latent(rng)
+            counts = rng.poisson(np.exp(np.minimum(self.exog.to_numpy() @ self.coef + z, 25)))
+            if counts.any(axis=0).all():
+                return counts
+
+
+def barents():
+    """Return the Barents table with standardised covariates."""
+    fish = pln_cl.datasets.load_barents()
+    x = fish[COVARIATES]
+    return fish.assign(**((x - x.mean()) / x.std()))
+
+
+def arguments(description, n_tables, parts=()):
+    parser = argparse.ArgumentParser(description=description)
+    if n_tables:
+        parser.add_argument("--tables", type=int, default=n_tables, help="tables per setting")
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--jobs", type=int, default=-1, help="joblib's n_jobs")
+    return parser.parse_args()
+
+
+def replicate(function, n_tables, n_jobs, *key, **setting):
+    """Call ``function(rng, **setting)`` for each table, with a generator that ``key`` seeds."""
+    seeds = [zlib.crc32(str(part).encode()) for part in key]
+    tasks = (delayed(_quietly)(function, [*seeds, table], setting) for table in range(n_tables))
+    return Parallel(n_jobs)(tasks)
+
+
+def _quietly(function, seed, setting):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(np.random.default_rng(seed), **setting)
+
+
+def report(name, table, digits=1):
+    """Print a table as Markdown, and keep it in the output folder."""
+    OUTPUT.mkdir(exist_ok=True)
+    table.to_csv(OUTPUT / f"{name}.csv")
+    table = table.reset_index()
+
+    def cell(value):
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.{digits}f}"
+        return str(value)
+
+    rows = [list(map(str, table.columns)), ["---"] * table.shape[1]]
+    rows += [list(map(cell, row)) for row in table.itertuples(index=False)]
+    print(f"\n{name}\n\n" + "\n".join(f"| {' | '.join(row)} |" for row in rows), flush=True)
+
+
+def save_figure(figure, name):
+    OUTPUT.mkdir(exist_ok=True)
+    figure.savefig(OUTPUT / f"{name}.png", dpi=120)
