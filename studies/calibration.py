@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from common import BARENTS, RICH, SPARSE, Truth, arguments, barents, replicate, report
 
-from pln_cl import PLN, simulate
+from pln_cl import PLN, datasets, simulate
 
 QUIET = {"n_threads": 1, "disp": False}
 COUNTS = {"rich": RICH, "sparse": SPARSE}
@@ -129,17 +129,30 @@ def wrong_model(run):
     return run(wrong_table, ["fault"], [("20% extra zeros",), ("t(4) latent noise",)])
 
 
-def noise_table(rng, noise):
-    fish = barents()
-    values = rng.normal(size=89) if noise == "normal" else rng.permutation(89) % 3
+def real_table(rng, table):
+    """Return a formula, its data and the model's options."""
+    if table == "Barents":
+        return BARENTS, barents(), {}
+    # More species than sites: the 48 fungi on 40 leaves, a different 40 each time.
+    oaks = datasets.load_oaks().iloc[rng.permutation(116)[:40]]
+    fungi = oaks.loc[:, "f_OTU_1":]
+    data = {"fungi": fungi.loc[:, fungi.any()], "tree": oaks.tree}
+    return "fungi ~ tree", data, {"exposure": oaks.fungal_reads}
+
+
+def noise_table(rng, table, noise):
+    formula, data, options = real_table(rng, table)
+    n = len(data["tree" if "tree" in data else "Depth"])
+    data["noise"] = rng.normal(size=n) if noise == "normal" else rng.permutation(n) % 3
     term = "noise" if noise == "normal" else "C(noise)"
-    results = PLN.from_formula(f"{BARENTS} + {term}", fish.assign(noise=values)).fit(**QUIET)
+    results = PLN.from_formula(f"{formula} + {term}", data, **options).fit(**QUIET)
     pvalues = results.coef_table().pvalue.filter(like="noise").dropna()
     return {"by species": (pvalues < 0.05).mean(), "joint test": rejects(results, term)}
 
 
-def barents_noise(run):
-    return run(noise_table, ["noise"], [("normal",), ("factor of 3 levels",)])
+def real_noise(run):
+    tables, noises = ("Barents", "oaks fungi, 40 leaves"), ("normal", "factor of 3 levels")
+    return run(noise_table, ["table", "noise"], [(t, noise) for t in tables for noise in noises])
 
 
 def independent_table(rng, like, fitted):
@@ -166,7 +179,7 @@ PARTS = {
     for part in (
         intervals,
         joint,
-        barents_noise,
+        real_noise,
         independent_species,
         cluster,
         wrong_model,

@@ -8,7 +8,8 @@ other parameters are estimated exactly by leaving those cells out.
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy import sparse
+from scipy.optimize import linprog, nnls
 
 from pln_cl._estimation.problem import null_basis
 from pln_cl._typing import Array
@@ -27,13 +28,7 @@ def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
         lengths = np.linalg.norm(rows, axis=1)
         moves = lengths > _TOLERANCE
         zeros, rows = zeros[moves], rows[moves] / lengths[moves, None]
-        # By Stiemke's lemma, either positive weights sum the rows to zero, or what the best
-        # weights leave over is (minus) a separating direction.
-        while len(zeros):
-            left_over = _left_over(rows, -rows.mean(axis=0))
-            pushed = rows @ left_over > _TOLERANCE * np.maximum(np.linalg.norm(left_over), 1e-3)
-            if not pushed.any():
-                break
+        while len(zeros) and (pushed := _some_separated(rows)).any():
             cells[species, zeros[pushed]] = True
             zeros, rows = zeros[~pushed], rows[~pushed]
     return cells
@@ -42,9 +37,41 @@ def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
 def shortest_escape(rows: Array) -> Array:
     """Return the shortest c with ``rows @ c <= -1`` (Lawson and Hanson's least distance)."""
     d = rows.shape[1]
-    residual = _left_over(np.column_stack([-rows, np.ones(len(rows))]), np.eye(d + 1)[d])
-    direction = residual[:d]
+    direction = _left_over(np.column_stack([-rows, np.ones(len(rows))]), np.eye(d + 1)[d])[:d]
+    if not (rows @ direction < 0).all():
+        direction = _push_down(rows)
     return direction / -(rows @ direction).max()
+
+
+def _some_separated(rows: Array) -> Array:
+    """Return some of the unit rows that a direction separates, or none if there are none.
+
+    By Stiemke's lemma, either positive weights sum the rows to zero, or what the best weights leave
+    over is (minus) a separating direction. nnls finds them quickly but can fail on degenerate rows,
+    so its answer is checked.
+    """
+    left_over = _left_over(rows, -rows.mean(axis=0))
+    length = np.linalg.norm(left_over)
+    if length < 1e-12:
+        return np.zeros(len(rows), dtype=bool)
+    slopes = rows @ left_over / length
+    if slopes.min() > -1e-11 and slopes.max() > 1e-4:
+        return slopes > 1e-4
+    return rows @ _push_down(rows) < -0.5
+
+
+def _push_down(rows: Array) -> Array:
+    """Return a c with ``rows @ c <= 0``, and <= -1 in as many rows as can be."""
+    n, d = rows.shape
+    solution = linprog(
+        np.r_[np.zeros(d), -np.ones(n)],
+        A_ub=sparse.hstack([sparse.csr_array(rows), sparse.eye_array(n)]),
+        b_ub=np.zeros(n),
+        bounds=[(-1e6, 1e6)] * d + [(0, 1)] * n,
+    )
+    if not solution.success:
+        raise RuntimeError(f"The search for separation failed: {solution.message}")
+    return solution.x[:d]
 
 
 def limit(rows: Array, contrast: Array) -> float:

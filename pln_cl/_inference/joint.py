@@ -103,7 +103,7 @@ def summed(total: float, q: int, corr: Array, noise: float, name: str) -> JointT
 
     ``corr`` is the correlation of their whitened parts; any beyond its size count as independent.
     ``noise`` is how much estimation error adds to the sum of its squared entries. It is shrunk to
-    take that out, or the test would lose its power when species outnumber sites.
+    take that out, or the test would lose its power when species outnumber clusters.
     """
     excess = (corr**2).sum() - len(corr)
     shrink = np.sqrt(max(1 - noise / excess, 0)) if excess > 1e-12 else 0.0

@@ -20,7 +20,9 @@ from scipy.linalg import cho_factor, cho_solve
 from pln_cl._estimation.problem import Problem
 from pln_cl._typing import Array
 
-_RIDGE = 1e-10  # relative to the diagonal; far below any Monte Carlo error
+# Relative to the diagonal, and far below any Monte Carlo error. The larger ones are for an observed
+# H that is singular, with very few sites; it then serves only the effective dimension.
+_RIDGES = (1e-10, 1e-8, 1e-6, 1e-4)
 
 
 class Sensitivity:
@@ -30,6 +32,15 @@ class Sensitivity:
     """
 
     def __init__(self, problem: Problem, by_block: Array) -> None:
+        for ridge in _RIDGES:
+            try:
+                self._eliminate(problem, by_block, ridge)
+                return
+            except np.linalg.LinAlgError:
+                continue
+        raise ValueError("The information matrix is singular. Leave out the rarest species.")
+
+    def _eliminate(self, problem: Problem, by_block: Array, ridge: float) -> None:
         layout, index = problem.layout, problem.block_index
         is_private = problem.scatter(np.ones(index.shape)) == 1
         is_private[layout.species_index] = False
@@ -39,7 +50,7 @@ class Sensitivity:
 
         H = by_block * problem.weights[:, None, None]
         diagonal = np.einsum("caa->ca", H)
-        diagonal += _RIDGE * diagonal + (diagonal == 0) * local
+        diagonal += ridge * diagonal + (diagonal == 0) * local
         scale = 1 / np.sqrt(np.where(local, diagonal, 1))
         scale = scale[:, :, None] * scale[:, None, :]
         private = np.linalg.inv(np.where(both, H * scale, np.eye(H.shape[1]))) * scale * both

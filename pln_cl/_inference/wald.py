@@ -39,48 +39,72 @@ def joint_test(
     The species in ``score_tests`` contribute those statistics instead; their contrasts only say how
     they correlate with the other species.
     """
-    problem, score_tests, q = covariance.problem, score_tests or {}, len(effect)
-    cov = covariance.cov(contrasts)
-    involved = covariance.species_of(contrasts)
-    row_df = covariance.contrast_df(contrasts)
-    on_coef = contrasts[:, problem.layout.n_coef :].nnz == 0
-    # The model's covariance is uncertain only through Sigma, which has a row for each species.
-    structured = covariance.kind == "model" and on_coef
+    constraints, score_tests = _Constraints(covariance, contrasts, effect, use_t), score_tests or {}
+    rest = np.flatnonzero(~np.isin(constraints.owner, list(score_tests)))
+    together = len(rest) > 0 and constraints.invertible(rest)
+    if together and not score_tests:
+        return constraints.quadratic(rest)
 
-    def quadratic(rows: Array, width: int) -> joint.JointTest:
-        wald = joint.quadratic_form(effect[rows], cov[np.ix_(rows, rows)])
-        if not use_t:
+    groups = [rest] if together else constraints.split(rest)
+    total = sum(joint.as_chi_square(constraints.quadratic(rows)) for rows in groups)
+    total += sum(test.statistic for test in score_tests.values())
+    q = len(rest) + sum(test.df for test in score_tests.values())
+    groups += [np.flatnonzero(constraints.owner == species) for species in score_tests]
+    corr = joint.whitened(constraints.cov, groups)
+    noise = 0.0 if together else constraints.noise(groups, corr)
+    return joint.summed(
+        total, q, corr, noise, "sum of Wald and score" if score_tests else "sum of Wald"
+    )
+
+
+class _Constraints:
+    """Contrasts, and how well their covariance is known."""
+
+    def __init__(
+        self, covariance: Covariance, contrasts: sparse.csr_array, effect: Array, use_t: bool
+    ) -> None:
+        self.effect, self.use_t, self.n_sites = effect, use_t, covariance.problem.n_sites
+        self.cov, self.df = covariance.cov(contrasts), covariance.contrast_df(contrasts)
+        self.involved = covariance.species_of(contrasts)
+        on_coef = contrasts[:, covariance.problem.layout.n_coef :].nnz == 0
+        self.from_model = covariance.kind == "model"
+        # The model's covariance of B is uncertain only through Sigma, with one row to a species.
+        self.structured = self.from_model and on_coef
+        one_each = on_coef and (np.diff(self.involved.indptr) == 1).all()
+        self.owner = self.involved.indices if one_each else np.arange(len(effect))
+
+    def width(self, rows: Array) -> int:
+        """Return the size of the estimated matrix that a test of these rows inverts."""
+        if self.structured and len(rows) > 1:
+            return min(len(rows), len(np.unique(self.involved[rows].indices)))
+        return len(rows)
+
+    def invertible(self, rows: Array) -> bool:
+        if self.use_t:
+            return joint.has_hotelling(self.width(rows), self.df[rows].min())
+        return few_constraints(self.width(rows), self.n_sites)
+
+    def quadratic(self, rows: Array) -> joint.JointTest:
+        wald = joint.quadratic_form(self.effect[rows], self.cov[np.ix_(rows, rows)])
+        if not self.use_t:
             return joint.chi_square(wald, len(rows))
-        return joint.hotelling(wald, len(rows), width, row_df[rows].min())
+        return joint.hotelling(wald, len(rows), self.width(rows), self.df[rows].min())
 
-    def invertible(width: int, df: float) -> bool:
-        return joint.has_hotelling(width, df) if use_t else few_constraints(width, problem.n_sites)
+    def split(self, rows: Array) -> list[Array]:
+        """Split rows by species, and into single rows where even that is too many."""
+        by_species = (rows[self.owner[rows] == owner] for owner in np.unique(self.owner[rows]))
+        return [
+            part for own in by_species for part in ([own] if self.invertible(own) else own[:, None])
+        ]
 
-    if not score_tests:
-        width = min(q, len(np.unique(involved.indices))) if structured else q
-        if invertible(width, row_df.min()):
-            return quadratic(np.arange(q), width)
+    def noise(self, groups: list[Array], corr: Array) -> float:
+        """Return what estimation error adds to the squared correlations between groups.
 
-    one_each = on_coef and (np.diff(involved.indptr) == 1).all()
-    owner = involved.indices if one_each else np.arange(q)
-    groups, total = [], sum(test.statistic for test in score_tests.values())
-    for species in np.unique(owner):
-        rows = np.flatnonzero(owner == species)
-        if species in score_tests:
-            groups.append(rows)
-            continue
-        whole = structured or invertible(len(rows), row_df[rows].min())
-        for part in [rows] if whole else rows[:, None]:
-            groups.append(part)
-            total += joint.as_chi_square(quadratic(part, 1 if structured else len(part)))
-
-    sizes = np.array([len(rows) for rows in groups])
-    shared = (np.minimum if structured else np.multiply).outer(sizes, sizes)
-    corr = joint.whitened(cov, groups)
-    noise = 0.0
-    if q > 1 and (on_coef or covariance.kind != "model"):
-        mean_square = ((corr**2).sum() - q) / max(shared.sum() - shared.trace(), 1)
-        noise = (shared.sum() - shared.trace()) * max(1 - mean_square, 0) ** 2 / np.median(row_df)
-    q += sum(test.df - int((owner == species).sum()) for species, test in score_tests.items())
-    name = "sum of Wald and score" if score_tests else "sum of Wald"
-    return joint.summed(total, q, corr, noise, name)
+        For the model's covariance it is left in, as a margin: on real tables with more species than
+        sites, taking it out doubled the rejections of a true null.
+        """
+        n_noisy = len(corr) ** 2 - sum(len(rows) ** 2 for rows in groups)
+        if self.from_model or n_noisy == 0:
+            return 0.0
+        mean_square = ((corr**2).sum() - len(corr)) / n_noisy
+        return float(n_noisy * max(1 - mean_square, 0) ** 2 / np.median(self.df))

@@ -1,0 +1,62 @@
+"""Write a fit's files. None replaces an earlier one until all are complete."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+
+from pln_cl._archive import replacing
+from pln_cl._cli.report import html_report
+from pln_cl._results.render import spreadsheet_text
+from pln_cl._results.results import PLNResults
+
+_FILES = ("coefficients.csv", "correlations.csv", "terms.csv", "fit.pln", "report.html")
+
+
+def check_folder(folder: Path) -> None:
+    """Say now, and not after the fit, if the results cannot be written."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"--out: {nearest} is not a folder that can be written to.")
+    for name in _FILES:
+        path = folder / name
+        if path.is_dir():
+            raise ValueError(f"--out: {path} is a folder, where a file must go. Move it.")
+        if path.exists():
+            path.open("r+b").close()  # fails while a spreadsheet holds the file
+
+
+def write_results(
+    results: PLNResults,
+    folder: Path,
+    alpha: float,
+    adjust: str | None,
+    intercept: bool,
+    raised: list[str],
+) -> None:
+    terms = results.wald_test_terms().table
+    texts = {
+        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept)),
+        "correlations.csv": _csv(results.corr_table(alpha, adjust)),
+        "terms.csv": _csv(terms),
+        "report.html": html_report(results, terms, alpha, adjust, raised),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    check_folder(folder)
+    with ExitStack() as stack:
+        paths = {name: stack.enter_context(replacing(folder / name)) for name in _FILES}
+        results.save(paths["fit.pln"])
+        for name, text in texts.items():
+            # The byte-order mark makes Excel read accents rightly.
+            marked = name.endswith(".csv") and not text.isascii()
+            paths[name].write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
+
+
+def _csv(table: pd.DataFrame) -> str:
+    flat = table.reset_index()
+    for name in table.index.names:
+        flat[name] = [spreadsheet_text(str(label)) for label in flat[name]]
+    return flat.to_csv(index=False, lineterminator="\n")

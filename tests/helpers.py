@@ -1,0 +1,82 @@
+"""Tables for the tests, and quadrature that shares no code with the package."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+COVARIATES = ["Latitude", "Longitude", "Depth", "Temperature"]
+FORMULA = "a:e ~ depth + soil"
+
+
+def table(n, p, seed=0, intercepts=(0.0, 2.0), variance=0.9, corr=0.4):
+    """Return counts and a design with an intercept and one covariate."""
+    rng = np.random.default_rng(seed)
+    exog = np.column_stack([np.ones(n), rng.normal(size=n)])
+    coef = np.vstack([rng.uniform(*intercepts, p), rng.normal(0, 0.4, p)])
+    z = rng.multivariate_normal(np.zeros(p), variance * (corr + (1 - corr) * np.eye(p)), n)
+    return rng.poisson(np.exp(np.minimum(exog @ coef + z, 21))), exog
+
+
+def survey(n=90, seed=1):
+    """Return five species, of which a and b follow depth, and none follows soil or noise."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "depth": rng.normal(10, 2, n),
+            "soil": np.resize(["clay", "loam", "sand"], n),
+            "noise": rng.normal(size=n),
+            "effort": rng.uniform(0.5, 2, n),
+        },
+        index=[f"s{i}" for i in range(n)],
+    )
+    z = rng.multivariate_normal(np.zeros(5), 0.35 + 0.35 * np.eye(5), n)
+    mu = np.array([2, 1, 1.5, 1.8, 0]) + np.outer(data.depth - 10, [0.4, -0.3, 0, 0, 0])
+    data[list("abcde")] = rng.poisson(data[["effort"]].to_numpy() * np.exp(mu + z))
+    return data
+
+
+def unpack(params, p, d):
+    """Return B and Sigma."""
+    params, sigma = np.asarray(params), np.zeros((p, p))
+    sigma[np.triu_indices(p)] = params[p * d :]
+    return params[: p * d].reshape(p, d).T, sigma + np.triu(sigma, 1).T
+
+
+def quadrature(y, mu, sigma, n_nodes=16):
+    """Return log p(y) by site, with posterior nodes and weights, by adaptive Gauss-Hermite."""
+    seen, omega, k = ~np.isnan(y), np.linalg.inv(sigma), len(sigma)
+    y = np.nan_to_num(y)
+    mode = (np.log(y + 0.5) - mu) * seen
+    for _ in range(40):
+        rate = np.exp(mu + mode) * seen
+        precision = omega + rate[:, :, None] * np.eye(k)
+        step = np.linalg.solve(precision, (y - rate - mode @ omega)[:, :, None])[:, :, 0]
+        mode += step.clip(-2, 2)
+    root = np.linalg.cholesky(np.linalg.inv(precision))
+    nodes, weights = special.roots_hermitenorm(n_nodes)
+    grid = np.array(list(itertools.product(range(n_nodes), repeat=k)))
+    z = mode[:, None] + nodes[grid] @ root.mT
+    eta = mu[:, None] + z
+    poisson = y[:, None] * eta - np.exp(eta) - special.gammaln(y + 1)[:, None]
+    terms = (poisson * seen[:, None]).sum(axis=2) - ((z @ omega) * z).sum(axis=2) / 2
+    terms += (np.log(weights) - stats.norm.logpdf(nodes) - np.log(2 * np.pi))[grid].sum(axis=1)
+    total = special.logsumexp(terms, axis=1)
+    scale = np.linalg.slogdet(root)[1] - np.linalg.slogdet(sigma)[1] / 2
+    return total + scale, z, np.exp(terms - total[:, None])
+
+
+def block_loglikes(params, counts, exog, offset, blocks, n_nodes=16):
+    """Return log p(y) for each block and site."""
+    coef, sigma = unpack(params, counts.shape[1], exog.shape[1])
+    mu, counts = offset + exog @ coef, np.asarray(counts, dtype=float)
+    parts = ((counts[:, b], mu[:, b], sigma[np.ix_(b, b)]) for b in map(list, blocks))
+    return np.array([quadrature(*part, n_nodes)[0] for part in parts])
+
+
+def derivative(function, at, step=1e-4):
+    """Return central differences, with the parameters on the last axis."""
+    at = np.asarray(at, dtype=float)
+    steps = step * np.eye(len(at))
+    return np.stack([(function(at + h) - function(at - h)) / (2 * step) for h in steps], axis=-1)
