@@ -24,7 +24,7 @@ class BuildExt(build_ext):
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:
-                flags = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+                flags = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-funroll-loops"]
                 extension.extra_compile_args = flags + WIDER.get(extension.name, [])
         super().build_extensions()
 

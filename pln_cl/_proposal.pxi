@@ -63,13 +63,13 @@ cdef inline void solve(Py_ssize_t k, const vec* G, vec* x) noexcept nogil:
         x[a] = total
 
 
-cdef void fit_gaussian(Group* g) noexcept nogil:
+cdef inline void fit_gaussian(Group* g, Py_ssize_t k) noexcept nogil:
     """Fit the variational Gaussian: S = inv(omega + W), W = exp(mu + m + diag(S) / 2), y - W = omega m.
 
     Newton's method in (m, log W), with each S_jj taken to depend on W_j alone. It starts afresh,
     so that the E-step is a function of the parameters and keeps nothing between passes.
     """
-    cdef Py_ssize_t j, k = g.k, _
+    cdef Py_ssize_t j, _
     cdef vec* log_W = g.scratch
     cdef vec* S = g.scratch + k
     cdef vec* damping = g.scratch + 2 * k
@@ -104,17 +104,17 @@ cdef void fit_gaussian(Group* g) noexcept nogil:
             step = vexp(log_W[j]) * g.seen[j] - g.W[j]
             g.W[j] = g.W[j] + step
             change = change + step * step * S[j] * (one + S[j])
-        if vsum(change) < 1e-4:
+        if vsum(change) < g.tolerance:
             break
 
 
-cdef void fit_proposal(Group* g) noexcept nogil:
+cdef inline void fit_proposal(Group* g, Py_ssize_t k) noexcept nogil:
     """Set m, G and D for sampling, and W and K for the control variate."""
-    cdef Py_ssize_t a, b, c, k = g.k
+    cdef Py_ssize_t a, b, c
     cdef vec total
     cdef vec* S = g.D
 
-    fit_gaussian(g)
+    fit_gaussian(g, k)
     factor(k, g.omega, g.W, g.G)
     for a in range(k):
         for b in range(a + 1):

@@ -28,13 +28,17 @@ from libc.math cimport INFINITY, log
 import numpy as np
 
 from pln_cl._simd cimport (
-    LANES, cpu_lanes, if_below, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
+    LANES, cpu_lanes, if_below, prefetch, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
 )
+
+# Cython has no syntax for a function's attributes, so C declares this one first.
+cdef extern from *:
+    "FLATTEN static void pln_score_five(void*, Py_ssize_t, Py_ssize_t, double*);"
 
 
 cdef struct Group:
     # LANES cells of one block. Vectors have k entries, and matrices k * k, by rows.
-    Py_ssize_t k
+    double tolerance  # of the Gaussian fit
     const double* omega
     vec* y
     vec* saturated
@@ -120,7 +124,9 @@ cdef class Cells:
         self.counts, self.mu, self.blocks, self.omega = counts, mu, blocks, omega
         self.points, self.first_tile, self.n_particles = points, first_tile, n_particles
         self.saturated, self.alpha, self.n_sites = saturated, alpha, counts.shape[1]
-        self.k = self.g.k = k
+        self.k = k
+        # With many particles, the jump when the fit takes one step more should not be the main error.
+        self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
 
         self.memory = np.zeros(LANES * (4 * k * k + 12 * k + 2 * self.n_sums + (2 * k + 1) * VECS + 3))
@@ -156,9 +162,7 @@ cdef class Cells:
                 for group in range((self.n_sites + LANES - 1) // LANES):
                     site = group * LANES
                     self.load(block, site)
-                    fit_proposal(&self.g)
-                    self.integrate(block, site, True)
-                    self.write_scores(out[block], site)
+                    self.score_group(block, site, &out[block, 0, 0])
         return result
 
     def moments(self, const double[:, :, ::1] centre, const double[:, :, :, ::1] precision):
@@ -198,12 +202,12 @@ cdef class Cells:
                     for a in range(k * k):
                         g.D[a] = g.G[a] - g.omega[a]
                     invert_cholesky(k, g.G)
-                    self.integrate(block, site, False)
+                    self.integrate(k, block, site, False)
                     for a in range(k):
                         g.means[2 + a] = g.means[2 + a] + g.rate[a]
                         g.means[2 + k + a] = g.means[2 + k + a] + g.m[a]
                     for a in range(self.n_sums):
-                        self.store(&out[block, a, 0], site, g.means[a])
+                        self.store(&out[block, 0, 0], a, site, g.means[a])
         return result
 
     def particles(self, Py_ssize_t n):
@@ -227,8 +231,8 @@ cdef class Cells:
                 i = site % LANES
                 if i == 0:
                     self.load(0, site)
-                    fit_proposal(&self.g)
-                    self.prepare()
+                    fit_proposal(&self.g, k)
+                    self.prepare(k)
                 self.select(i, n, True)
                 for tile in range(n // TILE):
                     draw(s, k, self.tile(0, site, tile), tile)
@@ -242,6 +246,19 @@ cdef class Cells:
                 for a in range(k * k):
                     K_out[site, a] = lane(self.g.K + a, i)[0]
         return z, weights / weights.sum(axis=1, keepdims=True), K.reshape(-1, k, k)
+
+    cdef void score_group(self, Py_ssize_t block, Py_ssize_t site, double* out) noexcept nogil:
+        if self.k == 5:
+            score_five(<void*>self, block, site, out)
+        else:
+            self.score_sized(self.k, block, site, out)
+
+    cdef inline void score_sized(
+        self, Py_ssize_t k, Py_ssize_t block, Py_ssize_t site, double* out
+    ) noexcept nogil:
+        fit_proposal(&self.g, k)
+        self.integrate(k, block, site, True)
+        self.write_scores(k, site, out)
 
     cdef void load(self, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
         """Read LANES sites into the group; lanes past the end repeat the last site."""
@@ -263,8 +280,9 @@ cdef class Cells:
                 g.scratch[j] = splat(0)
             factor(self.k, g.omega, g.scratch, g.G_wide)
 
-    cdef inline void store(self, double* row, Py_ssize_t site, vec value) noexcept nogil:
+    cdef inline void store(self, double* out, Py_ssize_t number, Py_ssize_t site, vec value) noexcept nogil:
         cdef Py_ssize_t i
+        cdef double* row = out + number * self.n_sites
         if site + LANES <= self.n_sites:
             (<vec*>(row + site))[0] = value
         else:
@@ -274,9 +292,9 @@ cdef class Cells:
     cdef inline const vec* tile(self, Py_ssize_t block, Py_ssize_t site, Py_ssize_t t) noexcept nogil:
         return <const vec*>&self.points[(self.first_tile[block, site] ^ t) & (self.points.shape[0] - 1), 0, 0]
 
-    cdef void prepare(self) noexcept nogil:
+    cdef inline void prepare(self, Py_ssize_t k) noexcept nogil:
         """Find the parts of the log-weights that do not depend on the particle."""
-        cdef Py_ssize_t a, b, k = self.k
+        cdef Py_ssize_t a, b
         cdef Group* g = &self.g
         cdef vec omega_m, gap, joint = splat(0), spread = splat(0)
         for a in range(k):
@@ -306,39 +324,47 @@ cdef class Cells:
         s.G, s.G_wide, s.D = lane(g.G, i), lane(g.G_wide, i), lane(g.D, i)
         s.pull, s.rate, s.W = lane(g.pull, i), lane(g.rate, i), lane(g.W, i)
 
-    cdef void integrate(self, Py_ssize_t block, Py_ssize_t site, bint control) noexcept nogil:
+    cdef inline void integrate(
+        self, Py_ssize_t k, Py_ssize_t block, Py_ssize_t site, bint control
+    ) noexcept nogil:
         """Sample each cell of the group, and leave the weighted moments in ``means``."""
-        cdef Py_ssize_t i, tile, a, b, k = self.k
+        cdef Py_ssize_t i, tile, a, b, n_sums = 2 + 2 * k + k * (k + 1) // 2
         cdef Sampler* s = &self.s
         cdef vec* means = self.g.means
         cdef vec* rho = means + 2 + k
+        cdef const double* ahead
         cdef vec total, scale, n = splat(1)
-        self.prepare()
+        self.prepare(k)
         for i in range(min(<Py_ssize_t>LANES, self.n_sites - site)):
             self.select(i, self.n_particles[block, site + i], control)
             lane(&n, i)[0] = s.n
-            for a in range(self.n_sums):
+            for a in range(n_sums):
                 s.sums[a] = splat(0)
             for tile in range((s.n + TILE - 1) // TILE):
-                if k == 5:  # a constant k lets the compiler unroll the commonest case
-                    sample_tile(s, 5, self.tile(block, site + i, tile), tile, control)
+                draw(s, k, self.tile(block, site + i, tile), tile)
+                if (tile + 1) * TILE < s.n:
+                    ahead = <const double*>self.tile(block, site + i, tile + 1)
                 else:
-                    sample_tile(s, k, self.tile(block, site + i, tile), tile, control)
-            for a in range(self.n_sums):
+                    ahead = <const double*>self.tile(block, min(site + i + 1, self.n_sites - 1), 0)
+                for a in range(k * TILE // 8):  # the pool is larger than the fastest cache
+                    prefetch(ahead + 8 * a)
+                weigh(s, k, tile)
+                accumulate(s, k, control)
+            for a in range(n_sums):
                 lane(means + a, i)[0] = vsum(s.sums[a])
 
         total = means[0]
         scale = splat(1) / total
         means[0] = self.g.scales[0] + vlog(total / n)
         means[1] = total * total / (means[1] * n)
-        for a in range(2, self.n_sums):
+        for a in range(2, n_sums):
             means[a] = means[a] * scale
         for a in range(k):
             for b in range(a + 1):
                 rho[k + packed(a, b)] = rho[k + packed(a, b)] - rho[a] * rho[b]
 
-    cdef void write_scores(self, double[:, ::1] out, Py_ssize_t site) noexcept nogil:
-        cdef Py_ssize_t a, b, c, k = self.k, row = 2 + k, n_pairs = k * (k + 1) // 2
+    cdef inline void write_scores(self, Py_ssize_t k, Py_ssize_t site, double* out) noexcept nogil:
+        cdef Py_ssize_t a, b, c, row = 2 + k, n_pairs = k * (k + 1) // 2
         cdef Group* g = &self.g
         cdef vec* growth = g.means + 2
         cdef vec* rho = growth + k
@@ -347,8 +373,8 @@ cdef class Cells:
         cdef vec* KV = g.scratch + k
         cdef vec total, A
 
-        self.store(&out[0, 0], site, g.means[0])
-        self.store(&out[1, 0], site, g.means[1])
+        self.store(out, 0, site, g.means[0])
+        self.store(out, 1, site, g.means[1])
         for a in range(k):
             rho[a] = rho[a] + (g.pull[a] - g.rate[a])
             V[packed(a, a)] = V[packed(a, a)] - (g.rate[a] - g.W[a] + growth[a])
@@ -357,8 +383,8 @@ cdef class Cells:
             for b in range(k):
                 total = total + g.omega[a * k + b] * g.m[b] + g.K[a * k + b] * rho[b]
             t[a] = total * g.seen[a]
-            self.store(&out[2 + a, 0], site, t[a])
-            self.store(&out[2 + k + 2 * n_pairs + a, 0], site, g.K[a * k + a])
+            self.store(out, 2 + a, site, t[a])
+            self.store(out, 2 + k + 2 * n_pairs + a, site, g.K[a * k + a])
         for a in range(k):
             for b in range(k):
                 total = splat(0)
@@ -370,6 +396,13 @@ cdef class Cells:
                 total = t[a] * t[b] - A
                 for c in range(k):
                     total = total + KV[c] * g.K[b * k + c]
-                self.store(&out[row, 0], site, total * (0.5 if a == b else 1.0))
-                self.store(&out[row + n_pairs, 0], site, A)
+                self.store(out, row, site, total * (0.5 if a == b else 1.0))
+                self.store(out, row + n_pairs, site, A)
                 row += 1
+
+
+cdef void score_five "pln_score_five"(
+    void* cells, Py_ssize_t block, Py_ssize_t site, double* out
+) noexcept nogil:
+    """Score a group at the default block size, with every loop unrolled."""
+    (<Cells>cells).score_sized(5, block, site, out)

@@ -25,6 +25,15 @@
 #define LANES 2
 #endif
 
+/* FLATTEN marks a function whose callees are all inlined, so that a constant k reaches their loops. */
+#ifdef __GNUC__
+#define FLATTEN __attribute__((flatten))
+#define prefetch __builtin_prefetch
+#else
+#define FLATTEN
+#define prefetch(address) ((void)0)
+#endif
+
 #if LANES == 1
 typedef double vec;
 typedef uint64_t vec_bits;
@@ -76,16 +85,16 @@ static inline double vsum(vec x) {
 
 #define LOG_2 0.6931471805599453
 
-/* exp(x) to a relative 1e-11, and to rounding near zero, where large counts need it. The argument
+/* exp(x) to a relative 1e-8, and to rounding near zero, where large counts need it. The argument
  * is clamped to +-300, so that a product of two results is neither infinite nor denormal. */
 static inline vec vexp(vec x) {
     const double shifter = 6755399441055744.0; /* 1.5 * 2^52: adding it rounds to an integer */
     x = vmin(vmax(x, splat(-300)), splat(300));
     vec shifted = x * (1 / LOG_2) + shifter;
-    vec r = x - (shifted - shifter) * LOG_2;
-    vec s = r * (1. / 362880) + 1. / 40320;
-    s = ((s * r + 1. / 5040) * r + 1. / 720) * r + 1. / 120;
-    s = ((((s * r + 1. / 24) * r + 1. / 6) * r + 0.5) * r + 1) * r + 1;
+    vec r = x - (shifted - shifter) * LOG_2, q = r * r;
+    /* Taylor's series, in pairs of terms that do not wait for each other. */
+    vec high = (r * (1. / 5040) + 1. / 720) * q + (r * (1. / 120) + 1. / 24);
+    vec s = (high * q + (r * (1. / 6) + 0.5)) * q + (r + 1);
     return from_bits(to_bits(s) + (to_bits(shifted) << 52));
 }
 

@@ -11,4 +11,5 @@ cdef extern from "_simd.h" nogil:
     vec vexp(vec x)
     vec vlog(vec x)
     double vsum(vec x)
+    void prefetch(const double* address)
     int cpu_lanes()

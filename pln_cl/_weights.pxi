@@ -119,11 +119,3 @@ cdef inline void accumulate(Sampler* s, Py_ssize_t k, bint control) noexcept nog
                 first = first + weighted[v] * rho[c * VECS + v]
             products[c] = first
         products += j + 1
-
-
-cdef inline void sample_tile(
-    Sampler* s, Py_ssize_t k, const vec* u, Py_ssize_t tile, bint control
-) noexcept nogil:
-    draw(s, k, u, tile)
-    weigh(s, k, tile)
-    accumulate(s, k, control)

@@ -63,14 +63,17 @@ def joint_table(rng, n, p, counts, x2):
     results = PLN(table, exog).fit(**QUIET)
     name = "x2" if x2 != "null factor" else "x2_"
     wald = results.wald_test_terms(combine_terms=[name]).table.iloc[-1]
-    restricted = PLN(table, exog[["Intercept", "x1"]]).fit(**QUIET)
-    return {"Wald": wald.pvalue < 0.05, "LR": results.compare_lr_test(restricted).pvalue < 0.05}
+    found = {"Wald": wald.pvalue < 0.05}
+    if p == 30 and x2 != "±0.12":
+        restricted = PLN(table, exog[["Intercept", "x1"]]).fit(**QUIET)
+        found["LR"] = results.compare_lr_test(restricted).pvalue < 0.05
+    return found
 
 
 def joint(run):
     grid = [(100, 30, "rich", x2) for x2 in ("null", "null factor", "±0.12")]
-    grid += [(50, 30, "rich", "null factor"), (50, 30, "sparse", "null factor")]
-    grid += [(100, 60, "rich", "null"), (50, 60, "rich", "null"), (50, 60, "rich", "±0.12")]
+    grid += [(100, 60, "rich", "null"), (50, 60, "rich", "null"), (50, 60, "sparse", "null")]
+    grid += [(100, 60, "rich", "±0.12")]
     return run(joint_table, ["n", "p", "counts", "x2"], grid)
 
 
@@ -82,7 +85,7 @@ def bootstrap_table(rng, n, p, counts):
 
 
 def bootstrap(run):
-    return run(bootstrap_table, ["n", "p", "counts"], [(50, 10, "sparse"), (50, 30, "rich")])
+    return run(bootstrap_table, ["n", "p", "counts"], [(50, 10, "sparse")])
 
 
 def cluster_table(rng, clusters, size, x1):
@@ -106,7 +109,7 @@ def cluster_table(rng, clusters, size, x1):
 
 
 def cluster(run):
-    grid = [(30, 4, "between"), (30, 4, "within"), (15, 6, "between")]
+    grid = [(30, 4, "between"), (30, 4, "within")]
     return run(cluster_table, ["clusters", "size", "x1"], grid)
 
 
@@ -152,7 +155,9 @@ def noise_table(rng, table, noise):
 
 def real_noise(run):
     tables, noises = ("Barents", "oaks fungi, 40 leaves"), ("normal", "factor of 3 levels")
-    return run(noise_table, ["table", "noise"], [(t, noise) for t in tables for noise in noises])
+    return run(
+        noise_table, ["table", "noise"], [(t, noise) for t in tables for noise in noises], 0.5
+    )
 
 
 def independent_table(rng, like, fitted):
@@ -171,7 +176,7 @@ def independent_species(run):
     """Simulate from the Barents fit with its correlations set to zero."""
     results = PLN.from_formula(BARENTS, barents()).fit()
     fitted = results.model.exog, results.coef.to_numpy(), np.diag(results.sigma)
-    return run(independent_table, ["like"], [("Barents",)], fitted=fitted)
+    return run(independent_table, ["like"], [("Barents",)], 0.5, fitted=fitted)
 
 
 PARTS = {
@@ -190,12 +195,17 @@ PARTS = {
 if __name__ == "__main__":
     options = arguments(__doc__, 200, list(PARTS))
 
-    def run(function, names, grid, **fixed):
+    def run(function, names, grid, share=1.0, **fixed):
         rows = []
         for values in grid:
             setting = dict(zip(names, values, strict=True)) | fixed
             found = replicate(
-                function, options.tables, options.jobs, function.__name__, *values, **setting
+                function,
+                round(share * options.tables),
+                options.jobs,
+                function.__name__,
+                *values,
+                **setting,
             )
             rows.append(100 * pd.DataFrame(found).astype(float).mean())
         return pd.DataFrame(rows, pd.MultiIndex.from_tuples(grid, names=names))

@@ -20,7 +20,7 @@ def estimate_cost(
         n_blocks = 1 if k >= p else int(n_pairs / per_block * (1 + 0.01 * (k - 2) ** 1.3)) + 1
     q = k * d + k + per_block
     shared = p * (d + 1) + min(max(n_blocks * per_block - n_pairs, 0), n_pairs)
-    simulated = max(10 * n, 1000, 40 * q)
+    simulated = max(10 * n, 1000, 25 * q)
     cell_seconds = 3e-7 * k * (1 + k / 16) + 1e-10 * q**2
     seconds = n_blocks * (20 * n + 2 * simulated) * cell_seconds + shared**3 / 1e11
     doubles = 16 * n * p + 5 * n * n_blocks + 8 * n_blocks * q**2 + shared**2 + 100 * n_pairs

@@ -46,8 +46,12 @@ class CellScores(NamedTuple):
     def by_site(self, design: Array) -> Array:
         """(c, q, n): the paper's S_i^(b), each block's score at each site."""
         c, k, n = self.mu.shape
-        coef = self.mu[:, :, None, :] * np.ascontiguousarray(design.T)
-        return np.concatenate([coef.reshape(c, k * design.shape[1], n), self.sigma], axis=1)
+        d = design.shape[1]
+        scores = np.empty((c, k * d + self.sigma.shape[1], n))
+        for column, x in enumerate(np.ascontiguousarray(design.T)):
+            np.multiply(self.mu, x, out=scores[:, column : k * d : d])
+        scores[:, k * d :] = self.sigma
+        return scores
 
     def total(self, design: Array) -> Array:
         """(c, q): each block's score."""

@@ -93,4 +93,8 @@ def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
     # The mixture's wide part takes a cell's last points, so each place in a tile must be typical.
     order = np.arange(TILE_SIZE) ^ rng.integers(TILE_SIZE, size=(size // TILE_SIZE, 1))
     tiles = np.take_along_axis(uniform.reshape(-1, TILE_SIZE, k), order[:, :, None], axis=1)
-    return np.ascontiguousarray(ndtri(tiles).transpose(0, 2, 1))
+    # A vector that straddles two cache lines loads at half the speed.
+    memory = np.empty(tiles.size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    points = memory[start : start + tiles.size].reshape(-1, k, TILE_SIZE)
+    return ndtri(tiles.transpose(0, 2, 1), out=points)

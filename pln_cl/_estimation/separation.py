@@ -24,7 +24,10 @@ def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
         zeros = np.flatnonzero(observed[species] & ~present)
         if len(zeros) == 0:
             continue
-        rows = design[zeros] @ null_basis(design[present])
+        free = null_basis(design[present])
+        if free.size == 0:
+            continue
+        rows = design[zeros] @ free
         lengths = np.linalg.norm(rows, axis=1)
         moves = lengths > _TOLERANCE
         zeros, rows = zeros[moves], rows[moves] / lengths[moves, None]

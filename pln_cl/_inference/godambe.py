@@ -139,8 +139,8 @@ class AtEstimate:
 
 def default_tables(problem: Problem) -> int:
     """Return how many tables to simulate: their sites must far outnumber a block's parameters."""
-    affordable = min(2**18 // problem.blocks.size, 20_000)
-    n_sites = max(1000, affordable, 40 * problem.block_layout.size)
+    affordable = min(200_000 // problem.blocks.size, 20_000)
+    n_sites = max(1000, affordable, 25 * problem.block_layout.size)
     return max(-(-n_sites // problem.n_sites), 10)
 
 

@@ -23,6 +23,7 @@ from pln_cl._typing import Array
 # Relative to the diagonal, and far below any Monte Carlo error. The larger ones are for an observed
 # H that is singular, with very few sites; it then serves only the effective dimension.
 _RIDGES = (1e-10, 1e-8, 1e-6, 1e-4)
+_DENSE_SPEEDUP = 12  # of a dense matrix product over a sparse one, per entry
 
 
 class Sensitivity:
@@ -74,6 +75,8 @@ class Sensitivity:
         if contrasts.shape[0] > self.elimination.shape[0]:
             return lambda S: reduced @ self._solve_shared(self.elimination @ S) + private @ S
         solved = self._solve_shared(reduced.T.toarray()).T
+        if solved.shape[0] * contrasts.shape[1] < _DENSE_SPEEDUP * self.elimination.nnz:
+            return (solved @ self.elimination + private).__matmul__
         return lambda S: solved @ (self.elimination @ S) + private @ S
 
     def inverse(self, contrasts: sparse.csr_array) -> Array:
