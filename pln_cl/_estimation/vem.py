@@ -74,7 +74,7 @@ def climb_bound(problem: Problem, state: Array, options: Options) -> Fit:
     history = [history_row(bound.value, np.nan, 0, no_ess)]
     gain = np.inf
     while not gain < options.tol and len(history) <= options.maxiter:
-        state, before = _run_lbfgs(problem, state, bound), bound.value
+        state, before = _run_lbfgs(problem, state, bound, options.tol), bound.value
         bound = evaluate_bound(problem, state)
         gain = (bound.value - before) / len(problem.counts)
         history.append(history_row(bound.value, gain, 0, no_ess))
@@ -82,13 +82,13 @@ def climb_bound(problem: Problem, state: Array, options: Options) -> Fit:
     return Fit(bound.theta, bool(gain < options.tol), np.array(history), {"state": state})
 
 
-def _run_lbfgs(problem: Problem, state: Array, bound: Bound) -> Array:
+def _run_lbfgs(problem: Problem, state: Array, bound: Bound, tol: float) -> Array:
     scale = 1 / np.sqrt(bound.stiffness)
 
     def objective(step: Array) -> tuple[float, Array]:
         at = evaluate_bound(problem, state + scale * step.reshape(state.shape))
         return bound.value - at.value, -(scale * at.gradient).ravel()
 
-    settings = {"maxiter": _STEPS_PER_ITERATION, "ftol": 1e-12, "gtol": 1e-5}
+    settings = {"maxiter": _STEPS_PER_ITERATION, "ftol": 1e-12, "gtol": np.sqrt(tol) / 30}
     found = minimize(objective, np.zeros(state.size), jac=True, method="L-BFGS-B", options=settings)
     return state + scale * found.x.reshape(state.shape)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from pln_cl._results.results import PLNResults
 
-_MOST_NAMED = 4
+_MARKERS = "^svDP"
 
 
 def plot_diagnostics(results: PLNResults) -> Figure:
@@ -76,17 +76,14 @@ def _zeros(ax: Axes, table: pd.DataFrame) -> None:
 
 def _name_outliers(ax: Axes, x: pd.Series, y: pd.Series, badness: pd.Series) -> None:
     """Draw a point for each species, and name the worst of those whose badness is not NaN."""
-    bad = badness.notna()
-    ax.scatter(x[~bad], y[~bad], 14, style.NEGATIVE)
-    ax.scatter(x[bad], y[bad], 22, style.POSITIVE, marker="^")
-    for name in badness.dropna().nlargest(_MOST_NAMED).index:
-        ax.annotate(
-            style.literal([name])[0],
-            (x.loc[name], y.loc[name]),
-            (4, 2),
-            textcoords="offset points",
-            fontsize=7,
-        )
+    worst = badness.dropna().nlargest(len(_MARKERS)).index
+    ax.scatter(x.drop(worst), y.drop(worst), 14, style.NEGATIVE)
+    points = [
+        ax.scatter(x.loc[name], y.loc[name], 30, style.POSITIVE, marker=marker)
+        for name, marker in zip(worst, _MARKERS, strict=False)
+    ]
+    if points:
+        ax.legend(points, style.literal(worst), fontsize=8, title="worst fitted", title_fontsize=8)
     ax.margins(0.12)
 
 

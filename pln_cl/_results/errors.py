@@ -115,7 +115,7 @@ def make_covariance(
 ) -> Covariance:
     """Return the covariance that was requested, with nothing computed yet."""
     at = AtEstimate(problem, fit.theta, options.seed, options.n_threads)
-    refit = replace(options, maxiter=_JACKKNIFE_ITERATIONS)
+    refit = replace(options, tol=100 * options.tol, maxiter=_JACKKNIFE_ITERATIONS)
     builders: dict[str, Callable[[], Source]] = {
         "model": partial(at.model, errors.n_tables),
         "sandwich": partial(variational.sandwich, problem, fit) if method == "vem" else at.sandwich,

@@ -1,0 +1,109 @@
+"""Time pln_cl beside pyPLNmodels, and print the ratios and the peak memory.
+
+Each piece of work runs in a process of its own. The peer is installed in a venv on first use.
+"""
+
+import argparse
+import json
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+import numpy as np
+import work
+from joblib import cpu_count
+
+HERE = Path(__file__).parent
+
+
+def in_process(python, script, *arguments):
+    done = subprocess.run(
+        [python, HERE / script, *map(str, arguments)], capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def ours(name, *arguments):
+    return in_process(sys.executable, "work.py", name, *arguments)
+
+
+def peer_python(folder):
+    python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
+    if not folder.exists():
+        venv.create(folder, with_pip=True)
+    for packages in (["torch==2.13.0"], ["pyPLNmodels", "setuptools<81"]):
+        subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
+    return python
+
+
+def against_the_peer(options):
+    """Take turns, so that both meet the same load on the machine."""
+    python = peer_python(options.peer_venv)
+    for name in ("barents", "simulated"):
+        with tempfile.TemporaryDirectory() as folder:
+            counts, exog = work.TABLES[name]()
+            np.savez(path := Path(folder, "table.npz"), counts=counts, exog=exog[:, 1:])
+            turns = [
+                (ours("repeated", name), in_process(python, "peer.py", path)) for _ in range(3)
+            ]
+        us, peer = (statistics.median(turn[side]["seconds"] for turn in turns) for side in (0, 1))
+        first = statistics.median(turn[0]["first"] for turn in turns)
+        print(
+            f"{name}: {us:.2f} s (first call {first:.2f} s), {turns[0][0]['MB']:.0f} MB; pyPLNmodels "
+            f"{peer:.2f} s, {turns[0][1]['MB']:.0f} MB; ratio {us / peer:.2f}"
+        )
+
+
+def kernel(options):
+    print(ours("kernel")["text"])
+
+
+def sites(options):
+    small, large = ours("simulated", 1000, 30), ours("simulated", 10_000, 30)
+    one_thread = ours("simulated", 1000, 30, 1)
+    for label, found in (("n = 1,000", small), ("n = 10,000", large)):
+        print(f"{label}, p = 30: {found['seconds']:.2f} s, {found['MB']:.0f} MB")
+    print(
+        f"ten times the sites: {large['seconds'] / small['seconds']:.1f} times the time, {large['MB'] / small['MB']:.1f} times the memory"
+    )
+    print(
+        f"a second thread, whole fit at n = 1,000: {one_thread['seconds'] / small['seconds']:.2f} times faster"
+    )
+
+
+def large(options):
+    for label, arguments in {
+        "Barents with its summary": ["summary"],
+        "Barents, full likelihood": ["full"],
+        "Barents, 16 models": ["selection"],
+        "published EM, n = 100, p = 6, k = 3": ["plain"],
+        "oaks, 114 taxa": ["oaks"],
+        "n = 200, p = 200": ["simulated", 200, 200],
+        "covering_design, slowest at p = 50": ["covering", 50],
+        "covering_design, slowest at p = 500": ["covering", 500],
+    }.items():
+        found = ours(*arguments)
+        print(f"{label}: {found['seconds']:.2f} s, {found['MB']:.0f} MB")
+
+
+def block_sizes(options):
+    print(ours("block_sizes")["text"])
+
+
+PARTS = {part.__name__: part for part in (against_the_peer, kernel, sites, large, block_sizes)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--peer-venv", type=Path, default=HERE.parent / ".venv-peer")
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    print(f"{platform.machine()}, {cpu_count()} cores, Python {platform.python_version()}")
+    for name in options.only:
+        PARTS[name](options)

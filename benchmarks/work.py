@@ -1,0 +1,139 @@
+"""The pieces of work that run.py times. A fit includes convergence, its errors and coef_table()."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import pln_cl
+from pln_cl import PLN
+from pln_cl._estimation.estep import EStep
+from pln_cl._estimation.points import sobol_sampling
+from pln_cl._threads import serial_blas
+
+sys.path.append(str(Path(__file__).parents[1] / "studies"))
+import common
+
+
+def barents_table():
+    fish = common.barents()
+    return fish.loc[:, "Re_hi":].to_numpy(), np.column_stack([np.ones(89), fish[common.COVARIATES]])
+
+
+def simulated_table(n=100, p=30):
+    rng = np.random.default_rng(0)
+    truth = common.Truth.draw(rng, n, p)
+    return truth.counts(rng), truth.exog.to_numpy()
+
+
+TABLES = {"barents": barents_table, "simulated": simulated_table}
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+def fit(counts, exog, n_threads=None, method="isem", **options):
+    results = PLN(counts, exog, **options).fit(method=method, n_threads=n_threads, disp=False)
+    results.coef_table()
+    assert results.converged
+    return results
+
+
+def repeated(name):
+    table = TABLES[name]()
+    first, *rest = (timed(fit, *table, block_size=5) for _ in range(6))
+    return {"first": first, "seconds": statistics.median(rest)}
+
+
+def simulated(n, p, n_threads=None):
+    table = simulated_table(n, p)
+    return {
+        "seconds": statistics.median(
+            timed(fit, *table, n_threads) for _ in range(3 if p < 100 else 1)
+        )
+    }
+
+
+def summary():
+    table = barents_table()
+    return {"seconds": timed(lambda: str(fit(*table).summary()))}
+
+
+def full():
+    return {"seconds": timed(fit, *barents_table(), block_size="full")}
+
+
+def selection():
+    return {"seconds": timed(pln_cl.select_terms, common.BARENTS, common.barents(), disp=False)}
+
+
+def plain():
+    return {"seconds": timed(fit, *simulated_table(100, 6), method="isem-plain", block_size=3)}
+
+
+def oaks():
+    table = pln_cl.datasets.load_oaks()
+    counts = table.loc[:, "b_OTU_1045":]
+    depth = np.where(
+        counts.columns.str.startswith("b_"), table[["bacterial_reads"]], table[["fungal_reads"]]
+    )
+    exog = PLN.from_formula("f_OTU_1 ~ tree", table).exog
+    return {"seconds": timed(fit, counts, exog, exposure=depth)}
+
+
+def covering(p):
+    return {"seconds": max(timed(pln_cl.covering_design, p, k) for k in (3, 5, 7))}
+
+
+@serial_blas
+def kernel():
+    """Time whole passes over Barents, the proposals and the sums included."""
+    results = fit(*barents_table(), block_size=5)
+    problem, lines = results.model._prepared.reduced, []
+    for n_particles in (64, 256, 1024):
+        steps = [EStep(problem, sobol_sampling(problem, n_particles, 0), n) for n in (1, 2)]
+        one, two = np.median(
+            [[timed(step.score, results._fit.theta) for step in steps] for _ in range(25)], axis=0
+        )
+        each = 1e9 * one / steps[0].sampling.n_particles.sum()
+        lines.append(
+            f"E-step, {n_particles} particles: {each:.1f} ns each; a second thread {one / two:.2f} times faster"
+        )
+    return {"text": "\n".join(lines)}
+
+
+def block_sizes():
+    """Give the time at each block size, and the slopes' mean standard error relative to k = 5."""
+    lines = []
+    for p, sizes in {
+        7: (3, 5, 7),
+        10: (3, 5, 7, 10),
+        30: (2, 3, 5, 7, 10, 30),
+        60: (3, 5, 7, 10),
+    }.items():
+        table, found = simulated_table(100, p), {}
+        for k in sizes:
+            errors = fit(*table, block_size=k).coef_table(intercept=False).se.mean()
+            found[k] = timed(fit, *table, block_size=k), errors
+        lines.append(
+            f"p = {p}: "
+            + "; ".join(
+                f"k = {k}: {t:.2f} s, {se / found[5][1]:.3f}" for k, (t, se) in found.items()
+            )
+        )
+    return {"text": "\n".join(lines)}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    name, *arguments = sys.argv[1:]
+    found = globals()[name](*(int(a) if a.isdecimal() else a for a in arguments))
+    print(json.dumps(found | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
