@@ -55,8 +55,8 @@ def against_the_peer(options):
         us, peer = (statistics.median(turn[side]["seconds"] for turn in turns) for side in (0, 1))
         first = statistics.median(turn[0]["first"] for turn in turns)
         print(
-            f"{name}: {us:.2f} s (first call {first:.2f} s), {turns[0][0]['MB']:.0f} MB; pyPLNmodels "
-            f"{peer:.2f} s, {turns[0][1]['MB']:.0f} MB; ratio {us / peer:.2f}"
+            f"{name}: {us:.2f} s (first call {first:.2f} s), {turns[0][0]['MB']:.0f} MB; "
+            f"pyPLNmodels {peer:.2f} s, {turns[0][1]['MB']:.0f} MB; ratio {us / peer:.2f}"
         )
 
 
@@ -70,10 +70,12 @@ def sites(options):
     for label, found in (("n = 1,000", small), ("n = 10,000", large)):
         print(f"{label}, p = 30: {found['seconds']:.2f} s, {found['MB']:.0f} MB")
     print(
-        f"ten times the sites: {large['seconds'] / small['seconds']:.1f} times the time, {large['MB'] / small['MB']:.1f} times the memory"
+        f"ten times the sites: {large['seconds'] / small['seconds']:.1f} times the time, "
+        f"{large['MB'] / small['MB']:.1f} times the memory"
     )
     print(
-        f"a second thread, whole fit at n = 1,000: {one_thread['seconds'] / small['seconds']:.2f} times faster"
+        f"a second thread, whole fit at n = 1,000: {one_thread['seconds'] / small['seconds']:.2f} "
+        "times faster"
     )
 
 

@@ -105,7 +105,8 @@ def kernel():
         )
         each = 1e9 * one / steps[0].sampling.n_particles.sum()
         lines.append(
-            f"E-step, {n_particles} particles: {each:.1f} ns each; a second thread {one / two:.2f} times faster"
+            f"E-step, {n_particles} particles: {each:.1f} ns each; a second thread "
+            f"{one / two:.2f} times faster"
         )
     return {"text": "\n".join(lines)}
 

@@ -67,8 +67,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             newer = document["format_version"] > FORMAT_VERSION
         if newer:
             raise ValueError(
-                f"{os.fspath(path)!r} has format version {document['format_version']}, from a newer "
-                f"pln_cl. This one ({__version__}) reads up to {FORMAT_VERSION}; upgrade it."
+                f"{os.fspath(path)!r} has format version {document['format_version']}, from a "
+                f"newer pln_cl. This one ({__version__}) reads up to {FORMAT_VERSION}; upgrade it."
             )
         with damage_reported(path):
             return _decode(document["contents"], archive)
@@ -104,7 +104,7 @@ def can_store(value: Any) -> bool:
 
 
 def _encode(value: Any, arrays: list[Array], strict: bool = False) -> Any:
-    """Return JSON in which each object has a "type". Unless strict, an unknown label becomes text."""
+    """Return JSON whose objects have a "type". Unless strict, an unknown label becomes text."""
 
     def tagged(kind: str, *parts: Any) -> dict[str, Any]:
         return {"type": kind, "parts": [_encode(part, arrays, strict) for part in parts]}

@@ -162,8 +162,8 @@ class _Models:
     def try_all(self) -> None:
         if len(self.optional) > _MOST_TERMS:
             raise ValueError(
-                f"All subsets of {len(self.optional)} terms are {2 ** len(self.optional):,} fits. Use "
-                "search='stepwise'."
+                f"All subsets of {len(self.optional)} terms are {2 ** len(self.optional):,} fits. "
+                "Use search='stepwise'."
             )
         whole = tuple(self.factors)
         self._fit([whole], None)

@@ -49,8 +49,8 @@ def size_factors(counts: Any, method: str = "total") -> pd.Series:
     if method == "total":
         if np.isnan(values).any():
             raise ValueError(
-                f"A count is missing: {first_cell(table, np.isnan(values), 'species')}, so its row's "
-                "total is unknown. Use method='gmpr' or 'median_ratio'."
+                f"A count is missing: {first_cell(table, np.isnan(values), 'species')}, so its "
+                "row's total is unknown. Use method='gmpr' or 'median_ratio'."
             )
         return pd.Series(values.sum(axis=1), table.index, name="size_factor")
     logs = np.log(np.where(values > 0, values, np.nan))
@@ -72,8 +72,8 @@ def _gmpr(logs: Array, sites: pd.Index) -> Array:
         ratios = ratios[~np.isnan(ratios).all(axis=1)]
         if len(ratios) == 1 < len(logs):
             raise ValueError(
-                f"Row {listing(sites[[i]])} shares no species with any other, so its depth cannot be "
-                "compared. Leave it out, or use method='total'."
+                f"Row {listing(sites[[i]])} shares no species with any other, so its depth cannot "
+                "be compared. Leave it out, or use method='total'."
             )
         factors[i] = np.log(np.nanmedian(ratios, axis=1)).mean()
     return factors

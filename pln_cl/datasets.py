@@ -63,7 +63,7 @@ def load_barents() -> pd.DataFrame:
     """
     import rdata
 
-    # rdata's own constructor fails on the data frame's matrix columns, so they are kept as they are.
+    # rdata's own constructor fails on the data frame's matrix columns, so keep them as they are.
     as_is: Any = {"data.frame": lambda columns, attributes: columns}
     table = rdata.read_rda(_barents_path(), constructor_dict=as_is)["barents"]
     abundance = table["Abundance"]
@@ -90,6 +90,6 @@ def _barents_path() -> Path:
     except (OSError, ValueError) as error:
         cause = "had the wrong hash" if isinstance(error, ValueError) else "failed"
         raise OSError(
-            f"The download of the Barents table {cause}. Get {_BARENTS_URL} by other means, and put "
-            f"it in {cache}, or in a folder that the environment variable PLN_CL_DATA names."
+            f"The download of the Barents table {cause}. Get {_BARENTS_URL} by other means, and "
+            f"put it in {cache}, or in a folder that the environment variable PLN_CL_DATA names."
         ) from error

@@ -18,7 +18,7 @@ def null_truth(rng, n, p, counts="rich"):
 
 
 def coverage(results, truth):
-    """Return the share of each kind of interval that covers. One that does not exist is left out."""
+    """Return the share of each kind of interval that covers, among those that exist."""
     lower, upper = results.conf_int().to_numpy().T
     covered = pd.Series((lower <= truth.params) & (truth.params <= upper), results.params.index)
     covered = covered[~np.isnan(lower)]
@@ -155,9 +155,7 @@ def noise_table(rng, table, noise):
 
 def real_noise(run):
     tables, noises = ("Barents", "oaks fungi, 40 leaves"), ("normal", "factor of 3 levels")
-    return run(
-        noise_table, ["table", "noise"], [(t, noise) for t in tables for noise in noises], 0.5
-    )
+    return run(noise_table, ["table", "noise"], [(t, noise) for t in tables for noise in noises])
 
 
 def independent_table(rng, like, fitted):
@@ -176,7 +174,7 @@ def independent_species(run):
     """Simulate from the Barents fit with its correlations set to zero."""
     results = PLN.from_formula(BARENTS, barents()).fit()
     fitted = results.model.exog, results.coef.to_numpy(), np.diag(results.sigma)
-    return run(independent_table, ["like"], [("Barents",)], 0.5, fitted=fitted)
+    return run(independent_table, ["like"], [("Barents",)], fitted=fitted)
 
 
 PARTS = {
@@ -195,17 +193,12 @@ PARTS = {
 if __name__ == "__main__":
     options = arguments(__doc__, 200, list(PARTS))
 
-    def run(function, names, grid, share=1.0, **fixed):
+    def run(function, names, grid, **fixed):
         rows = []
         for values in grid:
             setting = dict(zip(names, values, strict=True)) | fixed
             found = replicate(
-                function,
-                round(share * options.tables),
-                options.jobs,
-                function.__name__,
-                *values,
-                **setting,
+                function, options.tables, options.jobs, function.__name__, *values, **setting
             )
             rows.append(100 * pd.DataFrame(found).astype(float).mean())
         return pd.DataFrame(rows, pd.MultiIndex.from_tuples(grid, names=names))

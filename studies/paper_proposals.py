@@ -1,7 +1,8 @@
 """Repeat the appendix's comparison of the mixture proposal with M-PMC adaptation.
 
 The paper's proposal matches the moments of p(z | y). M-PMC instead adapts K free components by EM,
-beside the same defensive one. Both are written here, for one site at a time, at the true parameters.
+beside the same defensive one. Both are written here, for one site at a time, at the true
+parameters.
 """
 
 import numpy as np

@@ -98,7 +98,7 @@ def test_the_formula_runs_only_for_new_data(data, reload):
     loaded.summary(), loaded.predict(), loaded.wald_test_terms(), loaded.t_test_pairwise("soil")
     assert not calls
     pd.testing.assert_frame_equal(loaded.predict(data), results.fittedvalues)
-    spy = np.sqrt
+    spy = np.sqrt  # noqa: F811
     with pytest.raises(ValueError, match="no longer gives the design"):
         reload(results).predict(data)
     del spy

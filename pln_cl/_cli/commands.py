@@ -122,14 +122,16 @@ def _read(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
     if len(absent):
         advice = "Each file's first column must hold the site names, spelt alike."
         if table.columns.isin(covariates.index).mean() > 0.5:
-            advice = f"The table looks transposed: {'leave out' if transpose else 'add'} --species-in-rows."
+            change = "leave out" if transpose else "add"
+            advice = f"The table looks transposed: {change} --species-in-rows."
         raise ValueError(
             f"{arguments.covariates} has no row for the sites {listing(absent)}. {advice}"
         )
     unused = covariates.index[~covariates.index.isin(table.index)]
     if len(unused):
         warn(
-            f"{len(unused)} sites have covariates but no counts, and are not used: {listing(unused)}.",
+            f"{len(unused)} sites have covariates but no counts, and are not used: "
+            f"{listing(unused)}.",
             ValueWarning,
         )
     shared = table.columns.intersection(covariates.columns)

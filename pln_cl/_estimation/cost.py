@@ -50,7 +50,7 @@ def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> N
 
 
 def free_memory() -> float:
-    """Return the bytes that this process can still take, within a container's limit if it has one."""
+    """Return the bytes that this process can still take, within any container's limit."""
     free = float(psutil.virtual_memory().available)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         try:
@@ -66,7 +66,7 @@ def check_dense(n_rows: int, n_columns: int, what: str) -> None:
     size = 3 * 8 * n_rows * n_columns
     if size > 2**29 and size > (free := free_memory()):
         raise ValueError(
-            f"{what} would be {n_rows:,} by {n_columns:,} and needs about {size / 1e9:,.0f} GB, but "
-            f"{free / 1e9:.1f} GB is free. Use bse, the tables and the tests, which do not form it, "
-            "or cov_params(column=...) for a part."
+            f"{what} would be {n_rows:,} by {n_columns:,} and needs about {size / 1e9:,.0f} GB, "
+            f"but {free / 1e9:.1f} GB is free. Use bse, the tables and the tests, which do not "
+            "form it, or cov_params(column=...) for a part."
         )

@@ -28,7 +28,8 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Fit:
     """Maximise the composite likelihood by accelerated importance-sampling EM.
 
     The fit has converged when the next quasi-Newton step is shorter than ``options.tol`` standard
-    errors. It is then checked on other points, and species that those would move get more particles.
+    errors. It is then checked on other points, and species that those would move get more
+    particles.
     """
     if start is None:
         alone = fit_marginals(problem, tol=0.25, maxiter=30, n_threads=options.n_threads)

@@ -6,7 +6,7 @@ latent variable is shifted with mu, as the kernel's control variate does. Along 
 
     log p(y, z) changes by  h't - h'(A Sigma A)h / 2 - sum_j lambda_j (exp(g_j) - 1 - g_j),
 
-with g = K'h. As d/dSigma = (d/dmu)^2 / 2 on p(y), derivatives in Sigma come from higher orders in h.
+with g = K'h. As d/dSigma = (d/dmu)^2 / 2 on p(y), derivatives in Sigma are higher orders in h.
 """
 
 from __future__ import annotations

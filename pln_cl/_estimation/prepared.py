@@ -50,7 +50,7 @@ class Prepared:
         return self.whole.seen & ~self.reduced.seen
 
     def user_params(self, theta: Array) -> Array:
-        """Return the user's theta, far enough along any separating direction for its rates to vanish."""
+        """Return the user's theta, moved along separating directions until their rates vanish."""
         layout, whole, theta = self.whole.layout, self.whole, theta.copy()
         log_mean = whole.mu(theta) + np.diag(layout.sigma(theta))[:, None] / 2
         for species, cells in enumerate(self.separated):
@@ -73,7 +73,7 @@ class Prepared:
         return abs(contrasts @ blind).sum(axis=1) <= 1e-7 * abs(contrasts).sum(axis=1)
 
     def limits(self, places: Array) -> Array:
-        """Return -inf, inf or NaN for the user's coefficients at ``places``, which have no estimate."""
+        """Return -inf, inf or NaN for the separated coefficients at ``places`` in params."""
         layout, values = self.whole.layout, []
         for place in places:
             species = self.coordinates.rank[place // layout.n_columns]

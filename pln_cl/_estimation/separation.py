@@ -88,7 +88,7 @@ def limit(rows: Array, contrast: Array) -> float:
 
 
 def _left_over(rows: Array, target: Array) -> Array:
-    """Return the non-negative combination of the rows that is nearest the target, less the target."""
+    """Return the rows' non-negative combination that is nearest the target, less the target."""
     # A factor repeats rows many times, which only slows the solver.
     rows = rows[np.unique(rows.round(10), axis=0, return_index=True)[1]]
     return nnls(rows.T, target, maxiter=30 * len(rows) + 100)[0] @ rows - target

@@ -55,7 +55,7 @@ def resample(
     n_jobs: int | None,
     disp: bool | None,
 ) -> Resampled:
-    """Fit the null jointly, so that resamples keep the species' correlation, and resample from it."""
+    """Fit the null jointly, to keep the species' correlation, and resample from it."""
     null = without_separation(replace(problem, design=null_design))
     null_fit = fit_isem(null, None, options)
     start = null.layout.coef(null_fit.theta), np.diag(null.layout.sigma(null_fit.theta))

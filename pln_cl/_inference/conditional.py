@@ -24,7 +24,7 @@ def latent_means(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Arra
 
 
 def predict_given(counts: Array, mu: Array, sigma: Array, which: str, n_threads: int) -> Array:
-    """(n, p): each species' mean, linear predictor or presence, given the counts that are not NaN."""
+    """(n, p): each species' mean, linear predictor or presence, given the known counts."""
     result = np.empty(mu.shape)
     known = ~np.isnan(counts) & np.isfinite(mu)
     patterns, pattern_of = np.unique(known, axis=0, return_inverse=True)

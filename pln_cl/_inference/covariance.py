@@ -66,7 +66,7 @@ class Covariance:
 
     @property
     def pairs(self) -> Array:
-        """(3, p, p): the variance of each covariance, of each correlation, and of that if it is zero."""
+        """(3, p, p): variances of the covariances, the correlations, and those if truly zero."""
         if "pairs" not in self.parts:
             self.parts["pairs"] = self._pair_variances()
         return self.parts["pairs"]

@@ -12,7 +12,7 @@ _LARGE_RATE = 25
 
 
 def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
-    """(p, n): Gaussian vectors. The symmetric root exists for a singular Sigma, and is smooth in it."""
+    """(p, n): Gaussian vectors, by the symmetric root, which a singular Sigma has too."""
     values, vectors = np.linalg.eigh(sigma)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return root @ rng.standard_normal((len(sigma), n_sites))

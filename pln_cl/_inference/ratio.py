@@ -54,7 +54,7 @@ def tested_contrasts(
 def composite_ratio(
     difference: float, null: AtEstimate, design: Array, groups: Array | None
 ) -> tuple[float, float, float]:
-    """Adjust twice a difference in cl. Return the statistic, its p-value and its degrees of freedom.
+    """Adjust twice a difference in cl. Return the statistic, p-value and degrees of freedom.
 
     Under the null it is a sum of chi2(1) variables, weighted by the eigenvalues of the tested
     coefficients' covariance relative to their part of inv(H). It is

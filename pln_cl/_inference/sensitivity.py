@@ -70,7 +70,7 @@ class Sensitivity:
         return cho_solve(self._factor, reduced, check_finite=False)
 
     def solver(self, contrasts: sparse.csr_array) -> Callable[[Array], Array]:
-        """Return the function that takes scores, one to a column, to contrasts @ inv(H) @ scores."""
+        """Return the function that takes columns of scores to contrasts @ inv(H) @ scores."""
         reduced, private = contrasts @ self.elimination.T, contrasts @ self.private
         if contrasts.shape[0] > self.elimination.shape[0]:
             return lambda S: reduced @ self._solve_shared(self.elimination @ S) + private @ S

@@ -19,7 +19,7 @@ from pln_cl._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """A covariance for B, and for Sigma that of a sample covariance of n draws from N(0, spread)."""
+    """A covariance for B, and for Sigma the Wishart one of n draws from N(0, spread)."""
 
     layout: Layout
     coef: Array

@@ -122,11 +122,13 @@ def _weights(weights: Any, n_blocks: int) -> Array:
         raise TypeError("block_weights must be numbers, one for each block.") from error
     if values.shape != (n_blocks,):
         raise ValueError(
-            f"block_weights has shape {values.shape}, but there are {n_blocks} blocks; give one each."
+            f"block_weights has shape {values.shape}, but there are {n_blocks} blocks; give one "
+            "each."
         )
     bad = ~((values > 0) & np.isfinite(values))
     if bad.any():
         raise ValueError(
-            f"block_weights[{bad.argmax()}] is {values[bad][0]}. Weights must be positive and finite."
+            f"block_weights[{bad.argmax()}] is {values[bad][0]}. Weights must be positive and "
+            "finite."
         )
     return values

@@ -105,7 +105,8 @@ def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
         (
             np.abs(values - np.round(np.nan_to_num(values))) > 0,
             "not an integer",
-            "Give raw counts. For densities or proportions, pass the area, effort or total as exposure.",
+            "Give raw counts. For densities or proportions, pass the area, effort or total as "
+            "exposure.",
         ),
     ):
         if bad.any():
@@ -144,15 +145,15 @@ def offset_gaps(counts: pd.DataFrame, **offsets: Array | None) -> dict[str, Arra
 
 
 def complete_rows(gaps: dict[str, Array], sites: pd.Index, missing: str) -> Array:
-    """Return the positions of the rows that no variable has a gap in. Warn of the rest, or raise."""
+    """Return the positions of the rows without gaps. Warn of the rest, or raise."""
     incomplete = np.any([np.zeros(len(sites), dtype=bool), *gaps.values()], axis=0)
     if incomplete.any():
         names = listing(name for name, rows in gaps.items() if rows.any())
         found = f"{incomplete.sum()} of {len(sites)} rows with a missing value in {names}"
         if missing == "raise" or incomplete.all():
             raise ValueError(
-                f"There are {found}: {listing(sites[incomplete])}. Fill them in, or leave out those "
-                "rows or variables."
+                f"There are {found}: {listing(sites[incomplete])}. Fill them in, or leave out "
+                "those rows or variables."
             )
         warn(f"Dropped {found}: {listing(sites[incomplete])}.", ValueWarning)
     return np.flatnonzero(~incomplete)

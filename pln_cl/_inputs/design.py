@@ -238,7 +238,7 @@ class FormulaDesign:
     def restricted(
         self, names: Sequence[str], sites: pd.Index
     ) -> tuple[FormulaDesign, pd.DataFrame, list[Term]]:
-        """Return the formula with only some terms, its matrix at the fitted sites, and its terms."""
+        """Return the formula with only some terms, its fitted matrix, and its terms."""
         terms, offsets = parse(self.right)
         terms = [term for term in terms if not term.factors or term.name() in names]
         pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
@@ -281,8 +281,8 @@ class FormulaDesign:
         again = evaluator.matrix(info, fitted.index)
         if again.shape != fitted.shape or not np.allclose(again, fitted, rtol=1e-9, atol=1e-12):
             raise ValueError(
-                f"The formula {self.right!r} no longer gives the design that was fitted. A function "
-                "or constant that it uses has changed; restore it, or fit again."
+                f"The formula {self.right!r} no longer gives the design that was fitted. A "
+                "function or constant that it uses has changed; restore it, or fit again."
             )
         return info
 

@@ -115,7 +115,8 @@ def _cells(grid: Grid) -> pd.DataFrame:
         )
     if cells.columns.has_duplicates:
         raise ValueError(
-            f"the columns {listing(cells.columns[cells.columns.duplicated()].unique())} are repeated. Rename or merge them."
+            f"the columns {listing(cells.columns[cells.columns.duplicated()].unique())} are "
+            "repeated. Rename or merge them."
         )
     return cells.rename(columns={cells.columns[0]: cells.columns[0].removeprefix("#").strip()})
 
@@ -158,8 +159,8 @@ def _decimal_mark(cells: pd.DataFrame, separator: str | None) -> str:
     proof = {m: found[found.str.count(f"[{m}]") == 1] for m, found in proof.items()}
     if len(proof["."]) and len(proof[","]):
         raise ValueError(
-            f"it has both {proof['.'].iloc[0]!r} and {proof[','].iloc[0]!r}. Use one decimal mark, or "
-            "give it with the decimal option."
+            f"it has both {proof['.'].iloc[0]!r} and {proof[','].iloc[0]!r}. Use one decimal "
+            "mark, or give it with the decimal option."
         )
     if len(proof["."]) or len(proof[","]):
         return "." if len(proof["."]) else ","

@@ -64,8 +64,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             or re.search(r"[\xc0-\xff]{4}|Ã[\xa0-\xbf]", text)
         ):
             raise ValueError(
-                f"it is not {marked or encoding or 'UTF-8 or Windows-1252'} text. Save it as UTF-8, "
-                "or give its encoding."
+                f"it is not {marked or encoding or 'UTF-8 or Windows-1252'} text. Save it as "
+                "UTF-8, or give its encoding."
             ) from error
         return text
 
@@ -79,12 +79,15 @@ def _text_grid(text: str) -> Grid:
         reader = csv.reader(
             io.StringIO(part, newline=""), delimiter=separator, skipinitialspace=True
         )
+        rows = {}
         try:
-            return _filled({reader.line_num: row for row in reader})
+            for row in reader:
+                rows[reader.line_num] = row
         except csv.Error as error:
             raise ValueError(
                 f"line {reader.line_num} cannot be read ({error}). Look for a stray quote."
             ) from error
+        return _filled(rows)
 
     def agreement(separator: str) -> int:
         try:
@@ -125,8 +128,8 @@ def _workbook_rows(raw: bytes, sheet: str | None) -> dict[int, list[Any]]:
             stored = values[name][cell.coordinate]
             if cell.data_type == "f" and stored.value is None and stored.data_type == "n":
                 raise ValueError(
-                    f"cell {cell.coordinate} holds a formula with no saved value. Open the workbook "
-                    "in a spreadsheet and save it."
+                    f"cell {cell.coordinate} holds a formula with no saved value. Open the "
+                    "workbook in a spreadsheet and save it."
                 )
     return sheets[name]
 

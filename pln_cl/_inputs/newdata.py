@@ -122,8 +122,8 @@ class _Offsets:
             if name is None or name not in self.data:
                 source = f"add the column {name!r} to the new data, or " if name else ""
                 raise ValueError(
-                    f"The model was fitted with an {kind}, so predictions need one too: {source}pass "
-                    f"{kind}=. For rates per unit of effort, pass exposure=1."
+                    f"The model was fitted with an {kind}, so predictions need one too: "
+                    f"{source}pass {kind}=. For rates per unit of effort, pass exposure=1."
                 )
             parts.append(np.asarray(self._cells(name, kind)))
         return np.sum(parts, axis=0)
@@ -152,7 +152,7 @@ class _Offsets:
 
 
 def _as_data(data: Any) -> Any:
-    """Return a DataFrame or a mapping of columns. A Series, or a mapping of scalars, is one site."""
+    """Return a DataFrame or a mapping. A Series, or a mapping of scalars, is one site."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -185,8 +185,8 @@ def _matrix(data: Any, columns: pd.Index) -> pd.DataFrame:
         absent = columns[~columns.isin(frame.columns)]
         if len(absent):
             raise ValueError(
-                f"exog lacks the columns {listing(absent)}. Name its columns as in the fit, or pass "
-                "an array to match by position."
+                f"exog lacks the columns {listing(absent)}. Name its columns as in the fit, or "
+                "pass an array to match by position."
             )
         return as_exog(frame[columns])
     frame = as_exog(np.atleast_2d(data) if np.ndim(data) == 1 and len(columns) > 1 else data)

@@ -91,7 +91,7 @@ def _warn_if_unlogged(offset: Array) -> None:
     whole_numbers = low >= 1 and high >= low + 2 and (offset == np.round(offset)).all()
     if high > 25 or high - low > 15 or whole_numbers:
         warn(
-            f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on the "
-            "log scale: take its log, or pass it as exposure.",
+            f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on "
+            "the log scale: take its log, or pass it as exposure.",
             ValueWarning,
         )

@@ -28,7 +28,7 @@ def as_frame(value: Any, what: str, prefix: str) -> pd.DataFrame:
     if sparse.issparse(value):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -87,8 +87,9 @@ def positions(have: pd.Index, want: pd.Index, what: str, kind: str = "row") -> A
     repeated = have[have.duplicated()].append(want[want.duplicated()]).unique()
     if len(repeated):
         raise ValueError(
-            f"{what} cannot be matched to the counts, because the {kind} labels {listing(repeated)} "
-            "are repeated. Make them unique, or pass an array to match by position."
+            f"{what} cannot be matched to the counts, because the {kind} labels "
+            f"{listing(repeated)} are repeated. Make them unique, or pass an array to match by "
+            "position."
         )
     return have.get_indexer(want)
 

@@ -68,7 +68,7 @@ def check_zeros(results: PLNResults) -> pd.DataFrame:
 
 
 def _internal(results: PLNResults) -> tuple[Array, Array, Array]:
-    """Return counts, mu and Sigma in the internal order, which reordering the table cannot change."""
+    """Return counts, mu and Sigma in the internal order, which the table's cannot change."""
     order = results.model._prepared.coordinates.order
     mu = linear_predictor(results, sites_for(results))
     return results.model.endog[:, order], mu[:, order], results._layout.sigma(results._fit.theta)

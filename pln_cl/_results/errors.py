@@ -79,8 +79,9 @@ def _check_clusters(model: PLN, groups: Array) -> None:
     prepared = model._prepared
     if groups.max() + 1 < _FEW_CLUSTERS:
         warn(
-            f"There are only {groups.max() + 1} clusters, so the standard errors are unreliable. If "
-            "the covariates vary within clusters, put the clusters in the formula as a factor instead.",
+            f"There are only {groups.max() + 1} clusters, so the standard errors are unreliable. "
+            "If the covariates vary within clusters, put the clusters in the formula as a factor "
+            "instead.",
             ValueWarning,
         )
     lone = Clusters(groups, prepared.whole.design).determined_by_one()
@@ -88,9 +89,9 @@ def _check_clusters(model: PLN, groups: Array) -> None:
     affected = np.abs(exposed @ lone).sum(axis=1) > 1e-6 * np.abs(exposed).sum(axis=1)
     if affected.any():
         warn(
-            f"The coefficients of {listing(model._dataset.exog.columns[affected])} rest on a single "
-            "cluster, whose own effect cannot be told from them. Their standard errors are too small; "
-            "do not test them.",
+            f"The coefficients of {listing(model._dataset.exog.columns[affected])} rest on a "
+            "single cluster, whose own effect cannot be told from them. Their standard errors "
+            "are too small; do not test them.",
             ValueWarning,
         )
 

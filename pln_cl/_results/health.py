@@ -47,8 +47,8 @@ def warn_unless_converged(fit: Fit, options: Options) -> None:
             "Raise maxiter" if fit.n_iter >= options.maxiter else "It stalled: raise n_particles"
         )
         warn(
-            f"The fit did not converge in {fit.n_iter} iterations, so its estimates and tests should "
-            f"not be used. {advice}, or leave out the rarest species.",
+            f"The fit did not converge in {fit.n_iter} iterations, so its estimates and tests "
+            f"should not be used. {advice}, or leave out the rarest species.",
             ConvergenceWarning,
         )
 

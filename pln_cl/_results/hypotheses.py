@@ -123,8 +123,8 @@ def warn_if_liberal(results: PLNResults, q: int) -> None:
     if not results._errors.use_t and not few_constraints(q, results.nobs):
         remedy = "Fit with method='isem'" if results.method == "vem" else "Use cov_type='model'"
         warn(
-            f"With cov_type={results.cov_type!r}, a joint test of {q} constraints on {results.nobs} "
-            f"sites rejects a true null too often. {remedy}, or use bootstrap_test.",
+            f"With cov_type={results.cov_type!r}, a joint test of {q} constraints on "
+            f"{results.nobs} sites rejects a true null too often. {remedy}, or use bootstrap_test.",
             ValueWarning,
         )
 

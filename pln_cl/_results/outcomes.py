@@ -78,7 +78,7 @@ class TermTestResults(WaldTestResults):
 
 
 class RatioTestResults(NamedTuple):
-    """An adjusted composite likelihood ratio test, referred to chi-square on ``df_diff`` degrees."""
+    """An adjusted composite likelihood ratio, referred to chi-square on ``df_diff`` degrees."""
 
     statistic: float
     pvalue: float

@@ -187,7 +187,8 @@ class PLNResults(LikelihoodModelResults):
         cov_type : str
             "model": H and J expected under the fitted model, with a t reference. "sandwich": the
             paper's H and J from the observed scores, with a normal reference. "cluster": J summed
-            within ``groups``, with Bell and McCaffrey's correction and degrees of freedom. For a variational fit: "sandwich", "variational" or "jackknife".
+            within ``groups``, with Bell and McCaffrey's correction and degrees of freedom. For a
+            variational fit: "sandwich", "variational" or "jackknife".
         use_t : bool, optional
             Overrides the reference distribution.
         groups : str or array_like, optional
@@ -477,7 +478,7 @@ class PLNResults(LikelihoodModelResults):
 
     @cached_property
     def resid_quantile(self) -> pd.DataFrame:
-        """Randomised quantile residuals, from the fit's seed. Standard normal if the model holds."""
+        """Randomised quantile residuals, from the fit's seed: normal if the model holds."""
         return checking.resid_quantile(self)
 
     def check_zeros(self) -> pd.DataFrame:

@@ -231,19 +231,23 @@ def _notes(results: PLNResults, marks: Array, compact: bool, alpha: float) -> li
         (flagged("sep"), f"sep: separated, with no finite estimate. Species: {flagged('sep')}."),
         (
             flagged("!"),
-            f"!: rests on too few sites with the species present, so treat it with caution. Species: {flagged('!')}.",
+            "!: rests on too few sites with the species present, so treat it with caution. "
+            f"Species: {flagged('!')}.",
         ),
         (
             flagged("~"),
-            f"~: the Monte Carlo error is above {health.NOISY} standard errors; raise n_particles. Species: {flagged('~')}.",
+            f"~: the Monte Carlo error is above {health.NOISY} standard errors; raise "
+            f"n_particles. Species: {flagged('~')}.",
         ),
         (
             n_apart,
-            f"{n_apart} pairs of species share no informative site, so their correlations have no estimate.",
+            f"{n_apart} pairs of species share no informative site, so their correlations have no "
+            "estimate.",
         ),
         (
             np.linalg.eigvalsh(corr)[0] < 0.02,
-            "The latent covariance is nearly singular, as is usual with many species. It is kept positive definite; errors of the strongest correlations are approximate.",
+            "The latent covariance is nearly singular, as is usual with many species. It is kept "
+            "positive definite; errors of the strongest correlations are approximate.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
         (n_missing, f"{n_missing} missing counts were integrated out."),

@@ -70,7 +70,7 @@ def conf_int(results: PLNResults, alpha: float) -> pd.DataFrame:
 
 
 def contrast_cov(results: PLNResults, contrasts: sparse.csr_array) -> Array:
-    """Return the covariance of contrasts on ``params``, with NaN for those that have no estimate."""
+    """Return the covariance of contrasts on ``params``, with NaN where there is no estimate."""
     check_dense(contrasts.shape[0], contrasts.shape[0], "The covariance matrix")
     prepared = results.model._prepared
     internal = contrasts @ prepared.coordinates.to_user

@@ -116,8 +116,8 @@ def compare_lr_test(results: PLNResults, restricted: PLNResults) -> RatioTestRes
     _check_nested(results.model, restricted.model)
     if results.model._prepared.separated.sum() > restricted.model._prepared.separated.sum():
         warn(
-            "The added terms separate some species, which makes the likelihood ratio too large. Use "
-            "wald_test_terms or bootstrap_test.",
+            "The added terms separate some species, which makes the likelihood ratio too large. "
+            "Use wald_test_terms or bootstrap_test.",
             ValueWarning,
         )
     options = restricted._options
@@ -150,8 +150,9 @@ def _check_nested(large: PLN, small: PLN) -> None:
     extra = np.linalg.norm(outside, axis=0) > 1e-8 * np.linalg.norm(small.exog, axis=0)
     if extra.any():
         raise ValueError(
-            f"The models are not nested: the restricted one has {listing(np.array(small.exog_names)[extra])}, "
-            "which the other lacks. Call this on the larger model, or compare their cl_bic."
+            "The models are not nested: the restricted one has "
+            f"{listing(np.array(small.exog_names)[extra])}, which the other lacks. Call this on "
+            "the larger model, or compare their cl_bic."
         )
     if small.exog.shape == large.exog.shape:
         raise ValueError(
