@@ -107,6 +107,8 @@ def test_a_doubtful_mark_can_be_settled(read):
         (TEXT.replace("pH", "b"), "'b' are repeated"),
         (TEXT.replace("pH", ""), "column 3 has no name"),
         ("site,треска\nA,1\n".encode("cp1251"), "encoding"),
+        ("site,Sébastes\nA,1\n".encode("gbk"), "encoding"),
+        ("site,鳕鱼\nA,1\n".encode("gbk"), "encoding"),
         (b"PK\x03\x04broken", "not an xlsx"),
         (b"\xd0\xcf\x11\xe0", r"\.xls"),
     ],
@@ -114,3 +116,9 @@ def test_a_doubtful_mark_can_be_settled(read):
 def test_what_is_ambiguous_is_refused(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_level_called_sum_is_no_total(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("season,a\nspr,1\nsum,2\nsum,3\n")
+    assert read_table(path).season.tolist() == ["spr", "sum", "sum"]

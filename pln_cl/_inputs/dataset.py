@@ -74,6 +74,7 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
         )
     _check_design(design)
     _check_species(counts, design.shape[1])
+    _warn_of_totals(counts)
     offset, exposure = (None if part is None else part[kept] for part in (offset, exposure))
     return Dataset(counts, design, offset, exposure, total[kept], sites, kept)
 
@@ -206,6 +207,18 @@ def _check_species(counts: pd.DataFrame, n_columns: int) -> None:
         raise ValueError(
             f"Species {listing(scarce)}: counted at too few sites for a variance and {n_columns} "
             "coefficients; the other counts are missing. Leave them out."
+        )
+
+
+def _warn_of_totals(counts: pd.DataFrame) -> None:
+    """Catch a column of totals among the species, given enough sites to rule out chance."""
+    values = np.nan_to_num(counts.to_numpy())
+    is_half = (2 * values == values.sum(axis=1, keepdims=True)).all(axis=0)
+    if is_half.sum() == 1 and values.any(axis=1).sum() >= 10:
+        warn(
+            f"{show(counts.columns[is_half][0])} is the sum of the other species at every site. If "
+            "it is a column of totals, leave it out of the species.",
+            ValueWarning,
         )
 
 

@@ -18,7 +18,7 @@ from pln_cl._messages import check_choice, listing, show, warn
 MISSING = {"", "NA", "NaN", "nan", "#N/A"}
 # These are missing only among numbers. In a factor they may be levels, such as the treatment None.
 _MISSING_NUMBER = {"na", "n/a", "nan", "null", "none"}
-_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
 def read_table(
@@ -94,17 +94,16 @@ def _cells(grid: Grid) -> pd.DataFrame:
     header += [""] * (width - len(header))
     while len(header) > width and header[-1] == "":
         header.pop()
+    named = max(j for j, name in enumerate(header) if name) + 1
     for line, row in zip(lines, body, strict=True):
-        named = max(j for j, name in enumerate(header) if name) + 1
         if len(row) < named or any(cell != "" for cell in row[len(header) :]):
             raise ValueError(
                 f"line {line} has {len(row)} cells, but the header has {named}. Remove notes from "
                 "under the table, and quote cells that hold the separator."
             )
-        if [_text(cell) for cell in row] == header or _TOTAL.fullmatch(
-            str(next(c for c in row if c != ""))
-        ):
-            raise ValueError(f"line {line} is a row of totals or a second header. Remove it.")
+        if [_text(cell) for cell in row] == header:
+            raise ValueError(f"line {line} is a second header. Remove it.")
+    _check_totals(lines, body)
     padded = [(row + [""] * len(header))[: len(header)] for row in body]
     cells = pd.DataFrame(padded, lines, header, dtype=object)
     cells = cells.loc[:, (cells.columns != "") | (cells != "").any().to_numpy()]
@@ -119,6 +118,14 @@ def _cells(grid: Grid) -> pd.DataFrame:
             "repeated. Rename or merge them."
         )
     return cells.rename(columns={cells.columns[0]: cells.columns[0].removeprefix("#").strip()})
+
+
+def _check_totals(lines: list[int], body: list[list[Any]]) -> None:
+    """Refuse a row of totals. A label that recurs is a level, as "sum" is for summer."""
+    labels = [str(next(cell for cell in row if cell != "")) for row in body]
+    for line, label in zip(lines, labels, strict=True):
+        if _TOTAL.fullmatch(label) and labels.count(label) == 1:
+            raise ValueError(f"line {line} is a row of totals. Remove it, or rename {label!r}.")
 
 
 def _blank_corner(row: list[Any], typical: float) -> bool:

@@ -221,3 +221,10 @@ def _check_factors(info: Any, variables: dict[str, Any]) -> None:
                 f"Convert it to numbers, or write C({factor.code}) if it is a factor.",
                 ValueWarning,
             )
+        alike = levels[levels.astype(str).str.casefold().str.strip(" .").duplicated(keep=False)]
+        if len(alike):
+            warn(
+                f"{factor.code!r} has the levels {listing(alike)}, which differ only in case or "
+                f"padding. Spell them alike, or write C({factor.code}) if they are distinct.",
+                ValueWarning,
+            )

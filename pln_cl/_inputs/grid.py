@@ -23,6 +23,10 @@ _MARKS = {
 }
 # What Windows-1252 gives for Western text. Anything else suggests another code page.
 _WESTERN = re.compile(r"[\x00-\x7f\xa0-\xffŒœŠšŽž€–—‘’“”…]*")
+# Signs of a double-byte code page, or of UTF-8: long runs of accents, and odd signs beside them.
+_GARBLED = re.compile(
+    r"[\xb0-\xba\xbc-\xff]{4}|Ã[\xa0-\xbf]|[¢¤¦¨¬¯¶¸÷][\xa1-\xff]|[\xa1-\xff][¢¤¦¨¬¯¶¸÷]"
+)
 
 
 class Grid(NamedTuple):
@@ -57,12 +61,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         raise ValueError(f"{encoding!r} is not an encoding that Python knows.") from error
     except UnicodeError as error:
         text = raw.decode("cp1252", "replace")
-        if (
-            marked
-            or encoding
-            or not _WESTERN.fullmatch(text)
-            or re.search(r"[\xc0-\xff]{4}|Ã[\xa0-\xbf]", text)
-        ):
+        if marked or encoding or not _WESTERN.fullmatch(text) or _GARBLED.search(text):
             raise ValueError(
                 f"it is not {marked or encoding or 'UTF-8 or Windows-1252'} text. Save it as "
                 "UTF-8, or give its encoding."
@@ -102,10 +101,8 @@ def _text_grid(text: str) -> Grid:
 
 
 def _workbook_rows(raw: bytes, sheet: str | None) -> dict[int, list[Any]]:
-    try:
-        from openpyxl import load_workbook
-    except ImportError as error:
-        raise ImportError("Reading xlsx files needs openpyxl: pip install openpyxl.") from error
+    from openpyxl import load_workbook
+
     try:
         values, formulas = (
             load_workbook(io.BytesIO(raw), data_only=only) for only in (True, False)

@@ -1,1 +1,1 @@
-"""Plots. matplotlib is optional, so it is imported only when one is drawn."""
+"""Plots. matplotlib is slow to import, so that waits until one is drawn."""

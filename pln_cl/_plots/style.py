@@ -17,10 +17,8 @@ DIVERGING = "RdBu_r"
 def subplots(
     n_rows: int, n_columns: int, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install matplotlib.") from error
+    from matplotlib import pyplot
+
     figure, axes = pyplot.subplots(
         n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **options
     )
