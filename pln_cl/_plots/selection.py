@@ -28,13 +28,11 @@ def plot_selection(table: pd.DataFrame, criterion: str) -> Figure:
     )
     figure, axes = style.subplots(1, 3, size, sharey=True)
     best = table.groupby("size")[criterion].idxmax()
+    origin, title = table["llf"][0], criterion.upper().replace("_", "-")
     panels = {
-        "Composite log-likelihood\n(less the first model's)": table["llf"] - table["llf"][0],
+        "Composite log-likelihood\n(less the first model's)": table["llf"] - origin,
         "Effective dimension": table["effective_dim"],
-        f"{criterion.upper().replace('_', '-')}\n(less the first model's log-likelihood)": table[
-            criterion
-        ]
-        - table["llf"][0],
+        f"{title}\n(less the first model's log-likelihood)": table[criterion] - origin,
     }
     for ax, (label, values) in zip(axes, panels.items(), strict=True):
         ax.scatter(values, table.index, 18, style.NEGATIVE, zorder=3)
@@ -43,6 +41,7 @@ def plot_selection(table: pd.DataFrame, criterion: str) -> Figure:
         ax.set_xlabel(label, fontsize=9)
         ax.grid(axis="y", color="0.93")
         ax.margins(x=0.08)
+        ax.locator_params("x", nbins=4)
     axes[2].scatter(values[best], best, 110, "none", edgecolors=style.POSITIVE, zorder=3)
     axes[2].set_title("circled: best of its size", fontsize=9)
     axes[0].set_yticks(
