@@ -55,5 +55,7 @@ setup(
         },
     ),
     cmdclass={"build_ext": BuildExt},
-    options={"build_ext": {"parallel": 2}},
+    # With setuptools' default editable install, a clone named pln_cl would hide the package from
+    # a script in the folder above it.
+    options={"build_ext": {"parallel": 2}, "editable_wheel": {"mode": "compat"}},
 )

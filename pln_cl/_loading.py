@@ -10,7 +10,8 @@ import pandas as pd
 from pln_cl import _archive
 from pln_cl._estimation.fit import Fit, Options
 from pln_cl._inputs.dataset import Dataset
-from pln_cl._inputs.design import FormulaDesign, Term
+from pln_cl._inputs.design import Term
+from pln_cl._inputs.recipe import FormulaDesign
 from pln_cl._model import PLN
 from pln_cl._results.errors import Errors
 from pln_cl._results.results import PLNResults

@@ -6,7 +6,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
@@ -47,6 +47,9 @@ def check_integer(name: str, value: Any, least: int, most: float = np.inf) -> in
 
 
 def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, Real):
+        hint = f" For an adjustment, write adjust={alpha!r}." if isinstance(alpha, str) else ""
+        raise TypeError(f"alpha must be a number, not {show(alpha)}.{hint}")
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha}.")
 

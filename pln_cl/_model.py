@@ -19,10 +19,11 @@ from pln_cl._estimation.prepared import Prepared
 from pln_cl._inference.scores import site_scores
 from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import Dataset, make_dataset
-from pln_cl._inputs.design import FormulaDesign, Term
+from pln_cl._inputs.design import Term
 from pln_cl._inputs.formula import evaluate_formula
 from pln_cl._inputs.options import make_options
 from pln_cl._inputs.params import as_params, check_definite, parameter_names
+from pln_cl._inputs.recipe import FormulaDesign
 from pln_cl._parallel import progress_bar
 from pln_cl._results import health
 from pln_cl._results.errors import choose_errors

@@ -112,6 +112,11 @@ def select_terms(
     """
     check_choice("criterion", criterion, ("cl_bic", "cl_aic", "bic", "aic"))
     check_choice("search", search, ("auto", "all", "stepwise"))
+    if {"cov_type", "groups"} & model_options.keys():
+        raise TypeError(
+            "select_terms takes no cov_type or groups: its criteria assume independent sites. With "
+            "clusters, compare models by wald_test_terms or compare_lr_test."
+        )
     criterion = "cl_" + criterion.removeprefix("cl_")
     options = make_options("isem", seed, maxiter, None, n_particles, None)
     environment = EvalEnvironment.capture(model_options.pop("eval_env", 0), reference=1)

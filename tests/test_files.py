@@ -36,6 +36,7 @@ def read(tmp_path):
         *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         TEXT.replace(",", "\t").replace("\n", "\r\n"),
         TEXT.replace(",", ";").replace(".", ","),
+        TEXT.replace("A 1", '"A 1"').replace(",,", ",NA,").replace(",", " "),
         "sep=;\n" + TEXT.replace(",", ";"),
         TEXT.replace("\n", "\r"),
         "Survey of May, 2020\n\n" + TEXT,

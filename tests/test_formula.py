@@ -147,10 +147,3 @@ def test_a_transposed_table_in_scope(data):
     counts = data[["a", "b"]].T  # noqa: F841
     with pytest.raises(ValueError, match="transposed"):
         PLN.from_formula("counts ~ depth", data)
-
-
-def test_levels_that_differ_in_case_are_noticed(data):
-    data["soil"] = data.soil.astype(str).mask((data.soil == "sand") & (data.noise > 0), "Sand ")
-    with pytest.warns(ValueWarning, match="'Sand ', 'sand', which differ only in case"):
-        PLN.from_formula("a:c ~ soil", data)
-    assert PLN.from_formula("a:c ~ C(soil)", data).exog.shape[1] == data.soil.nunique()

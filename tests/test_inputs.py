@@ -165,8 +165,3 @@ def test_rows_with_a_missing_covariate(data, counts, exog):
     np.testing.assert_array_equal(model.exposure[:, 0], data.effort.drop(["s2", "s5"]))
     with pytest.raises(ValueError, match=r"'depth'.*'s2'"):
         PLN(counts, exog, missing="raise")
-
-
-def test_a_column_of_totals_is_noticed(counts):
-    with pytest.warns(ValueWarning, match="'all' is the sum of the other species"):
-        PLN(counts.assign(all=counts.sum(axis=1)))

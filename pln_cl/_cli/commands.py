@@ -79,6 +79,13 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     if arguments.size_factors:
         counts = select_responses(split_formula(arguments.formula)[0], data, scope.__getitem__)
         exposure = size_factors(counts, arguments.size_factors)
+        if arguments.covariates and counts.shape[1] < scope["counts"].shape[1]:
+            warn(
+                f"The size factors come from the formula's {counts.shape[1]} species, not from all "
+                f"{scope['counts'].shape[1]} columns of {arguments.table}. For the whole table's, "
+                "put them among the covariates and use --exposure.",
+                ValueWarning,
+            )
     model = PLN.from_formula(
         arguments.formula,
         data,

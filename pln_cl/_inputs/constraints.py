@@ -67,7 +67,7 @@ def _from_text(texts: list[str], names: pd.Index) -> tuple[sparse.csr_array, Arr
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(
             f"The constraint cannot be read: {error}\nParameters are named like {names[0]!r} and "
-            f"{names[-1]!r}; see results.params."
+            f"{names[-1]!r}, with the species of cov(a,b) in the table's order; see results.params."
         ) from error
     return _checked(_widen(parsed.coefs, np.array(used), len(names))), parsed.constants.ravel()
 

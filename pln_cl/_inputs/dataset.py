@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._inputs.suspects import check_counts
 from pln_cl._inputs.tables import as_floats, as_frame, first_cell, is_labelled, match_rows
 from pln_cl._messages import check_choice, listing, show, warn
 from pln_cl._typing import Array
@@ -74,7 +75,7 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
         )
     _check_design(design)
     _check_species(counts, design.shape[1])
-    _warn_of_totals(counts)
+    check_counts(counts)
     offset, exposure = (None if part is None else part[kept] for part in (offset, exposure))
     return Dataset(counts, design, offset, exposure, total[kept], sites, kept)
 
@@ -189,9 +190,11 @@ def _check_design(design: pd.DataFrame) -> None:
         shares = np.abs(np.linalg.solve(factor[:j, :j], factor[:j, j]))
         others = design.columns[:j][shares > 1e-6]
         fault = f"is a linear combination of {listing(others)}" if len(others) else "is all zero"
+        advice = "Drop one of the covariates, or merge factor levels."
+        if design.columns[j].startswith(("cr(", "cc(", "te(")):
+            advice = "Give the spline constraints='center'."
         raise ValueError(
-            f"The design's columns are collinear: {show(design.columns[j])} {fault}. Drop one of "
-            "the covariates, or merge factor levels."
+            f"The design's columns are collinear: {show(design.columns[j])} {fault}. {advice}"
         )
 
 
@@ -207,18 +210,6 @@ def _check_species(counts: pd.DataFrame, n_columns: int) -> None:
         raise ValueError(
             f"Species {listing(scarce)}: counted at too few sites for a variance and {n_columns} "
             "coefficients; the other counts are missing. Leave them out."
-        )
-
-
-def _warn_of_totals(counts: pd.DataFrame) -> None:
-    """Catch a column of totals among the species, given enough sites to rule out chance."""
-    values = np.nan_to_num(counts.to_numpy())
-    is_half = (2 * values == values.sum(axis=1, keepdims=True)).all(axis=0)
-    if is_half.sum() == 1 and values.any(axis=1).sum() >= 10:
-        warn(
-            f"{show(counts.columns[is_half][0])} is the sum of the other species at every site. If "
-            "it is a column of totals, leave it out of the species.",
-            ValueWarning,
         )
 
 

@@ -1,20 +1,18 @@
-"""The right side of a formula: patsy's design, R's offset() terms, and the same on new data."""
+"""The right side of a formula: patsy's design, and R's offset() terms."""
 
 from __future__ import annotations
 
 import ast
-import pickle
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from pln_cl._inputs.responses import split_formula
-from pln_cl._messages import listing, show, suggestion
+from pln_cl._inputs import habits
 
 # What a formula can use without importing it, in a script, on the command line or after loading.
 NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
@@ -44,6 +42,7 @@ class Term:
 
 def parse(right: str) -> tuple[list[patsy.Term], list[str]]:
     """Return patsy's terms, and the code inside each ``offset(...)``."""
+    habits.check_text(right)
     try:
         parsed = patsy.ModelDesc.from_formula(right).rhs_termlist
     except (patsy.PatsyError, SyntaxError) as error:
@@ -71,6 +70,7 @@ def names_in(codes: Iterable[str]) -> list[str]:
                 f"The formula's term {code!r} cannot be read. Write a name with spaces or other "
                 'signs as Q("the name").'
             ) from error
+        habits.check_operators(code, tree)
         called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and not (node in called and _is_builtin(node.id)):
@@ -136,7 +136,7 @@ class Evaluator:
         message = getattr(cause, "message", str(cause))
         if isinstance(cause, NameError):
             name = "".join(re.findall(r"'(.*)'", message)[:1])
-            hint = suggestion(name, self._known) or ' Write a name with signs as Q("the name").'
+            hint = habits.advice_on_name(name, code, self._known)
             return ValueError(f"The formula uses {name!r}, which is not in the data.{hint}")
         if level := re.search(r"with value (.*) does not match.*\(expected: (.*)\)", message):
             value = re.sub(r"^np\.\w+\((.*)\)$", r"\1", level[1])
@@ -144,6 +144,10 @@ class Evaluator:
                 f"{code!r} has the level {value}, which the model was not fitted on. Use one of "
                 f"{level[2]}."
             )
+        if "outside the outermost knots" in message:
+            message = "some values lie outside the spline's range. Give bs() wider bounds."
+        elif "'Series' object is not callable" in message:
+            message = "a column has the name of a function that it calls. Rename the column."
         return ValueError(f"The formula's term {code!r} cannot be evaluated: {message}")
 
 
@@ -182,114 +186,3 @@ def describe_terms(info: patsy.DesignInfo) -> list[Term]:
         places = list(range(columns.start, columns.stop))
         terms.append(Term(term.name(), places, factor_codes([term]), levels, coding))
     return terms
-
-
-@dataclass(eq=False)
-class FormulaDesign:
-    """What a model keeps of its formula, to build the same design on new data.
-
-    patsy's own record cannot be pickled or saved. It is rebuilt from the training variables, and
-    only when new data needs it, because that runs the formula's code.
-
-    Attributes
-    ----------
-    variables : dict
-        The covariates that the terms use, at the fitted sites.
-    namespace : dict
-        The other things that the formula uses from the caller's scope.
-    offset_variables : list of str
-        The variables that the ``offset(...)`` terms use.
-    keywords : dict
-        ``offset`` and ``exposure``, if given, each with its column's name or None.
-    """
-
-    formula: str
-    variables: dict[str, Any]
-    namespace: dict[str, Any]
-    offset_variables: list[str]
-    keywords: dict[str, str | None]
-    info: patsy.DesignInfo | None = None
-
-    @property
-    def right(self) -> str:
-        return split_formula(self.formula)[1]
-
-    @property
-    def offsets(self) -> list[str]:
-        """The code of each ``offset(...)`` term."""
-        return parse(self.right)[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        portable = {name: value for name, value in self.namespace.items() if _can_pickle(value)}
-        return vars(self) | {"info": None, "namespace": portable}
-
-    def transform(
-        self, data: Any, sites: pd.Index, fitted: pd.DataFrame, scope: Mapping[str, Any]
-    ) -> pd.DataFrame:
-        """Return the design for new data. ``scope`` supplies functions that were not saved."""
-        absent = [name for name in self.variables if name not in data]
-        if absent:
-            raise ValueError(f"The new data lacks {listing(absent)}, which the formula needs.")
-        if self.info is None:
-            self.info = self._rebuild(fitted, scope)
-        variables = {name: self._like_training(name, data[name]) for name in self.variables}
-        return Evaluator(variables, {}).matrix(self.info, sites)
-
-    def restricted(
-        self, names: Sequence[str], sites: pd.Index
-    ) -> tuple[FormulaDesign, pd.DataFrame, list[Term]]:
-        """Return the formula with only some terms, its fitted matrix, and its terms."""
-        terms, offsets = parse(self.right)
-        terms = [term for term in terms if not term.factors or term.name() in names]
-        pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
-        pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
-        formula = f"{split_formula(self.formula)[0]} ~ {' + '.join(pieces) or '1'}"
-        used = names_in(factor_codes(terms))
-        variables = {name: value for name, value in self.variables.items() if name in used}
-        evaluator = Evaluator(variables, self.namespace)
-        info = evaluator.design_info(terms)
-        design = replace(self, formula=formula, variables=variables, info=info)
-        return design, evaluator.matrix(info, sites), describe_terms(info)
-
-    def functions(self, names: list[str], scope: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the namespace, completed from ``scope`` with what could not be saved."""
-        return {n: scope[n] for n in names if n in scope and n not in NAMESPACE} | self.namespace
-
-    def _like_training(self, name: str, value: Any) -> Any:
-        trained, value = self.variables[name], plain(value)
-        if not isinstance(value, pd.Series) or not isinstance(trained, pd.Series):
-            return value
-        if isinstance(value.dtype, pd.CategoricalDtype):
-            # patsy refuses a Categorical whose categories are not exactly the training ones.
-            value = plain(value.astype(object))
-        if trained.dtype.kind in "iuf" and value.dtype.kind not in "iuf" and value.notna().any():
-            raise TypeError(
-                f"{name!r} was numeric in the fit, but the new data has "
-                f"{show(value.dropna().iloc[0])}. Give numbers."
-            )
-        return value
-
-    def _rebuild(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
-        terms, _ = parse(self.right)
-        evaluator = Evaluator(self.variables, self.functions(names_in(factor_codes(terms)), scope))
-        try:
-            info = evaluator.design_info(terms)
-        except ValueError as error:
-            raise ValueError(
-                f"{error} If it is a function of your own, define it before you predict."
-            ) from error
-        again = evaluator.matrix(info, fitted.index)
-        if again.shape != fitted.shape or not np.allclose(again, fitted, rtol=1e-9, atol=1e-12):
-            raise ValueError(
-                f"The formula {self.right!r} no longer gives the design that was fitted. A "
-                "function or constant that it uses has changed; restore it, or fit again."
-            )
-        return info
-
-
-def _can_pickle(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return getattr(value, "__module__", None) != "__main__"

@@ -18,6 +18,7 @@ from pln_cl._messages import check_choice, listing, show, warn
 MISSING = {"", "NA", "NaN", "nan", "#N/A"}
 # These are missing only among numbers. In a factor they may be levels, such as the treatment None.
 _MISSING_NUMBER = {"na", "n/a", "nan", "null", "none"}
+_DECIMAL_OPTION = "decimal=',' or '.' in read_table, or --decimal on the command line"
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
@@ -67,6 +68,8 @@ def read_table(
         names = None
         if index or transpose or cells.columns[0] == "":
             names, cells = _row_names(cells.iloc[:, 0]), cells.iloc[:, 1:]
+        if cells.shape[1] == 0:
+            raise ValueError("it has only one column. Separate columns by commas or tabs.")
         table = _typed(cells, decimal or _decimal_mark(cells, grid.separator))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)} cannot be read: {error}") from error
@@ -167,7 +170,7 @@ def _decimal_mark(cells: pd.DataFrame, separator: str | None) -> str:
     if len(proof["."]) and len(proof[","]):
         raise ValueError(
             f"it has both {proof['.'].iloc[0]!r} and {proof[','].iloc[0]!r}. Use one decimal "
-            "mark, or give it with the decimal option."
+            f"mark, or give it: {_DECIMAL_OPTION}."
         )
     if len(proof["."]) or len(proof[","]):
         return "." if len(proof["."]) else ","
@@ -175,7 +178,7 @@ def _decimal_mark(cells: pd.DataFrame, separator: str | None) -> str:
     if doubtful:
         raise ValueError(
             f"in {doubtful[0]!r} the mark may be decimal or may group thousands. Give the decimal "
-            "mark with the decimal option."
+            f"mark: {_DECIMAL_OPTION}."
         )
     return "."
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs import design
 from pln_cl._inputs.dataset import complete_rows, offset_gaps
 from pln_cl._inputs.offsets import per_cell
+from pln_cl._inputs.recipe import FormulaDesign
 from pln_cl._inputs.responses import select_responses, split_formula
+from pln_cl._inputs.suspects import check_factors
 from pln_cl._inputs.tables import is_labelled, match_rows
-from pln_cl._messages import check_choice, listing, show, suggestion, warn
+from pln_cl._messages import check_choice, listing, suggestion
 from pln_cl._typing import Array
 
 
@@ -28,7 +29,7 @@ class FormulaData:
     offset: Array | None
     exposure: Array | None
     terms: list[design.Term]
-    design: design.FormulaDesign
+    design: FormulaDesign
     all_sites: pd.Index
     kept: Array
 
@@ -97,8 +98,8 @@ def evaluate_formula(
         # The formula itself made these, as np.log does of a negative number.
         gaps = _term_gaps(evaluator, terms, sites[rows])
 
-    _check_factors(info, used)
-    record = design.FormulaDesign(
+    check_factors(info, used)
+    record = FormulaDesign(
         formula, used, offset_namespace | namespace, list(offset_variables), named, info
     )
     offset, exposure = (None if part is None else part[rows] for part in (offset, exposure))
@@ -193,38 +194,9 @@ def _subset_rows(subset: Any, sites: pd.Index) -> Array:
         ) from error
     if len(rows) == 0:
         raise ValueError("subset selects no rows.")
+    if len(rows) == len(sites) > 2 and set(sites[rows]) <= {0, 1}:
+        raise ValueError(
+            "subset holds only 0 and 1, which would be taken as row labels. For a mask, convert it "
+            "with astype(bool)."
+        )
     return rows
-
-
-def _check_factors(info: Any, variables: dict[str, Any]) -> None:
-    """Catch factors that are so by accident, or that cannot be estimated."""
-    for factor, about in info.factor_infos.items():
-        if about.type != "categorical":
-            continue
-        levels = pd.Series(about.categories, dtype=object)
-        if len(levels) < 2:
-            raise ValueError(
-                f"{factor.code!r} has the one level {listing(levels)} at the sites that are used, "
-                "so it is collinear with the intercept. Take it out of the formula."
-            )
-        if factor.code.startswith("C(") or isinstance(
-            getattr(variables.get(factor.code), "dtype", None), pd.CategoricalDtype
-        ):
-            continue
-        text = levels[pd.to_numeric(levels.astype(str), errors="coerce").isna()]
-        if len(text) < len(levels) / 2:
-            cause = (
-                f"it holds {show(text.iloc[0])}" if len(text) else "its numbers are stored as text"
-            )
-            warn(
-                f"{factor.code!r} is taken as a factor with {len(levels)} levels, because {cause}. "
-                f"Convert it to numbers, or write C({factor.code}) if it is a factor.",
-                ValueWarning,
-            )
-        alike = levels[levels.astype(str).str.casefold().str.strip(" .").duplicated(keep=False)]
-        if len(alike):
-            warn(
-                f"{factor.code!r} has the levels {listing(alike)}, which differ only in case or "
-                f"padding. Spell them alike, or write C({factor.code}) if they are distinct.",
-                ValueWarning,
-            )

@@ -97,6 +97,8 @@ def _text_grid(text: str) -> Grid:
 
     # A tie goes to the earlier: commas in a table of semicolons are decimal.
     separator = declared[1] if declared else max("\t;,|", key=agreement)
+    if not declared and not agreement(separator) and 2 * agreement(" ") > text[: 2**20].count("\n"):
+        separator = " "  # as R's write.table has it
     return Grid(split(separator, text), separator)
 
 

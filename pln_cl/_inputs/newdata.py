@@ -14,6 +14,7 @@ from pln_cl._inputs import design
 from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite
 from pln_cl._inputs.formula import column, offset_term
 from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._inputs.recipe import FormulaDesign
 from pln_cl._inputs.tables import as_frame, is_labelled, match_rows
 from pln_cl._messages import listing, warn
 from pln_cl._typing import Array
@@ -30,7 +31,7 @@ class Sites:
 
 def new_sites(
     dataset: Dataset,
-    formula: design.FormulaDesign | None,
+    formula: FormulaDesign | None,
     data: Any,
     offset: Any,
     exposure: Any,
@@ -90,7 +91,7 @@ class _Offsets:
     """Find each of the model's offsets: in the arguments, the new data, or the training data."""
 
     dataset: Dataset
-    formula: design.FormulaDesign | None
+    formula: FormulaDesign | None
     data: Any
     sites: pd.Index
     labelled: bool
@@ -140,8 +141,15 @@ class _Offsets:
         variables = {
             n: design.plain(self.data[n]) for n in names if n in self.formula.offset_variables
         }
-        value = design.Evaluator(variables, self.formula.functions(names, self.scope)).value(code)
-        return offset_term(value, code, self.sites, self.dataset.counts.columns)
+        functions, species = self.formula.functions(names, self.scope), self.dataset.counts.columns
+        value = design.Evaluator(variables, functions).value(code)
+        term = offset_term(value, code, self.sites, species)
+        if _depends_on_other_rows(code, value, variables, functions):
+            raise ValueError(
+                f"offset({code}) would be computed again from all the new rows, and so differ from "
+                "the fit's. Pass its values as offset=."
+            )
+        return term
 
     def _cells(self, value: Any, kind: str) -> Array | None:
         if isinstance(value, str):
@@ -149,6 +157,27 @@ class _Offsets:
         return per_cell(
             value, kind, self.sites, self.dataset.counts.columns, by_row_label=self.labelled
         )
+
+
+def _depends_on_other_rows(
+    code: str, value: Any, variables: dict[str, Any], functions: dict[str, Any]
+) -> bool:
+    """Return whether an expression's value changes when rows with other numbers are added."""
+
+    def longer(variable: Any) -> Any:
+        table = variable if is_labelled(variable) else pd.DataFrame(variable)
+        others = [table + 1, table / 2] if np.asarray(table).dtype.kind in "iuf" else [table] * 2
+        stacked = pd.concat([table, *others], ignore_index=True)
+        return stacked if is_labelled(variable) else stacked.to_numpy()
+
+    try:
+        again = design.Evaluator({k: longer(v) for k, v in variables.items()}, functions).value(
+            code
+        )
+    except ValueError:  # the made-up rows may be outside its domain, as for a look-up by code
+        return False
+    before, after = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (value, again))
+    return not np.allclose(after[: len(before)], before, equal_nan=True)
 
 
 def _as_data(data: Any) -> Any:

@@ -89,7 +89,8 @@ def _warn_if_unlogged(offset: Array) -> None:
         return
     low, high = offset.min(), offset.max()
     whole_numbers = low >= 1 and high >= low + 2 and (offset == np.round(offset)).all()
-    if high > 25 or high - low > 15 or whole_numbers:
+    size_factors = 0 < low < high and abs(np.log(offset).mean()) < 1e-6  # their geometric mean is 1
+    if high > 25 or high - low > 15 or whole_numbers or size_factors:
         warn(
             f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on "
             "the log scale: take its log, or pass it as exposure.",

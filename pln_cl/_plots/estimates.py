@@ -19,6 +19,13 @@ if TYPE_CHECKING:
 
     from pln_cl._results.results import PLNResults
 
+# What a forest plot writes for a separated coefficient, and where across the panel.
+_NO_ESTIMATE = {
+    "-inf": ("← −∞", 0.02, "left"),
+    "inf": ("+∞ →", 0.98, "right"),
+    "nan": ("no estimate", 0.02, "left"),
+}
+
 
 def plot_coef(
     results: PLNResults,
@@ -120,8 +127,9 @@ def _map(
         ax.imshow(grey, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     size = style.label_size(ax, len(rows))
     for sign, marker in ((1, "+"), (-1, "_")):
-        i, j = np.nonzero(significant & (np.sign(values) == sign))
-        colours = np.where(np.abs(values[i, j]) > 0.6 * reach, "white", "black").tolist()
+        i, j = np.nonzero((significant | np.isinf(values)) & (np.sign(values) == sign))
+        dark = significant[i, j] & (np.abs(values[i, j]) > 0.6 * reach)
+        colours = np.where(dark, "white", "black").tolist()
         ax.scatter(j, i, s=(0.65 * size) ** 2, c=colours, marker=marker, linewidths=size / 11)
     ax.set_yticks(range(len(rows)), style.literal(rows), fontsize=size)
     tilt: dict[str, Any] = (
@@ -188,18 +196,11 @@ def _forest(
         )
         font = style.label_size(panel, len(species))
         for row in rows[~known]:
-            panel.annotate(
-                "separated",
-                (0, row),
-                (3, 0),
-                textcoords="offset points",
-                va="center",
-                fontsize=min(font, 7),
-                style="italic",
-            )
-        if (
-            known.any()
-        ):  # a rare species' long interval runs off the panel, and leaves the rest legible
+            text, place, side = _NO_ESTIMATE[str(coef[row])]
+            across = panel.get_yaxis_transform()
+            panel.text(place, row, text, transform=across, ha=side, va="center", size=min(font, 7))
+        # A rare species' long interval runs off the panel, and leaves the rest legible.
+        if known.any():
             span = 4 * np.median((upper - lower)[known])
             low, high = min(coef[known].min(), 0), max(coef[known].max(), 0)
             left, right = panel.get_xlim()

@@ -33,10 +33,10 @@ def warn_of_separation(model: PLN) -> None:
     names = model._names[separated_places(model)]
     if len(names):
         warn(
-            f"Separation: {len(names)} coefficients have no finite estimate, because a species is "
-            f"absent (or was never counted) in part of the design: {listing(names, 12)}. "
-            "results.separated lists them. The other estimates are valid, and wald_test_terms and "
-            "bootstrap_test still test their terms.",
+            f"Separation: there is no finite estimate for {listing(names, 12)}, because a species "
+            "is absent (or was never counted) in part of the design. The tables mark these, and "
+            "results.separated lists them. The other estimates are valid, and whole terms can "
+            "still be tested.",
             PerfectSeparationWarning,
         )
 

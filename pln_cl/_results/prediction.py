@@ -69,7 +69,15 @@ def predict(results: PLNResults, sites: Sites, which: str, given: Any = None) ->
         values = conditional.predict_marginal(mu, np.diag(results.sigma), which)
     else:
         coordinates, sigma = model._prepared.coordinates, results._layout.sigma(results._fit.theta)
-        counts = given_counts(given, sites, model.species)[:, coordinates.order]
+        counts = given_counts(given, sites, model.species)
+        impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
+        if impossible.any():
+            warn(
+                f"given has {listing(model.species[impossible])} where separation makes the fitted "
+                "rate zero. Those counts are not used.",
+                ValueWarning,
+            )
+        counts = counts[:, coordinates.order]
         threads = results._options.n_threads
         values = conditional.predict_given(counts, mu[:, coordinates.order], sigma, which, threads)
         values = values[:, coordinates.rank]

@@ -73,7 +73,7 @@ class PLNResults(LikelihoodModelResults):
 
     @property
     def coef(self) -> pd.DataFrame:
-        """B, as terms by species."""
+        """B, as terms by species. Those in `separated` are arbitrary; `coef_table` marks them."""
         values = self._layout.coef(self.params.to_numpy()).T
         return pd.DataFrame(values, self.model._dataset.exog.columns, self.model.species, copy=True)
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from pln_cl import _archive
-from pln_cl._inputs.design import FormulaDesign
+from pln_cl._inputs.recipe import FormulaDesign
 
 if TYPE_CHECKING:
     from pln_cl._results.results import PLNResults

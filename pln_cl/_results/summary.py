@@ -246,8 +246,8 @@ def _notes(results: PLNResults, marks: Array, compact: bool, alpha: float) -> li
         ),
         (
             np.linalg.eigvalsh(corr)[0] < 0.02,
-            "The latent covariance is nearly singular, as is usual with many species. It is kept "
-            "positive definite; errors of the strongest correlations are approximate.",
+            "The latent covariance is nearly singular, as is usual with many or rare species. It "
+            "is kept positive definite; errors of the strongest correlations are approximate.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
         (n_missing, f"{n_missing} missing counts were integrated out."),

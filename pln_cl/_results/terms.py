@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from pln_cl._estimation.coordinates import orthogonalise
+from pln_cl._estimation.prepared import without_separation
 from pln_cl._inference.bootstrap import resample
 from pln_cl._inference.godambe import AtEstimate
 from pln_cl._inference.joint import JointTest
@@ -16,6 +18,7 @@ from pln_cl._inference.ratio import composite_ratio
 from pln_cl._inference.terms import term_constraints
 from pln_cl._inference.wald import joint_test
 from pln_cl._inputs.constraints import parse_constraints
+from pln_cl._inputs.design import Term
 from pln_cl._inputs.options import make_options
 from pln_cl._messages import check_integer, listing, warn
 from pln_cl._results import hypotheses
@@ -43,6 +46,9 @@ def wald_test_terms(
             raise ValueError(f"combine_terms: no term's name holds {word!r}.")
         columns[f"{word} (combined)" if word in columns else word] = combined
     outcomes = {name: _term_test(results, name, places, chosen) for name, places in columns.items()}
+    for term in terms:
+        if term.name in outcomes:
+            _warn_if_absorbed(results.model, term, chosen)
     for name, given in extra_constraints or []:
         outcomes[name] = hypotheses.constraint_test(
             results, *parse_constraints(given, results.params.index)
@@ -72,6 +78,30 @@ def _term_test(results: PLNResults, name: str, columns: list[int], species: Arra
     return joint_test(results._covariance, contrasts, effect, results.use_t, score_tests)
 
 
+def _warn_if_absorbed(model: PLN, term: Term, species: Array) -> None:
+    """Warn if absences that the term would explain are explained by its interaction instead."""
+    above = [t for t in model._terms if term.factors and set(term.factors) < set(t.factors)]
+    separated = species[model._prepared.separated[species].any(axis=1)]
+    if not above or len(separated) == 0:
+        return
+    problem = model._prepared.whole.of_species(separated)
+    interactions = [column for other in above for column in other.columns]
+
+    def seen_without(columns: list[int]) -> Array:
+        return without_separation(replace(problem, design=_without(model, columns))).seen
+
+    by_term = seen_without([*interactions, *term.columns]) & ~seen_without(interactions)
+    absorbed = (by_term & ~seen_without(term.columns)).any(axis=1)
+    if absorbed.any():
+        names = listing(model.species[model._prepared.coordinates.order[separated[absorbed]]])
+        warn(
+            f"The test of {term.name!r} leaves out the absences that separate {names}, because "
+            f"{above[0].name!r} accounts for them. Centre the other covariate, or test the terms "
+            f"together with wald_test_terms(combine_terms=[{term.name!r}]).",
+            ValueWarning,
+        )
+
+
 @serial_blas
 def bootstrap_test(
     results: PLNResults,
@@ -82,13 +112,15 @@ def bootstrap_test(
     disp: bool | None,
 ) -> BootstrapResults:
     model, prepared = results.model, results.model._prepared
-    null_design = _without(model, hypotheses.find_term(results, term).columns)
+    tested = hypotheses.find_term(results, term)
+    null_design = _without(model, tested.columns)
     n_resamples = check_integer("n_resamples", n_resamples, 1)
     if results.cov_type == "cluster":
         raise ValueError(
             "bootstrap_test simulates independent sites, so it would ignore the clusters. Use "
             "wald_test_terms, which allows for them."
         )
+    _warn_if_absorbed(model, tested, np.arange(len(model.species)))
     options = make_options("isem", seed, None, 0.03, None, results._options.n_threads)
     found = resample(prepared.whole, null_design, n_resamples, options, n_jobs, disp)
     if not found.null_converged:
@@ -137,7 +169,9 @@ def _check_nested(large: PLN, small: PLN) -> None:
             "same rows, leaving out of both any row with a missing covariate."
         )
     if set(large.species) != set(small.species) or not np.array_equal(one.counts, other.counts):
-        raise ValueError("The fits use different data. Fit both to the same table of counts.")
+        raise ValueError(
+            "The fits use different data. Fit both to the same counts, in the same row order."
+        )
     if not np.allclose(one.offset, other.offset):
         raise ValueError("The fits have different offsets or missing counts. Give both the same.")
     if not (
