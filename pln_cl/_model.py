@@ -294,7 +294,7 @@ class PLN(LikelihoodModel):
         params : array_like
             Laid out like ``results.params``.
         """
-        return self._loglike(params, default_threads())
+        return float(self.loglikeobs(params).sum())
 
     @serial_blas
     def loglikeobs(self, params: Any) -> Array:
@@ -327,11 +327,6 @@ class PLN(LikelihoodModel):
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
         return -self.hessian(params)
-
-    @serial_blas
-    def _loglike(self, params: Any, n_threads: int) -> float:
-        by_site = likelihood.site_loglikes(self._prepared.whole, self._theta(params), n_threads)
-        return float(by_site.sum())
 
     def _theta(self, params: Any) -> Array:
         problem = self._prepared.whole

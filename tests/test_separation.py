@@ -111,3 +111,25 @@ def test_a_prediction_that_the_data_leave_open_is_nan(data):
     with pytest.warns(ValueWarning, match="'e' are NaN"):
         predicted = results.predict({"depth": [5, 50]}).e
     np.testing.assert_array_equal(predicted, [0, np.nan])
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(1, 6))
+def test_a_rare_species_under_a_spline_is_handled(seed, n_present):
+    """A spline's tails put cells within rounding error of separation."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=150), "f": np.arange(150) % 3})
+    data["y"] = 2 * (rng.permutation(150) < n_present)
+    prepared = PLN.from_formula("y ~ bs(x, df=5) + C(f)", data)._prepared
+    assert not prepared.separated[0, data.y > 0].any()
+    assert np.isfinite(prepared.user_params(np.r_[np.zeros(8), 1.0])).all()
+
+
+def test_splines_leave_the_likelihood_and_residuals_whole(barents):
+    rare = barents.loc[:, "Re_hi":].gt(0).sum().nsmallest(6).index
+    formula = " + ".join(rare) + " ~ bs(Latitude, df=5) + bs(Temperature, df=4)"
+    with pytest.warns(PerfectSeparationWarning):
+        results = PLN.from_formula(formula, barents, block_size=3).fit()
+    assert results.converged
+    assert results.llf == pytest.approx(results.mle_retvals["history"].iloc[-1, 0], abs=0.5)
+    assert np.isfinite(results.resid_quantile).all(axis=None)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import orth
 from scipy.optimize import linprog, nnls
 
 from pln_cl._estimation.problem import null_basis
@@ -38,12 +39,16 @@ def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
 
 
 def shortest_escape(rows: Array) -> Array:
-    """Return the shortest c with ``rows @ c <= -1`` (Lawson and Hanson's least distance)."""
+    """Return the shortest c with ``rows @ c <= -1`` (Lawson and Hanson's least distance).
+
+    Rows that can hardly be moved, as in the tail of a spline, may fall short of -1.
+    """
     d = rows.shape[1]
     direction = _left_over(np.column_stack([-rows, np.ones(len(rows))]), np.eye(d + 1)[d])[:d]
     if not (rows @ direction < 0).all():
-        direction = _push_down(rows)
-    return direction / -(rows @ direction).max()
+        direction = _push_down(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(_TOLERANCE))
+    slopes = -rows @ direction
+    return direction / max(slopes.min(), _TOLERANCE * slopes.max(), np.finfo(float).tiny)
 
 
 def _some_separated(rows: Array) -> Array:
@@ -55,7 +60,7 @@ def _some_separated(rows: Array) -> Array:
     """
     left_over = _left_over(rows, -rows.mean(axis=0))
     length = np.linalg.norm(left_over)
-    if length < 1e-12:
+    if length * len(rows) < _TOLERANCE:  # this bounds every row's slope along any direction
         return np.zeros(len(rows), dtype=bool)
     slopes = rows @ left_over / length
     if slopes.min() > -1e-11 and slopes.max() > 1e-4:
@@ -65,16 +70,18 @@ def _some_separated(rows: Array) -> Array:
 
 def _push_down(rows: Array) -> Array:
     """Return a c with ``rows @ c <= 0``, and <= -1 in as many rows as can be."""
-    n, d = rows.shape
-    solution = linprog(
-        np.r_[np.zeros(d), -np.ones(n)],
-        A_ub=sparse.hstack([sparse.csr_array(rows), sparse.eye_array(n)]),
-        b_ub=np.zeros(n),
-        bounds=[(-1e6, 1e6)] * d + [(0, 1)] * n,
-    )
-    if not solution.success:
-        raise RuntimeError(f"The search for separation failed: {solution.message}")
-    return solution.x[:d]
+    # Outside the rows' span there is only rounding error, which the solver would try to exploit.
+    span = orth(rows.T, 1e-9)
+    n, d = len(rows), span.shape[1]
+    constraints = sparse.hstack([sparse.csr_array(rows @ span), sparse.eye_array(n)])
+    cost = np.r_[np.zeros(d), -np.ones(n)]
+    for reach in (1e6, 1e4, 1e2):
+        bounds = [(-reach, reach)] * d + [(0, 1)] * n
+        solution = linprog(cost, constraints, np.zeros(n), bounds=bounds)
+        if solution.success:
+            return span @ solution.x[:d]
+    # Any margin is lost in rounding. Such cells stay in the fit, and show as huge errors.
+    return np.zeros(rows.shape[1])
 
 
 def limit(rows: Array, contrast: Array) -> float:

@@ -41,18 +41,21 @@ def linear_predictor(results: PLNResults, sites: Sites) -> Array:
     """(n, p): o + x'B. Separation makes it -inf, or NaN where the data leave it open."""
     prepared, design = results.model._prepared, _internal_design(results, sites)
     mu = design @ results._layout.coef(results._fit.theta).T
-    open_species = []
+    open_species, as_fitted = [], sites.exog is results.model._dataset.exog
     for species in np.flatnonzero(prepared.reduced.n_free < design.shape[1]):
         blind = prepared.reduced.blind[species]
         unseen = design @ blind
         rows = np.flatnonzero(np.abs(unseen).sum(axis=1) > 1e-7 * np.abs(design).sum(axis=1))
+        if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
+            rows = rows[~prepared.whole.seen[species, rows]]
+            mu[prepared.separated[species], species] = -np.inf
         separated = prepared.whole.design[prepared.separated[species]] @ blind
         distinct, which = np.unique(unseen[rows].round(9), axis=0, return_inverse=True)
         vanishes = np.array([limit(separated, row) == -np.inf for row in distinct], dtype=bool)
         mu[rows, species] = np.where(vanishes[which.ravel()], -np.inf, np.nan)
         if not vanishes.all():
             open_species.append(prepared.coordinates.order[species])
-    if open_species and sites.exog is not results.model._dataset.exog:
+    if open_species and not as_fitted:
         warn(
             f"Some predictions for {listing(results.model.species[sorted(open_species)])} are NaN: "
             "they depend on coefficients that have no finite estimate.",

@@ -12,6 +12,7 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModelResults
 
 from pln_cl._estimation.fit import Fit, Options
+from pln_cl._estimation.likelihood import site_loglikes
 from pln_cl._inference.godambe import AtEstimate
 from pln_cl._plots import diagnostics, estimates
 from pln_cl._results import checking, health, hypotheses, prediction, saving, summary, tables, terms
@@ -375,7 +376,9 @@ class PLNResults(LikelihoodModelResults):
         """The composite log-likelihood, factorials included; for ``method="vem"``, the ELBO."""
         if self.method == "vem":
             return float(self._fit.history[-1, 0])
-        return self.model._loglike(self.params, self._options.n_threads)
+        problem, n_threads = self.model._prepared.reduced, self._options.n_threads
+        with serial_blas:
+            return float(site_loglikes(problem, self._fit.theta, n_threads).sum())
 
     @cached_property
     def effective_dim(self) -> float:

@@ -1,4 +1,4 @@
-"""What a saved fit holds. docs/saving.md describes the format; a change needs a new version."""
+"""What a saved fit holds (see docs/prediction.md). A change needs a new format version."""
 
 from __future__ import annotations
 
