@@ -271,6 +271,8 @@ class PLN(LikelihoodModel):
             start = self._prepared.start(as_params(start_params, self._names, "start_params"))
             check_definite(self._prepared.whole.layout.sigma(start), "start_params")
         health.warn_of_separation(self)
+        if method != "vem":
+            health.warn_of_overfitting(self)
 
         with progress_bar(disp, f"PLN {method}", "step") as bar:
 

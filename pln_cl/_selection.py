@@ -204,6 +204,7 @@ class _Models:
         model, found = self.largest._with_terms(terms), self.tried[terms]
         assert found.fit is not None
         health.warn_of_separation(model)
+        health.warn_of_overfitting(model)
         results = PLNResults(
             model, "isem", found.fit, self.options, choose_errors(model, "isem", None)
         )

@@ -177,6 +177,29 @@ def independent_species(run):
     return run(independent_table, ["like"], [("Barents",)], fitted=fitted)
 
 
+def barents_like_table(rng, block_size, fitted):
+    exog, coef, sigma = fitted
+    counts = simulate(exog, coef, sigma, seed=rng)
+    counts = counts.loc[:, counts.any()]
+    results = PLN(counts, exog, block_size=block_size).fit(**QUIET)
+    table = results.coef_table(intercept=False).dropna()
+    truth = pd.DataFrame(coef, results.coef.index, [f"y{j + 1}" for j in range(len(sigma))])
+    truth = truth.T.stack().loc[table.index]
+    covered = (table.lower <= truth) & (truth <= table.upper)
+    n_present = (counts > 0).sum().loc[table.index.get_level_values("species")].to_numpy()
+    groups = pd.cut(n_present, [0, 9, 29, 89], labels=["under 10 sites", "10 to 29", "30 or more"])
+    return covered.groupby(groups, observed=False).mean().to_dict() | {
+        "converged": results.converged
+    }
+
+
+def rare_species(run):
+    """Simulate from the Barents fit, and cover the slopes by how many sites hold the species."""
+    results = PLN.from_formula(BARENTS, barents()).fit()
+    fitted = results.model.exog, results.coef.to_numpy(), results.sigma.to_numpy()
+    return run(barents_like_table, ["block_size"], [(5,), ("full",)], fitted=fitted)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -184,6 +207,7 @@ PARTS = {
         joint,
         real_noise,
         independent_species,
+        rare_species,
         cluster,
         wrong_model,
         bootstrap,

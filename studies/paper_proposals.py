@@ -8,8 +8,8 @@ parameters.
 import numpy as np
 import pandas as pd
 from common import Truth, arguments, replicate, report
-from scipy.special import entr, logsumexp, softmax
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp, softmax
+from scipy.stats import entropy, multivariate_normal
 
 ALPHA, N_DRAWS, N_ROUNDS = 0.9, 5000, 6
 
@@ -67,7 +67,7 @@ def one_site(rng, p):
             shares, free = owned.sum(axis=1) / owned.sum(), [moments(z, w) for w in owned]
         found[f"KL × 1000, K = {n_free}"] = 1000 * np.mean(adapted.logpdf(z) - ours.logpdf(z))
         if n_free == 1:
-            found["perplexity ratio"] = np.exp(entr(sample(ours)[1]).sum() - entr(weights).sum())
+            found["perplexity ratio"] = np.exp(entropy(sample(ours)[1]) - entropy(weights))
     return found
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import COVARIATES
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import PLN, datasets, select_terms
 
@@ -77,7 +78,8 @@ def test_barents_does_not_depend_on_seed_units_or_order(barents):
 
 def test_barents_full_likelihood(barents):
     formula = "Re_hi:Tr_spp" + RIGHT
-    full = PLN.from_formula(formula, barents, block_size="full").fit(disp=False)
+    with pytest.warns(ValueWarning, match="Blocks of 30 species overfit 'An_lu'"):
+        full = PLN.from_formula(formula, barents, block_size="full").fit(disp=False)
     composite = PLN.from_formula(formula, barents).fit()
     assert full.converged
     assert full.llf > -4286.1  # no likelihood is below its variational bound

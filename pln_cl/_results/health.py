@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    PerfectSeparationWarning,
+    ValueWarning,
+)
 
 from pln_cl._estimation.fit import HISTORY_COLUMNS, Fit, Options
 from pln_cl._estimation.isem import monte_carlo_shifts
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from pln_cl._results.results import PLNResults
 
 FEW_SITES = 5
+_SAFE_BLOCK_SIZE = 7
 NOISY = 0.1  # Monte Carlo error, in standard errors
 
 
@@ -38,6 +43,19 @@ def warn_of_separation(model: PLN) -> None:
             "results.separated lists them. The other estimates are valid, and whole terms can "
             "still be tested.",
             PerfectSeparationWarning,
+        )
+
+
+def warn_of_overfitting(model: PLN) -> None:
+    """Within a block, a species is in effect regressed on all the others' latent values."""
+    k = model._prepared.whole.blocks.shape[1]
+    rare = model.species[(model.endog > 0).sum(axis=0) < k]
+    if k > _SAFE_BLOCK_SIZE and len(rare):
+        warn(
+            f"Blocks of {k} species overfit {listing(rare)}, which are present at fewer than {k} "
+            "sites: their effects and variances come out too large, and their intervals too "
+            "narrow. For those species, use the default block_size.",
+            ValueWarning,
         )
 
 
@@ -78,7 +96,8 @@ def mcse(results: PLNResults) -> pd.Series:
 
 def thin_species(model: PLN) -> Array:
     """(p,): whether a species is present at too few sites for large-sample errors."""
-    return (model.endog > 0).sum(axis=0) < max(FEW_SITES, model.exog.shape[1] + 2)
+    enough = max(FEW_SITES, model.exog.shape[1] + 2, model._prepared.whole.blocks.shape[1])
+    return (model.endog > 0).sum(axis=0) < enough
 
 
 def thin_coefficients(model: PLN) -> Array:
