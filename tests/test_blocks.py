@@ -96,4 +96,4 @@ def test_too_large_a_table_is_refused_with_its_cost(monkeypatch):
         PLN(np.ones((10, 200)), block_size="full")
     monkeypatch.setattr(cost, "free_memory", lambda: 6e8)
     with pytest.raises(ValueError, match=r"0\.6 GB is free"):
-        PLN(np.ones((100, 600)))
+        PLN(np.full((100, 600), 2))

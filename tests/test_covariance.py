@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from helpers import block_loglikes, derivative, table
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -15,6 +15,7 @@ from pln_cl import PLN, simulate
 from pln_cl._inference import godambe
 from pln_cl._inference.draws import poisson_quantile
 from pln_cl._inference.intervals import correlation_test
+from pln_cl._inference.small_sample import effective_sites
 
 
 @pytest.fixture(scope="module")
@@ -173,3 +174,25 @@ def test_poisson_quantiles():
     assert not error[rate < 25].any()
     assert np.abs(error).max() <= 1
     assert np.abs(error[rate >= 25]).mean() < 1e-3
+
+
+def test_effective_sites_predict_what_reml_adds():
+    """Against exact ML and REML, in a Gaussian model with unequal known variances."""
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(400), rng.normal(size=400)])
+    known = np.exp(-2.5 * x[:, 1] + 2)
+    assert effective_sites(np.r_[np.ones(30), np.zeros(370)], x) == pytest.approx(30)
+
+    def information(variance):
+        return (x.T / (variance + known)) @ x
+
+    # The root of ML's expected score, when the true variance is 1. REML's is 1 itself.
+    def score(variance):
+        w = 1 / (variance + known)
+        residual = np.eye(400) - x @ np.linalg.solve(information(variance), x.T * w)
+        return w**2 @ (residual**2 @ (1 + known)) - w.sum()
+
+    shrunk = optimize.brentq(score, 0.5, 1)
+    lost = np.trace(np.linalg.solve(information(1.0), information(shrunk))) / 2 - 1
+    assert 2 / effective_sites(1 / (1 + known), x) == pytest.approx(lost, rel=0.05)
+    assert lost > 2 * 2 / 400

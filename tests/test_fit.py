@@ -85,6 +85,7 @@ def awkward(kind):
     return counts, exog
 
 
+@pytest.mark.filterwarnings("ignore:Blocks of 8 species overfit")
 @pytest.mark.parametrize("block_size", [3, 8])
 @pytest.mark.parametrize(
     "kind",

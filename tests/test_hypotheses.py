@@ -95,7 +95,12 @@ def test_more_species_than_sites():
     results = PLN(counts, exog).fit()
     tests = results.wald_test_terms().table
     assert set(tests.reference) == {"chi2 mixture"}
-    assert tests.pvalue["x1"] < 0.001 < 0.01 < tests.pvalue["x2"]
+    assert tests.pvalue["x1"] < 0.01 < tests.pvalue["x2"]
+    for term in ("x1", "x2"):
+        cov = results.cov_params(column=[f"y{j + 1}:{term}" for j in range(32)]).to_numpy()
+        null = np.random.default_rng(0).multivariate_normal(np.zeros(32), cov, 200_000)
+        simulated = np.mean((null**2 / np.diag(cov)).sum(axis=1) > tests.statistic[term])
+        assert tests.pvalue[term] == pytest.approx(simulated, rel=0.15)
     by_species = stats.chi2.isf(results.coef_table().pvalue.xs("x2", level="term"), 1)
     assert tests.statistic["x2"] == pytest.approx(by_species.sum())
     assert results.f_test([f"y{j + 1}:x2" for j in range(32)]).pvalue == pytest.approx(

@@ -14,6 +14,7 @@ from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.alone import expected_information
 from pln_cl._inference.clusters import Clusters
+from pln_cl._inference.small_sample import error_factors
 from pln_cl._threads import serial_blas
 from pln_cl._typing import Array
 
@@ -37,8 +38,6 @@ class Covariance:
         Makes the Source, which is large and is not pickled.
     df : ndarray of shape (p,)
         Each species' degrees of freedom.
-    scale : ndarray of shape (p,)
-        The small-sample factor on each species' standard errors.
     clusters : Clusters, optional
         These limit a contrast's degrees of freedom further.
     parts : dict
@@ -50,7 +49,6 @@ class Covariance:
     theta: Array
     build: Callable[[], Source]
     df: Array
-    scale: Array
     clusters: Clusters | None = None
     parts: dict[str, Array] = field(default_factory=dict)
 
@@ -125,7 +123,9 @@ class Covariance:
 
     @cached_property
     def _scaling(self) -> sparse.csr_array:
-        return sparse.diags_array(np.exp(self._owners @ np.log(self.scale)), format="csr")
+        if self.kind != "model":
+            return sparse.eye_array(len(self.theta), format="csr")
+        return sparse.diags_array(error_factors(self.problem, self.theta), format="csr")
 
     def _select(self, places: Array) -> sparse.csr_array:
         return sparse.eye_array(self.problem.layout.size, format="csr")[places]

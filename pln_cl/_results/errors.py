@@ -123,14 +123,11 @@ def make_covariance(
         "variational": partial(variational.variational, problem, fit),
         "jackknife": partial(variational.jackknife, problem, fit, refit, errors.n_jobs),
     }
-    n_seen = problem.seen.sum(axis=1)
-    df, scale = np.maximum(n_seen - problem.n_free, 1), np.ones(len(n_seen))
-    if errors.cov_type == "model":
-        scale = np.sqrt(n_seen / df)
+    df = np.maximum(problem.seen.sum(axis=1) - problem.n_free, 1)
     clusters = None
     if errors.groups is not None:
         clusters = Clusters(errors.groups, problem.design)
         builders["cluster"] = partial(at.cluster, errors.groups, errors.n_tables)
         df = np.array([max(len(np.unique(errors.groups[seen])) - 1, 1) for seen in problem.seen])
     build = builders[errors.cov_type]
-    return Covariance(errors.cov_type, problem, fit.theta, build, df, scale, clusters)
+    return Covariance(errors.cov_type, problem, fit.theta, build, df, clusters)
