@@ -54,6 +54,8 @@ def quadrature(y, mu, sigma, n_nodes=16):
         precision = omega + rate[:, :, None] * np.eye(k)
         step = np.linalg.solve(precision, (y - rate - mode @ omega)[:, :, None])[:, :, 0]
         mode += step.clip(-2, 2)
+        if np.abs(step).max() < 1e-11:
+            break
     root = np.linalg.cholesky(np.linalg.inv(precision))
     nodes, weights = special.roots_hermitenorm(n_nodes)
     grid = np.array(list(itertools.product(range(n_nodes), repeat=k)))
