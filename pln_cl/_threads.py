@@ -11,7 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ContextDecorator
+from contextlib import ContextDecorator, contextmanager
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
@@ -65,7 +65,6 @@ class _SerialBlas(ContextDecorator):
     """The limit is global to the process, so the last thread to leave restores it."""
 
     def __init__(self) -> None:
-        self._controller: ThreadpoolController | None = None
         self._limiter: Any = None
         self._reset()
         if hasattr(os, "register_at_fork"):
@@ -78,15 +77,35 @@ class _SerialBlas(ContextDecorator):
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._controller = self._controller or ThreadpoolController()
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
+                with _blas_from_any_thread() as blas:
+                    self._limiter = blas.limit(limits=1)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limiter.restore_original_limits()
+                with _blas_from_any_thread():
+                    self._limiter.restore_original_limits()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _blas_from_any_thread() -> Iterator[ThreadpoolController]:
+    """Recent threadpoolctl ignores all threads but the first to limit OpenBLAS, until told."""
+
+    def release() -> None:
+        for library in _blas().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
+    release()
+    yield _blas()
+    release()
 
 
 serial_blas = _SerialBlas()

@@ -10,11 +10,11 @@ import joblib
 import numpy as np
 import pytest
 from helpers import survey, table
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from pln_cl import PLN, select_terms
 from pln_cl._parallel import parallel_map, threads_per_job
-from pln_cl._threads import default_threads
+from pln_cl._threads import default_threads, serial_blas
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGINT")
 
@@ -46,6 +46,18 @@ def test_two_python_threads():
         for found in pool.map(fit, range(4)):
             np.testing.assert_array_equal(found, expected)
     assert threadpool_info() == before
+
+
+def test_any_thread_may_limit_blas_and_any_other_restore_it():
+    def limits():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        other.submit(serial_blas.__enter__).result()
+        with serial_blas:
+            other.submit(serial_blas.__exit__).result()
+            assert limits() == {1}
+        assert limits() == {2}
 
 
 @posix_only
