@@ -43,7 +43,7 @@ class Truth:
         return np.r_[self.coef.T.ravel(), self.sigma[np.triu_indices(len(self.sigma))]]
 
     def latent(self, rng, n=None):
-        return rng.multivariate_normal(np.zeros(len(self.sigma)), self.sigma, n or len(self.exog))
+        return gaussian(rng, np.zeros(len(self.sigma)), self.sigma, n or len(self.exog))
 
     def counts(self, rng, latent=None):
         """Draw a table in which every species is seen, without the package's own simulator."""
@@ -52,6 +52,11 @@ class Truth:
             counts = rng.poisson(np.exp(np.minimum(self.exog.to_numpy() @ self.coef + z, 25)))
             if counts.any(axis=0).all():
                 return counts
+
+
+def gaussian(rng, mean, cov, n=None):
+    """numpy's default, the SVD, gives other draws from one seed on another processor."""
+    return rng.multivariate_normal(mean, cov, n, method="cholesky")
 
 
 def barents():

@@ -7,7 +7,7 @@ parameters.
 
 import numpy as np
 import pandas as pd
-from common import Truth, arguments, replicate, report
+from common import Truth, arguments, gaussian, replicate, report
 from scipy.special import logsumexp, softmax
 from scipy.stats import entropy, multivariate_normal
 
@@ -22,10 +22,7 @@ class Mixture:
     def draw(self, rng):
         sizes = rng.multinomial(N_DRAWS, self.shares)
         return np.vstack(
-            [
-                rng.multivariate_normal(p.mean, p.cov, n)
-                for p, n in zip(self.parts, sizes, strict=True)
-            ]
+            [gaussian(rng, p.mean, p.cov, n) for p, n in zip(self.parts, sizes, strict=True)]
         )
 
     def log_parts(self, z):
@@ -58,7 +55,7 @@ def one_site(rng, p):
 
     found = {}
     for n_free in (1, 2):
-        free = [(rng.multivariate_normal(mean, cov / 4), cov) for _ in range(n_free)]
+        free = [(gaussian(rng, mean, cov / 4), cov) for _ in range(n_free)]
         shares = np.full(n_free, 1 / n_free)
         for _ in range(N_ROUNDS):
             adapted = Mixture([*ALPHA * shares, 1 - ALPHA], [*free, (mean, sigma)])

@@ -10,12 +10,17 @@ COVARIATES = ["Latitude", "Longitude", "Depth", "Temperature"]
 FORMULA = "a:e ~ depth + soil"
 
 
+def gaussian(rng, sigma, n):
+    """numpy's default, the SVD, gives other draws from one seed on another processor."""
+    return rng.multivariate_normal(np.zeros(len(sigma)), sigma, n, method="cholesky")
+
+
 def table(n, p, seed=0, intercepts=(0.0, 2.0), variance=0.9, corr=0.4):
     """Return counts and a design with an intercept and one covariate."""
     rng = np.random.default_rng(seed)
     exog = np.column_stack([np.ones(n), rng.normal(size=n)])
     coef = np.vstack([rng.uniform(*intercepts, p), rng.normal(0, 0.4, p)])
-    z = rng.multivariate_normal(np.zeros(p), variance * (corr + (1 - corr) * np.eye(p)), n)
+    z = gaussian(rng, variance * (corr + (1 - corr) * np.eye(p)), n)
     return rng.poisson(np.exp(np.minimum(exog @ coef + z, 21))), exog
 
 
@@ -31,7 +36,7 @@ def survey(n=90, seed=1):
         },
         index=[f"s{i}" for i in range(n)],
     )
-    z = rng.multivariate_normal(np.zeros(5), 0.35 + 0.35 * np.eye(5), n)
+    z = gaussian(rng, 0.35 + 0.35 * np.eye(5), n)
     mu = np.array([2, 1, 1.5, 1.8, 0]) + np.outer(data.depth - 10, [0.4, -0.3, 0, 0, 0])
     data[list("abcde")] = rng.poisson(data[["effort"]].to_numpy() * np.exp(mu + z))
     return data

@@ -73,9 +73,11 @@ def test_model_covariance_against_quadrature_on_simulated_sites():
 
 
 def test_repeating_rows_within_clusters_adds_no_information(data):
-    once = PLN.from_formula("a:c ~ depth", data).fit(cov_type="cluster", groups=np.arange(90))
+    # Many tables, as the two fits simulate different ones for H.
+    options = {"cov_type": "cluster", "cov_kwds": {"n_tables": 2000}}
+    once = PLN.from_formula("a:c ~ depth", data).fit(groups=np.arange(90), **options)
     thrice = pd.concat([data.reset_index()] * 3, ignore_index=True)
-    repeated = PLN.from_formula("a:c ~ depth", thrice).fit(cov_type="cluster", groups="index")
+    repeated = PLN.from_formula("a:c ~ depth", thrice).fit(groups="index", **options)
     np.testing.assert_allclose(repeated.coef_table().se, once.coef_table().se, rtol=0.03)
 
 

@@ -182,10 +182,13 @@ def test_the_composite_ratio_is_adjusted(fitted, data):
 
 
 def test_bootstrap(fitted):
-    depth, soil = (fitted.bootstrap_test(term, 59, disp=False) for term in ("depth", "soil"))
+    depth = fitted.bootstrap_test("depth", 59, disp=False)
     assert depth.pvalue == 1 / 60
     assert (depth.table.pvalue_adj < 0.05).tolist() == [True, True, False, False, False]
-    assert soil.pvalue == pytest.approx(fitted.wald_test_terms().table.pvalue["soil"], abs=0.25)
+    # Under a true null each ratio is near chi2(2), and 199 resamples leave an error of 0.035.
+    soil = fitted.bootstrap_test("soil", 199, disp=False)
+    np.testing.assert_allclose(soil.table.pvalue, stats.chi2.sf(soil.table.statistic, 2), atol=0.12)
+    assert soil.pvalue > 0.05
     with pytest.raises(ValueError, match="Did you mean 'soil'"):
         fitted.bootstrap_test("soils")
     with pytest.raises(ValueError, match="wald_test_terms"):

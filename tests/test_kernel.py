@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import derivative, quadrature, unpack
+from helpers import derivative, gaussian, quadrature, unpack
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -34,7 +34,7 @@ def cells(seed, n=11, k=3):
     rng = np.random.default_rng(seed)
     root = rng.normal(0, 0.6, (k, k))
     sigma, mu = root @ root.T + 0.2 * np.eye(k), rng.normal(1, 1.5, (n, k))
-    y = rng.poisson(np.exp(mu + rng.multivariate_normal(np.zeros(k), sigma, n))).astype(float)
+    y = rng.poisson(np.exp(mu + gaussian(rng, sigma, n))).astype(float)
     y[0, 0] = np.nan
     return y, mu, sigma
 

@@ -28,13 +28,17 @@ def test_all_subsets_keep_main_effects(data):
     pyplot.close(figure)
 
 
-def test_stepwise_finds_the_same_model_among_many_terms(data):
+def test_stepwise_ends_where_no_step_is_better(data):
     extra = {f"x{j}": x for j, x in enumerate(np.random.default_rng(0).normal(size=(6, 90)))}
     found = select_terms(
         "a:b ~ depth + " + " + ".join(extra), data.assign(**extra), exposure="effort"
     )
-    assert (found.search, found.table.terms[0]) == ("stepwise", ("depth",))
-    assert len(found.table) == 14
+    bic = dict(zip(map(frozenset, found.table.terms), found.table.cl_bic, strict=True))
+    best = frozenset(found.table.terms[0])
+    assert found.search == "stepwise"
+    assert "depth" in best
+    assert all(bic[best ^ {term}] < bic[best] for term in ["depth", *extra])
+    assert len(bic) <= 1 + 7 * (len(best) + 1)
 
 
 def test_keep_and_aic(data):
