@@ -123,3 +123,26 @@ def test_a_level_called_sum_is_no_total(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text("season,a\nspr,1\nsum,2\nsum,3\n")
     assert read_table(path).season.tolist() == ["spr", "sum", "sum"]
+
+
+@pytest.mark.parametrize("title", ["Ponds, Kent, June, 2020", "Ponds, Kent, June 2020"])
+def test_a_title_with_commas_is_no_header(read, title):
+    pd.testing.assert_frame_equal(read(f"{title}\n{TEXT}"), EXPECTED)
+
+
+def test_a_note_beside_the_table_does_not_shift_the_header(read):
+    with pytest.raises(ValueError, match="column 4 has no name"):
+        read("site,a,b\ns1,1,2,\ns2,3,4,note\ns3,3,4,\n")
+
+
+def test_none_is_a_level_among_doses_and_missing_among_measurements(read):
+    rows = [f"s{i},{('None', 10, 20)[i % 3]},{i or 'None'}" for i in range(12)]
+    table = read("\n".join(["site,dose,depth", *rows]))
+    assert table.dose.tolist() == ["None", "10", "20"] * 4
+    np.testing.assert_array_equal(table.depth, [np.nan, *range(1, 12)])
+
+
+@pytest.mark.parametrize(("first", "second"), [("1.1", "1.10"), ("01", "1")])
+def test_codes_that_are_equal_as_numbers(read, first, second):
+    with pytest.warns(Warning, match=f"'plot', {first} and {second} are read as the same"):
+        read(f"site,plot,x\na,{first},2\nb,{second},2.0\n")

@@ -18,7 +18,9 @@ from pln_cl._messages import check_choice, listing, show, warn
 MISSING = {"", "NA", "NaN", "nan", "#N/A"}
 # These are missing only among numbers. In a factor they may be levels, such as the treatment None.
 _MISSING_NUMBER = {"na", "n/a", "nan", "null", "none"}
+_FEW_LEVELS = 8
 _DECIMAL_OPTION = "decimal=',' or '.' in read_table, or --decimal on the command line"
+_CODE = re.compile(r"\d+([.,]\d*[1-9]\d*)?")
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
@@ -35,7 +37,7 @@ def read_table(
 
     The encoding (UTF-8, UTF-16 or Windows-1252), the separator, the decimal mark and the header's
     line are detected. Blank rows and the padding around cells are removed. An empty cell, ``NA``,
-    ``NaN`` and ``#N/A`` are missing; ``None`` in a column of text is a level.
+    ``NaN`` and ``#N/A`` are missing; ``None`` is a level among text, or among a few numbers.
 
     Parameters
     ----------
@@ -89,10 +91,12 @@ def _cells(grid: Grid) -> pd.DataFrame:
         for i, count in enumerate(filled)
         if count >= min(typical, max(2, 0.6 * typical)) or _blank_corner(rows[i], typical)
     )
+    if len(rows[top]) < width and _names_over_numbers(rows[top + 1 : top + 3], width):
+        top += 1  # a title with commas in it
     header, lines, body = [_text(cell) for cell in rows[top]], lines[top + 1 :], rows[top + 1 :]
     if not body:
         raise ValueError("it has a header, but no rows under it.")
-    if len(header) == width - 1 and any(row[-1] != "" for row in body if len(row) == width):
+    if len(header) == width - 1 and 2 * sum(row[-1] != "" for row in body) > len(body):
         header.insert(0, "")  # R leaves the row names' column out of the header
     header += [""] * (width - len(header))
     while len(header) > width and header[-1] == "":
@@ -121,6 +125,16 @@ def _cells(grid: Grid) -> pd.DataFrame:
             "repeated. Rename or merge them."
         )
     return cells.rename(columns={cells.columns[0]: cells.columns[0].removeprefix("#").strip()})
+
+
+def _names_over_numbers(rows: list[list[Any]], width: int) -> bool:
+    """Return whether a full row of words stands over one that is partly numbers."""
+    if len(rows) < 2 or len(rows[0]) != width:
+        return False
+    first, second = ([_text(cell) for cell in row[1:]] for row in rows)
+    number = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)?")
+    words = not any(cell in MISSING or number.fullmatch(cell) for cell in first)
+    return words and any(map(number.fullmatch, second))
 
 
 def _check_totals(lines: list[int], body: list[list[Any]]) -> None:
@@ -203,13 +217,30 @@ def _typed(cells: pd.DataFrame, decimal: str) -> pd.DataFrame:
         parsed = {cell: parse(cell) for cell in column.unique()}
         text = [cell for cell, value in parsed.items() if value is None]
         n_numbers = sum(value is not None and not np.isnan(value) for value in parsed.values())
-        if not text and (n_numbers or parsed.keys() <= MISSING):
+        doses = n_numbers <= _FEW_LEVELS and "none" in map(str.lower, map(str, parsed))
+        if not text and not doses and (n_numbers or parsed.keys() <= MISSING):
+            _warn_if_codes_merge(name, parsed)
             values = column.map(parsed).astype(float)
             whole_numbers = ((values % 1 == 0) & (values.abs() < 2**53)).all()
             columns[name] = values.astype("int64") if whole_numbers else values
         else:
             columns[name] = column.map(_text).where(~column.isin(MISSING))
     return pd.DataFrame(columns, cells.index)
+
+
+def _warn_if_codes_merge(name: str, parsed: dict[Any, Any]) -> None:
+    """Warn of codes such as 1.1 and 1.10, or 01 and 1. No code is spelt 2.0, so that passes."""
+    spellings: dict[float, str] = {}
+    for cell, value in parsed.items():
+        if not (isinstance(cell, str) and _CODE.fullmatch(cell)):
+            continue
+        if (other := spellings.setdefault(value, cell)) != cell:
+            warn(
+                f"In column {show(name)}, {other} and {cell} are read as the same number. If they "
+                "are different codes, put a letter before the codes.",
+                ValueWarning,
+            )
+            return
 
 
 def _transposed(table: pd.DataFrame) -> pd.DataFrame:
