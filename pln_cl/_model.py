@@ -16,14 +16,17 @@ from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import check_dense
 from pln_cl._estimation.methods import METHODS
 from pln_cl._estimation.prepared import Prepared
+from pln_cl._inference.conditional import WHICH, predict_marginal
 from pln_cl._inference.scores import site_scores
 from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import Dataset, make_dataset
 from pln_cl._inputs.design import Term
-from pln_cl._inputs.formula import evaluate_formula
+from pln_cl._inputs.formula import evaluate_formula, snapshot
+from pln_cl._inputs.newdata import new_sites
 from pln_cl._inputs.options import make_options
 from pln_cl._inputs.params import as_params, check_definite, parameter_names
 from pln_cl._inputs.recipe import FormulaDesign
+from pln_cl._messages import check_choice, listing
 from pln_cl._parallel import progress_bar
 from pln_cl._results import health
 from pln_cl._results.errors import choose_errors
@@ -128,7 +131,7 @@ class PLN(LikelihoodModel):
 
     def _attach(self, design: FormulaDesign, terms: list[Term], data: Any) -> None:
         self.formula, self._design, self._terms = design.formula, design, terms
-        self.data.frame = dict(data) if isinstance(data, Mapping) else data
+        self.data.frame = data
 
     def _with_terms(self, names: Sequence[str]) -> PLN:
         """Return the model with only some of its formula's terms, on the same rows and blocks."""
@@ -193,7 +196,7 @@ class PLN(LikelihoodModel):
             missing=missing,
         )
         model._dataset = replace(model._dataset, all_sites=found.all_sites, kept=found.kept)
-        model._attach(found.design, found.terms, data)
+        model._attach(found.design, found.terms, snapshot(data))
         return model
 
     @property
@@ -224,7 +227,8 @@ class PLN(LikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            Laid out like ``results.params``.
+            Laid out like ``results.params``. A start that is, or leads, very far from the counts
+            is set aside with a warning.
         method : {"isem", "isem-plain", "vem"}
             Accelerated importance-sampling EM; the same as published, which is far slower; or
             variational EM, which is an approximation.
@@ -265,11 +269,14 @@ class PLN(LikelihoodModel):
         """
         options = make_options(method, seed, maxiter, tol, n_particles, n_threads)
         keywords = {"groups": groups} | dict(cov_kwds or {})
+        if unknown := keywords.keys() - {"groups", "n_tables", "n_jobs"}:
+            raise TypeError(f"cov_kwds takes groups, n_tables and n_jobs, not {listing(unknown)}.")
         errors = choose_errors(self, method, cov_type, **keywords)
         start = None
         if start_params is not None:
             start = self._prepared.start(as_params(start_params, self._names, "start_params"))
             check_definite(self._prepared.whole.layout.sigma(start), "start_params")
+            start = None if health.warn_if_wild(self, start) else start
         health.warn_of_separation(self)
         if method != "vem":
             health.warn_of_overfitting(self)
@@ -280,9 +287,10 @@ class PLN(LikelihoodModel):
                 bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
                 bar.update()
 
-            fit = METHODS[method].fit(
-                self._prepared.reduced, start, replace(options, report=report)
-            )
+            problem, reporting = self._prepared.reduced, replace(options, report=report)
+            fit = METHODS[method].fit(problem, start, reporting)
+            if start is not None and health.warn_if_wild(self, fit.theta):
+                fit = METHODS[method].fit(problem, None, reporting)
         health.warn_unless_converged(fit, options)
         return PLNResults(self, method, fit, options, errors)
 
@@ -329,6 +337,25 @@ class PLN(LikelihoodModel):
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
         return -self.hessian(params)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+    ) -> Array:
+        """Return predictions at given parameters, as sites by species.
+
+        ``exog`` is a design matrix, even if the model has a formula. The other arguments are those
+        of `PLNResults.predict`, which is the one to use after a fit.
+        """
+        check_choice("which", which, WHICH)
+        layout, theta = self._prepared.whole.layout, as_params(params, self._names, "params")
+        sites = new_sites(self._dataset, None, exog, offset, exposure, {})
+        mu = sites.exog.to_numpy() @ layout.coef(theta).T + sites.log_offset
+        return predict_marginal(mu, np.diag(layout.sigma(theta)), which)
 
     def _theta(self, params: Any) -> Array:
         problem = self._prepared.whole

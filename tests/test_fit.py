@@ -174,3 +174,11 @@ def test_progress_goes_to_stderr(fitted, capsys):
 def test_bad_options(fitted, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fitted.model.fit(**options)
+
+
+def test_a_wild_start_is_set_aside():
+    model = PLN(*table(60, 4))
+    expected = model.fit()
+    start = expected.params.mask(expected.params.index.str.endswith(":const"), -30)
+    with pytest.warns(Warning, match="too far from the counts of 'y1'"):
+        pd.testing.assert_series_equal(model.fit(start).params, expected.params)

@@ -122,3 +122,64 @@ def test_misplaced_arguments_are_explained(data, fitted):
         fitted.coef_table("fdr_bh")
     with pytest.raises(TypeError, match="assume independent sites"):
         select_terms("a:c ~ depth", data, groups="plot")
+
+
+def test_a_sum_inside_cbind(data):
+    with pytest.raises(ValueError, match=r"I\(a \+ b\)"):
+        PLN.from_formula("cbind(a + b, c) ~ 1", data)
+    pooled = PLN.from_formula("cbind(I(a + b), c) ~ 1", data)
+    np.testing.assert_array_equal(pooled.endog[:, 0], data.a + data.b)
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, dict])
+def test_groups_are_those_at_the_time_of_the_fit(data, container):
+    groups = data["plot"].to_numpy(copy=True)
+    data = container({name: data[name].to_numpy(copy=True) for name in ("a", "depth", "plot")})
+    results = PLN.from_formula("a ~ depth", data).fit()
+    (data if container is pd.DataFrame else data["plot"])[:] = 0
+    by_name, by_value = (
+        results.get_robustcov_results("cluster", groups=g).bse for g in ("plot", groups)
+    )
+    pd.testing.assert_series_equal(by_name, by_value)
+
+
+def test_clusters_on_either_side_of_a_ratio_test(data):
+    large, small = (PLN.from_formula(f"a:b ~ {x}", data).fit() for x in ("noise", "1"))
+
+    def clustered(results, groups="plot"):
+        return results.get_robustcov_results("cluster", groups=groups)
+
+    expected = clustered(large).compare_lr_test(small)
+    assert large.compare_lr_test(clustered(small)) == expected != large.compare_lr_test(small)
+    with pytest.raises(ValueError, match="different clusters"):
+        clustered(large).compare_lr_test(clustered(small, np.arange(90) % 30))
+
+
+def test_series_in_a_mapping_and_cov_p_are_matched_by_label(fitted, data):
+    new = data.head(3)
+    columns = {"depth": new.depth, "soil": new.soil}
+    pd.testing.assert_frame_equal(
+        fitted.predict(columns, exposure=new.effort[::-1], given={"a": new.a[::-1]}),
+        fitted.predict(new, given=new[["a"]]),
+    )
+    turned = fitted.cov_params().iloc[::-1, ::-1]
+    assert fitted.t_test("a:depth", cov_p=turned).sd == pytest.approx(fitted.bse["a:depth"])
+
+
+def test_an_effort_of_modest_size_as_the_offset(data):
+    with pytest.warns(ValueWarning, match="unlogged"):
+        PLN.from_formula("a:e ~ depth", data, offset=6 * data.effort)
+
+
+def test_a_joint_test_of_rare_species_covariances_warns(data):
+    results = PLN.from_formula("a:e ~ 1", data.assign(e=np.arange(90) % 30 // 29)).fit()
+    assert results.wald_test("cov(a,b) = 0, cov(a,c) = 0").pvalue < 0.05
+    with pytest.warns(ValueWarning, match="rare species 'e'"):
+        results.wald_test("cov(a,b) = 0, cov(a,e) = 0")
+
+
+def test_an_empty_constraint_and_an_unknown_covariance_keyword(fitted):
+    with pytest.raises(ValueError, match="empty"):
+        fitted.t_test("")
+    with pytest.raises(TypeError, match="not 'use_correction'"):
+        fitted.model.fit(cov_kwds={"use_correction": False})

@@ -176,3 +176,15 @@ def test_simulate_has_the_models_moments():
         simulate(exog, coef.T, sigma)
     with pytest.raises(ValueError, match="semi-definite"):
         simulate(exog, coef, -sigma)
+
+
+@pytest.mark.parametrize("which", ["mean", "linear", "presence"])
+def test_the_model_predicts_at_given_parameters(fitted, which):
+    model = fitted.model
+    np.testing.assert_allclose(
+        model.predict(fitted.params, which=which), fitted.predict(which=which)
+    )
+    np.testing.assert_allclose(
+        model.predict(fitted.params, model.exog[:2], exposure=3, which=which),
+        fitted.predict(exposure=3, which=which)[:2],
+    )

@@ -114,7 +114,10 @@ class Ascent:
 
         self.n_passes += 1
         problem = self.estep.problem
-        ess, parts = self.estep.block_sums(theta, sums)
+        try:
+            ess, parts = self.estep.block_sums(theta, sums)
+        except np.linalg.LinAlgError:  # a wild step made some block's Sigma singular
+            return None
         if not all(np.isfinite(part).all() for part in parts):
             return None
         loglike = float(problem.weights @ parts[0])

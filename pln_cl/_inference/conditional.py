@@ -13,6 +13,8 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._inference.distribution import presence
 from pln_cl._typing import Array
 
+WHICH = ("mean", "linear", "presence")
+
 
 def latent_means(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Array:
     """(n, p): E[z | y], as Sigma times the score in mu. ``counts`` and ``mu`` are (n, p)."""

@@ -60,6 +60,8 @@ def places_of(wanted: Any, names: pd.Index, kind: str = "parameter") -> Array:
 
 def _from_text(texts: list[str], names: pd.Index) -> tuple[sparse.csr_array, Array]:
     # patsy builds one regular expression from all names, so it gets only those that occur.
+    if not all(text.strip() for text in texts):
+        raise ValueError(f"A constraint is empty. Write one like '{names[0]} = 0'.")
     whole = "\n".join(texts)
     used = [place for place, name in enumerate(names) if name in whole] or [0]
     try:

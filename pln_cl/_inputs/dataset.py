@@ -62,7 +62,7 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
     matching = {"by_row_label": by_label, "by_column_label": is_labelled(endog)}
     offset = per_cell(offset, "offset", sites, species, **matching)
     exposure = per_cell(exposure, "exposure", sites, species, **matching)
-    total = log_offset(offset, exposure, sites, species)
+    total = log_offset(offset, exposure, sites, species, counts.to_numpy())
 
     gaps = {str(name): column.isna().to_numpy() for name, column in design.items()}
     gaps |= offset_gaps(counts, offset=offset, exposure=exposure)

@@ -118,6 +118,14 @@ def column(data: Any, name: str, what: str) -> Any:
     return data[name]
 
 
+def snapshot(data: Any) -> Any:
+    """Copy the data, so that a column named later is not affected by the user's edits since."""
+    if not isinstance(data, Mapping):
+        return None if data is None else data.copy()
+    mutable = pd.Series | pd.DataFrame | pd.Categorical | np.ndarray | list
+    return {k: v.copy() if isinstance(v, mutable) else v for k, v in data.items()}
+
+
 def offset_term(value: Any, code: str, sites: pd.Index, species: pd.Index) -> Array:
     """Return the value of ``offset(code)``, whose rows are already in the sites' order."""
     term = per_cell(value, f"offset({code})", sites, species, by_row_label=False)

@@ -43,7 +43,7 @@ def new_sites(
     if data is None:
         exog, labelled = dataset.exog, True
     else:
-        labelled = is_labelled(data)
+        labelled = _names_rows(data)
         if formula is None:
             exog = _matrix(data, dataset.exog.columns)
         else:
@@ -81,7 +81,7 @@ def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:
     if len(unknown):
         raise ValueError(f"given has {listing(unknown)}, which are not among the fitted species.")
     frame = match_rows(
-        frame, is_labelled(given) and sites.labelled, sites.exog.index, species, "given"
+        frame, _names_rows(given) and sites.labelled, sites.exog.index, species, "given"
     )
     return as_counts(frame, "given").reindex(columns=species).to_numpy()
 
@@ -178,6 +178,10 @@ def _depends_on_other_rows(
         return False
     before, after = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (value, again))
     return not np.allclose(after[: len(before)], before, equal_nan=True)
+
+
+def _names_rows(data: Any) -> bool:
+    return any(map(is_labelled, data.values() if isinstance(data, Mapping) else [data]))
 
 
 def _as_data(data: Any) -> Any:

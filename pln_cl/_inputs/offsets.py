@@ -54,7 +54,11 @@ def per_cell(
 
 
 def log_offset(
-    offset: Array | None, exposure: Array | None, sites: pd.Index, species: pd.Index
+    offset: Array | None,
+    exposure: Array | None,
+    sites: pd.Index,
+    species: pd.Index,
+    counts: Array | None = None,
 ) -> Array:
     """Check (n, p) offsets and exposures, and return their sum on the log scale. NaN passes."""
 
@@ -71,7 +75,7 @@ def log_offset(
                 f"The offset is {describe(offset, np.isinf(offset))}. It must be finite; if it is "
                 "the log of a zero effort or depth, leave that site out."
             )
-        _warn_if_unlogged(offset[~np.isnan(offset)])
+        _warn_if_unlogged(offset, counts)
         total += offset
     if exposure is not None:
         bad = (exposure <= 0) | np.isinf(exposure)
@@ -84,13 +88,20 @@ def log_offset(
     return total
 
 
-def _warn_if_unlogged(offset: Array) -> None:
+def _warn_if_unlogged(offset: Array, counts: Array | None) -> None:
+    """Warn of an (n, p) offset that looks like an effort, or varies far more than the counts."""
+    too_varied = False
+    if counts is not None and len(counts) > 1 and (offset > 0).all():
+        totals = np.nansum(counts, axis=1)
+        spread = max(1.5, 2 * np.log1p(totals).std())
+        too_varied = np.median(totals) >= 5 and offset.mean(axis=1).std() > spread
+    offset = offset[~np.isnan(offset)]
     if offset.size == 0:
         return
     low, high = offset.min(), offset.max()
     whole_numbers = low >= 1 and high >= low + 2 and (offset == np.round(offset)).all()
     size_factors = 0 < low < high and abs(np.log(offset).mean()) < 1e-6  # their geometric mean is 1
-    if high > 25 or high - low > 15 or whole_numbers or size_factors:
+    if high > 25 or high - low > 15 or whole_numbers or size_factors or too_varied:
         warn(
             f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on "
             "the log scale: take its log, or pass it as exposure.",

@@ -65,8 +65,15 @@ def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd
             return take(place, place)
         if len(pieces := split_outside(text, "+")) > 1:
             return [part for piece in pieces for part in resolve(piece)]
-        if inner := re.fullmatch(r"(?:cbind\s*)?\((.*)\)", text, re.DOTALL):
-            return [part for piece in split_outside(inner[1], ",") for part in resolve(piece)]
+        if inner := re.fullmatch(r"(cbind\s*)?\((.*)\)", text, re.DOTALL):
+            pieces = [piece.strip() for piece in split_outside(inner[2], ",")]
+            sums = [p for p in pieces if find(p) is None and len(split_outside(p, "+")) > 1]
+            if inner[1] and sums:  # R would add them up
+                raise ValueError(
+                    f"{sums[0]!r} is ambiguous inside cbind. Write I({sums[0]}) to pool these "
+                    "species, or separate them by commas."
+                )
+            return [part for piece in pieces for part in resolve(piece)]
         pieces = split_outside(text, ":")
         for cut in range(1, len(pieces)):  # a species' own name may hold a colon
             first, last = find(":".join(pieces[:cut])), find(":".join(pieces[cut:]))

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 FEW_SITES = 5
 _SAFE_BLOCK_SIZE = 7
+_WILD_GAP, _WILD_VARIANCE = 8, 400  # of log-rates
 NOISY = 0.1  # Monte Carlo error, in standard errors
 
 
@@ -57,6 +58,24 @@ def warn_of_overfitting(model: PLN) -> None:
             "narrow. For those species, use the default block_size.",
             ValueWarning,
         )
+
+
+def warn_if_wild(model: PLN, theta: Array) -> bool:
+    """Return whether a start has led so far from the counts that a fit could stop at nonsense."""
+    problem = model._prepared.reduced
+    variance = np.diag(problem.layout.sigma(theta))[:, None]
+    excess = np.where(problem.seen, problem.mu(theta) - np.log1p(problem.counts), 0)
+    # Any low rate suits a zero.
+    gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
+    wild = ((gap > _WILD_GAP) | (variance > _WILD_VARIANCE)).any(axis=1)
+    if wild.any():
+        names = listing(model.species[wild[model._prepared.coordinates.rank]])
+        warn(
+            f"start_params leads too far from the counts of {names}, so the default start is used. "
+            "Check its order and its units.",
+            ValueWarning,
+        )
+    return bool(wild.any())
 
 
 def warn_unless_converged(fit: Fit, options: Options) -> None:

@@ -17,7 +17,7 @@ from pln_cl._inference.wald import few_constraints, joint_test
 from pln_cl._inputs.constraints import as_contrasts, parse_constraints, places_of
 from pln_cl._inputs.design import Term
 from pln_cl._messages import listing, warn
-from pln_cl._results import tables
+from pln_cl._results import health, tables
 from pln_cl._results.outcomes import JointTestResults
 from pln_cl._typing import Array
 
@@ -66,7 +66,7 @@ def _t_test(
     if cov_p is None:
         variances = results._covariance.variances(internal)
     else:
-        variances = np.diag(_given_cov(contrasts, cov_p))
+        variances = np.diag(_given_cov(results, contrasts, cov_p))
     known = prepared.estimable(internal)
     effect = np.where(known, internal @ results._fit.theta, np.nan)
     sd = np.sqrt(np.where(known, variances, np.nan))
@@ -86,7 +86,7 @@ def wald_test(
     else:  # nothing is known of the noise in the user's own matrix
         effect = contrasts @ results.params.to_numpy() - values
         if invcov is None:
-            wald = joint.quadratic_form(effect, _given_cov(contrasts, cov_p))
+            wald = joint.quadratic_form(effect, _given_cov(results, contrasts, cov_p))
         else:
             wald = float(effect @ np.asarray(invcov) @ effect)
         outcome = joint.chi_square(wald, len(effect))
@@ -116,7 +116,23 @@ def constraint_test(
     internal, values = internal[rows], values[rows]
     effect = internal @ results._fit.theta - values
     warn_if_liberal(results, len(effect))
+    _warn_if_blind(results, contrasts)
     return joint_test(results._covariance, internal, effect, results.use_t)
+
+
+def _warn_if_blind(results: PLNResults, contrasts: sparse.csr_array) -> None:
+    """Rare species' covariances have errors that are too wide, which dilutes a joint test."""
+    layout, thin = results._layout, health.thin_species(results.model)
+    used = np.unique(contrasts.indices) - layout.n_coef
+    a, b = (side[used[used >= 0]] for side in layout.triangle)
+    species = np.unique(np.r_[a[a != b], b[a != b]])
+    if contrasts.shape[0] > 1 and thin[species].any():
+        rare = results.model.species[species[thin[species]]]
+        warn(
+            f"This test includes covariances of the rare species {listing(rare)}, so it can miss "
+            "clear dependence. Leave them out of it, or use corr_table(adjust='holm').",
+            ValueWarning,
+        )
 
 
 def warn_if_liberal(results: PLNResults, q: int) -> None:
@@ -187,7 +203,13 @@ def species_places(results: PLNResults, species: Any) -> Array:
     return places
 
 
-def _given_cov(contrasts: sparse.csr_array, cov_p: Any) -> Array:
+def _given_cov(results: PLNResults, contrasts: sparse.csr_array, cov_p: Any) -> Array:
+    names = results.params.index
+    if np.shape(cov_p) != (len(names), len(names)):
+        raise ValueError(f"cov_p must have a row and a column for all {len(names)} parameters.")
+    if isinstance(cov_p, pd.DataFrame) and cov_p.columns.dtype.kind not in "iu":
+        rows, columns = (places_of(names, axis, "parameter in cov_p") for axis in cov_p.axes)
+        cov_p = cov_p.iloc[rows, columns]
     return contrasts @ (contrasts @ np.asarray(cov_p, dtype=float)).T
 
 

@@ -23,8 +23,6 @@ from pln_cl._typing import Array
 if TYPE_CHECKING:
     from pln_cl._results.results import PLNResults
 
-_WHICH = ("mean", "linear", "presence")
-
 
 def sites_for(
     results: PLNResults,
@@ -66,7 +64,7 @@ def linear_predictor(results: PLNResults, sites: Sites) -> Array:
 
 @serial_blas
 def predict(results: PLNResults, sites: Sites, which: str, given: Any = None) -> pd.DataFrame:
-    check_choice("which", which, _WHICH)
+    check_choice("which", which, conditional.WHICH)
     model, mu = results.model, linear_predictor(results, sites)
     if given is None:
         values = conditional.predict_marginal(mu, np.diag(results.sigma), which)
@@ -152,7 +150,7 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 
 @serial_blas
 def get_prediction(results: PLNResults, sites: Sites, which: str) -> PredictionResults:
-    check_choice("which", which, _WHICH)
+    check_choice("which", which, conditional.WHICH)
     mu, variance = linear_predictor(results, sites), np.diag(results.sigma)
     (n, p), rank = mu.shape, results.model._prepared.coordinates.rank
     with np.errstate(all="ignore"):

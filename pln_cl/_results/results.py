@@ -328,7 +328,8 @@ class PLNResults(LikelihoodModelResults):
         Parameters
         ----------
         restricted : PLNResults
-            A fit to the same counts, offsets and blocks, with fewer terms.
+            A fit to the same counts, offsets and blocks, with fewer terms. If either fit has
+            clusters, the test allows for them.
 
         Returns
         -------

@@ -231,7 +231,8 @@ def _notes(results: PLNResults, marks: Array, compact: bool, alpha: float) -> li
         (flagged("sep"), f"sep: separated, with no finite estimate. Species: {flagged('sep')}."),
         (
             flagged("!"),
-            "!: rests on too few sites with the species present, so treat it with caution. "
+            "!: rests on too few sites with the species present, so treat it with caution; its "
+            "standard error is itself uncertain. "
             f"Species: {flagged('!')}.",
         ),
         (

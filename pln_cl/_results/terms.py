@@ -152,13 +152,19 @@ def compare_lr_test(results: PLNResults, restricted: PLNResults) -> RatioTestRes
             "Use wald_test_terms or bootstrap_test.",
             ValueWarning,
         )
+    clusters = [fit._errors.groups for fit in (results, restricted)]
+    groups = [codes for codes in clusters if codes is not None]
+    if len(groups) == 2 and not np.array_equal(*(pd.factorize(codes)[0] for codes in groups)):
+        raise ValueError("The fits have different clusters. Give both the same groups.")
     options = restricted._options
     null = AtEstimate(
         restricted.model._prepared.reduced, restricted._fit.theta, options.seed, options.n_threads
     )
     design = results.model._prepared.whole.design
     difference = 2 * (results.llf - restricted.llf)
-    return RatioTestResults(*composite_ratio(difference, null, design, results._errors.groups))
+    return RatioTestResults(
+        *composite_ratio(difference, null, design, groups[0] if groups else None)
+    )
 
 
 def _check_nested(large: PLN, small: PLN) -> None:
