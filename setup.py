@@ -1,6 +1,7 @@
 """Build the compiled extensions. The metadata is in pyproject.toml."""
 
 import sysconfig
+from glob import glob
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -9,13 +10,10 @@ from setuptools.command.build_ext import build_ext
 # The kernel is built once for any processor and, on x86-64, once more for each wider instruction
 # set. The package imports the widest build that the processor can run.
 WIDER = {
-    "pln_cl._sampling_avx2": ["-mavx2", "-mfma"],
-    "pln_cl._sampling_avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
+    "pln_cl._kernel.sampling_avx2": ["-mavx2", "-mfma"],
+    "pln_cl._kernel.sampling_avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
 }
-HEADERS = [
-    f"pln_cl/{name}"
-    for name in ("_simd.h", "_simd.pxd", "_proposal.pxi", "_weights.pxi", "_sampling.pyx")
-]
+HEADERS = ["pln_cl/_sampling.pyx", *glob("pln_cl/_kernel/*.h"), *glob("pln_cl/_kernel/*.px[di]")]
 
 
 class BuildExt(build_ext):
@@ -29,7 +27,7 @@ class BuildExt(build_ext):
         super().build_extensions()
 
 
-names = ["pln_cl._sampling", "pln_cl._covering"]
+names = ["pln_cl._sampling", "pln_cl._kernel.covering"]
 if sysconfig.get_platform().endswith("x86_64"):
     names += WIDER
 
@@ -39,7 +37,7 @@ setup(
             Extension(
                 name,
                 [name.replace(".", "/") + ".pyx"],
-                include_dirs=["pln_cl"],
+                include_dirs=["pln_cl/_kernel"],
                 depends=HEADERS,
                 optional=name in WIDER,
             )

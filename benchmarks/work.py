@@ -14,7 +14,7 @@ import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.points import sobol_sampling
-from pln_cl._threads import serial_blas
+from pln_cl._utils.threads import serial_blas
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 import common
@@ -97,7 +97,7 @@ def covering(p):
 def kernel():
     """Time whole passes over Barents, the proposals and the sums included."""
     results = fit(*barents_table(), block_size=5)
-    problem, lines = results.model._prepared.reduced, []
+    problem, lines = results.model._spec.prepared.reduced, []
     for n_particles in (64, 256, 1024):
         steps = [EStep(problem, sobol_sampling(problem, n_particles, 0), n) for n in (1, 2)]
         one, two = np.median(

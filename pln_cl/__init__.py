@@ -2,7 +2,7 @@
 
 from pln_cl import datasets
 from pln_cl._inputs.blocks import covering_design
-from pln_cl._inputs.files import read_table
+from pln_cl._io.table import read_table
 from pln_cl._loading import load
 from pln_cl._model import PLN
 from pln_cl._results.results import PLNResults

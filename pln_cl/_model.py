@@ -14,25 +14,21 @@ from statsmodels.base.model import LikelihoodModel
 from pln_cl._estimation import likelihood
 from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import check_dense
-from pln_cl._estimation.methods import METHODS
-from pln_cl._estimation.prepared import Prepared
+from pln_cl._fitting import solve
+from pln_cl._formula.evaluation import evaluate_formula, snapshot
+from pln_cl._formula.new_sites import new_sites
 from pln_cl._inference.conditional import WHICH, predict_marginal
-from pln_cl._inference.scores import site_scores
+from pln_cl._inference.covariance.scores import site_scores
 from pln_cl._inputs.blocks import choose_blocks
-from pln_cl._inputs.dataset import Dataset, make_dataset
-from pln_cl._inputs.design import Term
-from pln_cl._inputs.formula import evaluate_formula, snapshot
-from pln_cl._inputs.newdata import new_sites
-from pln_cl._inputs.options import make_options
-from pln_cl._inputs.params import as_params, check_definite, parameter_names
-from pln_cl._inputs.recipe import FormulaDesign
-from pln_cl._messages import check_choice, listing
-from pln_cl._parallel import progress_bar
-from pln_cl._results import health
-from pln_cl._results.errors import choose_errors
+from pln_cl._inputs.dataset import make_dataset
+from pln_cl._inputs.options import find_method, make_options
+from pln_cl._inputs.params import as_params, check_definite
+from pln_cl._records import Fit, Specification
+from pln_cl._results.covariance_choice import choose_covariance
 from pln_cl._results.results import PLNResults
-from pln_cl._threads import default_threads, serial_blas
-from pln_cl._typing import Array
+from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.threads import default_threads, serial_blas
+from pln_cl._utils.typing import Array
 
 
 class PLN(LikelihoodModel):
@@ -74,6 +70,12 @@ class PLN(LikelihoodModel):
     -----
     pandas inputs are matched by label, and arrays by position.
 
+    References
+    ----------
+    Stoehr and Robin, Composite likelihood inference for the Poisson log-normal model.
+
+    Aitchison and Ho (1989), Biometrika 76, 643-653.
+
     Examples
     --------
     >>> import pln_cl
@@ -102,47 +104,21 @@ class PLN(LikelihoodModel):
         order = canonical_order(dataset.counts.to_numpy())
         species, shape = dataset.counts.columns, dataset.exog.shape
         chosen = choose_blocks(block_size, blocks, block_weights, species, np.argsort(order), shape)
-        self._assemble(dataset, order, *chosen)
+        self._adopt(Specification.of(dataset, order, *chosen))
 
-    def _assemble(self, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> None:
-        super().__init__(dataset.counts, dataset.exog)
-        self.endog, self.exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
-        self.offset, self.exposure = dataset.offset, dataset.exposure
-        self.species, self.block_weights = dataset.counts.columns, weights
-        self.nobs, n_columns = self.exog.shape
-        self.df_model = len(self.species) * (n_columns - self.k_constant)
+    def _adopt(self, spec: Specification) -> None:
+        """Become the front of a record, with the attributes that statsmodels expects."""
+        super().__init__(spec.dataset.counts, spec.dataset.exog)
+        self._spec = spec
+        self.endog, self.exog = spec.counts, spec.exog
+        self.offset, self.exposure = spec.dataset.offset, spec.dataset.exposure
+        self.species, self.block_weights = spec.species, spec.prepared.whole.weights
+        self.nobs, n_columns = spec.exog.shape
+        self.df_model = len(spec.species) * (n_columns - self.k_constant)
         self.df_resid = self.nobs - n_columns
-        self._names = parameter_names(self.species, dataset.exog.columns)
-        self.data.param_names = self._names.tolist()
-        self._dataset = dataset
-        self._prepared = Prepared.of(
-            self.endog, self.exog, dataset.log_offset, order, blocks, weights
-        )
-        self._terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
-        self._design: FormulaDesign | None = None
-
-    @classmethod
-    def _from_parts(cls, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> PLN:
-        """Build a model from checked data and given blocks, as loading and selection do."""
-        model = cls.__new__(cls)
-        with serial_blas:
-            model._assemble(dataset, order, blocks, weights)
-        return model
-
-    def _attach(self, design: FormulaDesign, terms: list[Term], data: Any) -> None:
-        self.formula, self._design, self._terms = design.formula, design, terms
-        self.data.frame = data
-
-    def _with_terms(self, names: Sequence[str]) -> PLN:
-        """Return the model with only some of its formula's terms, on the same rows and blocks."""
-        assert self._design is not None
-        design, exog, terms = self._design.restricted(names, self._dataset.exog.index)
-        order, problem = self._prepared.coordinates.order, self._prepared.whole
-        model = self._from_parts(
-            replace(self._dataset, exog=exog), order, problem.blocks, problem.weights
-        )
-        model._attach(design, terms, self.data.frame)
-        return model
+        self.data.param_names = spec.names.tolist()
+        if spec.formula is not None:
+            self.formula, self.data.frame = spec.formula.text, spec.frame
 
     @classmethod
     def from_formula(
@@ -195,15 +171,20 @@ class PLN(LikelihoodModel):
             block_weights=block_weights,
             missing=missing,
         )
-        model._dataset = replace(model._dataset, all_sites=found.all_sites, kept=found.kept)
-        model._attach(found.design, found.terms, snapshot(data))
+        spec = model._spec
+        dataset = replace(spec.dataset, all_sites=found.all_sites, kept=found.kept)
+        model._adopt(
+            replace(
+                spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)
+            )
+        )
         return model
 
     @property
     def blocks(self) -> list[tuple[Any, ...]]:
         """The species of each block, in the table's order."""
-        order, labels = self._prepared.coordinates.order, self.species.tolist()
-        members = (sorted(order[block[block >= 0]]) for block in self._prepared.whole.blocks)
+        order, labels = self._spec.prepared.coordinates.order, self.species.tolist()
+        members = (sorted(order[block[block >= 0]]) for block in self._spec.prepared.whole.blocks)
         return [tuple(labels[j] for j in block) for block in members]
 
     @serial_blas
@@ -267,32 +248,14 @@ class PLN(LikelihoodModel):
         PerfectSeparationWarning
             If some coefficients have no finite estimate.
         """
-        options = make_options(method, seed, maxiter, tol, n_particles, n_threads)
+        spec, chosen = self._spec, find_method(method)
+        options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads)
         keywords = {"groups": groups} | dict(cov_kwds or {})
         if unknown := keywords.keys() - {"groups", "n_tables", "n_jobs"}:
             raise TypeError(f"cov_kwds takes groups, n_tables and n_jobs, not {listing(unknown)}.")
-        errors = choose_errors(self, method, cov_type, **keywords)
-        start = None
-        if start_params is not None:
-            start = self._prepared.start(as_params(start_params, self._names, "start_params"))
-            check_definite(self._prepared.whole.layout.sigma(start), "start_params")
-            start = None if health.warn_if_wild(self, start) else start
-        health.warn_of_separation(self)
-        if method != "vem":
-            health.warn_of_overfitting(self)
-
-        with progress_bar(disp, f"PLN {method}", "step") as bar:
-
-            def report(distance: float) -> None:
-                bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
-                bar.update()
-
-            problem, reporting = self._prepared.reduced, replace(options, report=report)
-            fit = METHODS[method].fit(problem, start, reporting)
-            if start is not None and health.warn_if_wild(self, fit.theta):
-                fit = METHODS[method].fit(problem, None, reporting)
-        health.warn_unless_converged(fit, options)
-        return PLNResults(self, method, fit, options, errors)
+        covariance = choose_covariance(spec, chosen, cov_type, **keywords)
+        solution = solve(spec, chosen, start_params, options, disp)
+        return PLNResults(self, Fit.of(spec, chosen, solution, options, covariance))
 
     def loglike(self, params: Any) -> float:
         """Return the composite log-likelihood, factorials included.
@@ -310,28 +273,33 @@ class PLN(LikelihoodModel):
     def loglikeobs(self, params: Any) -> Array:
         """Return each site's term of `loglike`."""
         return likelihood.site_loglikes(
-            self._prepared.whole, self._theta(params), default_threads()
+            self._spec.prepared.whole, self._theta(params), default_threads()
         )
 
     @serial_blas
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        estep = likelihood.precise_estep(self._prepared.whole, default_threads())
-        return self._prepared.coordinates.to_internal.T @ estep.score(self._theta(params))
+        estep = likelihood.precise_estep(self._spec.prepared.whole, default_threads())
+        return self._spec.prepared.coordinates.to_internal.T @ estep.score(self._theta(params))
 
     @serial_blas
     def score_obs(self, params: Any) -> Array:
         """Return each site's term of `score`, as sites by parameters."""
-        check_dense(self.nobs, len(self._names), "score_obs")
-        estep = likelihood.precise_estep(self._prepared.whole, default_threads())
-        return site_scores(estep, self._theta(params))[0].T @ self._prepared.coordinates.to_internal
+        check_dense(self.nobs, len(self._spec.names), "score_obs")
+        estep = likelihood.precise_estep(self._spec.prepared.whole, default_threads())
+        return (
+            site_scores(estep, self._theta(params))[0].T
+            @ self._spec.prepared.coordinates.to_internal
+        )
 
     @serial_blas
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of `loglike`, by Louis' second formula."""
-        check_dense(len(self._names), len(self._names), "The Hessian")
-        inner = likelihood.hessian(self._prepared.whole, self._theta(params), default_threads())
-        to_internal = self._prepared.coordinates.to_internal
+        check_dense(len(self._spec.names), len(self._spec.names), "The Hessian")
+        inner = likelihood.hessian(
+            self._spec.prepared.whole, self._theta(params), default_threads()
+        )
+        to_internal = self._spec.prepared.coordinates.to_internal
         return (to_internal.T @ inner @ to_internal).toarray()
 
     def information(self, params: Any) -> Array:
@@ -352,13 +320,25 @@ class PLN(LikelihoodModel):
         of `PLNResults.predict`, which is the one to use after a fit.
         """
         check_choice("which", which, WHICH)
-        layout, theta = self._prepared.whole.layout, as_params(params, self._names, "params")
-        sites = new_sites(self._dataset, None, exog, offset, exposure, {})
+        layout, theta = (
+            self._spec.prepared.whole.layout,
+            as_params(params, self._spec.names, "params"),
+        )
+        sites = new_sites(self._spec.dataset, None, exog, offset, exposure, {})
         mu = sites.exog.to_numpy() @ layout.coef(theta).T + sites.log_offset
         return predict_marginal(mu, np.diag(layout.sigma(theta)), which)
 
     def _theta(self, params: Any) -> Array:
-        problem = self._prepared.whole
-        theta = self._prepared.coordinates.to_internal @ as_params(params, self._names, "params")
+        problem = self._spec.prepared.whole
+        theta = self._spec.prepared.coordinates.to_internal @ as_params(
+            params, self._spec.names, "params"
+        )
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return theta
+
+
+def results_of(fit: Fit) -> PLNResults:
+    """Return the fronts for a fit that was loaded or selected."""
+    model = PLN.__new__(PLN)
+    model._adopt(fit.spec)
+    return PLNResults(model, fit)

@@ -1,4 +1,4 @@
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 N_LANES: int
 TILE_SIZE: int

@@ -27,7 +27,7 @@ from libc.math cimport INFINITY, log
 
 import numpy as np
 
-from pln_cl._simd cimport (
+from pln_cl._kernel.simd cimport (
     LANES, cpu_lanes, if_below, prefetch, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
 )
 
@@ -57,8 +57,8 @@ cdef struct Group:
     vec* scratch
 
 
-include "_proposal.pxi"
-include "_weights.pxi"
+include "_kernel/proposal.pxi"
+include "_kernel/weights.pxi"
 
 N_LANES = LANES
 TILE_SIZE = TILE

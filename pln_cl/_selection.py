@@ -13,19 +13,21 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from pln_cl._estimation.fit import Options
-from pln_cl._inference.candidates import Candidate, fit_candidate, warm_start
+from pln_cl._estimation.solution import Options
 from pln_cl._inputs.constraints import places_of
-from pln_cl._inputs.options import make_options
-from pln_cl._messages import check_choice, listing, warn
-from pln_cl._model import PLN
-from pln_cl._parallel import parallel_map, threads_per_job
+from pln_cl._inputs.options import find_method, make_options
+from pln_cl._methods import Method
+from pln_cl._methods.candidates import Candidate, fit_candidate, warm_start
+from pln_cl._model import PLN, results_of
 from pln_cl._plots.selection import plot_selection
+from pln_cl._records import Fit, Specification
 from pln_cl._results import health
-from pln_cl._results.errors import choose_errors
+from pln_cl._results.covariance_choice import choose_covariance
 from pln_cl._results.results import PLNResults
-from pln_cl._threads import serial_blas
-from pln_cl._typing import Array
+from pln_cl._utils.messages import check_choice, listing, warn
+from pln_cl._utils.parallel import parallel_map, threads_per_job
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,11 +120,12 @@ def select_terms(
             "clusters, compare models by wald_test_terms or compare_lr_test."
         )
     criterion = "cl_" + criterion.removeprefix("cl_")
-    options = make_options("isem", seed, maxiter, None, n_particles, None)
+    method = find_method("isem")
+    options = make_options(method, seed, maxiter, None, n_particles, None)
     environment = EvalEnvironment.capture(model_options.pop("eval_env", 0), reference=1)
     largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)
 
-    models = _Models(largest, keep, criterion, options, n_jobs, disp)
+    models = _Models(largest._spec, method, keep, criterion, options, n_jobs, disp)
     if search == "auto":
         search = "all" if len(models.optional) <= _MOST_TERMS_FOR_ALL else "stepwise"
     with serial_blas:
@@ -145,7 +148,8 @@ class _Models:
 
     def __init__(
         self,
-        largest: PLN,
+        largest: Specification,
+        method: Method,
         keep: Iterable[str],
         criterion: str,
         options: Options,
@@ -153,9 +157,10 @@ class _Models:
         disp: bool | None,
     ) -> None:
         self.largest, self.criterion, self.options = largest, criterion, options
+        self.method = method
         self.job_options = replace(options, n_threads=threads_per_job(n_jobs))
         self.map = partial(parallel_map, n_jobs=n_jobs, disp=disp, description="select_terms")
-        self.factors = {term.name: set(term.factors) for term in largest._terms if term.factors}
+        self.factors = {term.name: set(term.factors) for term in largest.terms if term.factors}
         names = pd.Index(list(self.factors), dtype=object)
         kept = names[places_of(keep, names, "term")]
         self.kept = {
@@ -195,28 +200,26 @@ class _Models:
         ]
         table = pd.DataFrame(rows, columns=["terms", "llf", "effective_dim", "converged", "error"])
         table.insert(
-            3, "cl_bic", table["llf"] - np.log(self.largest.nobs) * table["effective_dim"] / 2
+            3, "cl_bic", table["llf"] - np.log(len(self.largest.sites)) * table["effective_dim"] / 2
         )
         table.insert(4, "cl_aic", table["llf"] - table["effective_dim"])
         return table.sort_values(self.criterion, ascending=False, kind="stable", ignore_index=True)
 
     def results(self, terms: Terms) -> PLNResults:
-        model, found = self.largest._with_terms(terms), self.tried[terms]
-        assert found.fit is not None
-        health.warn_of_separation(model)
-        health.warn_of_overfitting(model)
-        results = PLNResults(
-            model, "isem", found.fit, self.options, choose_errors(model, "isem", None)
-        )
-        results.llf, results.effective_dim = found.llf, found.effective_dim
-        return results
+        spec, found = self.largest.with_terms(terms), self.tried[terms]
+        assert found.solution is not None
+        health.warn_of_separation(spec)
+        health.warn_of_overfitting(spec)
+        cov_type = choose_covariance(spec, self.method, None)
+        known = {"llf": found.llf, "effective_dim": found.effective_dim}
+        return results_of(Fit.of(spec, self.method, found.solution, self.options, cov_type, known))
 
     def _ordered(self, terms: Iterable[str]) -> Terms:
         return tuple(name for name in self.factors if name in terms)
 
     def _allowed(self, terms: Terms) -> bool:
         absent = [factors for name, factors in self.factors.items() if name not in terms]
-        has_columns = terms or len(self.largest._terms) > len(self.factors)
+        has_columns = terms or len(self.largest.terms) > len(self.factors)
         return bool(has_columns) and not any(
             part < self.factors[name] for name in terms for part in absent
         )
@@ -224,12 +227,13 @@ class _Models:
     def _fit(self, subsets: Iterable[Iterable[str]], near: Terms | None) -> None:
         """Fit the subsets that are allowed and new, each starting from the fit of ``near``."""
         new = [t for t in map(self._ordered, subsets) if self._allowed(t) and t not in self.tried]
-        problems = [self.largest._with_terms(terms)._prepared.reduced for terms in new]
+        problems = [self.largest.with_terms(terms).prepared.reduced for terms in new]
         starts: list[Array | None] = [None] * len(new)
-        if near is not None and near in self.tried and (fit := self.tried[near].fit):
-            source = self.largest._with_terms(near)._prepared.reduced
-            starts = [warm_start(source, fit.theta, target) for target in problems]
+        if near is not None and near in self.tried and (solution := self.tried[near].solution):
+            source = self.largest.with_terms(near).prepared.reduced
+            starts = [warm_start(source, solution.theta, target) for target in problems]
         fits = self.map(
-            partial(fit_candidate, self.job_options), list(zip(problems, starts, strict=True))
+            partial(fit_candidate, self.method, self.job_options),
+            list(zip(problems, starts, strict=True)),
         )
         self.tried.update(zip(new, fits, strict=True))

@@ -10,10 +10,10 @@ import pandas as pd
 from pln_cl._inference.draws import poisson_draw
 from pln_cl._inputs.constraints import places_of
 from pln_cl._inputs.dataset import as_exog, check_finite
+from pln_cl._inputs.frames import as_floats, as_frame, is_labelled
 from pln_cl._inputs.offsets import log_offset, per_cell
-from pln_cl._inputs.tables import as_floats, as_frame, is_labelled
-from pln_cl._messages import check_seed
-from pln_cl._threads import serial_blas
+from pln_cl._utils.messages import check_seed
+from pln_cl._utils.threads import serial_blas
 
 
 @serial_blas

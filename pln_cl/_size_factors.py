@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._inputs.dataset import as_counts
-from pln_cl._inputs.tables import as_frame, first_cell
-from pln_cl._messages import check_choice, listing
-from pln_cl._typing import Array
+from pln_cl._inputs.frames import as_frame, first_cell
+from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.typing import Array
 
 
 def size_factors(counts: Any, method: str = "total") -> pd.Series:
@@ -32,6 +32,12 @@ def size_factors(counts: Any, method: str = "total") -> pd.Series:
     -------
     Series
         Not logged.
+
+    References
+    ----------
+    Anders and Huber (2010), Genome Biology 11, R106: the median ratio.
+
+    Chen, Reeve, Zhang, Huang, Wang and Chen (2018), PeerJ 6, e4600: GMPR.
 
     Examples
     --------
@@ -66,9 +72,9 @@ def _median_ratio(logs: Array, values: Array) -> Array:
 
 def _gmpr(logs: Array, sites: pd.Index) -> Array:
     factors = np.empty(len(logs))
-    for i, own in enumerate(logs):
-        present = ~np.isnan(own)
-        ratios = np.exp(own[present] - logs[:, present])
+    for i, site in enumerate(logs):
+        present = ~np.isnan(site)
+        ratios = np.exp(site[present] - logs[:, present])
         ratios = ratios[~np.isnan(ratios).all(axis=1)]
         if len(ratios) == 1 < len(logs):
             raise ValueError(

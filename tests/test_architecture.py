@@ -1,47 +1,134 @@
-"""Imports point one way, and the inner layers know only arrays."""
+"""Imports point one way, the inner layers know only arrays, and objects keep to themselves."""
 
 import ast
+import re
+import shutil
 import subprocess
 import sys
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import pln_cl
 
 ROOT = Path(pln_cl.__file__).parent
-LAYERS = ["_estimation", "_inference", "_inputs", "_results", "_model", "_cli"]
+# From the bottom up. A part may import only from the lines above its own.
+LAYERS = [
+    {"_version"},
+    {"_utils"},
+    {"_kernel", "_sampling"},
+    {"_estimation"},
+    {"_inference"},
+    {"_methods"},
+    {"_io"},
+    {"_inputs"},
+    {"_formula"},
+    {"_records"},
+    {"_plots", "_saving"},
+    {"_results"},
+    {"_fitting"},
+    {"_model"},
+    {"_loading", "_selection", "_simulation", "_size_factors", "datasets"},
+    {"_cli"},
+    {"__init__", "__main__"},
+]
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+ARRAYS_ONLY = ("pandas", "patsy", "statsmodels", "matplotlib")
+BANNED = dict.fromkeys(("_kernel", "_estimation", "_inference", "_methods"), ARRAYS_ONLY)
+BANNED["_plots"] = ("pln_cl._records", "pln_cl._formula", "pln_cl._inputs", "pln_cl._methods")
 
 
-def imports():
-    """Return what each module imports when it runs, which leaves out imports for type checking."""
-    found = {}
-    for path in ROOT.rglob("*.py"):
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        tree.body = [
-            node
-            for node in tree.body
-            if "TYPE_CHECKING" not in ast.unparse(getattr(node, "test", ast.Pass()))
-        ]
-        names = found[".".join(path.relative_to(ROOT.parent).with_suffix("").parts)] = set()
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+def imported(path, package):
+    """Return every name that a file imports: at its top, in functions, and for types alone."""
+    text = path.read_text(encoding="utf-8")
+    if path.suffix not in (".py", ".pyi"):
+        return set(re.findall(r"^\s*(?:from|c?import) +([\w.]+)", text, re.MULTILINE))
+    names = set()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = ".".join([*base, *filter(None, [node.module])])
+            names |= {f"{module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Call) and "import_module" in ast.unparse(node.func):
+            names |= {arg.value for arg in node.args if isinstance(arg, ast.Constant)}
+    return names
+
+
+def faults(root):
+    """Return what is wrong with the imports of the package at ``root``."""
+    found, imports = [], {}
+    for path in sorted(root.rglob("*")):
+        if path.suffix not in (".py", ".pyi", ".pyx", ".pxd", ".pxi"):
+            continue
+        parts = ("pln_cl", *path.relative_to(root).with_suffix("").parts)
+        module, names = ".".join(parts).removesuffix(".__init__"), imported(path, parts[:-1])
+        imports.setdefault(module, set()).update(names)
+        if parts[1] not in LEVEL:
+            found.append(f"{module} is in no layer")
+            continue
+        for name in sorted(names):
+            top, other, *_ = [*name.split("."), "__init__"]
+            level = LEVEL.get(other, LEVEL["__init__"])  # a public name comes through __init__
+            beside = other == parts[1] or {other, parts[1]} == LAYERS[LEVEL["_kernel"]]
+            upwards = top == "pln_cl" and not beside and level >= LEVEL[parts[1]]
+            if upwards or name.startswith(BANNED.get(parts[1], ())):
+                found.append(f"{module} imports {name}")
+
+    def source(name):
+        return name if name in imports else name.rpartition(".")[0]
+
+    graph = {module: set(map(source, names)) - {module} for module, names in imports.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        found.append(f"cycle: {error.args[1]}")
     return found
 
 
-def test_no_layer_imports_one_above_it():
-    graph = imports()
-    assert len(list(TopologicalSorter(graph).static_order())) > len(graph)  # raises on a cycle
-    for module, names in graph.items():
-        if (layer := module.split(".")[1]) in LAYERS:
-            banned = [f"pln_cl.{above}" for above in LAYERS[LAYERS.index(layer) + 1 :]]
-            banned += ["pandas", "patsy", "statsmodels"] if layer in LAYERS[:2] else []
-            assert not [name for name in names if name.startswith(tuple(banned))], module
+def test_imports_point_one_way():
+    assert faults(ROOT) == []
+
+
+@pytest.mark.parametrize(
+    ("file", "code", "fault"),
+    [
+        ("_results/health.py", "from pln_cl._model import PLN", "imports pln_cl._model.PLN"),
+        ("_plots/style.py", "if TYPE_CHECKING:\n from pln_cl._results import x", "._results.x"),
+        ("_plots/style.py", "from pln_cl._records import Fit", "imports pln_cl._records.Fit"),
+        ("_estimation/solvers/vem.py", "def f():\n from ..._inference import x", "._inference.x"),
+        ("_estimation/layout.py", "import pandas", "imports pandas"),
+        ("_inputs/frames.py", "import pln_cl", "frames imports pln_cl"),
+        ("_inputs/frames.py", "importlib.import_module('pln_cl._cli')", "imports pln_cl._cli"),
+        ("_kernel/covering.pyx", "from pln_cl._model import PLN", "imports pln_cl._model"),
+        ("_results/health.py", "from pln_cl._results import summary", "cycle"),
+        ("_new/__init__.py", "", "pln_cl._new is in no layer"),
+    ],
+)
+def test_a_planted_back_import_is_found(tmp_path, file, code, fault):
+    shutil.copytree(ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns("*.so", "*.pyc"))
+    path = tmp_path / "copy" / file
+    path.parent.mkdir(exist_ok=True)
+    with path.open("a", encoding="utf-8") as source:
+        source.write(f"\n{code}\n")
+    assert any(fault in found for found in faults(tmp_path / "copy"))
+
+
+def test_few_private_attributes_are_read_from_outside():
+    reads = [
+        f"{path.name}: {ast.unparse(node)}"
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute)
+        and re.match(r"_(?!_|replace$|asdict$)", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls")
+    ]
+    assert len(reads) <= 12, reads
 
 
 def test_heavy_libraries_are_imported_late():
     heavy = "{'matplotlib', 'openpyxl', 'pooch', 'rdata', 'joblib', 'distributed'}"
-    script = f"import sys, pln_cl; print({heavy} & set(sys.modules))"
+    script = f"import sys; from pln_cl import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

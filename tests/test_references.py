@@ -1,4 +1,7 @@
-"""Agreement with lme4, exact quadrature and PLNmodels on real tables."""
+"""Agreement with lme4, exact quadrature and PLNmodels on real tables.
+
+The oaks table ships with the package, so its tests always run. Those on Barents repeat them.
+"""
 
 from pathlib import Path
 
@@ -11,7 +14,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl import PLN, datasets, select_terms
 
 RIGHT = " ~ " + " + ".join(COVARIATES)
-OAKS = pd.read_csv(Path(__file__).parent / "reference" / "oaks_lme4.csv")
+REFERENCE = Path(__file__).parent / "reference"
+OAKS = pd.read_csv(REFERENCE / "oaks_lme4.csv")
+FOUR_FUNGI = "f_OTU_3 + f_OTU_9 + f_OTU_12 + f_OTU_15 ~ orientation"
 
 
 def assert_within(results, reference, n_errors):
@@ -32,6 +37,49 @@ def test_oaks_against_lme4(taxon):
     # lme4's errors come from the observed information.
     observed = np.linalg.inv(results.model.information(results.params))
     np.testing.assert_allclose(np.sqrt(np.diag(observed))[:3], reference.se[:3], rtol=0.01)
+
+
+def fungi_model(formula=FOUR_FUNGI, oaks=None, **options):
+    oaks = datasets.load_oaks() if oaks is None else oaks
+    return PLN.from_formula(formula, oaks, exposure="fungal_reads", **options)
+
+
+def test_oaks_pairwise_against_quadrature():
+    reference = pd.read_csv(REFERENCE / "oaks_pairwise.csv", index_col=0)
+    results = fungi_model(block_size=2).fit(cov_type="sandwich")
+    assert_within(results, reference[:-2], 0.05)
+    np.testing.assert_allclose(results.bse, reference.se[:-2], rtol=0.02)
+    assert results.llf == pytest.approx(reference.estimate["llf"], abs=0.2)
+    assert results.effective_dim == pytest.approx(reference.estimate["effective_dim"], abs=0.5)
+
+
+def test_oaks_variational_against_pyplnmodels():
+    reference = pd.read_csv(REFERENCE / "oaks_pyplnmodels.csv")
+    assert_within(fungi_model().fit(method="vem"), reference.assign(se=np.nan), 0.05)
+
+
+def test_oaks_does_not_depend_on_seed_units_or_order():
+    oaks, right = datasets.load_oaks(), " ~ orientation + distTOground"
+    results = fungi_model("f_OTU_1:f_OTU_20" + right).fit()
+    slopes = results.coef_table(intercept=False)
+    other_seed = results.model.fit(seed=1).coef_table(intercept=False)
+    assert ((other_seed.coef - slopes.coef) / slopes.se).abs().max() < 0.1
+    changed = oaks.iloc[:, ::-1].assign(distTOground=1e7 + 1e3 * oaks.distTOground)
+    other = fungi_model("f_OTU_20:f_OTU_1" + right, changed).fit().coef_table(intercept=False)
+    assert (other.stat - slopes.stat).abs().max() < 0.02
+
+
+def test_oaks_full_likelihood_is_above_its_variational_bound():
+    model = fungi_model("f_OTU_1:f_OTU_12 ~ orientation", block_size="full")
+    full, bound = model.fit(disp=False), model.fit(method="vem")
+    assert full.converged
+    assert full.llf > model.loglike(bound.params) > bound.llf
+
+
+def test_oaks_selection_keeps_the_tree_and_drops_noise():
+    oaks = datasets.load_oaks().copy().assign(noise=np.random.default_rng(0).normal(size=116))
+    formula = "f_OTU_1:f_OTU_3 ~ tree + noise"
+    assert select_terms(formula, oaks, exposure="fungal_reads").table.terms[0] == ("tree",)
 
 
 def test_barents_against_lme4(barents, external):
@@ -116,6 +164,8 @@ def test_all_oaks_taxa_converge():
     with pytest.warns(Warning, match="Separation"):
         results = PLN.from_formula("counts ~ tree", oaks, exposure=depth).fit(disp=False)
     assert results.converged
+    absent = (counts.groupby(oaks.tree).sum() == 0).any()
+    assert {name.split(":")[0] for name in results.separated} == set(counts.columns[absent])
     mildew = results.coef_table().loc["E_alphitoides"]
     assert mildew.upper["tree[T.resistant]"] < 0 < mildew.lower["tree[T.susceptible]"]
     lines = results.summary().as_text().splitlines()

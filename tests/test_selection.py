@@ -4,7 +4,7 @@ from matplotlib import pyplot
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from pln_cl import PLN, select_terms
-from pln_cl._inference import candidates
+from pln_cl._methods import importance
 
 
 def test_all_subsets_keep_main_effects(data):
@@ -55,12 +55,12 @@ def test_every_model_has_the_same_rows(data):
 
 
 def test_a_failure_is_marked_and_the_rest_go_on(data, monkeypatch):
-    def fail_on_the_largest(problem, *args, fit=candidates.fit_isem):
+    def fail_on_the_largest(problem, *args, fit=importance.fit_isem):
         if problem.design.shape[1] == 3:
             raise np.linalg.LinAlgError("singular")
         return fit(problem, *args)
 
-    monkeypatch.setattr(candidates, "fit_isem", fail_on_the_largest)
+    monkeypatch.setattr(importance, "fit_isem", fail_on_the_largest)
     with pytest.warns(ConvergenceWarning, match=r"'depth \+ noise'"):
         table = select_terms("a:b ~ depth + noise", data).table
     assert table.converged.tolist() == [True, True, True, False]

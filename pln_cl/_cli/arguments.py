@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from pln_cl._estimation.methods import METHODS
+from pln_cl._methods import METHODS
 from pln_cl._version import __version__
 
 

@@ -16,12 +16,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._cli.arguments import make_parser
 from pln_cl._cli.output import check_folder, write_results
-from pln_cl._inputs.files import read_table
-from pln_cl._inputs.responses import select_responses, split_formula
-from pln_cl._messages import check_alpha, listing, warn
+from pln_cl._formula.responses import select_responses, split_formula
+from pln_cl._io.table import read_table
 from pln_cl._model import PLN
-from pln_cl._results.tables import adjusted
+from pln_cl._results.estimate_tables import adjusted
 from pln_cl._size_factors import size_factors
+from pln_cl._utils.messages import check_alpha, listing, warn
 from pln_cl.datasets import load_oaks
 
 

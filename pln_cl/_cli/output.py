@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from pln_cl._archive import replacing
 from pln_cl._cli.report import html_report
+from pln_cl._io.atomic import replacing
 from pln_cl._results.render import spreadsheet_text
 from pln_cl._results.results import PLNResults
 

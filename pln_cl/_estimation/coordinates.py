@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from pln_cl._estimation.layout import Layout
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

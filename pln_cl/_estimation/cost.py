@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
-import psutil
+from pln_cl._utils.memory import free_memory
 
 MAX_SPECIES = 1000
 MAX_BLOCK_PARAMETERS = 4000
@@ -47,18 +45,6 @@ def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> N
         f"{advice} fewer species: drop the rarest, or merge them into higher taxa. If species are "
         "in rows, transpose the table."
     )
-
-
-def free_memory() -> float:
-    """Return the bytes that this process can still take, within any container's limit."""
-    free = float(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
 
 
 def check_dense(n_rows: int, n_columns: int, what: str) -> None:

@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pln_cl._estimation import kernel
+from pln_cl import _kernel
 from pln_cl._estimation.points import Sampling
 from pln_cl._estimation.problem import Problem
-from pln_cl._threads import thread_map
-from pln_cl._typing import Array
+from pln_cl._utils.threads import thread_map
+from pln_cl._utils.typing import Array
 
 Result = TypeVar("Result")
 
@@ -38,7 +38,7 @@ class CellScores(NamedTuple):
     gain: Array  # (c, k, n): the diagonal of K = A inv(W)
 
     @classmethod
-    def of(cls, cells: kernel.Cells, k: int) -> CellScores:
+    def of(cls, cells: _kernel.Cells, k: int) -> CellScores:
         out = cells.scores()
         a, b, c = 2 + k, 2 + k + k * (k + 1) // 2, out.shape[1] - k
         return cls(out[:, 0], out[:, 1], out[:, 2:a], out[:, a:b], out[:, b:c], out[:, c:])
@@ -69,7 +69,7 @@ class EStep:
     def map_cells(
         self,
         theta: Array,
-        work: Callable[[Chunk, kernel.Cells], Result],
+        work: Callable[[Chunk, _kernel.Cells], Result],
         chunks: list[Chunk] | None = None,
     ) -> Iterator[tuple[Chunk, Result]]:
         """Yield ``work(chunk, cells)`` for each chunk, in an order that no thread count changes."""
@@ -77,7 +77,7 @@ class EStep:
         mu, omega = problem.mu(theta), problem.block_omega(theta)
 
         def run(chunk: Chunk) -> tuple[Chunk, Result]:
-            cells = kernel.Cells(
+            cells = _kernel.Cells(
                 problem.counts[:, chunk.sites],
                 problem.saturated[:, chunk.sites],
                 mu[:, chunk.sites],

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 
 @dataclass(frozen=True)

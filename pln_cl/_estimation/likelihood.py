@@ -9,7 +9,7 @@ from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.louis import block_hessians
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 
 def precise_estep(problem: Problem, n_threads: int, budget: int = 2**25) -> EStep:

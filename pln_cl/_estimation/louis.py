@@ -7,6 +7,10 @@ latent variable is shifted with mu, as the kernel's control variate does. Along 
     log p(y, z) changes by  h't - h'(A Sigma A)h / 2 - sum_j lambda_j (exp(g_j) - 1 - g_j),
 
 with g = K'h. As d/dSigma = (d/dmu)^2 / 2 on p(y), derivatives in Sigma are higher orders in h.
+
+References
+----------
+Louis (1982), Journal of the Royal Statistical Society B 44, 226-233.
 """
 
 from __future__ import annotations
@@ -16,7 +20,7 @@ import numpy as np
 from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.particles import Particles, block_particles
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 
 def block_hessians(estep: EStep, theta: Array) -> Array:

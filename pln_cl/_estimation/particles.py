@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pln_cl._estimation import kernel
+from pln_cl import _kernel
 from pln_cl._estimation.estep import Chunk, EStep
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 Result = TypeVar("Result")
 
@@ -36,7 +36,7 @@ def block_particles(
     counts = np.vstack([problem.counts, np.zeros(problem.n_sites)])
     omega = problem.block_omega(theta)
 
-    def run(chunk: Chunk, cells: kernel.Cells) -> Result:
+    def run(chunk: Chunk, cells: _kernel.Cells) -> Result:
         z, weights, gain = cells.particles(n_particles)
         block = chunk.blocks.start
         here = problem.blocks[block], chunk.sites

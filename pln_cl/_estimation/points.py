@@ -1,4 +1,9 @@
-"""The standard normal points behind the particles."""
+"""The standard normal points behind the particles.
+
+References
+----------
+Owen (1998), Journal of Complexity 14, 466-489: scrambled Sobol points.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,9 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from pln_cl._estimation.kernel import TILE_SIZE
 from pln_cl._estimation.problem import Problem
-from pln_cl._typing import Array
+from pln_cl._kernel import TILE_SIZE
+from pln_cl._utils.typing import Array
 
 ALPHA = 7 / 8
 MAX_PARTICLES = 2**16

@@ -10,7 +10,7 @@ from scipy import sparse
 from pln_cl._estimation.coordinates import Coordinates, orthogonalise
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.separation import limit, separated_cells, shortest_escape
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 _VANISHING_LOG_RATE = -25.0
 
@@ -56,7 +56,7 @@ class Prepared:
         for species, cells in enumerate(self.separated):
             if cells.any():
                 excess = max(log_mean[species, cells].max() - _VANISHING_LOG_RATE, 0)
-                rows = whole.design[cells] @ self.reduced.blind[species]
+                rows = whole.design[cells] @ self.reduced.unidentified_coef[species]
                 theta[layout.coef_index[species]] += excess * shortest_escape(rows)
         return self.coordinates.to_user @ theta
 
@@ -64,23 +64,26 @@ class Prepared:
         """Return the user's theta in internal coordinates, less its separating directions."""
         theta = self.coordinates.to_internal @ params
         coef = self.whole.layout.coef(theta)
-        coef -= (self.reduced.blind @ coef[:, :, None])[:, :, 0]
+        coef -= (self.reduced.unidentified_coef @ coef[:, :, None])[:, :, 0]
         return theta
 
     def estimable(self, contrasts: sparse.csr_array) -> Array:
         """Return whether the data determine each row of a matrix of contrasts on internal theta."""
-        blind = self.reduced.unseen
-        return abs(contrasts @ blind).sum(axis=1) <= 1e-7 * abs(contrasts).sum(axis=1)
+        unidentified = self.reduced.unidentified
+        return abs(contrasts @ unidentified).sum(axis=1) <= 1e-7 * abs(contrasts).sum(axis=1)
 
     def limits(self, places: Array) -> Array:
         """Return -inf, inf or NaN for the separated coefficients at ``places`` in params."""
         layout, values = self.whole.layout, []
         for place in places:
             species = self.coordinates.rank[place // layout.n_columns]
-            blind = self.reduced.blind[species]
+            unidentified = self.reduced.unidentified_coef[species]
             contrast = self.coordinates.to_user[[place]].toarray()[0, layout.coef_index[species]]
             values.append(
-                limit(self.whole.design[self.separated[species]] @ blind, blind @ contrast)
+                limit(
+                    self.whole.design[self.separated[species]] @ unidentified,
+                    unidentified @ contrast,
+                )
             )
         return np.array(values)
 

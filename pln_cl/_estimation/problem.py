@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from pln_cl._estimation.layout import Layout
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Problem:
         return np.where(y > 1000, series, y * self.log_counts - y - gammaln(y + 1))
 
     @cached_property
-    def blind(self) -> Array:
+    def unidentified_coef(self) -> Array:
         """(p, d, d): projections on the directions of a species' coefficients that no cell sees."""
         n_species, d = self.layout.coef_index.shape
         projections = np.zeros((n_species, d, d))
@@ -100,28 +100,30 @@ class Problem:
     @cached_property
     def n_free(self) -> Array:
         """(p,): the number of each species' coefficients that its cells determine."""
-        return self.layout.n_columns - np.rint(np.einsum("jaa->j", self.blind)).astype(int)
+        return self.layout.n_columns - np.rint(np.einsum("jaa->j", self.unidentified_coef)).astype(
+            int
+        )
 
     @cached_property
-    def met(self) -> Array:
+    def shared_sites(self) -> Array:
         """(p, p): the number of sites at which both species of a pair enter the likelihood."""
         seen = self.seen.astype(float)
         return seen @ seen.T
 
     @cached_property
-    def unseen(self) -> sparse.csr_array:
+    def unidentified(self) -> sparse.csr_array:
         """The projection on the directions of theta that the data say nothing about."""
         layout = self.layout
-        j, a, b = np.nonzero(self.blind)
-        pairs = layout.n_coef + np.flatnonzero(self.met[layout.triangle] == 0)
+        j, a, b = np.nonzero(self.unidentified_coef)
+        pairs = layout.n_coef + np.flatnonzero(self.shared_sites[layout.triangle] == 0)
         places = np.r_[layout.coef_index[j, a], pairs], np.r_[layout.coef_index[j, b], pairs]
-        values = np.r_[self.blind[j, a, b], np.ones(len(pairs))]
+        values = np.r_[self.unidentified_coef[j, a, b], np.ones(len(pairs))]
         return sparse.csr_array((values, places), shape=(layout.size, layout.size))
 
     @property
     def n_identified(self) -> int:
-        """The number of parameters, less the directions that are unseen."""
-        return round(self.layout.size - self.unseen.trace())
+        """The number of parameters, less the unidentified directions."""
+        return round(self.layout.size - self.unidentified.trace())
 
     def sum_blocks(self, by_block: Array) -> sparse.csr_array:
         """Sum a (C, q, q) array over the blocks, into a sparse matrix over theta."""
@@ -180,7 +182,11 @@ class Problem:
 
 
 def null_basis(rows: Array) -> Array:
-    """Return orthonormal columns that span the null space of some rows of a scaled design."""
+    """Return orthonormal columns that span the null space of some rows of a scaled design.
+
+    This runs for every species. scipy's null_space takes several times as long, and its tolerance
+    is only relative, so it would find rank in rows that are all rounding error.
+    """
     n, d = rows.shape
     _, singular, right = np.linalg.svd(np.vstack([rows, np.zeros((max(d - n, 0), d))]), False)
     return right[singular <= 1e-8 * max(singular.max(initial=0), 1)].T

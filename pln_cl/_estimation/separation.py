@@ -3,6 +3,11 @@
 A direction c separates if x'c is zero wherever the species is present, nowhere positive, and
 somewhere negative. The likelihood's supremum gives the cells with x'c < 0 probability one, so the
 other parameters are estimated exactly by leaving those cells out.
+
+References
+----------
+Albert and Anderson (1984), Biometrika 71, 1-10.
+Lawson and Hanson (1974), Solving Least Squares Problems, chapter 23.
 """
 
 from __future__ import annotations
@@ -13,7 +18,7 @@ from scipy.linalg import orth
 from scipy.optimize import linprog, nnls
 
 from pln_cl._estimation.problem import null_basis
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 _TOLERANCE = 1e-7
 

@@ -11,7 +11,7 @@ from pln_cl._estimation.particles import Particles, block_particles
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.distribution import presence
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 WHICH = ("mean", "linear", "presence")
 

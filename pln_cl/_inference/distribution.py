@@ -1,11 +1,17 @@
-"""The distribution of one count: Poisson with a log-normal rate."""
+"""The distribution of one count: Poisson with a log-normal rate.
+
+References
+----------
+Aitchison and Ho (1989), Biometrika 76, 643-653.
+Dunn and Smyth (1996), Journal of Computational and Graphical Statistics 5, 236-244.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 _MAX_LOG_RATE = np.log(1e12)
 _LARGE_RATE = 25

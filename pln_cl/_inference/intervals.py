@@ -1,10 +1,15 @@
-"""Intervals on scales where the standard error hardly depends on the estimate."""
+"""Intervals on scales where the standard error hardly depends on the estimate.
+
+References
+----------
+Fisher (1921), Metron 1, 3-32: the z scale for correlations.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 _ALMOST_ONE = 1 - 1e-12
 

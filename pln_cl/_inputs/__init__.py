@@ -1,1 +1,1 @@
-"""Inputs: formulas, tables and files become checked, aligned arrays."""
+"""Input checks: users' tables and arguments become checked, aligned arrays."""

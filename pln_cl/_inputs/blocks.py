@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._estimation.blocks import cover_pairs
 from pln_cl._estimation.cost import check_size
-from pln_cl._messages import check_integer, listing, show, suggestion
-from pln_cl._typing import Array
+from pln_cl._estimation.covering import cover_pairs
+from pln_cl._utils.messages import check_integer, listing, show, suggestion
+from pln_cl._utils.typing import Array
 
 # docs/performance.md has the measurements behind these.
 _AUTO_FULL_UP_TO = 7

@@ -10,8 +10,8 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from pln_cl._messages import listing, suggestion
-from pln_cl._typing import Array
+from pln_cl._utils.messages import listing, suggestion
+from pln_cl._utils.typing import Array
 
 
 def parse_constraints(given: Any, names: pd.Index) -> tuple[sparse.csr_array, Array]:

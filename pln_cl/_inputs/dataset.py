@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._inputs.frames import as_floats, as_frame, first_cell, is_labelled, match_rows
 from pln_cl._inputs.offsets import log_offset, per_cell
-from pln_cl._inputs.suspects import check_counts
-from pln_cl._inputs.tables import as_floats, as_frame, first_cell, is_labelled, match_rows
-from pln_cl._messages import check_choice, listing, show, warn
-from pln_cl._typing import Array
+from pln_cl._inputs.plausibility import check_counts
+from pln_cl._utils.messages import check_choice, listing, show, warn
+from pln_cl._utils.typing import Array
 
 MAX_COUNT = 1e12
 
@@ -199,10 +199,10 @@ def _check_design(design: pd.DataFrame) -> None:
 
 
 def _check_species(counts: pd.DataFrame, n_columns: int) -> None:
-    unseen = counts.columns[~(counts > 0).any()]
-    if len(unseen):
+    absent = counts.columns[~(counts > 0).any()]
+    if len(absent):
         raise ValueError(
-            f"Species {listing(unseen)}: never seen at the {len(counts)} sites that are used, so "
+            f"Species {listing(absent)}: never seen at the {len(counts)} sites that are used, so "
             "nothing can be estimated. Leave them out."
         )
     scarce = counts.columns[counts.notna().sum() <= n_columns]

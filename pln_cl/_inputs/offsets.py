@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._inputs.tables import (
+from pln_cl._inputs.frames import (
     as_floats,
     as_frame,
     first_cell,
@@ -16,8 +16,12 @@ from pln_cl._inputs.tables import (
     match_rows,
     positions,
 )
-from pln_cl._messages import warn
-from pln_cl._typing import Array
+from pln_cl._utils.messages import warn
+from pln_cl._utils.typing import Array
+
+# As logs, these would be an effort of 1e11, and efforts that differ three million times over.
+_LARGEST_LOG, _WIDEST_LOG_RANGE = 25, 15
+_TELLING_TOTAL = 5  # smaller totals are mostly Poisson noise, and say little of the effort
 
 
 def per_cell(
@@ -94,14 +98,20 @@ def _warn_if_unlogged(offset: Array, counts: Array | None) -> None:
     if counts is not None and len(counts) > 1 and (offset > 0).all():
         totals = np.nansum(counts, axis=1)
         spread = max(1.5, 2 * np.log1p(totals).std())
-        too_varied = np.median(totals) >= 5 and offset.mean(axis=1).std() > spread
+        too_varied = np.median(totals) >= _TELLING_TOTAL and offset.mean(axis=1).std() > spread
     offset = offset[~np.isnan(offset)]
     if offset.size == 0:
         return
     low, high = offset.min(), offset.max()
     whole_numbers = low >= 1 and high >= low + 2 and (offset == np.round(offset)).all()
     size_factors = 0 < low < high and abs(np.log(offset).mean()) < 1e-6  # their geometric mean is 1
-    if high > 25 or high - low > 15 or whole_numbers or size_factors or too_varied:
+    if (
+        high > _LARGEST_LOG
+        or high - low > _WIDEST_LOG_RANGE
+        or whole_numbers
+        or size_factors
+        or too_varied
+    ):
         warn(
             f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on "
             "the log scale: take its log, or pass it as exposure.",

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._messages import listing, show
-from pln_cl._typing import Array
+from pln_cl._utils.messages import listing, show
+from pln_cl._utils.typing import Array
 
 
 def parameter_names(species: pd.Index, columns: pd.Index) -> pd.Index:

@@ -9,21 +9,22 @@ import pandas as pd
 from scipy import special
 
 from pln_cl._plots import style
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pln_cl._results.results import PLNResults
-
 _MARKERS = "^svDP"
+_UNUSUAL_SHAPE = 14  # of Jarque and Bera's statistic, which passes it once in a thousand
 
 
-def plot_diagnostics(results: PLNResults) -> Figure:
+def plot_diagnostics(
+    residuals: pd.DataFrame, predictor: pd.DataFrame, zero_counts: pd.DataFrame
+) -> Figure:
+    """Draw sites by species quantile residuals, and the table of ``check_zeros``."""
     figure, (qq, trend, spread, zeros) = style.subplots(2, 2, (9, 7.5))
-    residuals = results.resid_quantile
-    linear = results.predict(which="linear").to_numpy()
+    linear = predictor.to_numpy()
     known = np.isfinite(residuals.to_numpy())
     values = residuals.to_numpy()[known]
     dots: dict[str, Any] = {
@@ -42,7 +43,7 @@ def plot_diagnostics(results: PLNResults) -> Figure:
     known &= np.isfinite(linear)
     _trend(trend, linear[known], residuals.to_numpy()[known], dots)
     _spread(spread, residuals)
-    _zeros(zeros, results.check_zeros())
+    _zeros(zeros, zero_counts)
     return figure
 
 
@@ -62,7 +63,7 @@ def _spread(ax: Axes, residuals: pd.DataFrame) -> None:
     ax.axhline(0, color="black", linewidth=0.8)
     ax.axvline(0, color="black", linewidth=0.8)
     unusual = n * (skew**2 / 6 + kurtosis**2 / 24)  # chi2(2) for normal residuals
-    _name_outliers(ax, skew, kurtosis, unusual.where(unusual > 14))
+    _name_outliers(ax, skew, kurtosis, unusual.where(unusual > _UNUSUAL_SHAPE))
     ax.set(xlabel="Skewness of residuals", ylabel="Excess kurtosis", title="Shape, by species")
 
 
@@ -87,22 +88,19 @@ def _name_outliers(ax: Axes, x: pd.Series, y: pd.Series, badness: pd.Series) -> 
     ax.margins(0.12)
 
 
-def plot_convergence(results: PLNResults) -> Figure:
-    history, variational = results.mle_retvals["history"], results.method == "vem"
-    n_panels = 2 if variational else 3
+def plot_convergence(history: pd.DataFrame, tol: float, objective: str, distance: str) -> Figure:
+    """Draw a fit's history. ``objective`` and ``distance`` label those columns."""
+    has_ess = history["ess_median"].notna().any()
+    n_panels = 3 if has_ess else 2
     figure, axes = style.subplots(1, n_panels, (3.7 * n_panels, 3.3), sharex=True)
     line: dict[str, Any] = {"color": style.NEGATIVE, "marker": "." if len(history) < 60 else ""}
     axes[0].plot(history["objective"], **line)
-    axes[0].set_ylabel("ELBO" if variational else "Composite log-likelihood")
+    axes[0].set_ylabel(objective)
     axes[1].plot(history["distance"].where(history["distance"] > 0), **line)
-    axes[1].axhline(
-        results._options.tol, color="black", linestyle="--", linewidth=0.8, label="tolerance"
-    )
-    axes[1].set(
-        yscale="log", ylabel="Gain per species" if variational else "Step (standard errors)"
-    )
+    axes[1].axhline(tol, color="black", linestyle="--", linewidth=0.8, label="tolerance")
+    axes[1].set(yscale="log", ylabel=distance)
     axes[1].legend(fontsize=8)
-    if not variational:
+    if has_ess:
         for low, high, shade, label in (
             ("min", "max", 0.15, "range"),
             ("q25", "q75", 0.4, "middle half"),

@@ -7,17 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._inputs.constraints import places_of
-from pln_cl._messages import check_choice
 from pln_cl._plots import style
-from pln_cl._results.hypotheses import species_places
-from pln_cl._typing import Array
+from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from pln_cl._results.results import PLNResults
 
 # What a forest plot writes for a separated coefficient, and where across the panel.
 _NO_ESTIMATE = {
@@ -27,73 +22,51 @@ _NO_ESTIMATE = {
 }
 
 
-def plot_coef(
-    results: PLNResults,
-    alpha: float,
-    adjust: str | None,
-    kind: str,
-    terms: Any,
-    species: Any,
-    ax: Axes | None,
+def coefficient_map(
+    table: pd.DataFrame, scales: pd.Series, alpha: float, adjust: str | None, ax: Axes | None
 ) -> Figure:
-    check_choice("kind", kind, ("map", "forest"))
-    model, columns = results.model, _columns(results, terms)
-    chosen = species_places(results, species)
-    varies = np.ptp(model.exog, axis=0) > 0
-    table = results.coef_table(alpha, adjust, intercept=not varies[columns].all())
-    names = results.coef.index[columns]
-    table = table.reindex(pd.MultiIndex.from_product([model.species[chosen], names]))
-    grid = {name: values.to_numpy().reshape(len(chosen), -1) for name, values in table.items()}
-    grid["significant"] = grid["pvalue_adj"] < alpha
-    if kind == "forest":
-        return _forest(grid, model.species[chosen], names, alpha, _level(alpha, adjust), ax)
+    """Draw rows (species, column) of ``coef_table``.
 
-    # One colour scale serves all columns, so continuous covariates are put in the same units.
-    continuous = np.array([len(np.unique(model.exog[:, j])) > 2 for j in columns])
-    effect = grid["coef"] * np.where(continuous, model.exog[:, columns].std(axis=0, ddof=1), 1)
-    height = 1.4 + 0.06 * max(map(len, names)) + len(chosen) * style.row_inches(len(chosen))
-    width = 2.4 + 0.07 * max(len(str(name)) for name in model.species) + 0.55 * len(columns)
+    ``scales`` holds the standard deviation of each continuous column, and NaN for the others. One
+    colour scale serves all columns, so they are put in those units.
+    """
+    species, names, grid = _grids(table, alpha)
+    effect = grid["coef"] * scales.fillna(1).to_numpy()
+    height = 1.4 + 0.06 * max(map(len, names)) + len(species) * style.row_inches(len(species))
+    width = 2.4 + 0.07 * max(len(str(name)) for name in species) + 0.55 * len(names)
     figure, ax = style.one_panel(ax, (max(width, 4.2), height))
     shown = np.abs(effect[grid["significant"]])
     reach = float(np.quantile(shown, 0.95)) if len(shown) else 1.0
     label = "Effect on log abundance" + (
-        "\n(per SD of a continuous covariate)" if continuous.any() else ""
+        "\n(per SD of a continuous covariate)" if scales.notna().any() else ""
     )
-    _map(ax, effect, grid["significant"], model.species[chosen], names, reach, label)
+    _map(ax, effect, grid["significant"], species, names, reach, label)
     ax.set_title(f"Coefficients with {_level(alpha, adjust)}" + _grey_note(effect), fontsize=10)
     return figure
 
 
-def plot_corr(
-    results: PLNResults, alpha: float, adjust: str | None, species: Any, ax: Axes | None
+def correlation_map(
+    corr: pd.DataFrame, pvalues: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | None
 ) -> Figure:
-    table, p = results.corr_table(alpha, adjust), len(results.model.species)
-    corr, significant = np.eye(p), np.zeros((p, p), dtype=bool)
-    a, b = np.triu_indices(p, 1)
-    corr[a, b] = corr[b, a] = table["coef"]
-    significant[a, b] = significant[b, a] = table["pvalue_adj"] < alpha
-    chosen = species_places(results, species)
-    names, part = results.model.species[chosen], np.ix_(chosen, chosen)
+    """Draw species by species correlations, where their adjusted p-values are below ``alpha``."""
+    names, values = corr.index, corr.to_numpy()
     side = (
         1.3
         + 0.07 * max(len(str(name)) for name in names)
         + len(names) * style.row_inches(len(names))
     )
     figure, ax = style.one_panel(ax, (max(side, 3.4) + 0.9, max(side, 3.4)))
-    _map(ax, corr[part], significant[part], names, names, 1.0, "Latent correlation")
+    _map(ax, values, pvalues.to_numpy() < alpha, names, names, 1.0, "Latent correlation")
     ax.plot([-0.5, len(names) - 0.5], [-0.5, len(names) - 0.5], color=style.MUTED, linewidth=0.6)
-    ax.set_title(f"Correlations with {_level(alpha, adjust)}" + _grey_note(corr[part]), fontsize=10)
+    ax.set_title(f"Correlations with {_level(alpha, adjust)}" + _grey_note(values), fontsize=10)
     return figure
 
 
-def _columns(results: PLNResults, terms: Any) -> list[int]:
-    model = results.model
-    if terms is None:
-        return np.flatnonzero(np.ptp(model.exog, axis=0) > 0).tolist() or [0]
-    known = {name: [j] for j, name in enumerate(results.coef.index)}
-    known |= {term.name: term.columns for term in model._terms}
-    groups = list(known.values())
-    return [j for place in places_of(terms, pd.Index(known), "term") for j in groups[place]]
+def _grids(table: pd.DataFrame, alpha: float) -> tuple[pd.Index, pd.Index, dict[str, Array]]:
+    """Return the species, the design's columns, and each of the table's columns as a matrix."""
+    species, names = table.index.unique(0), table.index.unique(1)
+    grid = {name: values.to_numpy().reshape(len(species), -1) for name, values in table.items()}
+    return species, names, grid | {"significant": grid["pvalue_adj"] < alpha}
 
 
 def _level(alpha: float, adjust: str | None) -> str:
@@ -159,14 +132,9 @@ def _map(
     )
 
 
-def _forest(
-    grid: dict[str, Array],
-    species: pd.Index,
-    names: pd.Index,
-    alpha: float,
-    level: str,
-    ax: Axes | None,
-) -> Figure:
+def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | None) -> Figure:
+    """Draw rows (species, column) of ``coef_table``, in a panel for each column."""
+    species, names, grid = _grids(table, alpha)
     size = 1.6 + 2.4 * len(names), 1.3 + len(species) * style.row_inches(len(species))
     if len(names) == 1:
         figure, ax = style.one_panel(ax, size)
@@ -210,7 +178,7 @@ def _forest(
         panel.set_title(style.literal(names)[j], fontsize=10)
         panel.grid(axis="y", color="0.93", linewidth=0.5)
         panel.set_axisbelow(True)
-    caption = f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {level}"
+    caption = f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {_level(alpha, adjust)}"
     if len(axes) == 1:
         axes[0].set_xlabel(caption, fontsize=9)
     else:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import (
@@ -12,31 +10,21 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from pln_cl._estimation.fit import HISTORY_COLUMNS, Fit, Options
-from pln_cl._estimation.isem import monte_carlo_shifts
-from pln_cl._messages import listing, warn
-from pln_cl._threads import serial_blas
-from pln_cl._typing import Array
+from pln_cl._estimation.solution import HISTORY_COLUMNS, Options, Solution
+from pln_cl._records import Fit, Specification
+from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.typing import Array
 
-if TYPE_CHECKING:
-    from pln_cl._model import PLN
-    from pln_cl._results.results import PLNResults
-
-FEW_SITES = 5
-_SAFE_BLOCK_SIZE = 7
-_WILD_GAP, _WILD_VARIANCE = 8, 400  # of log-rates
-NOISY = 0.1  # Monte Carlo error, in standard errors
+_FEW_SITES = 5  # with fewer presences, large-sample errors mean little
+_FEW_ON_ONE_SIDE = 3  # the same, on either side of an indicator column
+_SAFE_BLOCK_SIZE = 7  # larger blocks overfit rare species (docs/tests.md)
+# No fit of real counts has a log-rate this far beyond four latent deviations, or such a variance.
+_WILD_GAP, _WILD_VARIANCE = 8, 400
+NOISY = 0.1  # Monte Carlo error, in standard errors, from which a p-value moves visibly
 
 
-def separated_places(model: PLN) -> Array:
-    """Return the places in ``params`` of the coefficients that have no finite estimate."""
-    prepared = model._prepared
-    coefficients = prepared.coordinates.to_user[: prepared.whole.layout.n_coef]
-    return np.flatnonzero(~prepared.estimable(coefficients))
-
-
-def warn_of_separation(model: PLN) -> None:
-    names = model._names[separated_places(model)]
+def warn_of_separation(spec: Specification) -> None:
+    names = spec.names[spec.separated]
     if len(names):
         warn(
             f"Separation: there is no finite estimate for {listing(names, 12)}, because a species "
@@ -47,10 +35,10 @@ def warn_of_separation(model: PLN) -> None:
         )
 
 
-def warn_of_overfitting(model: PLN) -> None:
+def warn_of_overfitting(spec: Specification) -> None:
     """Within a block, a species is in effect regressed on all the others' latent values."""
-    k = model._prepared.whole.blocks.shape[1]
-    rare = model.species[(model.endog > 0).sum(axis=0) < k]
+    k = spec.prepared.whole.blocks.shape[1]
+    rare = spec.species[spec.n_present < k]
     if k > _SAFE_BLOCK_SIZE and len(rare):
         warn(
             f"Blocks of {k} species overfit {listing(rare)}, which are present at fewer than {k} "
@@ -60,16 +48,16 @@ def warn_of_overfitting(model: PLN) -> None:
         )
 
 
-def warn_if_wild(model: PLN, theta: Array) -> bool:
+def warn_if_wild(spec: Specification, theta: Array) -> bool:
     """Return whether a start has led so far from the counts that a fit could stop at nonsense."""
-    problem = model._prepared.reduced
+    problem = spec.prepared.reduced
     variance = np.diag(problem.layout.sigma(theta))[:, None]
     excess = np.where(problem.seen, problem.mu(theta) - np.log1p(problem.counts), 0)
     # Any low rate suits a zero.
     gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
     wild = ((gap > _WILD_GAP) | (variance > _WILD_VARIANCE)).any(axis=1)
     if wild.any():
-        names = listing(model.species[wild[model._prepared.coordinates.rank]])
+        names = listing(spec.species[wild[spec.prepared.coordinates.rank]])
         warn(
             f"start_params leads too far from the counts of {names}, so the default start is used. "
             "Check its order and its units.",
@@ -78,50 +66,39 @@ def warn_if_wild(model: PLN, theta: Array) -> bool:
     return bool(wild.any())
 
 
-def warn_unless_converged(fit: Fit, options: Options) -> None:
-    if not fit.converged:
+def warn_unless_converged(solution: Solution, options: Options) -> None:
+    if not solution.converged:
         advice = (
-            "Raise maxiter" if fit.n_iter >= options.maxiter else "It stalled: raise n_particles"
+            "Raise maxiter"
+            if solution.n_iter >= options.maxiter
+            else "It stalled: raise n_particles"
         )
         warn(
-            f"The fit did not converge in {fit.n_iter} iterations, so its estimates and tests "
+            f"The fit did not converge in {solution.n_iter} iterations, so its estimates and tests "
             f"should not be used. {advice}, or leave out the rarest species.",
             ConvergenceWarning,
         )
 
 
-def history(fit: Fit) -> pd.DataFrame:
-    return pd.DataFrame(fit.history, columns=HISTORY_COLUMNS).rename_axis("iteration")
+def history(solution: Solution) -> pd.DataFrame:
+    return pd.DataFrame(solution.history, columns=HISTORY_COLUMNS).rename_axis("iteration")
 
 
-def ess(results: PLNResults) -> pd.DataFrame:
-    sites = results.model._dataset.counts.index
-    values = results._fit.extras.get("ess", np.empty((0, len(sites))))
+def ess(fit: Fit) -> pd.DataFrame:
+    sites = fit.spec.sites
+    values = fit.solution.extras.get("ess", np.empty((0, len(sites))))
     return pd.DataFrame(values, columns=sites).rename_axis("block")
 
 
-@serial_blas
-def mcse(results: PLNResults) -> pd.Series:
-    prepared, fit, options = results.model._prepared, results._fit, results._options
-    if results.method == "isem":
-        draws = monte_carlo_shifts(prepared.reduced, fit, options.seed, options.n_threads)
-    else:  # the last iterates of the plain EM; the variational fit has no such error
-        draws = fit.extras.get("recent", fit.theta[None])
-    spread = (prepared.coordinates.to_user @ draws.T).std(axis=1, ddof=min(len(draws) - 1, 1))
-    return pd.Series(
-        np.where(results._estimable, spread, np.nan), results.params.index, name="mcse"
-    )
-
-
-def thin_species(model: PLN) -> Array:
+def thin_species(spec: Specification) -> Array:
     """(p,): whether a species is present at too few sites for large-sample errors."""
-    enough = max(FEW_SITES, model.exog.shape[1] + 2, model._prepared.whole.blocks.shape[1])
-    return (model.endog > 0).sum(axis=0) < enough
+    enough = max(_FEW_SITES, spec.exog.shape[1] + 2, spec.prepared.whole.blocks.shape[1])
+    return spec.n_present < enough
 
 
-def thin_coefficients(model: PLN) -> Array:
+def thin_coefficients(spec: Specification) -> Array:
     """(p, d): the same, or present at under three sites on one side of an indicator column."""
-    present = (model.endog > 0).astype(float).T
-    indicator = np.isin(model.exog, (0, 1)).all(axis=0) & (model.exog == 0).any(axis=0)
-    fewer_side = np.minimum(present @ (model.exog != 0), present @ (model.exog == 0))
-    return thin_species(model)[:, None] | (indicator & (fewer_side < 3))
+    present = (spec.counts > 0).astype(float).T
+    indicator = np.isin(spec.exog, (0, 1)).all(axis=0) & (spec.exog == 0).any(axis=0)
+    fewer_side = np.minimum(present @ (spec.exog != 0), present @ (spec.exog == 0))
+    return thin_species(spec)[:, None] | (indicator & (fewer_side < _FEW_ON_ONE_SIDE))

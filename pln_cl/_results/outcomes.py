@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from pln_cl._inference.joint import JointTest
+from pln_cl._inference.hypothesis.joint import JointTest
 
 
 class JointTestResults(ContrastResults):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,49 +13,47 @@ from scipy.linalg import solve_triangular
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.separation import limit
+from pln_cl._formula.new_sites import Sites, given_counts, new_sites
 from pln_cl._inference import conditional, distribution
-from pln_cl._inputs.newdata import Sites, given_counts, new_sites
-from pln_cl._messages import check_alpha, check_choice, listing, warn
-from pln_cl._results.tables import critical_value
-from pln_cl._threads import serial_blas
-from pln_cl._typing import Array
-
-if TYPE_CHECKING:
-    from pln_cl._results.results import PLNResults
+from pln_cl._records import Fit
+from pln_cl._results.estimate_tables import critical_value
+from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
 
 
 def sites_for(
-    results: PLNResults,
+    fit: Fit,
     exog: Any = None,
     offset: Any = None,
     exposure: Any = None,
     scope: Mapping[str, Any] | None = None,
 ) -> Sites:
-    model = results.model
-    return new_sites(model._dataset, model._design, exog, offset, exposure, scope or {})
+    spec = fit.spec
+    return new_sites(spec.dataset, spec.formula, exog, offset, exposure, scope or {})
 
 
-def linear_predictor(results: PLNResults, sites: Sites) -> Array:
+def linear_predictor(fit: Fit, sites: Sites) -> Array:
     """(n, p): o + x'B. Separation makes it -inf, or NaN where the data leave it open."""
-    prepared, design = results.model._prepared, _internal_design(results, sites)
-    mu = design @ results._layout.coef(results._fit.theta).T
-    open_species, as_fitted = [], sites.exog is results.model._dataset.exog
+    prepared, design = fit.spec.prepared, _internal_design(fit, sites)
+    mu = design @ fit.spec.layout.coef(fit.theta).T
+    open_species, as_fitted = [], sites.exog is fit.spec.dataset.exog
     for species in np.flatnonzero(prepared.reduced.n_free < design.shape[1]):
-        blind = prepared.reduced.blind[species]
-        unseen = design @ blind
-        rows = np.flatnonzero(np.abs(unseen).sum(axis=1) > 1e-7 * np.abs(design).sum(axis=1))
+        unidentified = prepared.reduced.unidentified_coef[species]
+        open_part = design @ unidentified
+        rows = np.flatnonzero(np.abs(open_part).sum(axis=1) > 1e-7 * np.abs(design).sum(axis=1))
         if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
             rows = rows[~prepared.whole.seen[species, rows]]
             mu[prepared.separated[species], species] = -np.inf
-        separated = prepared.whole.design[prepared.separated[species]] @ blind
-        distinct, which = np.unique(unseen[rows].round(9), axis=0, return_inverse=True)
+        separated = prepared.whole.design[prepared.separated[species]] @ unidentified
+        distinct, which = np.unique(open_part[rows].round(9), axis=0, return_inverse=True)
         vanishes = np.array([limit(separated, row) == -np.inf for row in distinct], dtype=bool)
         mu[rows, species] = np.where(vanishes[which.ravel()], -np.inf, np.nan)
         if not vanishes.all():
             open_species.append(prepared.coordinates.order[species])
     if open_species and not as_fitted:
         warn(
-            f"Some predictions for {listing(results.model.species[sorted(open_species)])} are NaN: "
+            f"Some predictions for {listing(fit.spec.species[sorted(open_species)])} are NaN: "
             "they depend on coefficients that have no finite estimate.",
             ValueWarning,
         )
@@ -63,26 +61,26 @@ def linear_predictor(results: PLNResults, sites: Sites) -> Array:
 
 
 @serial_blas
-def predict(results: PLNResults, sites: Sites, which: str, given: Any = None) -> pd.DataFrame:
+def predict(fit: Fit, sites: Sites, which: str, given: Any = None) -> pd.DataFrame:
     check_choice("which", which, conditional.WHICH)
-    model, mu = results.model, linear_predictor(results, sites)
+    spec, mu = fit.spec, linear_predictor(fit, sites)
     if given is None:
-        values = conditional.predict_marginal(mu, np.diag(results.sigma), which)
+        values = conditional.predict_marginal(mu, fit.variances, which)
     else:
-        coordinates, sigma = model._prepared.coordinates, results._layout.sigma(results._fit.theta)
-        counts = given_counts(given, sites, model.species)
+        coordinates, sigma = spec.prepared.coordinates, fit.spec.layout.sigma(fit.theta)
+        counts = given_counts(given, sites, spec.species)
         impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
         if impossible.any():
             warn(
-                f"given has {listing(model.species[impossible])} where separation makes the fitted "
+                f"given has {listing(spec.species[impossible])} where separation makes the fitted "
                 "rate zero. Those counts are not used.",
                 ValueWarning,
             )
         counts = counts[:, coordinates.order]
-        threads = results._options.n_threads
+        threads = fit.options.n_threads
         values = conditional.predict_given(counts, mu[:, coordinates.order], sigma, which, threads)
         values = values[:, coordinates.rank]
-    return pd.DataFrame(values, sites.exog.index, model.species)
+    return pd.DataFrame(values, sites.exog.index, spec.species)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,31 +147,33 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 
 
 @serial_blas
-def get_prediction(results: PLNResults, sites: Sites, which: str) -> PredictionResults:
+def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     check_choice("which", which, conditional.WHICH)
-    mu, variance = linear_predictor(results, sites), np.diag(results.sigma)
-    (n, p), rank = mu.shape, results.model._prepared.coordinates.rank
+    mu, variance = linear_predictor(fit, sites), fit.variances
+    (n, p), rank = mu.shape, fit.spec.prepared.coordinates.rank
     with np.errstate(all="ignore"):
         link, by_mu, by_variance = _link_and_slopes(
             np.where(np.isfinite(mu), mu, np.nan), variance, which
         )
-        design = _internal_design(results, sites)
-        own = results._covariance.own.reshape(p, design.shape[1] + 1, p, -1)
+        design = _internal_design(fit, sites)
+        marginal = fit.covariance.marginal.reshape(p, design.shape[1] + 1, p, -1)
         link_se = np.empty((n, p))
         for j, species in enumerate(rank):
             gradient = np.column_stack([design * by_mu[:, [j]], by_variance[:, j]])
-            link_se[:, j] = np.sqrt(((gradient @ own[species, :, species]) * gradient).sum(axis=1))
+            link_se[:, j] = np.sqrt(
+                ((gradient @ marginal[species, :, species]) * gradient).sum(axis=1)
+            )
         predicted = conditional.predict_marginal(mu, variance, which)
         slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]
         frames = [
-            pd.DataFrame(v, sites.exog.index, results.model.species)
+            pd.DataFrame(v, sites.exog.index, fit.spec.species)
             for v in (predicted, slope * link_se)
         ]
-    df, clusters = results._covariance.df[rank], results._covariance.clusters
-    if clusters is not None:
-        df = np.minimum(df, clusters.df(np.nan_to_num(design))[:, None])
+    df, direction_df = fit.covariance.df[rank], fit.covariance.direction_df
+    if direction_df is not None:
+        df = np.minimum(df, direction_df(np.nan_to_num(design))[:, None])
     return PredictionResults(
-        frames[0], frames[1], which, link, link_se, mu, variance, df, results.use_t
+        frames[0], frames[1], which, link, link_se, mu, variance, df, fit.use_t
     )
 
 
@@ -192,6 +192,6 @@ def _link_and_slopes(mu: Array, variance: Array, which: str) -> tuple[Array, Arr
     return link, (logit(mu + step, variance) - link) / step, by_variance
 
 
-def _internal_design(results: PLNResults, sites: Sites) -> Array:
-    factor = results.model._prepared.coordinates.factor
+def _internal_design(fit: Fit, sites: Sites) -> Array:
+    factor = fit.spec.prepared.coordinates.factor
     return solve_triangular(factor, sites.exog.to_numpy().T, trans="T", check_finite=False).T

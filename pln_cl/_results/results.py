@@ -3,31 +3,36 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
-from pln_cl._estimation.fit import Fit, Options
-from pln_cl._estimation.likelihood import site_loglikes
-from pln_cl._inference.godambe import AtEstimate
-from pln_cl._plots import diagnostics, estimates
-from pln_cl._results import checking, health, hypotheses, prediction, saving, summary, tables, terms
-from pln_cl._results.errors import Errors, choose_errors, make_covariance
-from pln_cl._threads import serial_blas
-from pln_cl._typing import Array
+from pln_cl import _saving
+from pln_cl._plots import diagnostics
+from pln_cl._records import Fit
+from pln_cl._results import (
+    checking,
+    constraint_tests,
+    estimate_tables,
+    figures,
+    health,
+    outcomes,
+    prediction,
+    summary,
+    term_tests,
+)
+from pln_cl._results.covariance_choice import choose_covariance
+from pln_cl._results.render import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.stats.contrast import ContrastResults, MultiCompResult
-
-    from pln_cl._model import PLN
-    from pln_cl._results import outcomes
-    from pln_cl._results.render import Summary
 
 
 class PLNResults(LikelihoodModelResults):
@@ -50,21 +55,27 @@ class PLNResults(LikelihoodModelResults):
         The number of sites, and that less the design's columns.
     """
 
-    def __init__(self, model: PLN, method: str, fit: Fit, options: Options, errors: Errors) -> None:
-        prepared = model._prepared
-        super().__init__(model, pd.Series(prepared.user_params(fit.theta), model._names))
-        self.method, self.converged, self.cov_type = method, fit.converged, errors.cov_type
+    def __init__(self, model: LikelihoodModel, fit: Fit) -> None:
+        self._fit = fit
+        super().__init__(model, pd.Series(fit.params, fit.spec.names, copy=True))
+        self.method, self.cov_type = fit.method.name, fit.cov_type.name
+        self.converged = fit.solution.converged
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.use_t = errors.use_t
         self.mle_retvals = {
-            "converged": fit.converged,
-            "iterations": fit.n_iter,
-            "history": health.history(fit),
+            "converged": self.converged,
+            "iterations": fit.solution.n_iter,
+            "history": health.history(fit.solution),
         }
-        self._fit, self._options, self._errors = fit, options, errors
-        self._layout = prepared.whole.layout
-        self._covariance = make_covariance(prepared.reduced, method, fit, options, errors)
         self._cache: dict[str, Any] = {}
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals refer to t, and not to the normal. It can be set."""
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, use_t=bool(value))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -75,27 +86,27 @@ class PLNResults(LikelihoodModelResults):
     @property
     def coef(self) -> pd.DataFrame:
         """B, as terms by species. Those in `separated` are arbitrary; `coef_table` marks them."""
-        values = self._layout.coef(self.params.to_numpy()).T
-        return pd.DataFrame(values, self.model._dataset.exog.columns, self.model.species, copy=True)
+        spec = self._fit.spec
+        values = spec.layout.coef(self._fit.params).T
+        return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
     @property
     def sigma(self) -> pd.DataFrame:
         """The latent covariance matrix."""
-        values = self._layout.sigma(self.params.to_numpy())
+        values = self._fit.spec.layout.sigma(self._fit.params)
         return pd.DataFrame(values, self.model.species, self.model.species)
 
     @property
     def corr(self) -> pd.DataFrame:
         """The latent correlations: how species covary once the covariates are accounted for."""
-        variances = np.diag(self.sigma)
-        return self.sigma / np.sqrt(np.outer(variances, variances))
+        return pd.DataFrame(self._fit.corr, self.model.species, self.model.species)
 
     # Errors and intervals
 
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter that has no estimate."""
-        return tables.bse(self)
+        return estimate_tables.bse(self._fit)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -106,12 +117,13 @@ class PLNResults(LikelihoodModelResults):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values. A variance's is conservative, as zero is the edge of its range."""
         return pd.Series(
-            tables.two_sided(self.tvalues.to_numpy(), self._df, self.use_t), self.params.index
+            estimate_tables.two_sided(self.tvalues.to_numpy(), self._fit.df, self.use_t),
+            self.params.index,
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, in columns 0 and 1. Those of variances stay positive."""
-        return tables.conf_int(self, alpha)
+        return estimate_tables.conf_int(self._fit, alpha)
 
     def cov_params(
         self,
@@ -138,7 +150,7 @@ class PLNResults(LikelihoodModelResults):
         """
         if cov_p is not None:
             return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
-        return hypotheses.cov_params(self, r_matrix, column, other)
+        return constraint_tests.cov_params(self._fit, r_matrix, column, other)
 
     def coef_table(
         self, alpha: float = 0.05, adjust: str | None = None, *, intercept: bool = True
@@ -163,14 +175,14 @@ class PLNResults(LikelihoodModelResults):
             and ``upper``. A separated coefficient is infinite, or NaN if even its sign is open, and
             the rest of its row is NaN.
         """
-        return tables.coef_table(self, alpha, adjust, intercept)
+        return estimate_tables.coef_table(self._fit, alpha, adjust, intercept)
 
     def corr_table(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
         """Return a test and an interval for each latent correlation, on Fisher's z scale.
 
         Rows are pairs of species. The arguments and columns are those of `coef_table`.
         """
-        return tables.corr_table(self, alpha, adjust)
+        return estimate_tables.corr_table(self._fit, alpha, adjust)
 
     def get_robustcov_results(
         self,
@@ -204,10 +216,10 @@ class PLNResults(LikelihoodModelResults):
         -------
         PLNResults
         """
-        errors = choose_errors(self.model, self.method, cov_type, groups, n_tables, n_jobs)
-        other = PLNResults(self.model, self.method, self._fit, self._options, errors)
+        fit = self._fit
+        chosen = choose_covariance(fit.spec, fit.method, cov_type, groups, n_tables, n_jobs)
+        other = PLNResults(self.model, fit.with_covariance(chosen))
         other.use_t = other.use_t if use_t is None else use_t
-        other.__dict__.update({k: v for k, v in vars(self).items() if k in saving.COSTLY})
         return other
 
     # Tests
@@ -225,7 +237,7 @@ class PLNResults(LikelihoodModelResults):
             A covariance to use in place of the fit's.
         use_t : bool, optional
         """
-        return hypotheses.t_test(self, r_matrix, cov_p, use_t)
+        return constraint_tests.t_test(self._fit, r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -253,7 +265,7 @@ class PLNResults(LikelihoodModelResults):
         scalar : bool
             For compatibility with statsmodels; the statistic is always a scalar.
         """
-        return hypotheses.wald_test(self, r_matrix, cov_p, invcov, use_f)
+        return constraint_tests.wald_test(self._fit, r_matrix, cov_p, invcov, use_f)
 
     def f_test(
         self, r_matrix: Any, cov_p: Any = None, invcov: Any = None
@@ -293,7 +305,9 @@ class PLNResults(LikelihoodModelResults):
         TermTestResults
             Its ``table`` has a row for each term.
         """
-        return terms.wald_test_terms(self, species, skip_single, extra_constraints, combine_terms)
+        return term_tests.wald_test_terms(
+            self._fit, species, skip_single, extra_constraints, combine_terms
+        )
 
     def t_test_pairwise(
         self,
@@ -320,7 +334,9 @@ class PLNResults(LikelihoodModelResults):
         MultiCompResult
             Its ``result_frame`` has rows (species, contrast), with NaN under separation.
         """
-        return hypotheses.t_test_pairwise(self, term_name, method, alpha, factor_labels, species)
+        return constraint_tests.t_test_pairwise(
+            self._fit, term_name, method, alpha, factor_labels, species
+        )
 
     def compare_lr_test(self, restricted: PLNResults) -> outcomes.RatioTestResults:
         """Test this model against a nested one, by the adjusted composite likelihood ratio.
@@ -337,7 +353,9 @@ class PLNResults(LikelihoodModelResults):
             A named tuple. The statistic is scaled to a chi-square on ``df_diff`` degrees of
             freedom, which are fewer than the constraints when the species are correlated.
         """
-        return terms.compare_lr_test(self, restricted)
+        if not isinstance(restricted, PLNResults):
+            raise TypeError("restricted must be the results of a PLN fit; call fit() on the model.")
+        return term_tests.compare_lr_test(self._fit, restricted._fit)
 
     def bootstrap_test(
         self,
@@ -368,37 +386,29 @@ class PLNResults(LikelihoodModelResults):
         BootstrapResults
             The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
         """
-        return terms.bootstrap_test(self, term, n_resamples, seed, n_jobs, disp)
+        return term_tests.bootstrap_test(self._fit, term, n_resamples, seed, n_jobs, disp)
 
     # Likelihood and information criteria
 
-    @cached_property
+    @property
     def llf(self) -> float:
         """The composite log-likelihood, factorials included; for ``method="vem"``, the ELBO."""
-        if self.method == "vem":
-            return float(self._fit.history[-1, 0])
-        problem, n_threads = self.model._prepared.reduced, self._options.n_threads
-        with serial_blas:
-            return float(site_loglikes(problem, self._fit.theta, n_threads).sum())
+        return self._fit.llf
 
-    @cached_property
+    @property
     def effective_dim(self) -> float:
         """tr(J inv(H)) from the observed scores; for ``method="vem"``, the number of parameters."""
-        problem = self.model._prepared.reduced
-        if self.method == "vem":
-            return float(problem.n_identified)
-        with serial_blas:
-            return AtEstimate(problem, self._fit.theta, 0, self._options.n_threads).effective_dim()
+        return self._fit.effective_dim
 
     @property
     def cl_bic(self) -> float:
         """The paper's BIC, ``llf - log(nobs) * effective_dim / 2``. Higher is better."""
-        return self.llf - float(np.log(self.nobs)) * self.effective_dim / 2
+        return self._fit.cl_bic
 
     @property
     def aic(self) -> float:
         """The composite AIC on statsmodels' scale. Lower is better."""
-        return -2 * self.llf + 2 * self.effective_dim
+        return self._fit.aic
 
     @property
     def bic(self) -> float:
@@ -410,17 +420,17 @@ class PLNResults(LikelihoodModelResults):
     @property
     def ess(self) -> pd.DataFrame:
         """The effective share of the particles, blocks by sites. Empty for ``method="vem"``."""
-        return health.ess(self)
+        return health.ess(self._fit)
 
     @cached_property
     def mcse(self) -> pd.Series:
         """Each estimate's Monte Carlo error: about its standard deviation over seeds."""
-        return health.mcse(self)
+        return pd.Series(self._fit.mcse, self._fit.spec.names, name="mcse", copy=True)
 
     @property
     def separated(self) -> list[str]:
         """The names of the coefficients that have no finite estimate."""
-        return self.params.index[health.separated_places(self.model)].tolist()
+        return self._fit.spec.names[self._fit.spec.separated].tolist()
 
     # Prediction and model checking
 
@@ -454,16 +464,16 @@ class PLNResults(LikelihoodModelResults):
             Sites by species.
         """
         scope = EvalEnvironment.capture(1).namespace
-        sites = prediction.sites_for(self, exog, offset, exposure, scope)
-        return prediction.predict(self, sites, which, given)
+        sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
+        return prediction.predict(self._fit, sites, which, given)
 
     def get_prediction(
         self, exog: Any = None, offset: Any = None, exposure: Any = None, which: str = "mean"
     ) -> prediction.PredictionResults:
         """Return predictions with standard errors and intervals. The arguments are `predict`'s."""
         scope = EvalEnvironment.capture(1).namespace
-        sites = prediction.sites_for(self, exog, offset, exposure, scope)
-        return prediction.get_prediction(self, sites, which)
+        sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
+        return prediction.get_prediction(self._fit, sites, which)
 
     @cached_property
     def fittedvalues(self) -> pd.DataFrame:
@@ -473,17 +483,17 @@ class PLNResults(LikelihoodModelResults):
     @cached_property
     def latent(self) -> pd.DataFrame:
         """E[Z | Y]: each site's latent vector, given its whole row of counts."""
-        return checking.latent(self)
+        return checking.latent(self._fit)
 
     @cached_property
     def resid_pearson(self) -> pd.DataFrame:
         """The counts less `fittedvalues`, over their Poisson log-normal standard deviation."""
-        return checking.resid_pearson(self)
+        return checking.resid_pearson(self._fit)
 
     @cached_property
     def resid_quantile(self) -> pd.DataFrame:
         """Randomised quantile residuals, from the fit's seed: normal if the model holds."""
-        return checking.resid_quantile(self)
+        return checking.resid_quantile(self._fit)
 
     def check_zeros(self) -> pd.DataFrame:
         """Compare each species' zeros with the number that the fit expects.
@@ -494,11 +504,11 @@ class PLNResults(LikelihoodModelResults):
             By species: ``observed``, ``expected``, its ``sd``, and a two-sided ``pvalue``. That is
             conservative, because the fit has seen the zeros.
         """
-        return checking.check_zeros(self)
+        return checking.check_zeros(self._fit)
 
     def simulate(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """Draw a new table from the fit, at the fitted sites."""
-        return checking.simulate(self, seed)
+        return checking.simulate(self._fit, seed)
 
     # Output
 
@@ -515,7 +525,7 @@ class PLNResults(LikelihoodModelResults):
         Summary
             statsmodels' kind, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summary.summarise(self, alpha, species, title)
+        return summary.summarise(self._fit, alpha, species, title)
 
     def plot_coef(
         self,
@@ -543,7 +553,7 @@ class PLNResults(LikelihoodModelResults):
         ax : matplotlib Axes, optional
             For a map, or a forest plot of one column.
         """
-        return estimates.plot_coef(self, alpha, adjust, kind, terms, species, ax)
+        return figures.plot_coef(self._fit, alpha, adjust, kind, terms, species, ax)
 
     def plot_corr(
         self,
@@ -554,22 +564,25 @@ class PLNResults(LikelihoodModelResults):
         ax: Axes | None = None,
     ) -> Figure:
         """Plot the significant latent correlations. The arguments are `plot_coef`'s."""
-        return estimates.plot_corr(self, alpha, adjust, species, ax)
+        return figures.plot_corr(self._fit, alpha, adjust, species, ax)
 
     def plot_diagnostics(self) -> Figure:
         """Plot the quantile residuals three ways, and observed against expected zeros."""
-        return diagnostics.plot_diagnostics(self)
+        predictor = self.predict(which="linear")
+        return diagnostics.plot_diagnostics(self.resid_quantile, predictor, self.check_zeros())
 
     def plot_convergence(self) -> Figure:
         """Plot the objective, the stopping rule and the effective sample size, by iteration."""
-        return diagnostics.plot_convergence(self)
+        fit = self._fit
+        labels = fit.method.objective_label, fit.method.distance_label
+        return diagnostics.plot_convergence(health.history(fit.solution), fit.options.tol, *labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file, atomically and without pickle.
 
         `pln_cl.load` reads it back, in this and every later release.
         """
-        saving.save(self, path)
+        _saving.save(self._fit, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> PLNResults:
@@ -579,11 +592,3 @@ class PLNResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Refuse, because errors and tests are computed from the data when they are wanted."""
         raise NotImplementedError("A PLN fit needs its data. save() writes a compact file.")
-
-    @cached_property
-    def _estimable(self) -> Array:
-        return self.model._prepared.estimable(self.model._prepared.coordinates.to_user)
-
-    @cached_property
-    def _df(self) -> Array:
-        return self._covariance.contrast_df(self.model._prepared.coordinates.to_user)

@@ -3,47 +3,40 @@
 from __future__ import annotations
 
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pln_cl._messages import listing
-from pln_cl._results import health, tables
-from pln_cl._results.hypotheses import species_places
+from pln_cl._records import Fit
+from pln_cl._results import estimate_tables, health
+from pln_cl._results.lookup import species_places
 from pln_cl._results.render import Summary, Table
-from pln_cl._typing import Array
-
-if TYPE_CHECKING:
-    from pln_cl._results.results import PLNResults
+from pln_cl._utils.messages import listing
+from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 200
 _MOST_PAIRS = 10
 _GRID_WIDTH = 100
 
-_CAVEATS = {
-    "sandwich": "The sandwich errors are the paper's, and are too small with about 100 sites or "
-    "fewer. cov_type='model' holds its level.",
-    "vem": "This is a variational approximation: it maximises a lower bound (the ELBO), not a "
-    "likelihood. Its estimates are biased and its tests have no guarantee; method='isem' has.",
-}
+_NEARLY_SINGULAR = 0.02  # the least eigenvalue of the correlations
 
 
-def summarise(results: PLNResults, alpha: float, species: Any, title: str | None) -> Summary:
-    chosen = species_places(results, species)
-    coefs, marks = results.coef_table(alpha), _marks(results)
+def summarise(fit: Fit, alpha: float, species: Any, title: str | None) -> Summary:
+    chosen = species_places(fit.spec, species)
+    coefs, marks = estimate_tables.coef_table(fit, alpha, None, True), _marks(fit)
     compact = species is None and len(coefs) > _MOST_ROWS
-    parts = [_header(results, title or "PLN Regression Results")]
+    parts = [_header(fit, title or "PLN Regression Results")]
     if compact:
-        parts += _grids(results, coefs, marks, alpha)
+        parts += _grids(fit, coefs, marks, alpha)
     else:
         parts += [
-            _coefficients(results, coefs, marks, chosen, alpha),
-            _variances(results, marks, chosen, alpha),
+            _coefficients(fit, coefs, marks, chosen, alpha),
+            _variances(fit, marks, chosen, alpha),
         ]
     if len(chosen) > 1:
-        parts.append(_correlations(results, chosen, alpha))
-    return Summary(parts, _notes(results, marks, compact, alpha))
+        parts.append(_correlations(fit, chosen, alpha))
+    return Summary(parts, _notes(fit, marks, compact, alpha))
 
 
 def _number(value: float, digits: int = 4) -> str:
@@ -53,61 +46,51 @@ def _number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if plain else f"{value:.2e}"
 
 
-def _header(results: PLNResults, title: str) -> Table:
-    model, variational = results.model, results.method == "vem"
-    n_blocks, k = model._prepared.whole.blocks.shape
+def _header(fit: Fit, title: str) -> Table:
+    spec, method, groups = fit.spec, fit.method, fit.cov_type.groups
     left = {
         "Model:": "Poisson log-normal",
-        "Method:": results.method,
-        "Likelihood:": "lower bound"
-        if variational
-        else "full"
-        if n_blocks == 1
-        else f"{n_blocks} blocks of {k}",
-        "Covariance Type:": results.cov_type,
-        "Converged:": str(results.converged),
-        "No. Iterations:": str(results._fit.n_iter),
+        "Method:": method.name,
+        "Likelihood:": method.describe_objective(spec.prepared.whole),
+        "Covariance Type:": fit.cov_type.name,
+        "Converged:": str(fit.solution.converged),
+        "No. Iterations:": str(fit.solution.n_iter),
     }
-    right = {"No. Observations:": results.nobs, "No. Species:": len(model.species)}
-    if results._errors.groups is not None:
-        right["No. Clusters:"] = results._errors.groups.max() + 1
-    else:
-        right["Df Residuals:"] = results.df_resid
-    if variational:
-        right |= {"ELBO:": f"{results.llf:.1f}", "Variational BIC:": f"{results.cl_bic:.1f}"}
-    else:
-        ess = results.ess.to_numpy()
+    if method.draws_particles:
+        ess = fit.solution.extras["ess"]
         left["ESS (median, min):"] = f"{np.median(ess):.2f}, {ess.min():.2f}"
-        left["Max MC error / SE:"] = f"{np.nanmax(_noise(results)):.3f}"
-        right["Log-Likelihood:" if n_blocks == 1 else "Composite Log-Lik.:"] = f"{results.llf:.1f}"
-        right |= {
-            "Effective Dim.:": f"{results.effective_dim:.1f}",
-            "CL-BIC:": f"{results.cl_bic:.1f}",
-        }
-        right["AIC:"] = f"{results.aic:.1f}"
+        left["Max MC error / SE:"] = f"{np.nanmax(_noise(fit)):.3f}"
+    right: dict[str, Any] = {
+        "No. Observations:": len(spec.sites),
+        "No. Species:": len(spec.species),
+    }
+    if groups is not None:
+        right["No. Clusters:"] = groups.max() + 1
+    else:
+        right["Df Residuals:"] = len(spec.sites) - len(spec.columns)
+    for name, label in method.criteria_labels(spec.prepared.whole).items():
+        right[f"{label}:"] = f"{getattr(fit, name):.1f}"
     pairs = zip_longest(left.items(), right.items(), fillvalue=("", ""))
     return Table([[a, b, c, str(d)] for (a, b), (c, d) in pairs], None, title, left=(0, 2))
 
 
-def _noise(results: PLNResults) -> Array:
+def _noise(fit: Fit) -> Array:
     """(p, d + 1): the Monte Carlo error of each coefficient and variance, in standard errors."""
-    places = results._layout.species_index
-    return results.mcse.to_numpy()[places] / tables.own_errors(results, places.ravel()).reshape(
+    places = fit.spec.layout.species_index
+    return fit.mcse[places] / estimate_tables.marginal_errors(fit, places.ravel()).reshape(
         places.shape
     )
 
 
-def _marks(results: PLNResults) -> Array:
+def _marks(fit: Fit) -> Array:
     """(p, d + 1): the flags of each coefficient and variance."""
-    thin = np.column_stack(
-        [health.thin_coefficients(results.model), health.thin_species(results.model)]
-    )
-    marks = np.char.add(np.where(thin, "!", ""), np.where(_noise(results) > health.NOISY, "~", ""))
-    return np.where(results._estimable[results._layout.species_index], marks, "sep")
+    thin = np.column_stack([health.thin_coefficients(fit.spec), health.thin_species(fit.spec)])
+    marks = np.char.add(np.where(thin, "!", ""), np.where(_noise(fit) > health.NOISY, "~", ""))
+    return np.where(fit.spec.estimable[fit.spec.layout.species_index], marks, "sep")
 
 
-def _test_header(results: PLNResults, first: str, alpha: float) -> list[str]:
-    letter = "t" if results.use_t else "z"
+def _test_header(fit: Fit, first: str, alpha: float) -> list[str]:
+    letter = "t" if fit.use_t else "z"
     return [first, "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
@@ -124,21 +107,21 @@ def _test_cells(row: Any) -> list[str]:
 
 
 def _coefficients(
-    results: PLNResults, coefs: pd.DataFrame, marks: Array, chosen: Array, alpha: float
+    fit: Fit, coefs: pd.DataFrame, marks: Array, chosen: Array, alpha: float
 ) -> Table:
-    places = results._layout.coef_index[chosen].ravel()
+    places = fit.spec.layout.coef_index[chosen].ravel()
     columns = (
-        results.params.index[places],
+        fit.spec.names[places],
         coefs.iloc[places].itertuples(),
         marks[chosen, :-1].ravel(),
     )
     rows = [[name, *_test_cells(row), mark] for name, row, mark in zip(*columns, strict=True)]
-    return Table(rows, ["", *_test_header(results, "coef", alpha), ""], "Coefficients", left=(0, 7))
+    return Table(rows, ["", *_test_header(fit, "coef", alpha), ""], "Coefficients", left=(0, 7))
 
 
-def _variances(results: PLNResults, marks: Array, chosen: Array, alpha: float) -> Table:
-    table = tables.variance_table(results, alpha).assign(
-        present=(results.model.endog > 0).sum(axis=0), mark=marks[:, -1]
+def _variances(fit: Fit, marks: Array, chosen: Array, alpha: float) -> Table:
+    table = estimate_tables.variance_table(fit, alpha).assign(
+        present=fit.spec.n_present, mark=marks[:, -1]
     )
     rows = [
         [
@@ -154,18 +137,18 @@ def _variances(results: PLNResults, marks: Array, chosen: Array, alpha: float) -
         "",
         "variance",
         "std err",
-        *_test_header(results, "", alpha)[-2:],
+        *_test_header(fit, "", alpha)[-2:],
         "sites present",
         "",
     ]
     return Table(rows, header, "Latent Variances", left=(0, 6))
 
 
-def _grids(results: PLNResults, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
+def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
     """Return a line for each species, in as many tables as the columns need."""
-    species, names = results.model.species.map(str), [*results.coef.index, "variance"]
+    species, names = fit.spec.species.map(str), [*fit.spec.columns, "variance"]
     shape = len(species), len(names) - 1
-    values = np.column_stack([coefs["coef"].to_numpy().reshape(shape), np.diag(results.sigma)])
+    values = np.column_stack([coefs["coef"].to_numpy().reshape(shape), fit.variances])
     starred = np.column_stack(
         [(coefs["pvalue"] < alpha).to_numpy().reshape(shape), np.zeros(shape[0], bool)]
     )
@@ -193,10 +176,10 @@ def _grids(results: PLNResults, coefs: pd.DataFrame, marks: Array, alpha: float)
     ]
 
 
-def _correlations(results: PLNResults, chosen: Array, alpha: float) -> Table:
-    table, species = results.corr_table(alpha), results.model.species
+def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
+    table, species = estimate_tables.corr_table(fit, alpha, None), fit.spec.species
     first, second = np.triu_indices(len(species), 1)
-    thin = health.thin_species(results.model)
+    thin = health.thin_species(fit.spec)
     table = table.assign(mark=np.where(thin[first] | thin[second], "!", ""))
     table = table[np.isin(first, chosen) & np.isin(second, chosen)]
     title = "Latent Correlations"
@@ -207,23 +190,29 @@ def _correlations(results: PLNResults, chosen: Array, alpha: float) -> Table:
         [f"{row.Index[0]}, {row.Index[1]}", *_test_cells(row), row.mark]
         for row in table.itertuples()
     ]
-    return Table(rows, ["", *_test_header(results, "corr", alpha), ""], title, left=(0, 7))
+    return Table(rows, ["", *_test_header(fit, "corr", alpha), ""], title, left=(0, 7))
 
 
-def _notes(results: PLNResults, marks: Array, compact: bool, alpha: float) -> list[str]:
-    model, dataset = results.model, results.model._dataset
+def _notes(fit: Fit, marks: Array, compact: bool, alpha: float) -> list[str]:
+    spec, dataset = fit.spec, fit.spec.dataset
 
     def flagged(mark: str) -> str:
-        return listing(model.species[(np.char.find(marks, mark) >= 0).any(axis=1)])
+        return listing(spec.species[(np.char.find(marks, mark) >= 0).any(axis=1)])
 
-    corr = results.corr.to_numpy()
-    n_left_out, n_missing = len(dataset.all_sites) - results.nobs, np.isnan(model.endog).sum()
-    n_apart = (~results._estimable[results._layout.n_coef :]).sum()
+    formula = spec.formula.text if spec.formula else ""
+    n_left_out, n_missing = (
+        len(dataset.all_sites) - len(fit.spec.sites),
+        np.isnan(spec.counts).sum(),
+    )
+    n_apart = (~fit.spec.estimable[fit.spec.layout.n_coef :]).sum()
     notes = [
-        (not results.converged, "WARNING: the fit did not converge. Do not use these numbers."),
-        (model.formula, f"Formula: {' '.join(str(model.formula).split())}"),
-        (results.method == "vem", _CAVEATS["vem"]),
-        (results.method != "vem" and results.cov_type == "sandwich", _CAVEATS["sandwich"]),
+        (
+            not fit.solution.converged,
+            "WARNING: the fit did not converge. Do not use these numbers.",
+        ),
+        (formula, f"Formula: {' '.join(formula.split())}"),
+        (fit.method.caveat, fit.method.caveat),
+        (fit.cov_type.caveat, fit.cov_type.caveat),
         (
             compact,
             f"* p < {alpha:g}. summary(species=[...]) and coef_table() give errors and intervals.",
@@ -246,7 +235,7 @@ def _notes(results: PLNResults, marks: Array, compact: bool, alpha: float) -> li
             "estimate.",
         ),
         (
-            np.linalg.eigvalsh(corr)[0] < 0.02,
+            np.linalg.eigvalsh(fit.corr)[0] < _NEARLY_SINGULAR,
             "The latent covariance is nearly singular, as is usual with many or rare species. It "
             "is kept positive definite; errors of the strongest correlations are approximate.",
         ),

@@ -1,0 +1,1 @@
+"""Formulas: both sides become tables, for the fitted sites and for new ones."""

@@ -1,0 +1,188 @@
+"""The right side of a formula: patsy's design, and R's offset() terms."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from pln_cl._formula import r_syntax
+
+# What a formula can use without importing it, in a script, on the command line or after loading.
+NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
+    name: getattr(np, name) for name in ("exp", "log", "log10", "log1p", "log2", "sqrt")
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A term of the design.
+
+    Attributes
+    ----------
+    columns : list of int
+    factors : list of str
+        The code of each factor.
+    levels, coding : list of str
+        For a lone categorical factor, its levels and each one's row of the design.
+    """
+
+    name: str
+    columns: list[int]
+    factors: list[str] = field(default_factory=list)
+    levels: list[str] = field(default_factory=list)
+    coding: list[list[float]] = field(default_factory=list)
+
+
+def parse(right: str) -> tuple[list[patsy.Term], list[str]]:
+    """Return patsy's terms, and the code inside each ``offset(...)``."""
+    r_syntax.check_text(right)
+    try:
+        parsed = patsy.ModelDesc.from_formula(right).rhs_termlist
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise ValueError(f"The formula's right side cannot be read: {error}") from error
+    terms, offsets = [], []
+    for term in parsed:
+        inner = [re.fullmatch(r"offset\s*\((.*)\)", f.code, re.DOTALL) for f in term.factors]
+        if not any(inner):
+            terms.append(term)
+        elif len(inner) == 1 and inner[0]:
+            offsets.append(inner[0][1])
+        else:
+            raise ValueError(f"{term.name()!r} puts an offset in an interaction; add it with +.")
+    return terms, offsets
+
+
+def names_in(codes: Iterable[str]) -> list[str]:
+    """Return the variables and functions that pieces of code refer to, ``Q("...")`` included."""
+    names = []
+    for code in codes:
+        try:
+            tree = ast.parse(code.strip(), mode="eval")
+        except SyntaxError as error:
+            raise ValueError(
+                f"The formula's term {code!r} cannot be read. Write a name with spaces or other "
+                'signs as Q("the name").'
+            ) from error
+        r_syntax.check_operators(code, tree)
+        called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name) and not (node in called and _is_builtin(node.id)):
+                names.append(node.id)
+            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
+                names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+    return list(dict.fromkeys(names))
+
+
+def _is_builtin(name: str) -> bool:
+    return name in patsy.builtins.__all__
+
+
+def factor_codes(terms: list[patsy.Term]) -> list[str]:
+    return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+
+class Evaluator:
+    """Evaluate formula code on some variables, with clear errors."""
+
+    def __init__(
+        self, variables: Mapping[str, Any], namespace: Mapping[str, Any], known: Iterable[str] = ()
+    ) -> None:
+        self._variables, self._known = dict(variables), list(known)
+        self._environment = patsy.EvalEnvironment([dict(namespace), NAMESPACE])
+
+    def value(self, code: str) -> Any:
+        """Evaluate one expression."""
+        environment = self._environment.with_outer_namespace(vars(patsy.builtins))
+        try:
+            with np.errstate(all="ignore"):
+                return environment.eval(code.strip(), inner_namespace=self._variables)
+        except Exception as error:
+            raise self._explain(code, error) from error
+
+    def design_info(self, terms: list[patsy.Term]) -> patsy.DesignInfo:
+        """Learn the design: factor levels, and what scale() and splines remember."""
+        try:
+            with np.errstate(all="ignore"):
+                data = [self._variables]
+                return patsy.design_matrix_builders([terms], lambda: iter(data), self._environment)[
+                    0
+                ]
+        except patsy.PatsyError as error:
+            raise self._explain(_origin(error), error) from error
+
+    def matrix(self, info: patsy.DesignInfo, sites: pd.Index) -> pd.DataFrame:
+        """Build a design's matrix, with NaN in the rows that have a missing value."""
+        matrix = np.full((len(sites), len(info.column_names)), np.nan)
+        # patsy checks every term against the rows of this one, and names the term that differs.
+        rows = patsy.dmatrix("0 + _sites", {"_sites": np.zeros(len(sites))}).design_info
+        data = self._variables | {"_sites": pd.Series(np.zeros(len(sites)))}
+        try:
+            with np.errstate(all="ignore"):
+                _, built = patsy.build_design_matrices([rows, info], data, return_type="dataframe")
+        except patsy.PatsyError as error:
+            raise self._explain(_origin(error), error) from error
+        matrix[built.index] = built.to_numpy()
+        return pd.DataFrame(matrix, sites, info.column_names)
+
+    def _explain(self, code: str, error: BaseException) -> ValueError:
+        cause = error.__cause__ or error
+        message = getattr(cause, "message", str(cause))
+        if isinstance(cause, NameError):
+            name = "".join(re.findall(r"'(.*)'", message)[:1])
+            hint = r_syntax.advice_on_name(name, code, self._known)
+            return ValueError(f"The formula uses {name!r}, which is not in the data.{hint}")
+        if level := re.search(r"with value (.*) does not match.*\(expected: (.*)\)", message):
+            value = re.sub(r"^np\.\w+\((.*)\)$", r"\1", level[1])
+            return ValueError(
+                f"{code!r} has the level {value}, which the model was not fitted on. Use one of "
+                f"{level[2]}."
+            )
+        if "outside the outermost knots" in message:
+            message = "some values lie outside the spline's range. Give bs() wider bounds."
+        elif "'Series' object is not callable" in message:
+            message = "a column has the name of a function that it calls. Rename the column."
+        return ValueError(f"The formula's term {code!r} cannot be evaluated: {message}")
+
+
+def _origin(error: patsy.PatsyError) -> str:
+    return error.origin.relevant_code() if error.origin else "the right side"
+
+
+def plain(value: Any) -> Any:
+    """Return a variable in types that patsy knows, with its rows numbered from zero."""
+    if isinstance(value, pd.DataFrame):
+        return value.reset_index(drop=True)
+    if np.ndim(value) != 1:
+        return np.asarray(value)
+    series = pd.Series(value).reset_index(drop=True)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.cat.remove_unused_categories()
+    if series.dtype == object:
+        series = series.where(series.notna(), np.nan).infer_objects()
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return series
+    if series.dtype.kind in "iub" and series.notna().all():
+        return series.astype(bool if series.dtype.kind == "b" else "int64")
+    if series.dtype.kind in "iuf":
+        return pd.Series(series.to_numpy(dtype=float, na_value=np.nan))
+    return series if series.dtype.kind == "M" else series.astype(object).where(series.notna(), None)
+
+
+def describe_terms(info: patsy.DesignInfo) -> list[Term]:
+    """Return what tests need to know of each term, as plain data."""
+    terms = []
+    for term, columns in info.term_slices.items():
+        levels, coding = [], []
+        if len(term.factors) == 1 and info.factor_infos[term.factors[0]].type == "categorical":
+            levels = [str(level) for level in info.factor_infos[term.factors[0]].categories]
+            coding = info.term_codings[term][0].contrast_matrices[term.factors[0]].matrix.tolist()
+        places = list(range(columns.start, columns.stop))
+        terms.append(Term(term.name(), places, factor_codes([term]), levels, coding))
+    return terms

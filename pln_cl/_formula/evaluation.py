@@ -1,0 +1,199 @@
+"""Turn a formula and its data into the arguments of PLN."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._formula import design
+from pln_cl._formula.factors import check_factors
+from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._formula.responses import select_responses, split_formula
+from pln_cl._inputs.dataset import complete_rows, offset_gaps
+from pln_cl._inputs.frames import column, is_labelled, match_rows
+from pln_cl._inputs.offsets import per_cell
+from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaData:
+    """A formula evaluated on the rows ``kept`` of ``all_sites``."""
+
+    counts: pd.DataFrame
+    exog: pd.DataFrame
+    offset: Array | None
+    exposure: Array | None
+    terms: list[design.Term]
+    design: FittedDesign
+    all_sites: pd.Index
+    kept: Array
+
+
+def evaluate_formula(
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    subset: Any,
+    offset: Any,
+    exposure: Any,
+    missing: str,
+) -> FormulaData:
+    """Evaluate a formula. Rows are left out first, so that scale() and levels see only the rest."""
+    check_choice("missing", missing, ("drop", "raise"))
+    data = {} if data is None else data
+    if not isinstance(data, pd.DataFrame | Mapping):
+        raise TypeError(f"data must be a DataFrame or a mapping, not a {type(data).__name__}.")
+    left, right = split_formula(formula)
+    terms, offset_codes = design.parse(right)
+    counts = select_responses(left, data, lambda code: _evaluate(code, data, scope))
+    sites, species = counts.index, counts.columns
+
+    covariates = design.names_in(design.factor_codes(terms))
+    clash = [
+        name
+        for name in (*covariates, offset, exposure)
+        if isinstance(name, str) and name in species and name in data
+    ]
+    if clash:
+        raise ValueError(
+            f"{listing(clash)}: both a species on the formula's left side, and a covariate or "
+            "offset. Take it out of one; check where a range of columns starts and ends."
+        )
+    variables, namespace = _gather(covariates, data, scope, sites, species)
+    offset_variables, offset_namespace = _gather(
+        design.names_in(offset_codes), data, scope, sites, species
+    )
+    known = [str(name) for name in data]
+
+    def cells(value: Any, what: str) -> Array | None:
+        value = column(data, value, what) if isinstance(value, str) else value
+        return per_cell(value, what, sites, species)
+
+    keywords = {"offset": offset, "exposure": exposure}
+    named = {k: v if isinstance(v, str) else None for k, v in keywords.items() if v is not None}
+    offset, exposure = cells(offset, "offset"), cells(exposure, "exposure")
+    evaluator = design.Evaluator(
+        _take(offset_variables, np.arange(len(sites))), offset_namespace, known
+    )
+    for code in offset_codes:
+        term = offset_term(evaluator.value(code), code, sites, species)
+        offset = term if offset is None else offset + term
+
+    rows = _subset_rows(subset, sites)
+    gaps = {name: _gaps(value)[rows] for name, value in variables.items()}
+    gaps |= {k: v[rows] for k, v in offset_gaps(counts, offset=offset, exposure=exposure).items()}
+    while True:
+        rows = rows[complete_rows(gaps, sites[rows], missing)]
+        used = _take(variables, rows)
+        evaluator = design.Evaluator(used, namespace, known)
+        info = evaluator.design_info(terms)
+        exog = evaluator.matrix(info, sites[rows])
+        if not exog.isna().any(axis=None):
+            break
+        # The formula itself made these, as np.log does of a negative number.
+        gaps = _term_gaps(evaluator, terms, sites[rows])
+
+    check_factors(info, used)
+    record = FittedDesign(
+        formula, used, offset_namespace | namespace, list(offset_variables), named, info
+    )
+    offset, exposure = (None if part is None else part[rows] for part in (offset, exposure))
+    described = design.describe_terms(info)
+    return FormulaData(counts.iloc[rows], exog, offset, exposure, described, record, sites, rows)
+
+
+def snapshot(data: Any) -> Any:
+    """Copy the data, so that a column named later is not affected by the user's edits since."""
+    if not isinstance(data, Mapping):
+        return None if data is None else data.copy()
+    mutable = pd.Series | pd.DataFrame | pd.Categorical | np.ndarray | list
+    return {k: v.copy() if isinstance(v, mutable) else v for k, v in data.items()}
+
+
+def offset_term(value: Any, code: str, sites: pd.Index, species: pd.Index) -> Array:
+    """Return the value of ``offset(code)``, whose rows are already in the sites' order."""
+    term = per_cell(value, f"offset({code})", sites, species, by_row_label=False)
+    if term is None:
+        raise ValueError(f"offset({code}) is None; give it numbers.")
+    return term
+
+
+def _evaluate(code: str, data: Any, scope: Mapping[str, Any]) -> Any:
+    names = design.names_in([code])
+    found = {name: source[name] for source in (scope, data) for name in names if name in source}
+    return design.Evaluator(found, {}).value(code)
+
+
+def _gather(
+    names: list[str], data: Any, scope: Mapping[str, Any], sites: pd.Index, species: pd.Index
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Sort names into variables with a row per site, put in the sites' order, and the rest."""
+    variables, namespace = {}, {}
+    for name in names:
+        if name not in data and name not in scope:
+            continue
+        value = data[name] if name in data else scope[name]
+        if isinstance(data, pd.DataFrame) and name in data and isinstance(value, pd.DataFrame):
+            raise ValueError(f"The data has duplicate columns named {name!r}. Rename one.")
+        array_like = isinstance(value, list | tuple) or getattr(value, "ndim", 0) in (1, 2)
+        if array_like and not isinstance(value, type) and len(value) == len(sites):
+            if is_labelled(value):
+                places = pd.DataFrame({"place": np.arange(len(value))}, value.index)
+                value = value.iloc[match_rows(places, True, sites, species, repr(name))["place"]]
+            variables[name] = value
+        elif is_labelled(value) and name in data:
+            match_rows(pd.DataFrame(index=value.index), True, sites, species, repr(name))
+        else:  # a function, or a constant such as a list of knots
+            namespace[name] = value
+    return variables, namespace
+
+
+def _take(variables: dict[str, Any], rows: Array) -> dict[str, Any]:
+    def take(value: Any) -> Any:
+        if not is_labelled(value) and np.ndim(value) > 1:
+            return np.asarray(value)[rows]
+        return (value if is_labelled(value) else pd.Series(value)).iloc[rows]
+
+    return {name: design.plain(take(value)) for name, value in variables.items()}
+
+
+def _gaps(value: Any) -> Array:
+    if isinstance(value, pd.DataFrame):  # the formula may use only some of its columns
+        return np.zeros(len(value), dtype=bool)
+    missing = np.asarray(pd.isna(list(value) if isinstance(value, tuple) else value))
+    return missing.reshape(len(missing), -1).sum(axis=1) > 0
+
+
+def _term_gaps(evaluator: design.Evaluator, terms: list[Any], sites: pd.Index) -> dict[str, Array]:
+    return {
+        term.name(): evaluator.matrix(evaluator.design_info([term]), sites)
+        .isna()
+        .any(axis=1)
+        .to_numpy()
+        for term in terms
+    }
+
+
+def _subset_rows(subset: Any, sites: pd.Index) -> Array:
+    """Return the positions that a mask or labels select, as ``data.loc[subset]`` does."""
+    if subset is None:
+        return np.arange(len(sites))
+    try:
+        rows = np.atleast_1d(pd.Series(np.arange(len(sites)), sites).loc[subset])
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be a boolean mask over the {len(sites)} rows, or row labels: {error}"
+        ) from error
+    if len(rows) == 0:
+        raise ValueError("subset selects no rows.")
+    if len(rows) == len(sites) > 2 and set(sites[rows]) <= {0, 1}:
+        raise ValueError(
+            "subset holds only 0 and 1, which would be taken as row labels. For a mask, convert it "
+            "with astype(bool)."
+        )
+    return rows

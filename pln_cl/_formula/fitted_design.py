@@ -1,0 +1,165 @@
+"""What a model keeps of its formula, to build the same design on new data."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from pln_cl._formula.design import (
+    NAMESPACE,
+    Evaluator,
+    Term,
+    describe_terms,
+    factor_codes,
+    names_in,
+    parse,
+    plain,
+)
+from pln_cl._formula.responses import split_formula
+from pln_cl._inputs.frames import is_labelled
+from pln_cl._utils.messages import listing, show
+from pln_cl._utils.typing import Array
+
+
+@dataclass(eq=False)
+class FittedDesign:
+    """A formula, and the data that its design was learnt from.
+
+    patsy's own record cannot be pickled or saved. It is rebuilt from the training variables, and
+    only when new data needs it, because that runs the formula's code.
+
+    Attributes
+    ----------
+    variables : dict
+        The covariates that the terms use, at the fitted sites.
+    namespace : dict
+        The other things that the formula uses from the caller's scope.
+    offset_variables : list of str
+        The variables that the ``offset(...)`` terms use.
+    keywords : dict
+        ``offset`` and ``exposure``, if given, each with its column's name or None.
+    """
+
+    text: str
+    variables: dict[str, Any]
+    namespace: dict[str, Any]
+    offset_variables: list[str]
+    keywords: dict[str, str | None]
+    info: patsy.DesignInfo | None = None
+
+    @property
+    def right(self) -> str:
+        return split_formula(self.text)[1]
+
+    @property
+    def offsets(self) -> list[str]:
+        """The code of each ``offset(...)`` term."""
+        return parse(self.right)[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        portable = {name: value for name, value in self.namespace.items() if _can_pickle(value)}
+        return vars(self) | {"info": None, "namespace": portable}
+
+    def transform(
+        self, data: Any, sites: pd.Index, fitted: pd.DataFrame, scope: Mapping[str, Any]
+    ) -> pd.DataFrame:
+        """Return the design for new data. ``scope`` supplies functions that were not saved."""
+        absent = [name for name in self.variables if name not in data]
+        if absent:
+            raise ValueError(f"The new data lacks {listing(absent)}, which the formula needs.")
+        if self.info is None:
+            self.info = self._rebuild(fitted, scope)
+        variables = {name: self._like_training(name, data[name]) for name in self.variables}
+        alone = Evaluator(variables, {}).matrix(self.info, sites)
+        if alone.shape == fitted.shape and _same(alone, fitted).all():
+            return alone
+        # patsy remembers what scale() saw, but not x.mean(). New rows are coded as the fitted ones
+        # were if, evaluated beside them, they leave those unchanged.
+        both = {name: _stacked(self.variables[name], value) for name, value in variables.items()}
+        together = Evaluator(both, {}).matrix(self.info, pd.RangeIndex(len(fitted) + len(sites)))
+        changed = fitted.columns[~_same(together.iloc[: len(fitted)], fitted)]
+        if len(changed):
+            raise ValueError(
+                f"New data cannot be coded as in the fit, because {listing(changed)} would be "
+                "computed again from all its rows. Use center() or scale(), which remember the "
+                "fitted data, or compute the column yourself; then fit again."
+            )
+        return together.iloc[len(fitted) :].set_axis(sites)
+
+    def restricted(
+        self, names: Sequence[str], sites: pd.Index
+    ) -> tuple[FittedDesign, pd.DataFrame, list[Term]]:
+        """Return the formula with only some terms, its fitted matrix, and its terms."""
+        terms, offsets = parse(self.right)
+        terms = [term for term in terms if not term.factors or term.name() in names]
+        pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
+        pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
+        formula = f"{split_formula(self.text)[0]} ~ {' + '.join(pieces) or '1'}"
+        used = names_in(factor_codes(terms))
+        variables = {name: value for name, value in self.variables.items() if name in used}
+        evaluator = Evaluator(variables, self.namespace)
+        info = evaluator.design_info(terms)
+        design = replace(self, text=formula, variables=variables, info=info)
+        return design, evaluator.matrix(info, sites), describe_terms(info)
+
+    def functions(self, names: list[str], scope: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the namespace, completed from ``scope`` with what could not be saved."""
+        return {n: scope[n] for n in names if n in scope and n not in NAMESPACE} | self.namespace
+
+    def _like_training(self, name: str, value: Any) -> Any:
+        trained, value = self.variables[name], plain(value)
+        if not isinstance(value, pd.Series) or not isinstance(trained, pd.Series):
+            return value
+        if isinstance(value.dtype, pd.CategoricalDtype):
+            # patsy refuses a Categorical whose categories are not exactly the training ones.
+            value = plain(value.astype(object))
+        if trained.dtype.kind in "iuf" and value.dtype.kind not in "iuf" and value.notna().any():
+            raise TypeError(
+                f"{name!r} was numeric in the fit, but the new data has "
+                f"{show(value.dropna().iloc[0])}. Give numbers."
+            )
+        return value
+
+    def _rebuild(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
+        terms, _ = parse(self.right)
+        evaluator = Evaluator(self.variables, self.functions(names_in(factor_codes(terms)), scope))
+        try:
+            info = evaluator.design_info(terms)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} If it is a function of your own, define it before you predict."
+            ) from error
+        again = evaluator.matrix(info, fitted.index)
+        if again.shape != fitted.shape or not _same(again, fitted).all():
+            raise ValueError(
+                f"The formula {self.right!r} no longer gives the design that was fitted. A "
+                "function or constant that it uses has changed; restore it, or fit again."
+            )
+        return info
+
+
+def _same(one: pd.DataFrame, other: pd.DataFrame) -> Array:
+    """Return whether each column agrees, up to rounding."""
+    return np.isclose(one.to_numpy(), other.to_numpy(), rtol=1e-9, atol=1e-12).all(axis=0)
+
+
+def _stacked(fitted: Any, new: Any) -> Any:
+    if is_labelled(fitted) and is_labelled(new):
+        if isinstance(getattr(fitted, "dtype", None), pd.CategoricalDtype):
+            new = new.astype(fitted.dtype) if new.dropna().isin(fitted).all() else new
+        return pd.concat([fitted, new], ignore_index=True)
+    return np.concatenate([fitted, new])
+
+
+def _can_pickle(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return getattr(value, "__module__", None) != "__main__"

@@ -1,0 +1,230 @@
+"""Build the design and the offset for sites that a model was not fitted on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._formula import design
+from pln_cl._formula.evaluation import offset_term
+from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite
+from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows
+from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """A design, and an (n, p) log-offset. ``labelled`` says whether the user named the rows."""
+
+    exog: pd.DataFrame
+    log_offset: Array
+    labelled: bool = True
+
+
+def new_sites(
+    dataset: Dataset,
+    formula: FittedDesign | None,
+    data: Any,
+    offset: Any,
+    exposure: Any,
+    scope: Mapping[str, Any],
+) -> Sites:
+    """Return the sites to predict at: those of ``data``, or the fitted ones if it is None."""
+    if data is None and offset is None and exposure is None:
+        return Sites(dataset.exog, dataset.log_offset)
+    if data is None:
+        exog, labelled = dataset.exog, True
+    else:
+        labelled = _names_rows(data)
+        if formula is None:
+            exog = _matrix(data, dataset.exog.columns)
+        else:
+            data = _as_data(data)
+            exog = formula.transform(data, _index(data), dataset.exog, scope)
+        check_finite(exog)
+    offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
+    total = log_offset(*offsets.resolve(offset, exposure), exog.index, dataset.counts.columns)
+    incomplete = exog.isna().any(axis=1).to_numpy() | np.isnan(total).all(axis=1)
+    if incomplete.any():
+        warn(
+            f"Rows {listing(exog.index[incomplete])} lack a covariate or an offset, so their "
+            "predictions are NaN.",
+            ValueWarning,
+        )
+    return Sites(exog, total, labelled)
+
+
+def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:
+    """(n, p): the counts to condition on, and NaN elsewhere."""
+    named = is_labelled(given) or isinstance(given, Mapping)
+    frame = (
+        pd.DataFrame(_as_data(given))
+        if isinstance(given, Mapping)
+        else as_frame(given, "given", "y")
+    )
+    if not named:
+        if frame.shape[1] != len(species):
+            raise ValueError(
+                f"given has {frame.shape[1]} unnamed columns for {len(species)} species. Pass a "
+                "DataFrame with the species' names, or all species with NaN for the unknown."
+            )
+        frame = frame.set_axis(species, axis=1)
+    unknown = frame.columns[~frame.columns.isin(species)]
+    if len(unknown):
+        raise ValueError(f"given has {listing(unknown)}, which are not among the fitted species.")
+    frame = match_rows(
+        frame, _names_rows(given) and sites.labelled, sites.exog.index, species, "given"
+    )
+    return as_counts(frame, "given").reindex(columns=species).to_numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class _Offsets:
+    """Find each of the model's offsets: in the arguments, the new data, or the training data."""
+
+    dataset: Dataset
+    formula: FittedDesign | None
+    data: Any
+    sites: pd.Index
+    labelled: bool
+    scope: Mapping[str, Any]
+
+    def resolve(self, offset: Any, exposure: Any) -> tuple[Array | None, Array | None]:
+        fitted = {"offset": self.dataset.offset, "exposure": self.dataset.exposure}
+        given = {"offset": offset, "exposure": exposure}
+        needed = [kind for kind, values in fitted.items() if values is not None]
+        # An argument replaces its own kind. If the model has one kind only, either replaces it.
+        if len(needed) == 1 and (offset is not None or exposure is not None):
+            needed = []
+        offset, exposure = (
+            self._find(kind, fitted[kind])
+            if value is None and kind in needed
+            else self._cells(value, kind)
+            for kind, value in given.items()
+        )
+        return offset, exposure
+
+    def _find(self, kind: str, fitted: Array | None) -> Array | None:
+        if self.data is None:
+            return fitted
+        keywords = self.formula.keywords if self.formula else {kind: None}
+        codes = self.formula.offsets if self.formula and kind == "offset" else []
+        parts = [self._term(code) for code in codes]
+        if kind in keywords:
+            name = keywords[kind]
+            if name is None or name not in self.data:
+                source = f"add the column {name!r} to the new data, or " if name else ""
+                raise ValueError(
+                    f"The model was fitted with an {kind}, so predictions need one too: "
+                    f"{source}pass {kind}=. For rates per unit of effort, pass exposure=1."
+                )
+            parts.append(np.asarray(self._cells(name, kind)))
+        return np.sum(parts, axis=0)
+
+    def _term(self, code: str) -> Array:
+        assert self.formula is not None
+        names = design.names_in([code])
+        absent = [n for n in names if n in self.formula.offset_variables and n not in self.data]
+        if absent:
+            raise ValueError(
+                f"The model has the term offset({code}), but the new data lacks {listing(absent)}. "
+                "Add it, or pass offset=."
+            )
+        variables = {
+            n: design.plain(self.data[n]) for n in names if n in self.formula.offset_variables
+        }
+        functions, species = self.formula.functions(names, self.scope), self.dataset.counts.columns
+        value = design.Evaluator(variables, functions).value(code)
+        term = offset_term(value, code, self.sites, species)
+        if _depends_on_other_rows(code, value, variables, functions):
+            raise ValueError(
+                f"offset({code}) would be computed again from all the new rows, and so differ from "
+                "the fit's. Pass its values as offset=."
+            )
+        return term
+
+    def _cells(self, value: Any, kind: str) -> Array | None:
+        if isinstance(value, str):
+            value = column(self.data, value, kind)
+        return per_cell(
+            value, kind, self.sites, self.dataset.counts.columns, by_row_label=self.labelled
+        )
+
+
+def _depends_on_other_rows(
+    code: str, value: Any, variables: dict[str, Any], functions: dict[str, Any]
+) -> bool:
+    """Return whether an expression's value changes when rows with other numbers are added."""
+
+    def longer(variable: Any) -> Any:
+        table = variable if is_labelled(variable) else pd.DataFrame(variable)
+        others = [table + 1, table / 2] if np.asarray(table).dtype.kind in "iuf" else [table] * 2
+        stacked = pd.concat([table, *others], ignore_index=True)
+        return stacked if is_labelled(variable) else stacked.to_numpy()
+
+    try:
+        again = design.Evaluator({k: longer(v) for k, v in variables.items()}, functions).value(
+            code
+        )
+    except ValueError:  # the made-up rows may be outside its domain, as for a look-up by code
+        return False
+    before, after = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (value, again))
+    return not np.allclose(after[: len(before)], before, equal_nan=True)
+
+
+def _names_rows(data: Any) -> bool:
+    return any(map(is_labelled, data.values() if isinstance(data, Mapping) else [data]))
+
+
+def _as_data(data: Any) -> Any:
+    """Return a DataFrame or a mapping. A Series, or a mapping of scalars, is one site."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if not isinstance(data, Mapping):
+        raise TypeError("A model from a formula predicts from a DataFrame of covariates, by name.")
+    if all(np.ndim(value) <= 1 for value in data.values()):
+        return pd.DataFrame(dict(data), None if any(map(np.ndim, data.values())) else [0])
+    return data
+
+
+def _index(data: Any) -> pd.Index:
+    if isinstance(data, pd.DataFrame):
+        return data.index
+    labelled = [value.index for value in data.values() if is_labelled(value)]
+    if any(not index.equals(labelled[0]) for index in labelled):
+        raise ValueError(
+            "The new data's tables have different row labels. Give them the same index."
+        )
+    return labelled[0] if labelled else pd.RangeIndex(len(next(iter(data.values()))))
+
+
+def _matrix(data: Any, columns: pd.Index) -> pd.DataFrame:
+    if isinstance(data, pd.Series) and str(data.name) not in columns:
+        data = data.to_frame().T
+    if is_labelled(data):
+        frame = as_frame(data, "exog", "x").rename(columns=str)
+        if list(columns) == ["Intercept"] and "Intercept" not in frame:
+            frame = frame.assign(Intercept=1.0)
+        absent = columns[~columns.isin(frame.columns)]
+        if len(absent):
+            raise ValueError(
+                f"exog lacks the columns {listing(absent)}. Name its columns as in the fit, or "
+                "pass an array to match by position."
+            )
+        return as_exog(frame[columns])
+    frame = as_exog(np.atleast_2d(data) if np.ndim(data) == 1 and len(columns) > 1 else data)
+    if frame.shape[1] != len(columns):
+        raise ValueError(
+            f"exog has {frame.shape[1]} columns, but the model has {listing(columns, 20)}."
+        )
+    return frame.set_axis(columns, axis=1)

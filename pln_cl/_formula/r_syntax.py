@@ -1,0 +1,53 @@
+"""Catch R's habits in a formula. Some are valid Python, and would fit another model."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Iterable
+
+from pln_cl._utils.messages import suggestion
+
+_INSTEAD = {
+    "factor": "C(x)",
+    "relevel": 'C(x, Treatment("level"))',
+    "poly": "x + I(x**2)",
+    "ns": 'cr(x, df=4, constraints="center")',
+    "s": "bs(x, df=4)",
+}
+
+
+def check_text(right: str) -> None:
+    """Refuse what patsy would drop, or could not explain."""
+    bare = re.sub(r""" "[^"]*" | '[^']*' """, "name", right, flags=re.VERBOSE)
+    if re.search(r"-\s*offset\s*\(", bare):
+        raise ValueError("An offset cannot be subtracted from a formula. Write + offset(-x).")
+    if re.search(r"(^|[\s+(])\.($|[\s+)^*-])", bare):
+        raise ValueError("A formula has no . for all other columns. Name the covariates.")
+
+
+def check_operators(code: str, tree: ast.Expression) -> None:
+    """Refuse ^ as a power and | as a random effect: on integers, Python takes them as bitwise."""
+    if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
+        raise ValueError(
+            f"The formula's term {code!r} looks like a random effect, which this model lacks. For "
+            "repeated visits or plots within sites, use cov_type='cluster' with groups. For a "
+            f"logical or, write I({code})."
+        )
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise ValueError(
+                f"The formula's term {code!r} uses ^, which is no power in Python. Write **, as in "
+                "I(x**2)."
+            )
+
+
+def advice_on_name(name: str, code: str, known: Iterable[str]) -> str:
+    """Say what may be meant by a name in ``code`` that is not among the data's ``known`` ones."""
+    known = list(known)
+    longer = [other for other in known if re.match(rf"{re.escape(name)}\W", other)]
+    if longer:
+        return f' Write Q("{max(longer, key=lambda other: (other in code, len(other)))}").'
+    if name in _INSTEAD and re.search(rf"\b{name}[.\w]*\(", code):
+        return f" In place of R's function, write {_INSTEAD[name]}."
+    return suggestion(name, known) or ' Write a name with signs as Q("the name").'

@@ -1,0 +1,7 @@
+"""Covariances of the estimates. Each ``cov_type`` is a CovarianceType, in a module of its own."""
+
+from pln_cl._inference.covariance import cluster, model, sandwich, variational
+
+# What a fit can ask for. The first of each is the default.
+FOR_LIKELIHOOD = (model.Model, sandwich.Sandwich, cluster.Cluster)
+FOR_BOUND = (variational.Sandwich, variational.Variational, variational.Jackknife)

@@ -1,0 +1,153 @@
+"""The covariance of the estimates, computed in parts as they are wanted."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.cell_information import expected_information
+from pln_cl._inference.covariance.base import CovarianceType, Source
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A covariance in internal coordinates, with its degrees of freedom.
+
+    Attributes
+    ----------
+    kind : CovarianceType
+    parts : dict
+        What has been computed. It is all that the tables need, and it is what gets saved.
+    """
+
+    kind: CovarianceType
+    problem: Problem
+    solution: Solution
+    options: Options
+    parts: dict[str, Array] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The source is large, and can be made again.
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    @cached_property
+    def df(self) -> Array:
+        """(p,): each species' degrees of freedom."""
+        return self.kind.species_df(self.problem)
+
+    @cached_property
+    def direction_df(self) -> Callable[[Array], Array] | None:
+        return self.kind.direction_df(self.problem)
+
+    @property
+    def marginal(self) -> Array:
+        """The covariance of all coefficients and variances, in the order of ``species_index``."""
+        if "marginal" not in self.parts:
+            self.parts["marginal"] = self._between(self._select(self._marginal_places))
+        return self.parts["marginal"]
+
+    @property
+    def pairs(self) -> Array:
+        """(3, p, p): variances of the covariances, the correlations, and those if truly zero."""
+        if "pairs" not in self.parts:
+            self.parts["pairs"] = self._pair_variances()
+        return self.parts["pairs"]
+
+    def cov(self, contrasts: sparse.csr_array) -> Array:
+        """Return the covariance of the rows' contrasts."""
+        on_marginal = contrasts[:, self._marginal_places]
+        if on_marginal.nnz == contrasts.nnz:
+            return on_marginal @ (on_marginal @ self.marginal).T
+        return self._between(contrasts)
+
+    def variances(self, contrasts: sparse.csr_array) -> Array:
+        """Return the variance of each row's contrast."""
+        on_marginal = contrasts[:, self._marginal_places]
+        if on_marginal.nnz == contrasts.nnz:
+            return np.asarray(on_marginal.multiply(on_marginal @ self.marginal).sum(axis=1)).ravel()
+        with serial_blas:
+            return self._source.variances(contrasts @ self._scaling)
+
+    def species_of(self, contrasts: sparse.csr_array) -> sparse.csr_array:
+        """(m, p): which species each contrast involves."""
+        return (abs(contrasts) @ self._owners) > 0
+
+    def contrast_df(self, contrasts: sparse.csr_array) -> Array:
+        """Return each contrast's degrees of freedom: the fewest among its species."""
+        rows, species = self.species_of(contrasts).nonzero()
+        df = np.full(contrasts.shape[0], self.df.max(), dtype=float)
+        np.minimum.at(df, rows, self.df[species])
+        if self.direction_df is not None:
+            layout = self.problem.layout
+            # One row for each contrast and species, of which few differ.
+            by_species = contrasts[:, : layout.n_coef].reshape(-1, layout.n_columns).tocoo()
+            used, compact = np.unique(by_species.row, return_inverse=True)
+            directions = np.zeros((len(used), layout.n_columns))
+            directions[compact, by_species.col] = by_species.data
+            distinct, which = np.unique(directions, axis=0, return_inverse=True)
+            np.minimum.at(df, used // layout.n_species, self.direction_df(distinct)[which.ravel()])
+        return df
+
+    @cached_property
+    def _source(self) -> Source:
+        return self.kind.source(self.problem, self.solution, self.options)
+
+    @property
+    def _marginal_places(self) -> Array:
+        return self.problem.layout.species_index.ravel()
+
+    @cached_property
+    def _owners(self) -> sparse.csr_array:
+        """(D, p): each parameter's species, with weights that sum to one."""
+        layout = self.problem.layout
+        by_coef = np.repeat(np.arange(layout.n_species), layout.n_columns)
+        species = np.concatenate([np.r_[by_coef, side] for side in layout.triangle])
+        entries = np.full(len(species), 0.5), (np.tile(np.arange(layout.size), 2), species)
+        return sparse.csr_array(entries, shape=(layout.size, layout.n_species))
+
+    @cached_property
+    def _scaling(self) -> sparse.csr_array:
+        factors = self.kind.error_factors(self.problem, self.solution.theta)
+        return sparse.diags_array(factors, format="csr")
+
+    def _select(self, places: Array) -> sparse.csr_array:
+        return sparse.eye_array(self.problem.layout.size, format="csr")[places]
+
+    @serial_blas
+    def _between(self, contrasts: sparse.csr_array) -> Array:
+        return self._source.cov(contrasts @ self._scaling)
+
+    @serial_blas
+    def _pair_variances(self) -> Array:
+        layout, theta = self.problem.layout, self.solution.theta
+        result = np.zeros((3, layout.n_species, layout.n_species))
+        a, b = np.triu_indices(layout.n_species, 1)
+        if len(a):
+            covariances = self._select(layout.sigma_index[a, b])
+            both = sparse.vstack([covariances, correlation_gradient(layout, theta)], "csr")
+            result[:2, a, b] = result[:2, b, a] = self.variances(both).reshape(2, -1)
+            variance = np.diag(layout.sigma(theta))
+            reliability = expected_information(self.problem.mu(theta), variance) * variance[:, None]
+            result[2] = 1 / (reliability @ reliability.T + 1e-300)
+        return result
+
+
+def correlation_gradient(layout: Layout, theta: Array) -> sparse.csr_array:
+    """Return the derivative in theta of each correlation above the diagonal, by rows."""
+    sigma, index = layout.sigma(theta), layout.sigma_index
+    a, b = np.triu_indices(layout.n_species, 1)
+    inverse = 1 / np.sqrt(sigma[a, a] * sigma[b, b])
+    half = sigma[a, b] * inverse / 2
+    values = np.r_[inverse, -half / sigma[a, a], -half / sigma[b, b]]
+    places = np.tile(np.arange(len(a)), 3), np.r_[index[a, b], index[a, a], index[b, b]]
+    return sparse.csr_array((values, places), shape=(len(a), layout.size))

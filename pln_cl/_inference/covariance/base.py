@@ -1,0 +1,76 @@
+"""What a covariance type must say, and what it may."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from pln_cl._estimation.prepared import Prepared
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options, Solution
+from pln_cl._utils.typing import Array
+
+
+class Source(Protocol):
+    """Anything that gives the covariance of linear contrasts of theta."""
+
+    def cov(self, contrasts: sparse.csr_array) -> Array: ...
+
+    def variances(self, contrasts: sparse.csr_array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CovarianceType(ABC):
+    """A ``cov_type``, with the settings that the user gave it.
+
+    Attributes
+    ----------
+    name : str
+    takes : tuple of str
+        Which of ``groups`` and ``n_tables`` it uses.
+    small_sample : bool
+        Whether it allows for few sites, and so is referred to t. If not, large joint tests warn,
+        and offer the ``remedy``.
+    from_model : bool
+        Whether it is expected under the model, and so is uncertain only through Sigma.
+    caveat : str
+        A note for the summary.
+    groups : ndarray of shape (n,), optional
+        A code from 0 for each site.
+    """
+
+    name: ClassVar[str]
+    takes: ClassVar[tuple[str, ...]] = ()
+    small_sample: ClassVar[bool] = False
+    from_model: ClassVar[bool] = False
+    remedy: ClassVar[str] = "Use cov_type='model'"
+    caveat: ClassVar[str] = ""
+
+    groups: Array | None = None
+    n_tables: int | None = None
+    n_jobs: int | None = None
+
+    @abstractmethod
+    def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
+        """Do the costly work."""
+
+    def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
+        """Return a warning for each way in which it fails on this table; raise if it must."""
+        return []
+
+    def error_factors(self, problem: Problem, theta: Array) -> Array:
+        """(D,): a small-sample factor on each standard error."""
+        return np.ones(len(theta))
+
+    def species_df(self, problem: Problem) -> Array:
+        """(p,): each species' degrees of freedom."""
+        return np.maximum(problem.seen.sum(axis=1) - problem.n_free, 1)
+
+    def direction_df(self, problem: Problem) -> Callable[[Array], Array] | None:
+        """Return what limits the degrees of freedom of (m, d) contrasts, if anything does."""
+        return None

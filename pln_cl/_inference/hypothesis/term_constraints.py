@@ -1,0 +1,52 @@
+"""The joint test that some of the design's columns affect none of some species."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pln_cl._estimation.prepared import without_separation
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solvers.marginal import fit_marginals
+from pln_cl._inference.cell_information import cell_derivatives, expected_information
+from pln_cl._inference.hypothesis.ratio import tested_contrasts
+from pln_cl._inference.hypothesis.wald import ScoreTest
+from pln_cl._utils.typing import Array
+
+
+def term_constraints(
+    whole: Problem, reduced: Problem, null_design: Array, species: Array
+) -> tuple[sparse.csr_array, dict[int, ScoreTest]]:
+    """Return the contrasts that have estimates, and score tests for the separated species.
+
+    A species that the term itself separates has an infinite coefficient, which is evidence that no
+    Wald statistic can carry. Its likelihood ratio would be far too large if it is rare.
+    """
+    contrasts, counts = tested_contrasts(reduced, null_design, species)
+    is_short = counts < whole.layout.n_columns - null_design.shape[1]
+    if not is_short.any():
+        return contrasts, {}
+    tests = _score_tests(whole.of_species(species[is_short]), null_design)
+    found = zip(species[is_short], counts[is_short], tests, strict=True)
+    return contrasts, {j: test for j, count, test in found if test.df > count}
+
+
+def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
+    null = without_separation(replace(problem, design=null_design))
+    fit = fit_marginals(null, tol=1e-5, n_particles=512)
+    mu = null.offset + fit.coef @ null_design.T
+    scores, _ = cell_derivatives(null.counts, mu, fit.variance, 512)
+    roots = np.sqrt(expected_information(mu, fit.variance, 20_000)) + 1e-150
+    df = replace(null, design=problem.design).n_free - null.n_free
+
+    def explained(design: Array, score: Array, root: Array) -> float:
+        weighted = design * root[:, None]
+        fitted = weighted @ np.linalg.lstsq(weighted, score / root, rcond=1e-7)[0]
+        return float(fitted @ fitted)
+
+    return [
+        ScoreTest(max(explained(problem.design, s, w) - explained(null_design, s, w), 0), int(h))
+        for s, w, h in zip(scores, roots, df, strict=True)
+    ]

@@ -1,0 +1,43 @@
+"""Notice data that can be fitted, but is probably not what the user meant."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._utils.messages import listing, warn
+
+_ENOUGH_SITES = 12  # to tell a pattern from chance
+_SERIAL_STEP = 1.25  # the mean step of site numbers, of which a fifth may have been left out
+_MISSED_TWOS = 5  # if so many are expected, none is seen in under 1% of tables
+
+
+def check_counts(counts: pd.DataFrame) -> None:
+    """Warn of totals or site numbers among the species, and of presences in place of counts."""
+    values = np.nan_to_num(counts.to_numpy())
+    if values.any(axis=1).sum() < _ENOUGH_SITES:
+        return
+    is_total = (2 * values == values.sum(axis=1, keepdims=True)).all(axis=0)
+    if is_total.sum() == 1:
+        warn(
+            f"{listing(counts.columns[is_total])} is the sum of the other species at every site. "
+            "If it is a column of totals, leave it out of the species.",
+            ValueWarning,
+        )
+    steps = np.diff(np.sort(values, axis=0), axis=0)
+    is_serial = (steps.min(axis=0) > 0) & (steps.mean(axis=0) < _SERIAL_STEP)
+    if is_serial.any():
+        warn(
+            f"{listing(counts.columns[is_serial])} holds consecutive numbers, a different one at "
+            "each site. If it numbers the sites, leave it out of the species.",
+            ValueWarning,
+        )
+    # Poisson counts have about n_ones^2 / (2 n_zeros) twos.
+    n_ones, n_zeros = (values == 1).sum(), (counts.to_numpy() == 0).sum()
+    if values.max() == 1 and n_ones**2 > 2 * _MISSED_TWOS * n_zeros:
+        warn(
+            "Every count is 0 or 1. The model is for counts: if these are presences and absences, "
+            "its results do not hold.",
+            ValueWarning,
+        )

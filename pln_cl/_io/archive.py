@@ -1,0 +1,191 @@
+"""The saved file's container: a zip of one JSON document and .npy arrays. Nothing in it is code."""
+
+from __future__ import annotations
+
+import datetime
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._io.atomic import replacing
+from pln_cl._utils.typing import Array
+from pln_cl._version import __version__
+
+FORMAT = "pln_cl fit"
+_DOCUMENT = "fit.json"
+
+
+def write(path: str | os.PathLike[str], contents: Mapping[str, Any], version: int) -> None:
+    """Write nested dicts and lists of plain values, arrays and pandas objects."""
+    arrays: list[Array] = []
+    document = {"format": FORMAT, "format_version": version, "written_by": __version__}
+    document["contents"] = _encode(dict(contents), arrays)
+    with (
+        replacing(path) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
+        with archive.open(_DOCUMENT, "w") as member:
+            member.write(json.dumps(document).encode())
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], int]:
+    """Return the contents and the version that `write` was given, if that is at most ``newest``."""
+    with Path(path).expanduser().open("rb") as file:
+        with damage_reported(path):
+            archive = zipfile.ZipFile(file)
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] != FORMAT:
+                raise ValueError(f"its format is {document['format']!r}")
+            version = document["format_version"]
+            newer = version > newest
+        if newer:
+            raise ValueError(
+                f"{os.fspath(path)!r} has format version {version}, from a "
+                f"newer pln_cl. This one ({__version__}) reads up to {newest}; upgrade it."
+            )
+        with damage_reported(path):
+            return _decode(document["contents"], archive), version
+
+
+@contextmanager
+def damage_reported(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+    ) as error:
+        raise ValueError(
+            f"{os.fspath(path)!r} is damaged, or is not a fit that pln_cl saved ({error}). Restore "
+            "it from a copy, or fit and save again."
+        ) from error
+
+
+def can_store(value: Any) -> bool:
+    try:
+        _encode(value, [], strict=True)
+    except TypeError:
+        return False
+    return True
+
+
+def _encode(value: Any, arrays: list[Array], strict: bool = False) -> Any:
+    """Return JSON whose objects have a "type". Unless strict, an unknown label becomes text."""
+
+    def tagged(kind: str, *parts: Any) -> dict[str, Any]:
+        return {"type": kind, "parts": [_encode(part, arrays, strict) for part in parts]}
+
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return [_encode(item, arrays, strict) for item in value]
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        arrays.append(value)
+        return {"type": "array", "member": f"{len(arrays) - 1}.npy"}
+    for kind, (cls, split, _) in _TYPES.items():
+        if isinstance(value, cls):
+            return tagged(kind, *split(value))
+    if strict:
+        raise TypeError(f"cannot store a {type(value).__name__}")
+    return str(value)
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value["type"] == "array":
+        # Reading the member whole makes zipfile verify its checksum.
+        return np.lib.format.read_array(
+            io.BytesIO(archive.read(value["member"])), allow_pickle=False
+        )
+    return _TYPES[value["type"]][2](*_decode(value["parts"], archive))
+
+
+def _values(labelled: Any) -> Any:
+    """Return the values of a Series or an Index as an array, a Categorical or a list."""
+    if isinstance(labelled.dtype, pd.CategoricalDtype):
+        return labelled.array
+    return (
+        labelled.to_numpy()
+        if isinstance(labelled.dtype, np.dtype) and labelled.dtype != object
+        else labelled.tolist()
+    )
+
+
+def _typed(cls: Any, values: Any, dtype: str, **options: Any) -> Any:
+    return cls(
+        values, dtype=dtype if isinstance(values, list) and dtype != "str" else None, **options
+    )
+
+
+# For each type: its class, how to take it apart, and how to put it together. Subclasses come first.
+_TYPES: dict[str, tuple[Any, Any, Any]] = {
+    "dict": (
+        dict,
+        lambda v: (list(v), list(v.values())),
+        lambda k, v: dict(zip(k, v, strict=True)),
+    ),
+    "tuple": (tuple, lambda v: v, lambda *items: items),
+    "objects": (np.ndarray, lambda v: [v.tolist()], lambda v: np.array(v, dtype=object)),
+    "timestamp": (datetime.datetime, lambda v: [v.isoformat()], pd.Timestamp),
+    "date": (datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
+    "interval": (pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
+    "period": (pd.Period, lambda v: (str(v), v.freqstr), pd.Period),
+    "categorical": (
+        pd.Categorical,
+        lambda v: (v.codes, v.categories, v.ordered),
+        pd.Categorical.from_codes,
+    ),
+    "range": (
+        pd.RangeIndex,
+        lambda v: (v.start, v.stop, v.step, v.name),
+        lambda *v: pd.RangeIndex(*v[:3], name=v[3]),
+    ),
+    "multiindex": (
+        pd.MultiIndex,
+        lambda v: [v.get_level_values(level) for level in range(v.nlevels)],
+        lambda *levels: pd.MultiIndex.from_arrays(levels),
+    ),
+    "index": (
+        pd.Index,
+        lambda v: (_values(v), str(v.dtype), v.name),
+        lambda values, dtype, name: _typed(pd.Index, values, dtype, name=name, tupleize_cols=False),
+    ),
+    "series": (
+        pd.Series,
+        lambda v: (_values(v), str(v.dtype)),
+        lambda values, dtype: _typed(pd.Series, values, dtype),
+    ),
+    "frame": (
+        pd.DataFrame,
+        lambda v: (v.index, v.columns, [column for _, column in v.items()]),
+        lambda index, columns, parts: (
+            pd.concat(parts, axis=1).set_axis(index).set_axis(columns, axis=1)
+        ),
+    ),
+}

@@ -1,0 +1,2 @@
+# The same kernel, built with other compiler flags: see setup.py.
+include "../_sampling.pyx"

@@ -1,0 +1,58 @@
+"""Importance-sampling EM for the composite likelihood.
+
+References
+----------
+Stoehr and Robin, Composite likelihood inference for the Poisson log-normal model.
+"""
+
+from __future__ import annotations
+
+from pln_cl._estimation.likelihood import site_loglikes
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options, Solution
+from pln_cl._estimation.solvers.isem import fit_isem, monte_carlo_shifts
+from pln_cl._estimation.solvers.plain import fit_plain
+from pln_cl._inference.covariance import FOR_LIKELIHOOD
+from pln_cl._inference.covariance.godambe import AtEstimate
+from pln_cl._methods.base import Method
+from pln_cl._utils.typing import Array
+
+
+class _ImportanceSampling(Method):
+    cov_types = FOR_LIKELIHOOD
+    draws_particles = True
+
+    def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:
+        return float(site_loglikes(problem, solution.theta, options.n_threads).sum())
+
+    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
+        # Models that are compared share their points, whatever their seeds.
+        return AtEstimate(problem, solution.theta, 0, options.n_threads).effective_dim()
+
+
+class Accelerated(_ImportanceSampling):
+    """The default: the paper's E-step, with quasi-Newton steps."""
+
+    name = "isem"
+    tol = 0.003
+    unsaved_extras = ("secants",)
+
+    def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
+        return fit_isem(problem, start, options)
+
+    def monte_carlo_draws(self, problem: Problem, solution: Solution, options: Options) -> Array:
+        return monte_carlo_shifts(problem, solution, options.seed, options.n_threads)
+
+
+class Plain(_ImportanceSampling):
+    """The algorithm as published."""
+
+    name = "isem-plain"
+    tol = 0.05
+    unsaved_extras = ("recent",)
+
+    def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
+        return fit_plain(problem, start, options)
+
+    def monte_carlo_draws(self, problem: Problem, solution: Solution, options: Options) -> Array:
+        return solution.extras["recent"]

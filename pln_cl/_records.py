@@ -1,0 +1,217 @@
+"""What a model is, and what a fit is. PLN and PLNResults are fronts over these records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.prepared import Prepared
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options, Solution
+from pln_cl._formula.design import Term
+from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._inference.covariance.assembled import Covariance
+from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inputs.dataset import Dataset
+from pln_cl._inputs.params import parameter_names
+from pln_cl._methods import Method
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Specification:
+    """A model: its data, its terms and its blocks. Arrays here are in the user's order.
+
+    Attributes
+    ----------
+    dataset : Dataset
+    prepared : Prepared
+        The same data in internal coordinates, with the blocks.
+    terms : list of Term
+    formula : FittedDesign, optional
+    frame : DataFrame or mapping, optional
+        The formula's data, for arguments that name a column later.
+    """
+
+    dataset: Dataset
+    prepared: Prepared
+    terms: list[Term]
+    formula: FittedDesign | None = None
+    frame: Any = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> Specification:
+        """Return the model without a formula, in which each column is a term."""
+        counts, exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
+        with serial_blas:
+            prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights)
+        terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
+        return cls(dataset=dataset, prepared=prepared, terms=terms)
+
+    def with_terms(self, names: Sequence[str]) -> Specification:
+        """Return the model with only some of its formula's terms, on the same rows and blocks."""
+        assert self.formula is not None
+        formula, exog, terms = self.formula.restricted(names, self.sites)
+        order, problem = self.prepared.coordinates.order, self.prepared.whole
+        smaller = self.of(replace(self.dataset, exog=exog), order, problem.blocks, problem.weights)
+        return replace(smaller, terms=terms, formula=formula, frame=self.frame)
+
+    @property
+    def sites(self) -> pd.Index:
+        return self.dataset.counts.index
+
+    @property
+    def species(self) -> pd.Index:
+        return self.dataset.counts.columns
+
+    @property
+    def columns(self) -> pd.Index:
+        return self.dataset.exog.columns
+
+    @property
+    def layout(self) -> Layout:
+        return self.prepared.whole.layout
+
+    @cached_property
+    def counts(self) -> Array:
+        """(n, p): NaN where missing."""
+        return self.dataset.counts.to_numpy()
+
+    @cached_property
+    def exog(self) -> Array:
+        """(n, d)."""
+        return self.dataset.exog.to_numpy()
+
+    @cached_property
+    def n_present(self) -> Array:
+        """(p,): the number of sites at which each species is found."""
+        return (self.counts > 0).sum(axis=0)
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """(D,): the parameters' names."""
+        return parameter_names(self.species, self.columns)
+
+    @cached_property
+    def estimable(self) -> Array:
+        """(D,): whether the data determine each parameter."""
+        return self.prepared.estimable(self.prepared.coordinates.to_user)
+
+    @property
+    def separated(self) -> Array:
+        """The places in ``names`` of the coefficients that have no finite estimate."""
+        return np.flatnonzero(~self.estimable[: self.layout.n_coef])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """A model, its solution, and a choice of covariance.
+
+    Attributes
+    ----------
+    computed : dict
+        ``params``, ``llf``, ``effective_dim`` and ``mcse``, once they are known. Most take passes
+        over the data, so fits that differ only in their covariance share them.
+    """
+
+    spec: Specification
+    method: Method
+    solution: Solution
+    options: Options
+    covariance: Covariance
+    use_t: bool
+    computed: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        spec: Specification,
+        method: Method,
+        solution: Solution,
+        options: Options,
+        cov_type: CovarianceType,
+        computed: dict[str, Any] | None = None,
+    ) -> Fit:
+        return cls(
+            spec=spec,
+            method=method,
+            solution=solution,
+            options=options,
+            covariance=Covariance(cov_type, spec.prepared.reduced, solution, options),
+            use_t=cov_type.small_sample,
+            computed={} if computed is None else computed,
+        )
+
+    def with_covariance(self, cov_type: CovarianceType) -> Fit:
+        return self.of(self.spec, self.method, self.solution, self.options, cov_type, self.computed)
+
+    @property
+    def cov_type(self) -> CovarianceType:
+        return self.covariance.kind
+
+    @property
+    def theta(self) -> Array:
+        """(D,): the estimates in internal coordinates."""
+        return self.solution.theta
+
+    @property
+    def params(self) -> Array:
+        """(D,): the estimates in the user's coordinates."""
+        return self._once("params", lambda *_: self.spec.prepared.user_params(self.theta))
+
+    @property
+    def variances(self) -> Array:
+        """(p,): the latent variances, in the user's order."""
+        return self.params[self.spec.layout.species_index[:, -1]]
+
+    @property
+    def corr(self) -> Array:
+        """(p, p): the latent correlations, in the user's order."""
+        sigma = self.spec.layout.sigma(self.params)
+        return sigma / np.sqrt(np.outer(self.variances, self.variances))
+
+    @cached_property
+    def df(self) -> Array:
+        """(D,): each parameter's degrees of freedom."""
+        return self.covariance.contrast_df(self.spec.prepared.coordinates.to_user)
+
+    @property
+    def llf(self) -> float:
+        return self._once("llf", self.method.loglike)
+
+    @property
+    def effective_dim(self) -> float:
+        return self._once("effective_dim", self.method.effective_dim)
+
+    @property
+    def cl_bic(self) -> float:
+        return self.llf - float(np.log(len(self.spec.sites))) * self.effective_dim / 2
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.effective_dim
+
+    @property
+    def mcse(self) -> Array:
+        """(D,): each parameter's Monte Carlo error."""
+        return self._once("mcse", self._monte_carlo_errors)
+
+    def _monte_carlo_errors(self, problem: Problem, solution: Solution, options: Options) -> Array:
+        draws = self.method.monte_carlo_draws(problem, solution, options)
+        in_user = self.spec.prepared.coordinates.to_user @ draws.T
+        spread = in_user.std(axis=1, ddof=min(len(draws) - 1, 1))
+        return np.where(self.spec.estimable, spread, np.nan)
+
+    def _once(self, name: str, compute: Callable[[Problem, Solution, Options], Any]) -> Any:
+        if name not in self.computed:
+            with serial_blas:
+                problem = self.spec.prepared.reduced
+                self.computed[name] = compute(problem, self.solution, self.options)
+        return self.computed[name]

@@ -1,0 +1,45 @@
+"""Check a request for a covariance against the method and the table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inputs.dataset import group_codes
+from pln_cl._inputs.frames import column
+from pln_cl._methods import Method
+from pln_cl._records import Specification
+from pln_cl._utils.messages import check_choice, check_integer, warn
+
+_FEWEST_SITES_PER_PARAMETER = 10  # simulated, for each of a block's parameters
+
+
+def choose_covariance(
+    spec: Specification,
+    method: Method,
+    cov_type: str | None,
+    groups: Any = None,
+    n_tables: int | None = None,
+    n_jobs: int | None = None,
+) -> CovarianceType:
+    """Check a request, and warn where its errors are known to fail."""
+    allowed = {kind.name: kind for kind in method.cov_types}
+    cov_type = method.cov_types[0].name if cov_type is None else cov_type
+    check_choice(f"With method={method.name!r}, cov_type", cov_type, allowed)
+    kind = allowed[cov_type]
+    if ("groups" in kind.takes) != (groups is not None):
+        raise ValueError("cov_type='cluster' and groups go together: give both, or neither.")
+    if n_tables is not None:
+        if "n_tables" not in kind.takes:
+            raise ValueError(f"cov_type={cov_type!r} simulates no tables; leave out n_tables.")
+        n_sites = _FEWEST_SITES_PER_PARAMETER * spec.prepared.whole.block_layout.size
+        n_tables = check_integer("n_tables", n_tables, -(-n_sites // len(spec.sites)))
+    if groups is not None:
+        groups = column(spec.frame, groups, "groups") if isinstance(groups, str) else groups
+        groups = group_codes(groups, spec.dataset)
+    chosen = kind(groups=groups, n_tables=n_tables, n_jobs=n_jobs)
+    for doubt in chosen.doubts(spec.prepared, spec.columns.tolist()):
+        warn(doubt, ValueWarning)
+    return chosen

@@ -1,0 +1,48 @@
+"""Gather the tables that the plots draw."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._plots import estimates
+from pln_cl._records import Fit
+from pln_cl._results.estimate_tables import coef_table, corr_table
+from pln_cl._results.lookup import column_places, species_places
+from pln_cl._utils.messages import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_coef(
+    fit: Fit, alpha: float, adjust: str | None, kind: str, terms: Any, species: Any, ax: Axes | None
+) -> Figure:
+    check_choice("kind", kind, ("map", "forest"))
+    spec, varies = fit.spec, np.ptp(fit.spec.exog, axis=0) > 0
+    if terms is None:
+        columns = np.flatnonzero(varies).tolist() or [0]
+    else:
+        columns = list(dict.fromkeys(j for js in column_places(spec, terms).values() for j in js))
+    rows = [spec.species[species_places(spec, species)], spec.columns[columns]]
+    table = coef_table(fit, alpha, adjust, intercept=not varies[columns].all())
+    table = table.reindex(pd.MultiIndex.from_product(rows))
+    if kind == "forest":
+        return estimates.forest(table, alpha, adjust, ax)
+    exog = spec.dataset.exog.iloc[:, columns]
+    return estimates.coefficient_map(table, exog.std().where(exog.nunique() > 2), alpha, adjust, ax)
+
+
+def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None) -> Figure:
+    table, names = corr_table(fit, alpha, adjust), fit.spec.species
+    chosen, (a, b) = species_places(fit.spec, species), np.triu_indices(len(names), 1)
+
+    def square(column: str) -> pd.DataFrame:
+        values = np.eye(len(names))
+        values[a, b] = values[b, a] = table[column]
+        return pd.DataFrame(values, names, names).iloc[chosen, chosen]
+
+    return estimates.correlation_map(square("coef"), square("pvalue_adj"), alpha, adjust, ax)

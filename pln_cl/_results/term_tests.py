@@ -1,0 +1,200 @@
+"""Test whole terms and compare nested models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+from pln_cl._estimation.coordinates import orthogonalise
+from pln_cl._estimation.prepared import without_separation
+from pln_cl._formula.design import Term
+from pln_cl._inference.covariance.godambe import AtEstimate
+from pln_cl._inference.hypothesis.bootstrap import resample
+from pln_cl._inference.hypothesis.joint import JointTest
+from pln_cl._inference.hypothesis.ratio import composite_ratio
+from pln_cl._inference.hypothesis.term_constraints import term_constraints
+from pln_cl._inference.hypothesis.wald import joint_test
+from pln_cl._inputs.constraints import parse_constraints
+from pln_cl._inputs.options import find_method, make_options
+from pln_cl._records import Fit, Specification
+from pln_cl._results import constraint_tests
+from pln_cl._results.lookup import find_term, species_places
+from pln_cl._results.outcomes import BootstrapResults, RatioTestResults, TermTestResults
+from pln_cl._utils.messages import check_integer, listing, warn
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+_NULL_FIT_TOL = 0.03  # standard errors; a fit that is only resampled from needs no more
+
+
+@serial_blas
+def wald_test_terms(
+    fit: Fit, species: Any, skip_single: bool, extra_constraints: Any, combine_terms: Any
+) -> TermTestResults:
+    terms = fit.spec.terms
+    chosen = np.sort(fit.spec.prepared.coordinates.rank[species_places(fit.spec, species)])
+    columns = {t.name: t.columns for t in terms if not (skip_single and len(t.columns) == 1)}
+    for word in combine_terms or []:
+        combined = [column for term in terms if word in term.name for column in term.columns]
+        if not combined:
+            raise ValueError(f"combine_terms: no term's name holds {word!r}.")
+        columns[f"{word} (combined)" if word in columns else word] = combined
+    outcomes = {name: _term_test(fit, name, places, chosen) for name, places in columns.items()}
+    for term in terms:
+        if term.name in outcomes:
+            _warn_if_absorbed(fit.spec, term, chosen)
+    for name, given in extra_constraints or []:
+        outcomes[name] = constraint_tests.constraint_test(
+            fit, *parse_constraints(given, fit.spec.names)
+        )
+    constraint_tests.warn_if_liberal(fit, max((t.df_num for t in outcomes.values()), default=0))
+    return TermTestResults(outcomes)
+
+
+def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> JointTest:
+    spec, prepared = fit.spec, fit.spec.prepared
+    null_design = _without(spec, columns)
+    contrasts, score_tests = term_constraints(
+        prepared.whole, prepared.reduced, null_design, species
+    )
+    if score_tests and fit.cov_type.groups is not None:
+        names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
+        warn(
+            f"The test of {name!r} leaves out the absences that separate {names}, because a "
+            "score test would ignore the clusters. It may miss an effect on those species.",
+            ValueWarning,
+        )
+        score_tests = {}
+    if contrasts.shape[0] == 0 and not score_tests:
+        warn(f"{name!r} cannot be tested: none of its coefficients has an estimate.", ValueWarning)
+        return JointTest("none", "none", np.nan, np.nan, 0, np.nan, np.nan)
+    effect = contrasts @ fit.theta
+    return joint_test(fit.covariance, contrasts, effect, fit.use_t, score_tests)
+
+
+def _warn_if_absorbed(spec: Specification, term: Term, species: Array) -> None:
+    """Warn if absences that the term would explain are explained by its interaction instead."""
+    above = [t for t in spec.terms if term.factors and set(term.factors) < set(t.factors)]
+    separated = species[spec.prepared.separated[species].any(axis=1)]
+    if not above or len(separated) == 0:
+        return
+    problem = spec.prepared.whole.of_species(separated)
+    interactions = [column for other in above for column in other.columns]
+
+    def seen_without(columns: list[int]) -> Array:
+        return without_separation(replace(problem, design=_without(spec, columns))).seen
+
+    by_term = seen_without([*interactions, *term.columns]) & ~seen_without(interactions)
+    absorbed = (by_term & ~seen_without(term.columns)).any(axis=1)
+    if absorbed.any():
+        names = listing(spec.species[spec.prepared.coordinates.order[separated[absorbed]]])
+        warn(
+            f"The test of {term.name!r} leaves out the absences that separate {names}, because "
+            f"{above[0].name!r} accounts for them. Centre the other covariate, or test the terms "
+            f"together with wald_test_terms(combine_terms=[{term.name!r}]).",
+            ValueWarning,
+        )
+
+
+@serial_blas
+def bootstrap_test(
+    fit: Fit,
+    term: str,
+    n_resamples: int,
+    seed: Any,
+    n_jobs: int | None,
+    disp: bool | None,
+) -> BootstrapResults:
+    spec, prepared = fit.spec, fit.spec.prepared
+    tested = find_term(spec, term)
+    null_design = _without(spec, tested.columns)
+    n_resamples = check_integer("n_resamples", n_resamples, 1)
+    if fit.cov_type.groups is not None:
+        raise ValueError(
+            "bootstrap_test simulates independent sites, so it would ignore the clusters. Use "
+            "wald_test_terms, which allows for them."
+        )
+    _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))
+    options = make_options(
+        find_method("isem"), seed, None, _NULL_FIT_TOL, None, fit.options.n_threads
+    )
+    found = resample(prepared.whole, null_design, n_resamples, options, n_jobs, disp)
+    if not found.null_converged:
+        warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
+    columns = {
+        "statistic": found.observed,
+        "pvalue": found.pvalues(),
+        "pvalue_adj": found.step_down(),
+    }
+    table = pd.DataFrame(columns).iloc[prepared.coordinates.rank]
+    table = table.set_axis(spec.species.rename("species"))
+    return BootstrapResults(
+        term, float(found.observed.sum()), found.joint_pvalue(), table, n_resamples
+    )
+
+
+@serial_blas
+def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
+    if not (fit.method.has_likelihood and restricted.method.has_likelihood):
+        raise ValueError("A variational fit has no likelihood to compare. Fit with method='isem'.")
+    if not (fit.solution.converged and restricted.solution.converged):
+        raise ValueError("Both fits must have converged. Raise maxiter, and fit again.")
+    _check_nested(fit.spec, restricted.spec)
+    if fit.spec.prepared.separated.sum() > restricted.spec.prepared.separated.sum():
+        warn(
+            "The added terms separate some species, which makes the likelihood ratio too large. "
+            "Use wald_test_terms or bootstrap_test.",
+            ValueWarning,
+        )
+    clusters = [fit.cov_type.groups, restricted.cov_type.groups]
+    groups = [codes for codes in clusters if codes is not None]
+    if len(groups) == 2 and not np.array_equal(*(pd.factorize(codes)[0] for codes in groups)):
+        raise ValueError("The fits have different clusters. Give both the same groups.")
+    null = AtEstimate.of(restricted.spec.prepared.reduced, restricted.solution, restricted.options)
+    design = fit.spec.prepared.whole.design
+    difference = 2 * (fit.llf - restricted.llf)
+    return RatioTestResults(
+        *composite_ratio(difference, null, design, groups[0] if groups else None)
+    )
+
+
+def _check_nested(large: Specification, small: Specification) -> None:
+    one, other = large.prepared.whole, small.prepared.whole
+    if one.n_sites != other.n_sites:
+        raise ValueError(
+            f"The fits use different data: {one.n_sites} and {other.n_sites} sites. Fit both to "
+            "the same rows, leaving out of both any row with a missing covariate."
+        )
+    if set(large.species) != set(small.species) or not np.array_equal(one.counts, other.counts):
+        raise ValueError(
+            "The fits use different data. Fit both to the same counts, in the same row order."
+        )
+    if not np.allclose(one.offset, other.offset):
+        raise ValueError("The fits have different offsets or missing counts. Give both the same.")
+    if not (
+        np.array_equal(one.blocks, other.blocks) and np.array_equal(one.weights, other.weights)
+    ):
+        raise ValueError(
+            "The fits have different blocks or weights. Give both the same block_size."
+        )
+    outside = small.exog - one.design @ (one.projector @ small.exog)
+    extra = np.linalg.norm(outside, axis=0) > 1e-8 * np.linalg.norm(small.exog, axis=0)
+    if extra.any():
+        raise ValueError(
+            "The models are not nested: the restricted one has "
+            f"{listing(small.columns[extra])}, which the other lacks. Call this on "
+            "the larger model, or compare their cl_bic."
+        )
+    if small.exog.shape == large.exog.shape:
+        raise ValueError(
+            "The models are the same, not nested: the restricted one must drop a term."
+        )
+
+
+def _without(spec: Specification, columns: list[int]) -> Array:
+    """Return the orthogonal design that lacks some columns."""
+    return orthogonalise(np.delete(spec.exog, columns, axis=1))[0]

@@ -1,2 +1,0 @@
-# The same kernel, built with other compiler flags: see setup.py.
-include "_sampling.pyx"

@@ -1,0 +1,140 @@
+"""Turn a Fit into the schema's contents, and back. Every key is spelt out on both sides."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+
+from pln_cl._estimation.solution import Options, Solution
+from pln_cl._formula.design import Term
+from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._inputs.dataset import Dataset
+from pln_cl._io.archive import can_store
+from pln_cl._methods import METHODS
+from pln_cl._records import Fit, Specification
+from pln_cl._saving import schema
+from pln_cl._utils.threads import default_threads
+
+
+def to_saved(fit: Fit) -> schema.Contents:
+    spec, options, solution, cov_type = fit.spec, fit.options, fit.solution, fit.cov_type
+    dataset, problem = spec.dataset, spec.prepared.whole
+    extras = {k: v for k, v in solution.extras.items() if k not in fit.method.unsaved_extras}
+    return {
+        "data": {
+            "counts": spec.counts,
+            "exog": spec.exog,
+            "offset": dataset.offset,
+            "exposure": dataset.exposure,
+            "log_offset": dataset.log_offset,
+            "species": spec.species,
+            "columns": spec.columns,
+            "all_sites": dataset.all_sites,
+            "kept": dataset.kept,
+        },
+        "blocks": {
+            "order": spec.prepared.coordinates.order,
+            "blocks": problem.blocks,
+            "weights": problem.weights,
+        },
+        "formula": None if spec.formula is None else _saved_formula(spec.formula),
+        "terms": [
+            schema.Term(
+                name=t.name, columns=t.columns, factors=t.factors, levels=t.levels, coding=t.coding
+            )
+            for t in spec.terms
+        ],
+        "method": fit.method.name,
+        "options": {
+            "maxiter": options.maxiter,
+            "tol": options.tol,
+            "seed": options.seed,
+            "n_particles": options.n_particles,
+        },
+        "fit": {
+            "theta": solution.theta,
+            "converged": solution.converged,
+            "history": solution.history,
+            "extras": extras,
+        },
+        "errors": {
+            "cov_type": cov_type.name,
+            "groups": cov_type.groups,
+            "n_tables": cov_type.n_tables,
+        },
+        "use_t": fit.use_t,
+        "covariance": {"own": fit.covariance.marginal, "pairs": fit.covariance.pairs},
+        "params": fit.params,
+        "llf": fit.llf,
+        "effective_dim": fit.effective_dim,
+        "mcse": fit.mcse,
+    }
+
+
+def _saved_formula(design: FittedDesign) -> schema.Formula:
+    return {
+        "formula": design.text,
+        "variables": design.variables,
+        "offset_variables": design.offset_variables,
+        "keywords": design.keywords,
+        "namespace": {name: value for name, value in design.namespace.items() if can_store(value)},
+    }
+
+
+def from_saved(saved: schema.Contents) -> Fit:
+    method, options, solution = METHODS[saved["method"]], saved["options"], saved["fit"]
+    errors, covariance = saved["errors"], saved["covariance"]
+    kind = {kind.name: kind for kind in method.cov_types}[errors["cov_type"]]
+    fit = Fit.of(
+        _specification(saved),
+        method,
+        Solution(solution["theta"], solution["converged"], solution["history"], solution["extras"]),
+        Options(
+            maxiter=options["maxiter"],
+            tol=options["tol"],
+            seed=options["seed"],
+            n_particles=options["n_particles"],
+            n_threads=default_threads(),
+        ),
+        kind(groups=errors["groups"], n_tables=errors["n_tables"]),
+        {
+            "params": saved["params"],
+            "llf": saved["llf"],
+            "effective_dim": saved["effective_dim"],
+            "mcse": saved["mcse"],
+        },
+    )
+    if not len(fit.theta) == len(fit.params) == len(fit.mcse) == fit.spec.layout.size:
+        raise ValueError("its estimates do not fit its data")
+    fit.covariance.parts.update(marginal=covariance["own"], pairs=covariance["pairs"])
+    return replace(fit, use_t=saved["use_t"])
+
+
+def _specification(saved: schema.Contents) -> Specification:
+    data, blocks, formula = saved["data"], saved["blocks"], saved["formula"]
+    sites = data["all_sites"][data["kept"]]
+    dataset = Dataset(
+        pd.DataFrame(data["counts"], sites, data["species"]),
+        pd.DataFrame(data["exog"], sites, data["columns"]),
+        data["offset"],
+        data["exposure"],
+        data["log_offset"],
+        data["all_sites"],
+        data["kept"],
+    )
+    spec = Specification.of(dataset, blocks["order"], blocks["blocks"], blocks["weights"])
+    if formula is None:
+        return spec
+    design = FittedDesign(
+        text=formula["formula"],
+        variables=formula["variables"],
+        namespace=formula["namespace"],
+        offset_variables=formula["offset_variables"],
+        keywords=formula["keywords"],
+    )
+    terms = [
+        Term(t["name"], t["columns"], t["factors"], t["levels"], t["coding"])
+        for t in saved["terms"]
+    ]
+    return replace(spec, formula=design, terms=terms)

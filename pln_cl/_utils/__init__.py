@@ -1,0 +1,1 @@
+"""What every layer needs: messages, memory, threads, parallel work and types."""

@@ -1,0 +1,122 @@
+"""The summary in its four formats, and the plots."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+from helpers import survey
+from matplotlib import pyplot
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+from pln_cl import PLN
+
+NAMES = ["<script>x</script>", "=SUM(A1)", 'a,"b"', r"$\bad{ & 5%_#^~", "[Pi-]"]
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    data = survey()
+    exog = data[["depth"]].rename(columns={"depth": "<b>&"}).assign(const=1)
+    return PLN(data[list("abcde")].set_axis(NAMES, axis=1), exog).fit()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_text(fitted):
+    summary = fitted.summary(alpha=0.1)
+    assert isinstance(summary, Summary)
+    text, row = str(summary), fitted.coef_table(0.1).loc["a", "depth"]
+    for part in ("CL-BIC:", f"{fitted.cl_bic:.1f}", "ESS", "Converged:", "var(e)", "[0.05"):
+        assert part in text
+    line = next(line for line in text.splitlines() if line.startswith("a:depth"))
+    expected = row[["coef", "se", "stat", "pvalue", "lower", "upper"]].tolist()
+    assert list(map(float, line.split()[1:])) == pytest.approx(expected, abs=6e-4)
+    assert "b:depth" not in str(fitted.summary(species="a"))
+    assert "a:depth" in str(summary_col([fitted]))
+
+
+def test_html_keeps_names_as_text(hostile):
+    for page in (hostile.summary().as_html(), hostile.summary().tables[1].as_html()):
+        assert "<script>" not in page
+        assert "<b>" not in page
+        assert "&lt;script&gt;x&lt;/script&gt;:&lt;b&gt;&amp;" in page
+
+
+def test_latex_keeps_names_as_text(hostile):
+    latex = hostile.summary().as_latex()
+    assert r"\$\textbackslash{}bad\{ \& 5\%\_\#\textasciicircum{}\textasciitilde{}" in latex
+    assert "\n[" not in latex
+    assert "<" not in latex
+
+
+def test_csv_keeps_names_as_text(hostile):
+    rows = list(csv.reader(io.StringIO(hostile.summary().as_csv())))
+    cells = [cell for row in rows for cell in row]
+    assert 'var(a,"b")' in cells
+    assert "'=SUM(A1):const" in cells
+    assert not any(cell.startswith("=") for cell in cells)
+    assert f"{hostile.llf:.1f}" in cells
+
+
+def test_the_map_shows_the_significant_cells(fitted):
+    _, ax = pyplot.subplots()
+    assert fitted.plot_coef(adjust="holm", ax=ax) is ax.figure
+    slopes = fitted.coef_table(adjust="holm", intercept=False)
+    shown = ax.images[0].get_array()
+    np.testing.assert_array_equal(~shown.mask.ravel(), slopes.pvalue_adj < 0.05)
+    assert shown[0, 2] > 0 > shown[1, 2]
+    assert [label.get_text() for label in ax.get_yticklabels()] == list("abcde")
+
+
+def test_the_correlation_map(fitted):
+    shown = fitted.plot_corr(species=["b", "a"]).axes[0].images[0].get_array()
+    assert shown.shape == (2, 2)
+    assert shown[0, 1] == fitted.corr.a["b"]
+
+
+def test_the_forest_shows_the_intervals(fitted):
+    _, ax = pyplot.subplots()
+    fitted.plot_coef(kind="forest", terms="depth", ax=ax)
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(
+        ends, fitted.coef_table().xs("depth", level="term")[["lower", "upper"]]
+    )
+    assert len(fitted.plot_coef(kind="forest", terms="soil").axes) == 2
+    with pytest.raises(ValueError, match="name one"):
+        fitted.plot_coef(kind="forest", ax=ax)
+
+
+@pytest.mark.parametrize("case", ["hostile", "separated", "one species", "vem"])
+def test_every_plot_renders(case, hostile, separated, data):
+    results = {"hostile": hostile, "separated": separated}.get(case)
+    results = results or (hostile.model.fit(method="vem") if case == "vem" else PLN(data.a).fit())
+    figures = results.plot_coef(), results.plot_coef(kind="forest"), results.plot_corr()
+    for figure in (*figures, results.plot_diagnostics(), results.plot_convergence()):
+        figure.canvas.draw()
+        assert all(map(has_data, figure.axes))
+
+
+def has_data(ax):
+    """Return whether a panel shows more than its frame and its guide lines."""
+    lines = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
+    points = [c.get_offsets() for c in ax.collections if len(c.get_paths())]
+    return bool(ax.images) or any(np.isfinite(xy).all(axis=1).any() for xy in lines + points)
+
+
+def test_empty_axes_have_no_data():
+    _, ax = pyplot.subplots()
+    ax.axhline(0), ax.scatter([], [])
+    assert not has_data(ax)
+
+
+def test_the_diagnostics_show_the_residuals_and_the_zeros(fitted):
+    qq, _, _, zeros = fitted.plot_diagnostics().axes
+    np.testing.assert_allclose(qq.lines[0].get_ydata(), np.sort(fitted.resid_quantile, axis=None))
+    drawn = np.vstack([points.get_offsets() for points in zeros.collections])
+    assert sorted(drawn[:, 1]) == sorted((fitted.model.endog == 0).sum(axis=0))

@@ -1,0 +1,188 @@
+"""Saved files, and pickles."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+from typing import get_type_hints, is_typeddict
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pln_cl
+from pln_cl import PLN
+from pln_cl._io import archive
+from pln_cl._saving import schema
+
+FIXTURES = Path(__file__).parents[1] / "saved"
+
+
+def assert_same(one, other, new):
+    for get in (
+        lambda r: r.coef_table(),
+        lambda r: r.corr_table(),
+        lambda r: r.conf_int(),
+        lambda r: r.cov_params(),
+        lambda r: r.wald_test_terms().table,
+        lambda r: r.predict(new),
+        lambda r: r.get_prediction().summary_frame(),
+        lambda r: r.resid_quantile,
+        lambda r: r.ess,
+    ):
+        pd.testing.assert_frame_equal(get(one), get(other), rtol=1e-12)
+    assert str(one.summary()) == str(other.summary())
+
+
+@pytest.fixture
+def reload(tmp_path):
+    def through_file(results):
+        results.save(tmp_path / "fit.pln")
+        return pln_cl.load(tmp_path / "fit.pln")
+
+    return through_file
+
+
+@pytest.fixture(scope="module")
+def saved(fitted, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.pln"
+    fitted.save(path)
+    return path
+
+
+def test_round_trips(fitted, separated, data, reload):
+    clustered = fitted.get_robustcov_results("cluster", groups=np.arange(90) // 2)
+    for results in (fitted, separated, clustered):
+        assert_same(results, reload(results), data[:4])
+        assert_same(results, pickle.loads(pickle.dumps(results)), data[:4])
+
+
+@pytest.mark.parametrize("method", ["vem", "isem-plain"])
+def test_other_methods(data, reload, method):
+    results = PLN(data[["c", "e"]].to_numpy()).fit(method=method, disp=False)
+    assert_same(results, reload(reload(results)), np.ones((2, 1)))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(np.arange(90) * 2, name="id"),
+        pd.date_range("2020-01-01", periods=90, tz="UTC"),
+        pd.MultiIndex.from_product([["x", "y"], range(45)]),
+        pd.CategoricalIndex(list("uvw") * 30),
+    ],
+    ids=lambda index: type(index).__name__,
+)
+def test_labels_and_designs_survive(data, reload, index):
+    knots = [9.5, 10.5]
+    data = data.set_axis(index).assign(soil=pd.Categorical(data.soil, ["sand", "clay", "loam"]))
+    data["band"], data["wet"] = pd.cut(data.effort, 2), data.noise > 0
+    results = PLN.from_formula(
+        "a:b ~ bs(depth, knots=knots) + soil + band + wet + np.log(effort)", data
+    ).fit()
+    del knots
+    loaded = reload(results)
+    pd.testing.assert_frame_equal(loaded.fittedvalues, results.fittedvalues, check_freq=False)
+    pd.testing.assert_frame_equal(loaded.predict(data[:2]), results.predict(data[:2]))
+
+
+def test_the_formula_runs_only_for_new_data(data, reload):
+    calls = []
+
+    def spy(x):
+        calls.append(1)
+        return x
+
+    results = PLN.from_formula("a:b ~ spy(depth) + soil", data).fit()
+    calls.clear()
+    loaded = reload(results)
+    loaded.summary(), loaded.predict(), loaded.wald_test_terms(), loaded.t_test_pairwise("soil")
+    assert not calls
+    pd.testing.assert_frame_equal(loaded.predict(data), results.fittedvalues)
+    spy = np.sqrt  # noqa: F811
+    with pytest.raises(ValueError, match="no longer gives the design"):
+        reload(results).predict(data)
+    del spy
+    with pytest.raises(ValueError, match=r"'spy'.*define it"):
+        pickle.loads(pickle.dumps(results)).predict(data)
+
+
+def test_format_1_still_opens(data):
+    results = pln_cl.load(FIXTURES / "format1.pln")
+    for name, table in {"coef": results.coef_table(), "corr": results.corr_table()}.items():
+        expected = pd.read_csv(FIXTURES / f"format1_{name}.csv", index_col=[0, 1])
+        pd.testing.assert_frame_equal(table, expected, rtol=1e-8)
+    new = pd.DataFrame({"depth": [10.0], "soil": ["loam"], "effort": [2.0]})
+    linear = np.array([1, 1, 0, 10]) @ results.coef + np.log(2)
+    np.testing.assert_allclose(results.predict(new, which="linear").iloc[0], linear)
+    assert "CL-BIC" in str(results.summary())
+
+
+@pytest.mark.parametrize("name", ["format1_cluster", "format1_jackknife"])
+def test_format_1_opens_for_other_methods_and_covariances(name):
+    expected = pd.read_csv(FIXTURES / f"{name}_coef.csv", index_col=[0, 1])
+    results = pln_cl.load(FIXTURES / f"{name}.pln")
+    pd.testing.assert_frame_equal(results.coef_table(), expected, rtol=1e-8)
+    assert results.cov_type in name
+
+
+def test_a_file_holds_the_schemas_keys(saved):
+    def check(contents, kind):
+        assert contents.keys() == kind.__annotations__.keys()
+        for key, part in get_type_hints(kind).items():
+            if is_typeddict(part):
+                check(contents[key], part)
+
+    contents, version = archive.read(saved, schema.VERSION)
+    assert version == schema.VERSION
+    check(contents, schema.Contents)
+    check(contents["formula"], schema.Formula)
+    check(contents["terms"][0], schema.Term)
+
+
+def test_an_older_file_passes_through_each_migration(saved, monkeypatch):
+    steps = {
+        schema.VERSION: lambda contents: contents | {"llf": 1.0},
+        schema.VERSION + 1: lambda contents: contents | {"llf": contents["llf"] + 1},
+    }
+    monkeypatch.setattr(schema, "MIGRATIONS", steps)
+    monkeypatch.setattr(schema, "VERSION", schema.VERSION + 2)
+    assert pln_cl.load(saved).llf == 2
+
+
+def test_a_failed_save_leaves_the_old_file(fitted, tmp_path, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit.pln").write_text("earlier")
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fitted.save(tmp_path / "fit.pln")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+@given(st.floats(0, 0.999), st.booleans())
+def test_damage_is_reported_or_harmless(fitted, saved, place, truncate):
+    raw = bytearray(saved.read_bytes())
+    at = int(place * len(raw))
+    raw[at] ^= 0xFF
+    damaged = saved.with_name("damaged.pln")
+    damaged.write_bytes(raw[:at] if truncate else raw)
+    try:
+        outcome = pln_cl.load(damaged).coef_table().equals(fitted.coef_table())
+    except ValueError as error:
+        outcome = "is damaged" in str(error)
+    assert outcome
+
+
+def test_foreign_and_newer_files(fitted, tmp_path):
+    path = tmp_path / "other"
+    path.write_bytes(pickle.dumps(fitted))
+    with pytest.raises(ValueError, match="not a fit"):
+        pln_cl.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("fit.json", json.dumps({"format": "pln_cl fit", "format_version": 99}))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        pln_cl.load(path)

@@ -1,0 +1,118 @@
+"""Threads, forks, interrupts, joblib and Dask change no result and never hang."""
+
+import multiprocessing
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pytest
+from helpers import survey, table
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pln_cl import PLN, select_terms
+from pln_cl._utils.parallel import parallel_map, threads_per_job
+from pln_cl._utils.threads import default_threads, serial_blas
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGINT")
+
+
+def fit(_=None):
+    results = PLN(*table(100, 10)).fit(n_threads=2)
+    return np.r_[results.params, results.bse]
+
+
+def many_fits(n_jobs):
+    data = survey()
+    results = PLN.from_formula("a:c ~ soil", data).fit()
+    jackknife = results.model.fit(method="vem", cov_type="jackknife", cov_kwds={"n_jobs": n_jobs})
+    return np.r_[
+        results.bootstrap_test("soil", 9, n_jobs=n_jobs, disp=False).table.to_numpy().ravel(),
+        select_terms("a:c ~ depth + soil", data, n_jobs=n_jobs, disp=False).table.cl_bic,
+        jackknife.bse,
+    ]
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return many_fits(1)
+
+
+def test_two_python_threads():
+    expected, before = fit(), threadpool_info()
+    with ThreadPoolExecutor(2) as pool:
+        for found in pool.map(fit, range(4)):
+            np.testing.assert_array_equal(found, expected)
+    assert threadpool_info() == before
+
+
+def test_any_thread_may_limit_blas_and_any_other_restore_it():
+    def limits():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        other.submit(serial_blas.__enter__).result()
+        with serial_blas:
+            other.submit(serial_blas.__exit__).result()
+            assert limits() == {1}
+        assert limits() == {2}
+
+
+@posix_only
+def test_forking_after_a_fit():
+    expected = fit()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        np.testing.assert_array_equal(pool.apply_async(fit).get(120), expected)
+
+
+@posix_only
+def test_ctrl_c_stops_a_long_fit():
+    script = (
+        "import numpy as np, pln_cl\n"
+        "counts = np.random.default_rng(0).negative_binomial(1, 0.2, (100, 20))\n"
+        "pln_cl.PLN(counts).fit(n_particles=65536, n_threads=2, disp=True)"
+    )
+    process = subprocess.Popen(
+        [sys.executable, "-c", script],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        while b"1step" not in (seen := process.stderr.read1()):
+            assert seen
+        process.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
+    finally:
+        process.kill()
+
+
+def test_joblib_workers(serial):
+    np.testing.assert_array_equal(many_fits(2), serial)
+
+
+def test_a_dask_cluster(serial):
+    distributed = pytest.importorskip("distributed")
+
+    def blas_threads(_):
+        import threadpoolctl
+
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+    }
+    with distributed.Client(**options) as client, joblib.parallel_config(backend="dask"):
+        np.testing.assert_array_equal(many_fits(None), serial)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+        assert threads_per_job(None) == 1
+        assert parallel_map(blas_threads, range(2), None, False, "") == [1, 1]
+
+
+def test_a_schedulers_thread_limit_is_respected(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    assert default_threads() == 7
