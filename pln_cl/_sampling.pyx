@@ -20,12 +20,13 @@ is M / 2, where
 
 A mu of minus infinity marks a count that is missing; it is integrated out exactly. A species
 index of -1 pads a short block in the same way. Python allocates the results and runs the threads.
+
+A block of one species needs no sampling: see quadrature.pxi and species.pxi, which are built here.
 """
 
 cimport cython
-from libc.math cimport INFINITY, log
-
-import numpy as np
+from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, log, sqrt
+from libc.string cimport memcpy, memset
 
 from pln_cl._kernel.simd cimport (
     LANES, cpu_lanes, if_below, prefetch, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
@@ -57,6 +58,9 @@ cdef struct Group:
     vec* scratch
 
 
+include "_kernel/arrays.pxi"
+include "_kernel/quadrature.pxi"
+include "_kernel/species.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"
 
@@ -67,10 +71,6 @@ TILE_SIZE = TILE
 def supported_lanes():
     """Return the widest vector of doubles that this processor can run."""
     return cpu_lanes()
-
-
-cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
-    return <double*>x + i
 
 
 cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
@@ -98,39 +98,47 @@ cdef class Cells:
         The share of the particles that come from N(m, S).
     """
 
-    cdef const double[:, :] counts, saturated, mu
-    cdef const Py_ssize_t[:, ::1] blocks
-    cdef const double[:, :, ::1] omega, points
-    cdef const int[:, :] first_tile, n_particles
+    cdef object arrays
+    cdef const double* counts
+    cdef const double* saturated
+    cdef const double* mu
+    cdef const double* omega
+    cdef const double* points
+    cdef const Py_ssize_t* blocks
+    cdef const int* first_tile
+    cdef const int* n_particles
     cdef double alpha
-    cdef Py_ssize_t k, n_sites, n_sums
+    cdef Py_ssize_t k, n_blocks, n_sites, n_tiles, n_sums
     cdef Group g
     cdef Sampler s
-    cdef double[::1] memory
     cdef vec* free
 
     def __init__(self, counts, saturated, mu, blocks, omega, points, first_tile, n_particles, alpha):
         cdef Py_ssize_t k = blocks.shape[1]
-        cells, n_tiles = (len(blocks), counts.shape[1]), len(points)
-        if not (
-            mu.shape == saturated.shape == counts.shape
-            and first_tile.shape == n_particles.shape == cells
-            and omega.shape == (len(blocks), k, k)
-            and points.shape[1:] == (k, TILE)
-            and n_tiles > 0 and n_tiles & (n_tiles - 1) == 0
-            and blocks.max() < len(counts)
-        ):
+        self.arrays = [
+            np.ascontiguousarray(array)
+            for array in (counts, saturated, mu, blocks, omega, points, first_tile, n_particles)
+        ]
+        counts, saturated, mu, blocks, omega, points, first_tile, n_particles = self.arrays
+        self.n_blocks, self.n_sites, self.n_tiles = len(blocks), counts.shape[1], len(points)
+        if self.n_tiles == 0 or self.n_tiles & (self.n_tiles - 1) or blocks.max() >= len(counts):
             raise ValueError("the kernel's arrays do not fit together")
-        self.counts, self.mu, self.blocks, self.omega = counts, mu, blocks, omega
-        self.points, self.first_tile, self.n_particles = points, first_tile, n_particles
-        self.saturated, self.alpha, self.n_sites = saturated, alpha, counts.shape[1]
+        self.counts, self.mu = doubles(counts, counts.shape), doubles(mu, counts.shape)
+        self.saturated = doubles(saturated, counts.shape)
+        self.blocks = <Py_ssize_t*>address(blocks, np.intp, (self.n_blocks, k))
+        self.omega = doubles(omega, (self.n_blocks, k, k))
+        self.points = doubles(points, (self.n_tiles, k, TILE))
+        self.first_tile = <int*>address(first_tile, np.intc, (self.n_blocks, self.n_sites))
+        self.n_particles = <int*>address(n_particles, np.intc, (self.n_blocks, self.n_sites))
+        self.alpha = alpha
         self.k = k
         # With many particles, the jump when the fit takes one step more should not be the main error.
         self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
 
-        self.memory = np.zeros(LANES * (4 * k * k + 12 * k + 2 * self.n_sums + (2 * k + 1) * VECS + 3))
-        self.free = <vec*>((<size_t>&self.memory[0] + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
+        memory = np.zeros(LANES * (4 * k * k + 12 * k + 2 * self.n_sums + (2 * k + 1) * VECS + 3))
+        self.arrays.append(memory)
+        self.free = <vec*>((<size_t>doubles(memory, memory.shape) + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
         self.g.y, self.g.mu, self.g.seen = self.take(k), self.take(k), self.take(k)
         self.g.saturated, self.g.m, self.g.W = self.take(k), self.take(k), self.take(k)
         self.g.pull, self.g.rate = self.take(k), self.take(k)
@@ -155,17 +163,18 @@ cdef class Cells:
             Sigma's upper triangle, by rows; A's upper triangle; K's diagonal.
         """
         cdef Py_ssize_t block, group, site, k = self.k
-        result = np.empty((self.blocks.shape[0], 2 + 2 * k + k * (k + 1), self.n_sites))
-        cdef double[:, :, ::1] out = result
+        result = np.empty((self.n_blocks, 2 + 2 * k + k * (k + 1), self.n_sites))
+        cdef double* out = doubles(result, result.shape)
+        cdef Py_ssize_t size = result[0].size
         with nogil:
-            for block in range(self.blocks.shape[0]):
+            for block in range(self.n_blocks):
                 for group in range((self.n_sites + LANES - 1) // LANES):
                     site = group * LANES
                     self.load(block, site)
-                    self.score_group(block, site, &out[block, 0, 0])
+                    self.score_group(block, site, out + block * size)
         return result
 
-    def moments(self, const double[:, :, ::1] centre, const double[:, :, :, ::1] precision):
+    def moments(self, centre, precision):
         """Return plain self-normalised moments under the caller's proposals (Algorithms 3 and 4).
 
         Parameters
@@ -183,22 +192,21 @@ cdef class Cells:
         """
         cdef Py_ssize_t block, group, site, at, i, a, b, k = self.k
         cdef Group* g = &self.g
-        shape = (self.blocks.shape[0], self.n_sites, k)
-        if np.shape(centre) != shape or np.shape(precision) != (*shape, k):
-            raise ValueError("the proposals do not fit the cells")
-        result = np.empty((self.blocks.shape[0], self.n_sums, self.n_sites))
-        cdef double[:, :, ::1] out = result
+        cdef const double* m = doubles(centre, (self.n_blocks, self.n_sites, k))
+        cdef const double* inverse = doubles(precision, (self.n_blocks, self.n_sites, k, k))
+        result = np.empty((self.n_blocks, self.n_sums, self.n_sites))
+        cdef double* out = doubles(result, result.shape)
         with nogil:
-            for block in range(self.blocks.shape[0]):
+            for block in range(self.n_blocks):
                 for group in range((self.n_sites + LANES - 1) // LANES):
                     site = group * LANES
                     self.load(block, site)
                     for i in range(LANES):
-                        at = min(site + i, self.n_sites - 1)
+                        at = block * self.n_sites + min(site + i, self.n_sites - 1)
                         for a in range(k):
-                            lane(g.m + a, i)[0] = centre[block, at, a]
+                            lane(g.m + a, i)[0] = m[at * k + a]
                             for b in range(a + 1):
-                                lane(g.G + a * k + b, i)[0] = precision[block, at, a, b]
+                                lane(g.G + a * k + b, i)[0] = inverse[(at * k + a) * k + b]
                     for a in range(k * k):
                         g.D[a] = g.G[a] - g.omega[a]
                     invert_cholesky(k, g.G)
@@ -207,7 +215,7 @@ cdef class Cells:
                         g.means[2 + a] = g.means[2 + a] + g.rate[a]
                         g.means[2 + k + a] = g.means[2 + k + a] + g.m[a]
                     for a in range(self.n_sums):
-                        self.store(&out[block, 0, 0], a, site, g.means[a])
+                        self.store(out, block * self.n_sums + a, site, g.means[a])
         return result
 
     def particles(self, Py_ssize_t n):
@@ -224,8 +232,9 @@ cdef class Cells:
         cdef Sampler* s = &self.s
         z, weights = np.zeros((self.n_sites, k, n)), np.zeros((self.n_sites, n))
         K = np.empty((self.n_sites, k * k))
-        cdef double[:, :, ::1] z_out = z
-        cdef double[:, ::1] weights_out = weights, K_out = K
+        cdef double* z_out = doubles(z, z.shape)
+        cdef double* weights_out = doubles(weights, weights.shape)
+        cdef double* K_out = doubles(K, K.shape)
         with nogil:
             for site in range(self.n_sites):
                 i = site % LANES
@@ -238,13 +247,13 @@ cdef class Cells:
                     draw(s, k, self.tile(0, site, tile), tile)
                     weigh(s, k, tile)
                     for r in range(TILE):
-                        weights_out[site, tile * TILE + r] = lane(s.w, r)[0]
+                        weights_out[site * n + tile * TILE + r] = lane(s.w, r)[0]
                         for a in range(k):
-                            z_out[site, a, tile * TILE + r] = (
+                            z_out[(site * k + a) * n + tile * TILE + r] = (
                                 lane(self.g.m + a, i)[0] + lane(s.delta + a * VECS, r)[0]
                             )
                 for a in range(k * k):
-                    K_out[site, a] = lane(self.g.K + a, i)[0]
+                    K_out[site * k * k + a] = lane(self.g.K + a, i)[0]
         return z, weights / weights.sum(axis=1, keepdims=True), K.reshape(-1, k, k)
 
     cdef void score_group(self, Py_ssize_t block, Py_ssize_t site, double* out) noexcept nogil:
@@ -265,16 +274,16 @@ cdef class Cells:
         cdef Py_ssize_t j, i, species, at
         cdef Group* g = &self.g
         cdef bint seen
-        g.omega = &self.omega[block, 0, 0]
+        g.omega = self.omega + block * self.k * self.k
         for j in range(self.k):
-            species = self.blocks[block, j]
+            species = self.blocks[block * self.k + j]
             for i in range(LANES):
-                at = min(site + i, self.n_sites - 1)
-                seen = species >= 0 and self.mu[species, at] != -INFINITY
+                at = species * self.n_sites + min(site + i, self.n_sites - 1)
+                seen = species >= 0 and self.mu[at] != -INFINITY
                 lane(g.seen + j, i)[0] = seen
-                lane(g.y + j, i)[0] = self.counts[species, at] if seen else 0
-                lane(g.saturated + j, i)[0] = self.saturated[species, at] if seen else 0
-                lane(g.mu + j, i)[0] = self.mu[species, at] if seen else 0
+                lane(g.y + j, i)[0] = self.counts[at] if seen else 0
+                lane(g.saturated + j, i)[0] = self.saturated[at] if seen else 0
+                lane(g.mu + j, i)[0] = self.mu[at] if seen else 0
         if site == 0:
             for j in range(self.k):
                 g.scratch[j] = splat(0)
@@ -290,7 +299,8 @@ cdef class Cells:
                 row[site + i] = lane(&value, i)[0]
 
     cdef inline const vec* tile(self, Py_ssize_t block, Py_ssize_t site, Py_ssize_t t) noexcept nogil:
-        return <const vec*>&self.points[(self.first_tile[block, site] ^ t) & (self.points.shape[0] - 1), 0, 0]
+        t = (self.first_tile[block * self.n_sites + site] ^ t) & (self.n_tiles - 1)
+        return <const vec*>(self.points + t * self.k * TILE)
 
     cdef inline void prepare(self, Py_ssize_t k) noexcept nogil:
         """Find the parts of the log-weights that do not depend on the particle."""
@@ -336,7 +346,7 @@ cdef class Cells:
         cdef vec total, scale, n = splat(1)
         self.prepare(k)
         for i in range(min(<Py_ssize_t>LANES, self.n_sites - site)):
-            self.select(i, self.n_particles[block, site + i], control)
+            self.select(i, self.n_particles[block * self.n_sites + site + i], control)
             lane(&n, i)[0] = s.n
             for a in range(n_sums):
                 s.sums[a] = splat(0)

@@ -28,7 +28,8 @@ def available_builds() -> list[ModuleType]:
 
 
 if TYPE_CHECKING:
-    Cells = _sampling.Cells
+    from pln_cl import _sampling as _widest
 else:
-    Cells = available_builds()[-1].Cells
+    _widest = available_builds()[-1]
+Cells, Species, count_derivatives = _widest.Cells, _widest.Species, _widest.count_derivatives
 TILE_SIZE = _sampling.TILE_SIZE

@@ -1,0 +1,314 @@
+# Maximise and profile one species' likelihood, by Newton's method on its exact derivatives.
+#
+# The parameters are d coefficients and the variance v. The likelihood is concave in the
+# coefficients, so they are eliminated, and the step in v is judged on what is left. That step is
+# taken in tau = sqrt(v + c), with c about the Poisson noise of a log-count: a rare species' ridge
+# is nearly straight in tau, and v = 0 is an ordinary bound.
+
+cdef enum:
+    MAX_BACKTRACKS = 30
+    MAX_PROFILE_STEPS = 100
+
+cdef double MOST_VARIANCE = 1e4  # one count of 1e9 among 10,000 zeros calls for less
+cdef double SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
+cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
+cdef double BOUND_TOLERANCE = 0.01
+
+
+@cython.final
+cdef class Species:
+    """Some species' own likelihoods. One thread uses an instance at a time.
+
+    Parameters
+    ----------
+    counts, offset : ndarray of shape (m, n)
+        An offset of minus infinity leaves its cell out.
+    design : ndarray of shape (n, d)
+        With columns of about unit size.
+    """
+
+    cdef object arrays
+    cdef const double* counts
+    cdef const double* offset
+    cdef const double* design
+    cdef Py_ssize_t m, n, d, n_free, n_groups, n_steps
+    # The species at hand: its cells in groups of LANES, and sums over them.
+    cdef vec* y
+    cdef vec* o
+    cdef vec* seen
+    cdef vec* x
+    cdef vec* sums
+    cdef double c, loglike, schur, decrement
+    # These have d + 1 entries, or rows, of which the last is v or tau.
+    cdef double* params
+    cdef double* before
+    cdef double* score
+    cdef double* step
+    cdef double* ridge
+    cdef double* tangent
+    cdef double* information
+    cdef double* factor
+
+    def __init__(self, counts, offset, design):
+        cdef Py_ssize_t m, n, d, size, n_groups
+        (m, n), d = counts.shape, design.shape[1]
+        self.m, self.n, self.d = m, n, d
+        self.counts, self.offset = doubles(counts, (m, n)), doubles(offset, (m, n))
+        self.design = doubles(design, (n, d))
+        size, n_groups = d + 1, (n + LANES - 1) // LANES
+        vectors = np.zeros(LANES * (n_groups * (3 + d) + size * (size + 1)))
+        numbers = np.zeros(size * (6 + 2 * size))
+        self.arrays = counts, offset, design, vectors, numbers
+        self.y = <vec*>doubles(vectors, vectors.shape)
+        self.o, self.seen, self.x = self.y + n_groups, self.y + 2 * n_groups, self.y + 3 * n_groups
+        self.sums = self.x + d * n_groups
+        self.params = doubles(numbers, numbers.shape)
+        self.before, self.score = self.params + size, self.params + 2 * size
+        self.step, self.ridge = self.params + 3 * size, self.params + 4 * size
+        self.tangent, self.information = self.params + 5 * size, self.params + 6 * size
+        self.factor = self.information + size * size
+
+    def maximise(self, start, double tol, Py_ssize_t maxiter):
+        """Climb from (m, d + 1) parameters until the next step is under ``tol`` standard errors.
+
+        Returns
+        -------
+        ndarray of shape (m, d + 4)
+            The parameters; the log-likelihood, less the saturated one; the last step's length; and
+            the number of steps.
+        """
+        cdef Py_ssize_t j, size = self.d + 1
+        cdef const double* first = doubles(start, (self.m, size))
+        result = np.empty((self.m, size + 3))
+        cdef double* out = doubles(result, result.shape)
+        self.n_free = self.d
+        with nogil:
+            for j in range(self.m):
+                self.load(j)
+                memcpy(self.params, first + j * size, size * sizeof(double))
+                self.climb(tol, maxiter)
+                memcpy(out, self.params, size * sizeof(double))
+                out[size], out[size + 1] = self.loglike, sqrt(self.decrement)
+                out[size + 2] = self.n_steps
+                out += size + 3
+        return result
+
+    def profile(self, start, floor, top):
+        """Find where the last coefficient's profile likelihood falls from ``top`` to ``floor``.
+
+        Parameters
+        ----------
+        start : ndarray of shape (m, d + 1)
+            The maximum; or, if that is at infinity, any point of the profile.
+        floor : ndarray of shape (m, 2)
+            For the lower and the upper bound; NaN to skip one.
+        top : ndarray of shape (m,)
+
+        Returns
+        -------
+        ndarray of shape (m, 2)
+            NaN where a bound was skipped or not found.
+        """
+        cdef Py_ssize_t j, side, size = self.d + 1
+        cdef const double* first = doubles(start, (self.m, size))
+        cdef const double* low = doubles(floor, (self.m, 2))
+        cdef const double* high = doubles(top, (self.m,))
+        result = np.full((self.m, 2), np.nan)
+        cdef double* out = doubles(result, result.shape)
+        self.n_free = self.d - 1
+        with nogil:
+            for j in range(self.m):
+                self.load(j)
+                for side in range(2):
+                    if low[2 * j + side] < high[j]:
+                        memcpy(self.params, first + j * size, size * sizeof(double))
+                        out[2 * j + side] = self.walk(2 * side - 1, low[2 * j + side], high[j])
+        return result
+
+    cdef void load(self, Py_ssize_t j) noexcept nogil:
+        """Pack the cells that species j has."""
+        cdef Py_ssize_t i, a, at = 0
+        cdef double logs = 0
+        memset(self.y, 0, (self.sums - self.y) * sizeof(vec))
+        for i in range(self.n):
+            if self.offset[j * self.n + i] == -INFINITY:
+                continue
+            lane(self.y, at)[0] = self.counts[j * self.n + i]
+            lane(self.o, at)[0], lane(self.seen, at)[0] = self.offset[j * self.n + i], 1
+            for a in range(self.d):
+                lane(self.x + at // LANES * self.d + a, at % LANES)[0] = self.design[i * self.d + a]
+            logs += 1 / (self.counts[j * self.n + i] + 0.5)
+            at += 1
+        self.n_groups, self.c = (at + LANES - 1) // LANES, logs / at if at else 1
+
+    cdef void evaluate(self) noexcept nogil:
+        """Set the log-likelihood, and its score and information in (coefficients, tau)."""
+        cdef Py_ssize_t group, a, b, d = self.d, size = self.d + 1
+        cdef Latent latent = latent_of(self.params[d])
+        cdef Count count
+        cdef vec mu, seen, weighted, loglike = splat(0)
+        cdef vec* score = self.sums + size * size
+        cdef const vec* x
+        memset(self.sums, 0, size * (size + 1) * sizeof(vec))
+        for group in range(self.n_groups):
+            x, mu, seen = self.x + group * d, self.o[group], self.seen[group]
+            for a in range(d):
+                mu = mu + self.params[a] * x[a]
+            count = integrate_count(self.y[group], mu, &latent)
+            loglike = loglike + count.loglike * seen
+            score[d] = score[d] + count.v * seen
+            self.sums[d * size + d] = self.sums[d * size + d] + count.v_v * seen
+            for a in range(d):
+                score[a] = score[a] + count.mu * x[a]
+                self.sums[d * size + a] = self.sums[d * size + a] + count.mu_v * x[a]
+                weighted = count.mu_mu * x[a]
+                for b in range(a + 1):
+                    self.sums[a * size + b] = self.sums[a * size + b] + weighted * x[b]
+
+        cdef double slope = 2 * sqrt(self.params[d] + self.c)  # of v in tau
+        cdef double* H = self.information
+        self.loglike = vsum(loglike)
+        for a in range(size):
+            self.score[a] = vsum(score[a])
+            for b in range(a + 1):
+                H[a * size + b] = vsum(self.sums[a * size + b]) * (slope if a == d else 1)
+                H[b * size + a] = H[a * size + b]
+        H[d * size + d] = H[d * size + d] * slope - 2 * self.score[d]
+        self.score[d] *= slope
+
+    cdef void factorise(self) noexcept nogil:
+        """Eliminate the free coefficients. Directions that no cell sees have no score, and stay."""
+        cdef Py_ssize_t a, b, k, size = self.d + 1
+        cdef double* L = self.factor
+        cdef double total, least = 1e-12
+        for a in range(self.n_free):
+            least += 1e-12 * self.information[a * size + a]
+        for a in range(self.n_free):
+            for b in range(a + 1):
+                total = self.information[a * size + b]
+                for k in range(b):
+                    total -= L[a * size + k] * L[b * size + k]
+                L[a * size + b] = total / L[b * size + b] if b < a else sqrt(max(total, 0) + least)
+        cdef const double* cross = self.information + self.d * size
+        self.schur = cross[self.d] - self.eliminate(cross, self.ridge)
+
+    cdef double eliminate(self, const double* right, double* out) noexcept nogil:
+        """Solve for the free coefficients. Return what that takes from the equation for tau."""
+        cdef Py_ssize_t a, k, size = self.d + 1
+        cdef double* L = self.factor
+        cdef double taken = 0
+        for a in range(self.n_free):
+            out[a] = right[a]
+            for k in range(a):
+                out[a] -= L[a * size + k] * out[k]
+            out[a] /= L[a * size + a]
+        for a in range(self.n_free - 1, -1, -1):
+            for k in range(a + 1, self.n_free):
+                out[a] -= L[k * size + a] * out[k]
+            out[a] /= L[a * size + a]
+            taken += out[a] * self.information[self.d * size + a]
+        return taken
+
+    cdef double complete(self, double* step, double change) noexcept nogil:
+        """Finish a step with a change in tau, held within bounds. Return the change."""
+        cdef Py_ssize_t a
+        cdef double tau = sqrt(self.params[self.d] + self.c)
+        change = max(change, -tau / 2, sqrt(self.c) - tau)
+        change = min(change, tau, sqrt(MOST_VARIANCE + self.c) - tau)
+        for a in range(self.n_free):
+            step[a] -= self.ridge[a] * change
+        step[self.d] = change
+        return change
+
+    cdef double plan(self) noexcept nogil:
+        """Set the next step and its squared length. Return the gain that it promises."""
+        cdef Py_ssize_t a
+        cdef double rest, change
+        self.factorise()
+        rest = self.score[self.d] - self.eliminate(self.score, self.step)
+        change = self.complete(self.step, rest / max(self.schur, 1e-12))
+        self.decrement = self.score[self.d] * change
+        for a in range(self.n_free):
+            self.decrement += self.score[a] * self.step[a]
+        self.decrement = fabs(self.decrement)
+        return (self.decrement + change * (rest - self.schur * change)) / 2
+
+    cdef void move(self, const double* origin, const double* step, double length) noexcept nogil:
+        cdef Py_ssize_t a, d = self.d
+        cdef double tau = sqrt(origin[d] + self.c), change = length * step[d]
+        for a in range(self.n_free):
+            self.params[a] = origin[a] + length * step[a]
+        self.params[d] = origin[d] + change * (2 * tau + change)
+        if self.params[d] < 1e-12 * self.c:
+            self.params[d] = 0
+
+    cdef bint climb(self, double tol, Py_ssize_t maxiter) noexcept nogil:
+        """Maximise over the free parameters. The last, short step is taken on trust."""
+        cdef Py_ssize_t _
+        cdef double gain, old, length
+        self.evaluate()
+        self.n_steps = 0
+        while True:
+            gain, old, length = self.plan(), self.loglike, 1
+            if self.decrement < tol * tol:
+                self.move(self.params, self.step, 1)
+                self.loglike += gain
+                return True
+            if self.n_steps == maxiter:
+                return False
+            self.n_steps += 1
+            memcpy(self.before, self.params, (self.d + 1) * sizeof(double))
+            for _ in range(MAX_BACKTRACKS):
+                self.move(self.before, self.step, length)
+                self.evaluate()
+                if self.loglike > old - (SURE_STEP if self.decrement < SURE_STEP else 0):
+                    break
+                length /= 3
+            else:
+                self.move(self.before, self.step, 0)
+                self.loglike = old
+                return False
+
+    cdef double walk(self, double side, double floor, double top) noexcept nogil:
+        """Follow the profile to one side, by Newton's method on the root of the likelihood ratio."""
+        cdef Py_ssize_t a, _, last = self.d - 1, size = self.d + 1
+        cdef const double* cross = self.information + last * size
+        cdef double goal = sqrt(2 * (top - floor)), inside = -INFINITY, outside = INFINITY
+        cdef double at, root, slope, bend, change, rest, reach
+        for _ in range(MAX_PROFILE_STEPS):
+            if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
+                return NAN
+            at, root = side * self.params[last], sqrt(2 * max(top - self.loglike, 0))
+            if root < goal:
+                inside = at
+            else:
+                outside = at
+
+            # How the other parameters follow the coefficient, and the profile's derivatives.
+            rest = cross[self.d] - self.eliminate(cross, self.tangent)
+            rest = rest / self.schur if self.schur > 0 and self.params[self.d] > 0 else 0
+            for a in range(last):
+                self.tangent[a] -= self.ridge[a] * rest
+            slope = cross[self.d] * self.step[self.d] - self.score[last]
+            bend = cross[last] - cross[self.d] * rest
+            for a in range(last):
+                slope += cross[a] * self.step[a]
+                bend -= cross[a] * self.tangent[a]
+
+            if root > 0.1 * goal and side * slope > 0:
+                change = (goal - root) * root / (side * slope)
+            else:
+                change = (goal - root) / sqrt(max(bend, 1e-12))
+            if fabs(goal - root) < BOUND_TOLERANCE and self.decrement < BOUND_TOLERANCE**2 * 10:
+                return side * (at + change)
+            reach = 2 + sqrt(self.params[self.d]) + fabs(at) / 2
+            change = min(max(change, -reach), reach)
+            if not inside <= at + change <= outside and fabs(goal - root) >= BOUND_TOLERANCE:
+                change = (inside + outside) / 2 - at
+
+            self.params[last] += side * change
+            for a in range(last):
+                self.step[a] = -side * change * (self.tangent[a] + self.ridge[a] * rest)
+            self.complete(self.step, -side * change * rest)
+            self.move(self.params, self.step, 1)
+        return NAN
