@@ -1,5 +1,7 @@
 """Build the compiled extensions. The metadata is in pyproject.toml."""
 
+import os
+import subprocess
 import sysconfig
 from glob import glob
 
@@ -10,26 +12,45 @@ from setuptools.command.build_ext import build_ext
 # The kernel is built once for any processor and, on x86-64, once more for each wider instruction
 # set. The package imports the widest build that the processor can run.
 WIDER = {
-    "pln_cl._kernel.sampling_avx2": ["-mavx2", "-mfma"],
-    "pln_cl._kernel.sampling_avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"],
+    "pln_cl._kernel.sampling_avx2": ["avx2", "fma"],
+    "pln_cl._kernel.sampling_avx512": ["avx2", "fma", "avx512f", "avx512dq"],
 }
 HEADERS = ["pln_cl/_sampling.pyx", *glob("pln_cl/_kernel/*.h"), *glob("pln_cl/_kernel/*.px[di]")]
 
+# The kernel's loops are vectors already: the compiler's own attempts only lengthen the build.
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-fno-tree-vectorize"]
+
 
 class BuildExt(build_ext):
-    """Choose the flags, and the builds, that this compiler understands."""
+    """Choose the flags and the builds for this compiler, and run them side by side."""
 
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:
-                flags = ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv", "-funroll-loops"]
-                extension.extra_compile_args = flags + WIDER.get(extension.name, [])
+                features = WIDER.get(extension.name, [])
+                extension.extra_compile_args = FLAGS + [f"-m{name}" for name in features]
+        # Set here, as an editable install resets the command's options.
+        self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
+
+    def build_extension(self, extension):
+        # A wheel may go to any machine, and gets every build. An editable install stays on this one.
+        if not self.editable_mode or self.runs_here(WIDER.get(extension.name, [])):
+            super().build_extension(extension)
+
+    def runs_here(self, features):
+        """Return whether this processor has the features, or True if the compiler cannot tell."""
+        command = [*getattr(self.compiler, "compiler", ["cc"]), "-march=native", "-dM", "-E", "-"]
+        try:
+            macros = subprocess.check_output(command, input="", text=True, stderr=subprocess.STDOUT)
+        except (OSError, subprocess.CalledProcessError):
+            return True
+        return all(f"__{name.upper()}__" in macros for name in features)
 
 
 names = ["pln_cl._sampling", "pln_cl._kernel.covering"]
 if sysconfig.get_platform().endswith("x86_64"):
-    names += WIDER
+    names[1:1] = WIDER  # the short build goes last
 
 setup(
     ext_modules=cythonize(
@@ -50,10 +71,13 @@ setup(
             "wraparound": False,
             "initializedcheck": False,
             "cdivision": True,
+            # Neither is used, and each adds much to the C that is compiled.
+            "binding": False,
+            "auto_pickle": False,
         },
     ),
     cmdclass={"build_ext": BuildExt},
     # With setuptools' default editable install, a clone named pln_cl would hide the package from
     # a script in the folder above it.
-    options={"build_ext": {"parallel": 2}, "editable_wheel": {"mode": "compat"}},
+    options={"editable_wheel": {"mode": "compat"}},
 )

@@ -5,7 +5,7 @@ the inverse of the block's Sigma, the kernel integrates over z given the cell's 
 
 1. ``fit_proposal`` finds a Gaussian N(m, S) close to p(z | y), for LANES sites at once.
 2. ``draw`` and ``weigh`` sample the paper's defensive mixture, alpha N(m, S) + (1 - alpha)
-   N(m, Sigma), with a fixed share of the points in each part, LANES particles at once.
+   N(m, Sigma), with a fixed share of the points in each part, FLOAT_LANES particles at once.
 3. ``write_scores`` turns weighted moments into the cell's score.
 
 The score in mu is E[omega z]. As E[y - lambda - omega z] = 0, it is also the mean of
@@ -25,11 +25,14 @@ A block of one species needs no sampling: see quadrature.pxi and species.pxi, wh
 """
 
 cimport cython
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from pln_cl._kernel.simd cimport (
-    LANES, cpu_lanes, if_below, prefetch, splat, vec, vexp, vlog, vmax, vmin, vsqrt, vsum,
+    FLOAT_LANES, LANES, cpu_lanes, fexp, fexp_excess, fif_below, flush_denormals, fsplat, fvec,
+    fvmax, fvmin, if_below, narrow_to, prefetch, restore_denormals, splat, sum_each, vec, vexp, vlog,
+    vmax, vmin, vsqrt, vsum,
 )
 
 # Cython has no syntax for a function's attributes, so C declares this one first.
@@ -51,18 +54,31 @@ cdef struct Group:
     vec* rate     # lambda(m)
     vec* G        # lower triangular, with G'G = S
     vec* G_wide   # likewise for Sigma
-    vec* D        # inv(S) - omega, lower triangle
+    vec* D        # inv(S) - omega; diagonal, unless the caller gives S
     vec* K
     vec* scales   # log p(y, m) - log N(m; m, S), then log |Sigma|^1/2 / |S|^1/2
-    vec* means    # log p(y), ESS, E[growth], E[rho], then Var[rho]'s lower triangle
+    vec* means    # log p(y), ESS, then the moments that ``accumulate`` sums
     vec* scratch
 
 
 include "_kernel/arrays.pxi"
+
+
+cdef double* doubles(array, tuple shape) except? NULL:
+    return <double*>address(array, np.float64, shape)
+
+
+cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
+    return <double*>x + i
+
+
 include "_kernel/quadrature.pxi"
 include "_kernel/species.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"
+
+# A smaller rate is sampled as this one times exp(shift), so that a float can hold it.
+cdef double LEAST_LOG_RATE = -30
 
 N_LANES = LANES
 TILE_SIZE = TILE
@@ -90,7 +106,7 @@ cdef class Cells:
     blocks : ndarray of shape (n_blocks, k)
     omega : ndarray of shape (n_blocks, k, k)
     points : ndarray of shape (n_tiles, k, TILE_SIZE)
-        Standard normal points; n_tiles is a power of two.
+        Standard normal points in single precision; n_tiles is a power of two.
     first_tile, n_particles : ndarray of shape (n_blocks, n_sites)
         A cell reads tiles ``first_tile ^ 0``, ``first_tile ^ 1``, ..., which keeps a Sobol
         sequence's balance wherever it starts.
@@ -103,7 +119,7 @@ cdef class Cells:
     cdef const double* saturated
     cdef const double* mu
     cdef const double* omega
-    cdef const double* points
+    cdef const float* points
     cdef const Py_ssize_t* blocks
     cdef const int* first_tile
     cdef const int* n_particles
@@ -127,7 +143,7 @@ cdef class Cells:
         self.saturated = doubles(saturated, counts.shape)
         self.blocks = <Py_ssize_t*>address(blocks, np.intp, (self.n_blocks, k))
         self.omega = doubles(omega, (self.n_blocks, k, k))
-        self.points = doubles(points, (self.n_tiles, k, TILE))
+        self.points = <float*>address(points, np.float32, (self.n_tiles, k, TILE))
         self.first_tile = <int*>address(first_tile, np.intc, (self.n_blocks, self.n_sites))
         self.n_particles = <int*>address(n_particles, np.intc, (self.n_blocks, self.n_sites))
         self.alpha = alpha
@@ -136,7 +152,7 @@ cdef class Cells:
         self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
 
-        memory = np.zeros(LANES * (4 * k * k + 12 * k + 2 * self.n_sums + (2 * k + 1) * VECS + 3))
+        memory = np.zeros(LANES * (7 * k * k + 16 * k + (1 + LANES) * self.n_sums + (2 * k + 1) * VECS + 3))
         self.arrays.append(memory)
         self.free = <vec*>((<size_t>doubles(memory, memory.shape) + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
         self.g.y, self.g.mu, self.g.seen = self.take(k), self.take(k), self.take(k)
@@ -145,9 +161,13 @@ cdef class Cells:
         self.g.G, self.g.G_wide = self.take(k * k), self.take(k * k)
         self.g.D, self.g.K = self.take(k * k), self.take(k * k)
         self.g.scales, self.g.scratch = self.take(2), self.take(4 * k)
-        self.g.means, self.s.sums = self.take(self.n_sums), self.take(self.n_sums)
-        self.s.delta, self.s.growth = self.take(k * VECS), self.take(k * VECS)
-        self.s.w = self.take(VECS)
+        self.g.means, self.s.sums = self.take(self.n_sums), <fvec*>self.take(LANES * self.n_sums)
+        self.s.delta, self.s.excess = <fvec*>self.take(k * VECS), <fvec*>self.take(k * VECS)
+        self.s.w = <fvec*>self.take(VECS)
+        cdef Coefficients* c = &self.s.c
+        c.G, c.G_wide = <float*>self.take(k * k), <float*>self.take(k * k)
+        c.D, c.slope, c.lean = <float*>self.take(k * k), <float*>self.take(k), <float*>self.take(k)
+        c.rate, c.shift = <float*>self.take(k), <float*>self.take(k)
 
     cdef vec* take(self, Py_ssize_t size) noexcept:
         self.free += size
@@ -166,12 +186,15 @@ cdef class Cells:
         result = np.empty((self.n_blocks, 2 + 2 * k + k * (k + 1), self.n_sites))
         cdef double* out = doubles(result, result.shape)
         cdef Py_ssize_t size = result[0].size
+        cdef unsigned mode
         with nogil:
+            mode = flush_denormals()
             for block in range(self.n_blocks):
                 for group in range((self.n_sites + LANES - 1) // LANES):
                     site = group * LANES
                     self.load(block, site)
                     self.score_group(block, site, out + block * size)
+            restore_denormals(mode)
         return result
 
     def moments(self, centre, precision):
@@ -209,10 +232,11 @@ cdef class Cells:
                                 lane(g.G + a * k + b, i)[0] = inverse[(at * k + a) * k + b]
                     for a in range(k * k):
                         g.D[a] = g.G[a] - g.omega[a]
+                        narrow_to(self.s.c.D + a * LANES, g.D[a])
                     invert_cholesky(k, g.G)
                     self.integrate(k, block, site, False)
                     for a in range(k):
-                        g.means[2 + a] = g.means[2 + a] + g.rate[a]
+                        g.means[2 + a] = g.means[2 + a] + g.rate[a] * (g.means[2 + k + a] + 1.0)
                         g.means[2 + k + a] = g.means[2 + k + a] + g.m[a]
                     for a in range(self.n_sums):
                         self.store(out, block * self.n_sums + a, site, g.means[a])
@@ -242,15 +266,15 @@ cdef class Cells:
                     self.load(0, site)
                     fit_proposal(&self.g, k)
                     self.prepare(k)
-                self.select(i, n, True)
+                self.select(i, n)
                 for tile in range(n // TILE):
-                    draw(s, k, self.tile(0, site, tile), tile)
-                    weigh(s, k, tile)
+                    draw(s, k, i, self.tile(0, site, tile), tile)
+                    weigh(s, k, i, tile, True)
                     for r in range(TILE):
-                        weights_out[site * n + tile * TILE + r] = lane(s.w, r)[0]
+                        weights_out[site * n + tile * TILE + r] = (<float*>s.w)[r]
                         for a in range(k):
                             z_out[(site * k + a) * n + tile * TILE + r] = (
-                                lane(self.g.m + a, i)[0] + lane(s.delta + a * VECS, r)[0]
+                                lane(self.g.m + a, i)[0] + (<float*>s.delta)[a * TILE + r]
                             )
                 for a in range(k * k):
                     K_out[site * k * k + a] = lane(self.g.K + a, i)[0]
@@ -271,23 +295,33 @@ cdef class Cells:
 
     cdef void load(self, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
         """Read LANES sites into the group; lanes past the end repeat the last site."""
-        cdef Py_ssize_t j, i, species, at
+        cdef Py_ssize_t j, species, at
         cdef Group* g = &self.g
-        cdef bint seen
+        cdef vec mu, zero = splat(0), missing = splat(-DBL_MAX)
         g.omega = self.omega + block * self.k * self.k
         for j in range(self.k):
             species = self.blocks[block * self.k + j]
-            for i in range(LANES):
-                at = species * self.n_sites + min(site + i, self.n_sites - 1)
-                seen = species >= 0 and self.mu[at] != -INFINITY
-                lane(g.seen + j, i)[0] = seen
-                lane(g.y + j, i)[0] = self.counts[at] if seen else 0
-                lane(g.saturated + j, i)[0] = self.saturated[at] if seen else 0
-                lane(g.mu + j, i)[0] = self.mu[at] if seen else 0
+            at = max(species, 0) * self.n_sites
+            mu = self.read(self.mu + at, site) if species >= 0 else splat(-INFINITY)
+            g.seen[j] = if_below(mu, missing, zero, splat(1))
+            g.mu[j] = if_below(mu, missing, zero, mu)
+            g.y[j] = if_below(mu, missing, zero, self.read(self.counts + at, site))
+            g.saturated[j] = if_below(mu, missing, zero, self.read(self.saturated + at, site))
         if site == 0:
             for j in range(self.k):
-                g.scratch[j] = splat(0)
+                g.scratch[j] = zero
             factor(self.k, g.omega, g.scratch, g.G_wide)
+            for j in range(self.k * self.k):
+                narrow_to(self.s.c.G_wide + j * LANES, g.G_wide[j])
+
+    cdef inline vec read(self, const double* row, Py_ssize_t site) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef vec value = splat(0)
+        if site + LANES <= self.n_sites:
+            return (<const vec*>(row + site))[0]
+        for i in range(LANES):
+            lane(&value, i)[0] = row[min(site + i, self.n_sites - 1)]
+        return value
 
     cdef inline void store(self, double* out, Py_ssize_t number, Py_ssize_t site, vec value) noexcept nogil:
         cdef Py_ssize_t i
@@ -298,41 +332,49 @@ cdef class Cells:
             for i in range(self.n_sites - site):
                 row[site + i] = lane(&value, i)[0]
 
-    cdef inline const vec* tile(self, Py_ssize_t block, Py_ssize_t site, Py_ssize_t t) noexcept nogil:
+    cdef inline const fvec* tile(self, Py_ssize_t block, Py_ssize_t site, Py_ssize_t t) noexcept nogil:
         t = (self.first_tile[block * self.n_sites + site] ^ t) & (self.n_tiles - 1)
-        return <const vec*>(self.points + t * self.k * TILE)
+        return <const fvec*>(self.points + t * self.k * TILE)
 
     cdef inline void prepare(self, Py_ssize_t k) noexcept nogil:
         """Find the parts of the log-weights that do not depend on the particle."""
         cdef Py_ssize_t a, b
         cdef Group* g = &self.g
-        cdef vec omega_m, gap, joint = splat(0), spread = splat(0)
+        cdef Coefficients* c = &self.s.c
+        cdef vec omega_m, log_rate, gap, joint = splat(0), spread = splat(0), ratio = splat(1)
         for a in range(k):
             omega_m = splat(0)
             for b in range(k):
                 omega_m = omega_m + g.omega[a * k + b] * g.m[b]
             g.pull[a] = g.y[a] - omega_m
-            g.rate[a] = vexp(vmax(g.mu[a] + g.m[a], splat(-200))) * g.seen[a]
+            log_rate = g.mu[a] + g.m[a]
+            g.rate[a] = vexp(vmax(log_rate, splat(-200))) * g.seen[a]
             # The deviance of rate from y, in a form where the error of exp cancels.
             gap = vlog(vmax(g.rate[a], splat(1e-100)) / vmax(g.y[a], splat(1)))
-            gap = gap + vmin(g.mu[a] + g.m[a] + 200.0, splat(0))
+            gap = gap + vmin(log_rate + 200.0, splat(0))
             joint = joint + g.saturated[a] + (g.y[a] * gap + (g.y[a] - g.rate[a]))
             joint = joint - 0.5 * omega_m * g.m[a]
-            spread = spread + vlog(g.G_wide[a * k + a] / g.G[a * k + a])
+            ratio = ratio * (g.G_wide[a * k + a] / g.G[a * k + a])
+            if a % 8 == 7 or a == k - 1:  # a longer product could overflow
+                spread, ratio = spread + vlog(ratio), splat(1)
+
+            narrow_to(c.slope + a * LANES, g.pull[a] - g.rate[a])
+            narrow_to(c.lean + a * LANES, g.W[a] - g.rate[a])
+            narrow_to(c.rate + a * LANES, vmax(g.rate[a], exp(LEAST_LOG_RATE) * g.seen[a]))
+            narrow_to(c.shift + a * LANES, vmin(log_rate - LEAST_LOG_RATE, splat(0)))
+            narrow_to(c.D + (a * k + a) * LANES, 0.5 * g.D[a * k + a])
+            for b in range(a + 1):
+                narrow_to(c.G + (a * k + b) * LANES, g.G[a * k + b])
         g.scales[0], g.scales[1] = joint - spread, spread
 
-    cdef inline void select(self, Py_ssize_t i, Py_ssize_t n, bint diagonal) noexcept nogil:
-        """Point the sampler at lane i of the group, to draw n particles."""
-        cdef Group* g = &self.g
+    cdef inline void select(self, Py_ssize_t i, Py_ssize_t n) noexcept nogil:
+        """Make the sampler ready to draw n particles for lane i of the group."""
         cdef Sampler* s = &self.s
         if n != s.n:
             s.n, s.n_narrow = n, <Py_ssize_t>(self.alpha * n + 0.5)
             s.log_narrow = log(<double>s.n_narrow / n)
             s.log_share = log(<double>(n - s.n_narrow) / n)
-        s.log_wide = s.log_share - lane(g.scales + 1, i)[0]
-        s.diagonal = diagonal
-        s.G, s.G_wide, s.D = lane(g.G, i), lane(g.G_wide, i), lane(g.D, i)
-        s.pull, s.rate, s.W = lane(g.pull, i), lane(g.rate, i), lane(g.W, i)
+        s.log_wide = s.log_share - lane(self.g.scales + 1, i)[0]
 
     cdef inline void integrate(
         self, Py_ssize_t k, Py_ssize_t block, Py_ssize_t site, bint control
@@ -342,26 +384,26 @@ cdef class Cells:
         cdef Sampler* s = &self.s
         cdef vec* means = self.g.means
         cdef vec* rho = means + 2 + k
-        cdef const double* ahead
+        cdef const float* ahead
         cdef vec total, scale, n = splat(1)
         self.prepare(k)
         for i in range(min(<Py_ssize_t>LANES, self.n_sites - site)):
-            self.select(i, self.n_particles[block * self.n_sites + site + i], control)
+            self.select(i, self.n_particles[block * self.n_sites + site + i])
             lane(&n, i)[0] = s.n
             for a in range(n_sums):
-                s.sums[a] = splat(0)
+                s.sums[a * LANES + i] = fsplat(0)
             for tile in range((s.n + TILE - 1) // TILE):
-                draw(s, k, self.tile(block, site + i, tile), tile)
+                draw(s, k, i, self.tile(block, site + i, tile), tile)
                 if (tile + 1) * TILE < s.n:
-                    ahead = <const double*>self.tile(block, site + i, tile + 1)
+                    ahead = <const float*>self.tile(block, site + i, tile + 1)
                 else:
-                    ahead = <const double*>self.tile(block, min(site + i + 1, self.n_sites - 1), 0)
-                for a in range(k * TILE // 8):  # the pool is larger than the fastest cache
-                    prefetch(ahead + 8 * a)
-                weigh(s, k, tile)
-                accumulate(s, k, control)
-            for a in range(n_sums):
-                lane(means + a, i)[0] = vsum(s.sums[a])
+                    ahead = <const float*>self.tile(block, min(site + i + 1, self.n_sites - 1), 0)
+                for a in range(k * TILE // 16):  # the pool is larger than the fastest cache
+                    prefetch(ahead + 16 * a)
+                weigh(s, k, i, tile, control)
+                accumulate(s, k, i, control)
+        for a in range(n_sums):
+            means[a] = sum_each(s.sums + a * LANES)
 
         total = means[0]
         scale = splat(1) / total
@@ -376,8 +418,8 @@ cdef class Cells:
     cdef inline void write_scores(self, Py_ssize_t k, Py_ssize_t site, double* out) noexcept nogil:
         cdef Py_ssize_t a, b, c, row = 2 + k, n_pairs = k * (k + 1) // 2
         cdef Group* g = &self.g
-        cdef vec* growth = g.means + 2
-        cdef vec* rho = growth + k
+        cdef vec* delta = g.means + 2
+        cdef vec* rho = delta + k
         cdef vec* V = rho + k
         cdef vec* t = g.scratch
         cdef vec* KV = g.scratch + k
@@ -386,8 +428,8 @@ cdef class Cells:
         self.store(out, 0, site, g.means[0])
         self.store(out, 1, site, g.means[1])
         for a in range(k):
+            V[packed(a, a)] = V[packed(a, a)] - (g.rate[a] - g.W[a] + (g.W[a] * delta[a] - rho[a]))
             rho[a] = rho[a] + (g.pull[a] - g.rate[a])
-            V[packed(a, a)] = V[packed(a, a)] - (g.rate[a] - g.W[a] + growth[a])
         for a in range(k):
             total = splat(0)
             for b in range(k):

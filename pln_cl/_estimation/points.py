@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.special import ndtri
@@ -73,7 +73,8 @@ def fresh_sampling(
     """Return independent draws, from a pool many times larger than one cell's share."""
     size = max(_POOL_SIZE, power_of_two(8 * n_particles))
     points = rng.standard_normal((size // TILE_SIZE, problem.blocks.shape[1], TILE_SIZE))
-    return replace(_spread(problem, points, rng).with_particles(n_particles), alpha=alpha)
+    sampling = _spread(problem, points.astype(np.float32), rng)
+    return replace(sampling.with_particles(n_particles), alpha=alpha)
 
 
 def affordable_particles(problem: Problem, budget: float, fewest: int, most: int) -> int:
@@ -93,13 +94,21 @@ def _spread(problem: Problem, points: Array, rng: np.random.Generator) -> Sampli
 @lru_cache(maxsize=8)
 def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
     rng = np.random.default_rng((*key, k))
-    # Half a step of the 30-bit grid keeps a point off zero, whose quantile is infinite.
-    uniform = qmc.Sobol(k, seed=rng).random(size) + 2.0**-31
+    # Each coordinate has one point in each of ``size`` equal strata, and takes its middle.
+    strata = (qmc.Sobol(k, seed=rng).random(size) * size).astype(np.intp)
     # The mixture's wide part takes a cell's last points, so each place in a tile must be typical.
-    order = np.arange(TILE_SIZE) ^ rng.integers(TILE_SIZE, size=(size // TILE_SIZE, 1))
-    tiles = np.take_along_axis(uniform.reshape(-1, TILE_SIZE, k), order[:, :, None], axis=1)
+    order = np.arange(size).reshape(-1, TILE_SIZE)
+    order ^= rng.integers(TILE_SIZE, size=(len(order), 1))
     # A vector that straddles two cache lines loads at half the speed.
-    memory = np.empty(tiles.size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    points = memory[start : start + tiles.size].reshape(-1, k, TILE_SIZE)
-    return ndtri(tiles.transpose(0, 2, 1), out=points)
+    memory = np.empty(strata.size + 16, dtype=np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    points = memory[start : start + strata.size].reshape(-1, k, TILE_SIZE)
+    points[:] = _normal_quantiles(size).take(strata).take(order, axis=0).transpose(0, 2, 1)
+    return points
+
+
+@cache
+def _normal_quantiles(size: int) -> Array:
+    """Return the middles of equally likely strata, scaled to make up for the tails that they cut."""
+    quantiles = ndtri((np.arange(size) + 0.5) / size)
+    return (quantiles / quantiles.std()).astype(np.float32)

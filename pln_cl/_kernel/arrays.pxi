@@ -15,11 +15,3 @@ cdef void* address(array, dtype, tuple shape) except? NULL:
     cdef void* start = view.buf
     PyBuffer_Release(&view)
     return start
-
-
-cdef double* doubles(array, tuple shape) except? NULL:
-    return <double*>address(array, np.float64, shape)
-
-
-cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
-    return <double*>x + i

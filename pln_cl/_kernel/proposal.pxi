@@ -38,28 +38,47 @@ cdef inline void factor(Py_ssize_t k, const double* omega, const vec* W, vec* G)
     invert_cholesky(k, G)
 
 
-cdef inline vec covariance(Py_ssize_t k, const vec* G, Py_ssize_t a, Py_ssize_t b) noexcept nogil:
-    """Return entry (a, b) of G'G."""
-    cdef Py_ssize_t c
-    cdef vec total = splat(0)
-    for c in range(max(a, b), k):
-        total = total + G[c * k + a] * G[c * k + b]
-    return total
-
-
-cdef inline void solve(Py_ssize_t k, const vec* G, vec* x) noexcept nogil:
-    """Overwrite x with G'G x."""
-    cdef Py_ssize_t a, b
-    cdef vec total
-    for a in range(k - 1, -1, -1):
-        total = splat(0)
-        for b in range(a + 1):
-            total = total + G[a * k + b] * x[b]
-        x[a] = total
+cdef inline void invert(Py_ssize_t k, const double* omega, const vec* W, vec* S) noexcept nogil:
+    """Find the lower triangle of S = inv(omega + diag(W)), by bordering, which takes no roots."""
+    cdef Py_ssize_t a, b, c
+    cdef vec total, pivot
+    cdef vec* row
     for a in range(k):
-        total = splat(0)
-        for b in range(a, k):
-            total = total + G[b * k + a] * x[b]
+        row, pivot = S + a * k, omega[a * k + a] + W[a]
+        for b in range(a):
+            total = splat(0)
+            for c in range(a):
+                total = total + S[max(b, c) * k + min(b, c)] * omega[a * k + c]
+            row[b] = total
+            pivot = pivot - total * omega[a * k + b]
+        row[a] = splat(1) / pivot
+        for b in range(a - 1, -1, -1):
+            total = row[b] * row[a]
+            for c in range(b + 1):
+                S[b * k + c] = S[b * k + c] + total * row[c]
+            row[b] = -total
+
+
+cdef inline void solve(
+    Py_ssize_t k, const double* omega, const vec* W, vec* x, vec* L
+) noexcept nogil:
+    """Overwrite x with inv(omega + diag(W)) x, by elimination in the k * k entries of L."""
+    cdef Py_ssize_t a, b, c
+    cdef vec total
+    for a in range(k):
+        for b in range(a + 1):
+            total = omega[a * k + a] + W[a] if b == a else splat(omega[a * k + b])
+            for c in range(b):
+                total = total - L[c * k + a] * L[b * k + c]
+            if b < a:
+                L[b * k + a], L[a * k + b] = total, total * L[b * k + b]
+                x[a] = x[a] - L[a * k + b] * x[b]
+            else:
+                L[a * k + a] = splat(1) / total
+    for a in range(k - 1, -1, -1):
+        total = x[a] * L[a * k + a]
+        for b in range(k - 1, a, -1):
+            total = total - L[b * k + a] * x[b]
         x[a] = total
 
 
@@ -84,14 +103,13 @@ cdef inline void fit_gaussian(Group* g, Py_ssize_t k) noexcept nogil:
         g.W[j] = g.W[j] * g.seen[j]
 
     for _ in range(MAX_NEWTON_STEPS):
-        factor(k, g.omega, g.W, g.G)
+        invert(k, g.omega, g.W, g.D)
         for j in range(k):
-            S[j] = covariance(k, g.G, j, j)
+            S[j] = g.D[j * k + j]
             damping[j] = one / (one + 0.5 * S[j] * S[j] * g.W[j])
             damped_W[j] = g.W[j] * damping[j]
             g.m[j] = g.y[j] - g.W[j] + damped_W[j] * (log_W[j] - g.mu[j] - 0.5 * S[j])
-        factor(k, g.omega, damped_W, g.G)
-        solve(k, g.G, g.m)
+        solve(k, g.omega, damped_W, g.m, g.G)
 
         change = splat(0)
         for j in range(k):
@@ -115,16 +133,12 @@ cdef inline void fit_proposal(Group* g, Py_ssize_t k) noexcept nogil:
     cdef vec* S = g.D
 
     fit_gaussian(g, k)
-    factor(k, g.omega, g.W, g.G)
-    for a in range(k):
-        for b in range(a + 1):
-            S[a * k + b] = covariance(k, g.G, a, b)
-            S[b * k + a] = S[a * k + b]
+    invert(k, g.omega, g.W, S)
     for a in range(k):
         for b in range(k):
             total = splat(0)
             for c in range(k):
-                total = total + g.omega[a * k + c] * S[c * k + b]
+                total = total + g.omega[a * k + c] * S[max(b, c) * k + min(b, c)]
             g.K[a * k + b] = total * g.seen[a]
 
     # The variational fit is too narrow for the long left tail of a small count, so widen it there.
@@ -132,6 +146,4 @@ cdef inline void fit_proposal(Group* g, Py_ssize_t k) noexcept nogil:
         g.scratch[a] = g.W[a] / (splat(1) + WIDEN * S[a * k + a])
     factor(k, g.omega, g.scratch, g.G)
     for a in range(k):
-        for b in range(a):
-            g.D[a * k + b] = splat(0)
         g.D[a * k + a] = g.scratch[a]

@@ -14,13 +14,13 @@
 #define LANES 1
 #elif defined(__AVX512F__)
 #define LANES 8
-#define X86(name) _mm512_##name##_pd
+#define X86(name) _mm512_##name
 #elif defined(__AVX2__)
 #define LANES 4
-#define X86(name) _mm256_##name##_pd
+#define X86(name) _mm256_##name
 #elif defined(__SSE2__)
 #define LANES 2
-#define X86(name) _mm_##name##_pd
+#define X86(name) _mm_##name
 #else
 #define LANES 2
 #endif
@@ -56,9 +56,9 @@ static inline vec if_below(vec a, vec b, vec yes, vec no) {
 
 #ifdef X86
 #include <immintrin.h>
-static inline vec vmin(vec a, vec b) { return X86(min)(a, b); }
-static inline vec vmax(vec a, vec b) { return X86(max)(a, b); }
-static inline vec vsqrt(vec x) { return X86(sqrt)(x); }
+static inline vec vmin(vec a, vec b) { return X86(min_pd)(a, b); }
+static inline vec vmax(vec a, vec b) { return X86(max_pd)(a, b); }
+static inline vec vsqrt(vec x) { return X86(sqrt_pd)(x); }
 #else
 static inline vec vmin(vec a, vec b) { return if_below(a, b, a, b); }
 static inline vec vmax(vec a, vec b) { return if_below(b, a, a, b); }

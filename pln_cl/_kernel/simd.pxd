@@ -11,5 +11,22 @@ cdef extern from "simd.h" nogil:
     vec vexp(vec x)
     vec vlog(vec x)
     double vsum(vec x)
-    void prefetch(const double* address)
+    void prefetch(const void* address)
     int cpu_lanes()
+
+
+cdef extern from "single.h" nogil:
+    # Cython writes a number as a double, which C refuses beside an fvec: wrap it in fsplat.
+    ctypedef float fvec
+    enum: FLOAT_LANES
+
+    fvec fsplat(float x)
+    fvec fif_below(fvec a, fvec b, fvec yes, fvec no)
+    fvec fvmin(fvec a, fvec b)
+    fvec fvmax(fvec a, fvec b)
+    fvec fexp(fvec x)
+    fvec fexp_excess(fvec x)
+    void narrow_to(float* out, vec x)
+    vec sum_each(const fvec* x)
+    unsigned flush_denormals()
+    void restore_denormals(unsigned before)
