@@ -35,9 +35,12 @@ from pln_cl._kernel.simd cimport (
     vmax, vmin, vsqrt, vsum,
 )
 
-# Cython has no syntax for a function's attributes, so C declares this one first.
+# Cython has no syntax for a function's attributes, so C declares these first.
 cdef extern from *:
-    "FLATTEN static void pln_score_five(void*, Py_ssize_t, Py_ssize_t, double*);"
+    """
+    FLATTEN static void pln_score_five(void*, Py_ssize_t, Py_ssize_t);
+    FLATTEN static void pln_add_five(void*);
+    """
 
 
 cdef struct Group:
@@ -58,6 +61,7 @@ cdef struct Group:
     vec* K
     vec* scales   # log p(y, m) - log N(m; m, S), then log |Sigma|^1/2 / |S|^1/2
     vec* means    # log p(y), ESS, then the moments that ``accumulate`` sums
+    vec* results  # as ``Cells.scores`` lays them out
     vec* scratch
 
 
@@ -72,10 +76,16 @@ cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
     return <double*>x + i
 
 
+cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
+    """Return the place of entry (a, b) in a lower triangle stored by rows."""
+    return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+
+
 include "_kernel/quadrature.pxi"
 include "_kernel/species.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"
+include "_kernel/totals.pxi"
 
 # A smaller rate is sampled as this one times exp(shift), so that a float can hold it.
 cdef double LEAST_LOG_RATE = -30
@@ -87,11 +97,6 @@ TILE_SIZE = TILE
 def supported_lanes():
     """Return the widest vector of doubles that this processor can run."""
     return cpu_lanes()
-
-
-cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
-    """Return the place of entry (a, b) in a lower triangle stored by rows."""
-    return max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
 
 
 @cython.final
@@ -124,9 +129,10 @@ cdef class Cells:
     cdef const int* first_tile
     cdef const int* n_particles
     cdef double alpha
-    cdef Py_ssize_t k, n_blocks, n_sites, n_tiles, n_sums
+    cdef Py_ssize_t k, n_blocks, n_sites, n_tiles, n_sums, n_results
     cdef Group g
     cdef Sampler s
+    cdef Totals totals
     cdef vec* free
 
     def __init__(self, counts, saturated, mu, blocks, omega, points, first_tile, n_particles, alpha):
@@ -151,10 +157,10 @@ cdef class Cells:
         # With many particles, the jump when the fit takes one step more should not be the main error.
         self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
+        self.n_results = 2 + 2 * k + k * (k + 1)
 
-        memory = np.zeros(LANES * (7 * k * k + 16 * k + (1 + LANES) * self.n_sums + (2 * k + 1) * VECS + 3))
-        self.arrays.append(memory)
-        self.free = <vec*>((<size_t>doubles(memory, memory.shape) + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
+        self.reserve(8 * k * k + 19 * k + (1 + LANES) * self.n_sums + (2 * k + 1) * VECS + 4)
+        self.g.results = self.take(self.n_results)
         self.g.y, self.g.mu, self.g.seen = self.take(k), self.take(k), self.take(k)
         self.g.saturated, self.g.m, self.g.W = self.take(k), self.take(k), self.take(k)
         self.g.pull, self.g.rate = self.take(k), self.take(k)
@@ -169,6 +175,13 @@ cdef class Cells:
         c.D, c.slope, c.lean = <float*>self.take(k * k), <float*>self.take(k), <float*>self.take(k)
         c.rate, c.shift = <float*>self.take(k), <float*>self.take(k)
 
+    cdef int reserve(self, Py_ssize_t size) except -1:
+        """Allocate aligned zeros, for ``take`` to hand out."""
+        memory = np.zeros(LANES * (size + 1))
+        self.arrays.append(memory)
+        self.free = <vec*>((<size_t>doubles(memory, memory.shape) + sizeof(vec) - 1) & ~(sizeof(vec) - 1))
+        return 0
+
     cdef vec* take(self, Py_ssize_t size) noexcept:
         self.free += size
         return self.free - size
@@ -182,20 +195,76 @@ cdef class Cells:
             Along axis 1: log p(y); the ESS; the score in mu; the score in
             Sigma's upper triangle, by rows; A's upper triangle; K's diagonal.
         """
-        cdef Py_ssize_t block, group, site, k = self.k
-        result = np.empty((self.n_blocks, 2 + 2 * k + k * (k + 1), self.n_sites))
+        cdef Py_ssize_t block, group, row
+        result = np.empty((self.n_blocks, self.n_results, self.n_sites))
         cdef double* out = doubles(result, result.shape)
-        cdef Py_ssize_t size = result[0].size
         cdef unsigned mode
         with nogil:
             mode = flush_denormals()
             for block in range(self.n_blocks):
                 for group in range((self.n_sites + LANES - 1) // LANES):
-                    site = group * LANES
-                    self.load(block, site)
-                    self.score_group(block, site, out + block * size)
+                    self.score_group(block, group * LANES)
+                    for row in range(self.n_results):
+                        self.store(out, block * self.n_results + row, group * LANES, self.g.results[row])
             restore_denormals(mode)
         return result
+
+    def sums(self, design, observed):
+        """Return the cells' ESS, and the rest of ``scores`` summed over each block's sites.
+
+        Parameters
+        ----------
+        design : ndarray of shape (d, n_sites)
+        observed : ndarray of shape (n_blocks,), or None
+            From 0 for an expected curvature to 1 for the observed one; None for no curvature.
+
+        Returns
+        -------
+        ess : ndarray of shape (n_blocks, n_sites)
+        sums : ndarray of shape (n_blocks, 1 + q + k (k + 1) / 2)
+            log p(y); the score in the block's q parameters; A's upper triangle.
+        curvature : ndarray of shape (n_blocks, q, q), which is empty if not asked for
+        """
+        cdef Py_ssize_t block, group, site, a, k = self.k, d = len(design), m = k * (k + 1) // 2
+        cdef Py_ssize_t width = 1 + k * d + 2 * m, q = 0 if observed is None else k * d + m
+        cdef Py_ssize_t size = width + (m * (d * (d + 1) // 2 + d * k) + m * (m + 1) // 2 if q else 0)
+        cdef Totals* s = &self.totals
+        cdef const double* x = doubles(design, (d, self.n_sites))
+        triangle = np.array(np.triu_indices(k), np.intp)
+        s.rows = <Py_ssize_t*>address(triangle, np.intp, (2, m))
+        s.columns, s.d = s.rows + m, d
+        cdef const double* shares = doubles(observed, (self.n_blocks,)) if q else NULL
+        self.reserve(d + k * (k + m + 1) + size)
+        s.x, s.A, s.G, s.AG = self.take(d), self.take(k * k), self.take(m * k), self.take(k)
+        s.score, s.mu_mu = self.take(width), NULL
+        if q:
+            s.mu_mu, s.mu_sigma = self.take(m * d * (d + 1) // 2), self.take(m * d * k)
+            s.sigma_sigma = self.free
+
+        ess, sums = np.empty((self.n_blocks, self.n_sites)), np.empty((self.n_blocks, width))
+        curvature = np.empty((self.n_blocks, q, q))
+        cdef double* ess_out = doubles(ess, ess.shape)
+        cdef double* sums_out = doubles(sums, sums.shape)
+        cdef double* curvature_out = doubles(curvature, curvature.shape)
+        cdef unsigned mode
+        with nogil:
+            mode = flush_denormals()
+            for block in range(self.n_blocks):
+                memset(s.score, 0, size * sizeof(vec))
+                s.observed = shares[block] if q else 0
+                for group in range((self.n_sites + LANES - 1) // LANES):
+                    site = group * LANES
+                    self.score_group(block, site)
+                    self.store(ess_out, block, site, self.g.results[1])
+                    for a in range(d):
+                        s.x[a] = self.read(x + a * self.n_sites, site)
+                    self.add_group(site)
+                for a in range(width):
+                    sums_out[block * width + a] = vsum(s.score[a])
+                if q:
+                    write_curvature(s, k, curvature_out + block * q * q)
+            restore_denormals(mode)
+        return ess, sums, curvature
 
     def moments(self, centre, precision):
         """Return plain self-normalised moments under the caller's proposals (Algorithms 3 and 4).
@@ -280,18 +349,32 @@ cdef class Cells:
                     K_out[site * k * k + a] = lane(self.g.K + a, i)[0]
         return z, weights / weights.sum(axis=1, keepdims=True), K.reshape(-1, k, k)
 
-    cdef void score_group(self, Py_ssize_t block, Py_ssize_t site, double* out) noexcept nogil:
+    cdef void score_group(self, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
+        self.load(block, site)
         if self.k == 5:
-            score_five(<void*>self, block, site, out)
+            score_five(<void*>self, block, site)
         else:
-            self.score_sized(self.k, block, site, out)
+            self.score_sized(self.k, block, site)
 
-    cdef inline void score_sized(
-        self, Py_ssize_t k, Py_ssize_t block, Py_ssize_t site, double* out
-    ) noexcept nogil:
+    cdef inline void score_sized(self, Py_ssize_t k, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
         fit_proposal(&self.g, k)
         self.integrate(k, block, site, True)
-        self.write_scores(k, site, out)
+        self.write_scores(k)
+
+    cdef void add_group(self, Py_ssize_t site) noexcept nogil:
+        cdef Py_ssize_t i, row
+        for i in range(self.n_sites - site, LANES):
+            for row in range(self.n_results):
+                lane(self.g.results + row, i)[0] = 0
+        if self.k == 5:
+            add_five(<void*>self)
+        else:
+            self.add_sized(self.k)
+
+    cdef inline void add_sized(self, Py_ssize_t k) noexcept nogil:
+        add_scores(&self.totals, k, self.g.results)
+        if self.totals.mu_mu != NULL:
+            add_curvature(&self.totals, k, self.g.results, self.g.K)
 
     cdef void load(self, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
         """Read LANES sites into the group; lanes past the end repeat the last site."""
@@ -415,18 +498,18 @@ cdef class Cells:
             for b in range(a + 1):
                 rho[k + packed(a, b)] = rho[k + packed(a, b)] - rho[a] * rho[b]
 
-    cdef inline void write_scores(self, Py_ssize_t k, Py_ssize_t site, double* out) noexcept nogil:
+    cdef inline void write_scores(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t a, b, c, row = 2 + k, n_pairs = k * (k + 1) // 2
         cdef Group* g = &self.g
         cdef vec* delta = g.means + 2
         cdef vec* rho = delta + k
         cdef vec* V = rho + k
-        cdef vec* t = g.scratch
-        cdef vec* KV = g.scratch + k
+        cdef vec* out = g.results
+        cdef vec* t = out + 2
+        cdef vec* KV = g.scratch
         cdef vec total, A
 
-        self.store(out, 0, site, g.means[0])
-        self.store(out, 1, site, g.means[1])
+        out[0], out[1] = g.means[0], g.means[1]
         for a in range(k):
             V[packed(a, a)] = V[packed(a, a)] - (g.rate[a] - g.W[a] + (g.W[a] * delta[a] - rho[a]))
             rho[a] = rho[a] + (g.pull[a] - g.rate[a])
@@ -435,26 +518,28 @@ cdef class Cells:
             for b in range(k):
                 total = total + g.omega[a * k + b] * g.m[b] + g.K[a * k + b] * rho[b]
             t[a] = total * g.seen[a]
-            self.store(out, 2 + a, site, t[a])
-            self.store(out, 2 + k + 2 * n_pairs + a, site, g.K[a * k + a])
+            out[2 + k + 2 * n_pairs + a] = g.K[a * k + a]
         for a in range(k):
             for b in range(k):
                 total = splat(0)
                 for c in range(k):
                     total = total + g.K[a * k + c] * V[packed(b, c)]
                 KV[b] = total
-            for b in range(a, k):
-                A = g.K[a * k + b] * g.W[b]
-                total = t[a] * t[b] - A
-                for c in range(k):
-                    total = total + KV[c] * g.K[b * k + c]
-                self.store(out, row, site, total * (0.5 if a == b else 1.0))
-                self.store(out, row + n_pairs, site, A)
-                row += 1
+            for b in range(k):  # with a fixed length, the compiler unrolls it
+                if b >= a:
+                    A = g.K[a * k + b] * g.W[b]
+                    total = t[a] * t[b] - A
+                    for c in range(k):
+                        total = total + KV[c] * g.K[b * k + c]
+                    out[row], out[row + n_pairs] = total * (0.5 if a == b else 1.0), A
+                    row += 1
 
 
-cdef void score_five "pln_score_five"(
-    void* cells, Py_ssize_t block, Py_ssize_t site, double* out
-) noexcept nogil:
-    """Score a group at the default block size, with every loop unrolled."""
-    (<Cells>cells).score_sized(5, block, site, out)
+# At the default block size, every loop is unrolled.
+
+cdef void score_five "pln_score_five"(void* cells, Py_ssize_t block, Py_ssize_t site) noexcept nogil:
+    (<Cells>cells).score_sized(5, block, site)
+
+
+cdef void add_five "pln_add_five"(void* cells) noexcept nogil:
+    (<Cells>cells).add_sized(5)

@@ -23,7 +23,7 @@ _SMALLEST_TASK, _LARGEST_TASK = 2**18, 2**22
 class Chunk(NamedTuple):
     """The cells of one task."""
 
-    blocks: slice
+    blocks: slice | Array
     sites: slice
 
 
@@ -56,6 +56,16 @@ class CellScores(NamedTuple):
     def total(self, design: Array) -> Array:
         """(c, q): each block's score."""
         return np.hstack([(self.mu @ design).reshape(len(self.mu), -1), self.sigma.sum(axis=2)])
+
+
+class Totals(NamedTuple):
+    """The kernel's results for C blocks, summed over the sites and not weighted."""
+
+    ess: Array  # (C, n)
+    loglike: Array  # (C,)
+    score: Array  # (C, q)
+    precision: Array  # (C, k (k + 1) / 2)
+    curvature: Array  # (C, q, q), or empty
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +102,7 @@ class EStep:
             with np.errstate(all="ignore"):
                 return chunk, work(chunk, cells)
 
-        return thread_map(run, chunks or self._chunks(), self.n_threads)
+        return thread_map(run, self._chunks() if chunks is None else chunks, self.n_threads)
 
     def map_scores(
         self, theta: Array, work: Callable[[Chunk, CellScores], Result]
@@ -118,16 +128,45 @@ class EStep:
                 total[chunk.blocks] += part
         return ess, sums
 
+    def totals(
+        self, theta: Array, blocks: Array | None = None, observed: Array | None = None
+    ) -> Totals:
+        """Return the sums of the sorted ``blocks``, or of all.
+
+        They have a curvature if ``observed`` is given. For each of the C blocks, that runs from 0
+        for the expected curvature to 1 for the observed.
+        """
+        problem = self.problem
+        blocks = np.arange(len(problem.blocks)) if blocks is None else blocks
+        q, m = problem.block_layout.size, len(problem.block_layout.multiplicity)
+        ess, sums = np.empty((len(blocks), problem.n_sites)), np.zeros((len(blocks), 1 + q + m))
+        curvature = np.zeros((len(blocks), *((0, 0) if observed is None else (q, q))))
+
+        def run(chunk: Chunk, cells: _kernel.Cells) -> tuple[Array, Array, Array]:
+            design = np.ascontiguousarray(problem.design[chunk.sites].T)
+            return cells.sums(design, None if observed is None else observed[chunk.blocks])
+
+        places = self._chunks(blocks)
+        chunks = [Chunk(blocks[place.blocks], place.sites) for place in places]
+        for place, (_, parts) in zip(places, self.map_cells(theta, run, chunks), strict=True):
+            ess[place] = parts[0]
+            sums[place.blocks] += parts[1]
+            curvature[place.blocks] += parts[2]
+        return Totals(ess, sums[:, 0], sums[:, 1 : 1 + q], sums[:, 1 + q :], curvature)
+
     def score(self, theta: Array) -> Array:
         """Return the composite score."""
-        _, (by_block,) = self.block_sums(theta, lambda scores, design: (scores.total(design),))
-        return self.problem.scatter(by_block * self.problem.weights[:, None])
+        return self.problem.scatter(self.totals(theta).score * self.problem.weights[:, None])
 
-    def _chunks(self) -> list[Chunk]:
-        n_blocks, n_sites = self.sampling.first_tile.shape
+    def _chunks(self, blocks: slice | Array = slice(None)) -> list[Chunk]:
+        """Split some blocks' cells into tasks, by their places among those blocks."""
+        n_particles = self.sampling.n_particles[blocks]
+        n_blocks, n_sites = n_particles.shape
+        if n_blocks == 0:
+            return []
         k = self.problem.blocks.shape[1]
         # The proposal and the sums cost about as much as 64 particles.
-        cell_cost = (self.sampling.n_particles.mean() + 64) * k * (1 + k / 16)
+        cell_cost = (n_particles.mean() + 64) * k * (1 + k / 16)
         total = cell_cost * n_blocks * n_sites
         n_tasks = max(min(total / _SMALLEST_TASK, 4), total / _LARGEST_TASK, 1)
         if n_tasks <= n_blocks:

@@ -30,7 +30,7 @@ def block_hessians(estep: EStep, theta: Array) -> Array:
     hessians = np.zeros((len(problem.blocks), local.size, local.size))
     coef, sigma = slice(local.n_coef), slice(local.n_coef, None)
     for chunk, (mu_mu, mu_sigma, sigma_sigma) in block_particles(estep, theta, _cell_hessians):
-        x, hessian = problem.design[chunk.sites], hessians[chunk.blocks.start]
+        x, hessian = problem.design[chunk.sites], hessians[chunk.blocks][0]
         cross = np.einsum("iae,iu->aue", mu_sigma, x).reshape(local.n_coef, sigma_sigma.shape[0])
         hessian[coef, coef] += np.einsum("iab,iu,iv->aubv", mu_mu, x, x).reshape(
             len(cross), len(cross)

@@ -38,7 +38,7 @@ def block_particles(
 
     def run(chunk: Chunk, cells: _kernel.Cells) -> Result:
         z, weights, gain = cells.particles(n_particles)
-        block = chunk.blocks.start
+        block = np.arange(len(omega))[chunk.blocks][0]
         here = problem.blocks[block], chunk.sites
         gain = gain + np.eye(k) * np.isneginf(mu[here].T)[:, :, None]
         return work(Particles(z, weights, gain, counts[here].T, mu[here].T, omega[block]))

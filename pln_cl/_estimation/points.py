@@ -57,6 +57,11 @@ class Sampling:
         counts = np.broadcast_to(np.asarray(n_particles, dtype=np.intc), self.first_tile.shape)
         return replace(self, n_particles=counts)
 
+    def differs_from(self, other: Sampling) -> Array:
+        """Return the blocks whose particles are not those of another sampling with the same key."""
+        changed = (self.n_particles != other.n_particles).any(axis=1)
+        return np.flatnonzero(changed | (len(self.points) != len(other.points)))
+
 
 def sobol_sampling(problem: Problem, n_particles: Array | int, *key: int) -> Sampling:
     """Return scrambled Sobol points, which the integers of ``key`` determine."""

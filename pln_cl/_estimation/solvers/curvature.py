@@ -1,65 +1,100 @@
-"""An approximation, block by block, to minus the Hessian of the composite likelihood.
+"""The curvature of the composite likelihood, summed from the blocks' (`_kernel/totals.pxi`).
 
-It only scales the steps, so it does not affect the estimates. It is a mix of two positive
-semi-definite matrices that fail in different places: the outer product of the scores (the paper's
-H), which is noisy and has rank n at most, and the information of a Gaussian working model.
+It only scales the steps, so it does not affect the estimates.
 """
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
-from pln_cl._estimation.estep import CellScores
-from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.problem import Problem
 from pln_cl._utils.typing import Array
 
-_OUTER_SHARE = 0.2  # enough to see what the working model misses, without the outer product's noise
+# An observed curvature in Sigma may be negative. Where it stands for a standard error, it is raised
+# to this share of a Gaussian model's.
+_LEAST_SHARE = 0.1
 
 
-def block_curvature(scores: CellScores, design: Array) -> Array:
-    """(c, q, q): the curvature of each block."""
-    by_site = scores.by_site(design)
-    outer = by_site @ by_site.transpose(0, 2, 1)
-    return _OUTER_SHARE * outer + (1 - _OUTER_SHARE) * _working_information(scores, design)
+class Curvature:
+    """The sum of the blocks' curvatures, and what is derived from it.
 
+    Parameters
+    ----------
+    problem : Problem
+    sigma : ndarray of shape (p, p)
+    by_block : ndarray of shape (C, q, q)
+    precision : ndarray of shape (C, k (k + 1) / 2)
+        The triangle of each block's A, summed over the sites.
 
-def _working_information(scores: CellScores, design: Array) -> Array:
-    """Return the information of working responses with precision A.
-
-    Their mean moves with mu and, by K_jj^2 / 2, with each variance. For a rare species that makes
-    the ridge along which mu + sigma^2 / 2 is constant.
+    Attributes
+    ----------
+    metric : ndarray of shape (p, p)
+        An A such that the curvature in Sigma is roughly A x A / 2.
+    coef_inverse : ndarray of shape (p, d, d)
+        The inverse of the part for each species' coefficients.
+    ridge : ndarray of shape (p, d)
+        How far a species' best coefficients fall as its variance rises.
+    along_ridge : ndarray of shape (p,)
+        The curvature in its variance when they do.
     """
-    c, k, n = scores.mu.shape
-    d = design.shape[1]
-    layout, square, first, second, halves = _indices(k, d)
-    variances = np.diag(layout.sigma_index)
-    A, ridge = scores.precision, scores.gain**2 / 2
-    information = np.zeros((c, layout.size, layout.size))
-    coef, sigma = slice(layout.n_coef), slice(layout.n_coef, None)
 
-    products = (design[:, :, None] * design[:, None, :]).reshape(n, d * d)
-    by_pair = (A @ products)[:, square].reshape(c, k, k, d, d)
-    information[:, coef, coef] = by_pair.transpose(0, 1, 3, 2, 4).reshape(c, k * d, k * d)
+    def __init__(self, problem: Problem, sigma: Array, by_block: Array, precision: Array) -> None:
+        layout, local, weights = problem.layout, problem.block_layout, problem.weights[:, None]
+        self.problem, self._sigma, self._by_block = problem, sigma, by_block
 
-    squares = (A @ A.transpose(0, 2, 1)).reshape(c, -1)
-    information[:, sigma, sigma] = (squares[:, first] + squares[:, second]) * halves
+        padded = np.hstack([np.zeros((len(precision), local.n_coef)), precision])
+        metric = layout.sigma(problem.scatter(padded * weights))
+        pair_weight = np.median(problem.coverage[layout.n_coef :])
+        scale = (pair_weight / problem.n_sites) ** 0.25 / np.sqrt(problem.species_weight)
+        metric = metric * np.outer(scale, scale)
+        self.metric = metric + np.diag(1e-8 * np.diag(metric) + 1e-8)
+        least = _LEAST_SHARE * np.outer(np.diag(self.metric), np.diag(self.metric))
+        diagonal = layout.sigma(problem.scatter(np.einsum("caa->ca", by_block) * weights))
+        self._pair_scale = np.sqrt(np.maximum(diagonal, least) / layout.sigma(problem.coverage))
 
-    A_ridge = A[:, square] * ridge[:, :, None, :]
-    cross = (A_ridge.reshape(c, k * k, n) @ design).reshape(c, k, k * d)
-    information[:, variances, coef] = cross
-    information[:, coef, variances] = cross.transpose(0, 2, 1)
-    information[:, variances[:, None], variances] += np.einsum("cabi,cbi->cab", A_ridge, ridge)
-    return information
+        d, index = layout.n_columns, local.species_index
+        by_member = by_block[:, index[:, :, None], index[:, None, :]] * weights[:, :, None, None]
+        by_species = problem.sum_by_species(by_member)
+        # Directions that the data cannot see have no score; any curvature keeps them still.
+        largest = np.abs(by_species[:, :d, :d]).max(axis=(1, 2), initial=0, keepdims=True)
+        self._floor = problem.unidentified_coef + np.eye(d) * (1e-12 + 1e-10 * largest)
+        values, axes = np.linalg.eigh(by_species[:, :d, :d] + self._floor)
+        self._coef_root = axes * np.sqrt(np.abs(values))[:, None, :]
+        self.coef_inverse = (axes / np.abs(values)[:, None, :]) @ axes.mT
+        self.ridge = (self.coef_inverse @ by_species[:, :d, d:])[:, :, 0]
+        along = by_species[:, d, d] - np.einsum("ja,ja->j", self.ridge, by_species[:, :d, d])
+        self.along_ridge = np.maximum(along, np.diag(least) / 2)
 
+    def by_block(self, step: Array) -> Array:
+        """(C, q): the fall in each block's score over a step."""
+        return (self._by_block @ self.problem.gather(step)[:, :, None])[:, :, 0]
 
-@cache
-def _indices(k: int, d: int) -> tuple[Layout, Array, Array, Array, Array]:
-    """Index A_ac A_bd + A_ad A_bc among the products of entries of A's triangle."""
-    layout = Layout(k, d)
-    square = layout.sigma_index - layout.n_coef
-    a, b = layout.triangle
-    first = square[np.ix_(a, a)] * len(a) + square[np.ix_(b, b)]
-    second = square[np.ix_(a, b)] * len(a) + square[np.ix_(b, a)]
-    return layout, square, first, second, np.outer(layout.multiplicity, layout.multiplicity) / 4
+    def apply(self, step: Array) -> Array:
+        problem, layout = self.problem, self.problem.layout
+        product = problem.scatter(self.by_block(step) * problem.weights[:, None])
+        product[: layout.n_coef] += (self._floor @ layout.coef(step)[:, :, None]).ravel()
+        return product
+
+    def sizes(self, step: Array) -> Array:
+        """(p, p): about how many standard errors a step moves each pair's covariance.
+
+        The diagonal has the most that it moves any of a species' own parameters.
+        """
+        layout = self.problem.layout
+        change = layout.sigma(step)
+        variances = np.diag(change)
+        # A covariance that only follows its variances is no further off than they are.
+        relative = variances / np.diag(self._sigma)
+        apart = change - self._sigma * (relative[:, None] + relative) / 2
+        sizes = np.minimum(np.abs(change), np.abs(apart)) * self._pair_scale
+        off_ridge = layout.coef(step) + self.ridge * variances[:, None]
+        squares = ((off_ridge[:, None, :] @ self._coef_root) ** 2).sum(axis=(1, 2))
+        squares += self.along_ridge * variances**2
+        np.fill_diagonal(sizes, np.sqrt(squares / self.problem.species_weight))
+        return sizes
+
+    def block_sizes(self, step: Array) -> Array:
+        """(C,): the largest of ``sizes`` within each block."""
+        layout = self.problem.layout
+        sizes = layout.join(np.zeros(layout.n_coef), self.sizes(step))
+        return self.problem.gather(sizes).max(axis=1)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pln_cl._estimation.estep import EStep
@@ -16,10 +14,11 @@ from pln_cl._utils.typing import Array
 
 _START_GAIN = 0.25  # in log-likelihood; the joint fit moves a species further than that
 _COARSE_UNTIL = 0.3  # standard errors from the maximum
+_FEWEST_PARTICLES = 64  # with fewer, a cell's proposal is most of its cost
 _GOOD_ESS = 0.55  # a cell below this gets more particles in proportion
 _MAX_BOOST = 16
 # Two sets of points may disagree by this many standard errors on a species' own parameters.
-_MAX_DISAGREEMENT = 0.08
+_MAX_DISAGREEMENT = 0.06
 _MAX_REFINEMENTS = 3
 _MAX_PASS_COST = 2**27  # particles times block size; about half a second of one core
 _N_REPLICATES = 8
@@ -28,9 +27,9 @@ _N_REPLICATES = 8
 def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solution:
     """Maximise the composite likelihood by accelerated importance-sampling EM.
 
-    The fit has converged when the next quasi-Newton step is shorter than ``options.tol`` standard
-    errors. It is then checked on other points, and species that those would move get more
-    particles.
+    Near the maximum the score is checked on other points, and species that those would move get
+    more particles. The fit has converged when the next quasi-Newton step is shorter than
+    ``options.tol`` standard errors.
     """
     if start is None:
         alone = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=options.n_threads)
@@ -44,54 +43,64 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     def record() -> None:
         mean_particles = ascent.estep.sampling.n_particles.mean()
         history.append(
-            history_row(ascent.point.loglike, ascent.distance, mean_particles, ascent.point.ess)
+            history_row(ascent.point.loglike, ascent.distance, mean_particles, ascent.ess)
         )
 
     def climb(tol: float) -> bool:
-        while not ascent.distance < tol and len(history) <= options.maxiter and ascent.advance():
+        while not (ascent.distance < tol if tol > options.tol else ascent.is_within(options.tol)):
+            if len(history) > options.maxiter or not ascent.advance():
+                return False
             record()
             options.report(ascent.distance)
-        return ascent.distance < tol
+        return True
 
-    base = options.n_particles or affordable_particles(problem, 2**20, 64, 2048)
-    ascent = Ascent(estep(min(base, max(base // 4, 32))), start)
+    base = options.n_particles or affordable_particles(problem, 2**20, _FEWEST_PARTICLES, 2048)
+    ascent = Ascent(estep(min(base, max(base // 4, _FEWEST_PARTICLES))), start)
     record()
-    climb(max(_COARSE_UNTIL, options.tol))
-    boost = 2 ** np.ceil(np.log2(np.clip(_GOOD_ESS / ascent.point.ess, 1, _MAX_BOOST)))
+    climb(_COARSE_UNTIL)
+    boost = 2 ** np.ceil(np.log2(np.clip(_GOOD_ESS / ascent.ess, 1, _MAX_BOOST)))
     n_particles = np.minimum(base * boost, MAX_PARTICLES).astype(np.intc)
+    ascent.resample(estep(n_particles))
 
-    for refinements_left in range(0 if options.n_particles else _MAX_REFINEMENTS, -1, -1):
-        ascent.resample(estep(n_particles))
-        converged = climb(options.tol)
-        if not refinements_left or len(history) > options.maxiter:
+    # Each block's score on other points, less that on its own. Only new particles change it much.
+    disagreement = np.zeros_like(ascent.point.block_score)
+    changed = np.arange(len(problem.blocks))
+    for _ in range(0 if options.n_particles else _MAX_REFINEMENTS):
+        noisy = np.arange(len(problem.blocks))  # a climb that stalls has met noise in the score
+        if climb(_COARSE_UNTIL):
+            other = estep(n_particles, Stream.CHECK).totals(ascent.point.theta, changed)
+            disagreement[changed] = other.score - ascent.point.block_score[changed]
+            noisy = _noisy_blocks(ascent, disagreement)
+        more = _more_particles(problem, n_particles, noisy)
+        if more is None and not climb(options.tol):
+            more = _more_particles(problem, n_particles, np.arange(len(problem.blocks)))
+        if more is None or len(history) > options.maxiter:
             break
-        more = _more_particles(ascent, estep(n_particles, Stream.CHECK), converged)
-        if more is None:
-            break
-        n_particles = more
+        n_particles, changed = more, ascent.resample(estep(more))
+    converged = climb(options.tol)
 
     history.pop()
     record()
-    extras = {"ess": ascent.point.ess, "n_particles": n_particles, "secants": ascent.secants}
+    extras = {"ess": ascent.ess, "n_particles": n_particles, "secants": ascent.secants}
     return Solution(ascent.point.theta, converged, np.array(history), extras)
 
 
-def _more_particles(ascent: Ascent, other: EStep, converged: bool) -> Array | None:
-    """Return larger particle counts, if they are needed and can be afforded.
+def _noisy_blocks(ascent: Ascent, disagreement: Array) -> Array:
+    """Return the blocks of the species that a (C, q) change in the scores would move too far."""
+    problem = ascent.estep.problem
+    shift = ascent.solve(problem.scatter(disagreement * problem.weights[:, None]))
+    species = np.flatnonzero(np.diag(ascent.curvature.sizes(shift)) > _MAX_DISAGREEMENT)
+    return np.flatnonzero(np.isin(problem.blocks, species).any(axis=1))
 
-    A climb that stalls has met noise in the score, so then every block needs them.
-    """
-    blocks, n_particles = other.problem.blocks, other.sampling.n_particles
-    noisy: Any = np.ones(len(blocks), dtype=bool)
-    if converged:
-        shift = ascent.solve(other.score(ascent.point.theta) - ascent.point.score)
-        species = np.flatnonzero(ascent.point.curvature.species_sizes(shift) > _MAX_DISAGREEMENT)
-        noisy = np.isin(blocks, species).any(axis=1)
-    more = np.minimum(n_particles * np.where(noisy, 4, 1)[:, None], MAX_PARTICLES)
-    affordable = max(_MAX_PASS_COST, 256 * blocks.size * other.problem.n_sites)
-    if (more == n_particles).all() or more.sum(dtype=float) * blocks.shape[1] > affordable:
+
+def _more_particles(problem: Problem, n_particles: Array, blocks: Array) -> Array | None:
+    """Return four times the particles for some blocks, if there are any and it can be afforded."""
+    more = n_particles.copy()
+    more[blocks] = np.minimum(4 * more[blocks], MAX_PARTICLES)
+    affordable = max(_MAX_PASS_COST, 256 * problem.blocks.size * problem.n_sites)
+    if (more == n_particles).all() or more.sum(dtype=float) * problem.blocks.shape[1] > affordable:
         return None
-    return more.astype(np.intc)
+    return more
 
 
 def monte_carlo_shifts(problem: Problem, solution: Solution, seed: int, n_threads: int) -> Array:

@@ -2,71 +2,35 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solvers.barrier import Barrier
+from pln_cl._estimation.solvers.curvature import Curvature
+from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
+# From this many species, products of p by p matrices take most of a step's time. The step need not
+# be exact, so they are then in single precision, and shared among threads in panels of rows.
+_MANY_SPECIES = 100
+_PANEL_ROWS = 160
+# Woodbury's identity cancels digits, so it may stiffen a variance by only this share of 1 / eps.
+_MOST_STIFFENING = 1e-3
+_N_SHAPES = 48  # more than the spectrum's rank
 
-class Curvature:
-    """The sum of the blocks' curvatures, and what is derived from it.
 
-    Parameters
-    ----------
-    problem : Problem
-    by_block : ndarray of shape (C, q, q)
-    precision : ndarray of shape (C, k (k + 1) / 2)
-        The triangle of each block's A, summed over the sites.
+class _Rotated(NamedTuple):
+    """A step or a score, with its part for Sigma in the barrier's basis."""
 
-    Attributes
-    ----------
-    by_species : ndarray of shape (p, d + 1, d + 1)
-        The part for each species' coefficients and variance.
-    metric : ndarray of shape (p, p)
-        An A such that the curvature in Sigma is roughly A x A / 2.
-    """
+    coef: Array  # (p, d)
+    sigma: Array  # (p, p)
 
-    def __init__(self, problem: Problem, by_block: Array, precision: Array) -> None:
-        layout, local = problem.layout, problem.block_layout
-        self.problem = problem
-        self.by_block = by_block * problem.weights[:, None, None]
-        self.diagonal = problem.scatter(np.einsum("caa->ca", self.by_block))
+    def dot(self, other: _Rotated) -> float:
+        return float(np.vdot(self.coef, other.coef) + np.vdot(self.sigma, other.sigma))
 
-        d, index = layout.n_columns, local.species_index
-        by_member = self.by_block[:, index[:, :, None], index[:, None, :]]
-        # Directions that the data cannot see have no score; any curvature keeps them still.
-        self._ridge = problem.unidentified_coef + np.eye(d) * (
-            1e-12 + 1e-10 * layout.coef(self.diagonal).max(axis=1, initial=0)[:, None, None]
-        )
-        self.by_species = problem.sum_by_species(by_member)
-        self.by_species[:, :d, :d] += self._ridge
-        self.coef_inverse = np.linalg.inv(self.by_species[:, :d, :d])
-
-        padded = np.hstack([np.zeros((len(precision), local.n_coef)), precision])
-        metric = layout.sigma(problem.scatter(padded * problem.weights[:, None]))
-        pair_weight = np.median(problem.coverage[layout.n_coef :])
-        scale = (pair_weight / problem.n_sites) ** 0.25 / np.sqrt(problem.species_weight)
-        metric = metric * np.outer(scale, scale)
-        self.metric = metric + np.diag(1e-8 * np.diag(metric) + 1e-8)
-
-    def apply(self, step: Array) -> Array:
-        problem, layout = self.problem, self.problem.layout
-        product = problem.scatter(self.by_block @ problem.gather(step)[:, :, None])
-        product[: layout.n_coef] += (self._ridge @ layout.coef(step)[:, :, None]).ravel()
-        return product
-
-    def species_sizes(self, step: Array) -> Array:
-        """(p,): about how many standard errors a step moves a species' own parameters, at most."""
-        moved = step[self.problem.layout.species_index]
-        squares = np.einsum("ja,jab,jb->j", moved, self.by_species, moved)
-        return np.sqrt(np.abs(squares) / self.problem.species_weight)
-
-    def size(self, step: Array) -> float:
-        """Return about how many standard errors a step moves any one parameter, at most."""
-        squares = step**2 * self.diagonal / self.problem.coverage
-        squares[self.problem.layout.species_index] = 0
-        return float(max(self.species_sizes(step).max(), np.sqrt(squares.max())))
+    def plus(self, length: float, other: _Rotated) -> _Rotated:
+        return _Rotated(self.coef + length * other.coef, self.sigma + length * other.sigma)
 
 
 class NewtonSystem:
@@ -77,58 +41,94 @@ class NewtonSystem:
     curvature of the p variances, which Woodbury's identity adds.
     """
 
-    def __init__(self, curvature: Curvature, barrier: Barrier) -> None:
-        self.curvature, self.barrier = curvature, barrier
-        self.layout = layout = curvature.problem.layout
-        d, by_species = layout.n_columns, curvature.by_species
-        self._ridge = (curvature.coef_inverse @ by_species[:, :d, d:])[:, :, 0]
-        variance = by_species[:, d, d] - np.einsum("ja,ja->j", self._ridge, by_species[:, :d, d])
-        extra = np.sqrt(np.maximum(variance - np.diag(curvature.metric) ** 2 / 2, 0))
-
+    def __init__(self, curvature: Curvature, barrier: Barrier, n_threads: int) -> None:
+        self.curvature, self.barrier, self._n_threads = curvature, barrier, n_threads
+        self.layout = curvature.problem.layout
+        dtype = np.float64 if self.layout.n_species < _MANY_SPECIES else np.float32
         products = np.outer(barrier.values, barrier.values)
-        self._spectrum = products / (products / 2 + barrier.weight)
+        spectrum = products / (products / 2 + barrier.weight)
+        self._basis, self._spectrum = barrier.basis.astype(dtype), spectrum.astype(dtype)
+        self._stiffness = (barrier.weight / products).astype(dtype)
+
         # The spectrum has low rank, which brings the capacitance from p^4 down to p^3.
-        sizes, shapes = np.linalg.eigh(self._spectrum)
-        large = np.abs(sizes) > 1e-9 * np.abs(sizes).max()
-        capacitance = np.zeros_like(products)
-        for size, shape in zip(sizes[large], shapes.T[large], strict=True):
-            capacitance += size * ((barrier.basis * shape) @ barrier.basis.T) ** 2
+        eps = float(np.finfo(dtype).eps)
+        self._capacitance = np.zeros_like(products)
+        for size, shape in _leading_shapes(spectrum, barrier.values, max(1e-9, 10 * eps)):
+            part = self._product(self._basis * shape.astype(dtype), self._basis.T)
+            self._capacitance += size * np.square(part, dtype=float)
+        extra = np.maximum(curvature.along_ridge - np.diag(curvature.metric) ** 2 / 2, 0)
+        extra = np.sqrt(np.minimum(extra, _MOST_STIFFENING / eps / np.diag(self._capacitance)))
         scale = np.outer(extra, extra)
-        self._woodbury = scale * np.linalg.inv(np.eye(len(extra)) + scale * capacitance)
+        self._woodbury = scale * np.linalg.inv(np.eye(len(extra)) + scale * self._capacitance)
 
     def barrier_curvature(self, step: Array) -> Array:
         """Apply minus the barrier's Hessian to a step, or to a stack of steps."""
         return self.layout.gradient(self.barrier.curvature(self.layout.sigma(step)))
 
-    def solve(self, score: Array, rtol: float = 0.1, maxiter: int = 200) -> Array:
+    def solve(self, score: Array, rtol: float, maxiter: int = 200) -> Array:
         """Return the step for a score. Every iterate is an ascent direction.
 
         The residual is measured through the preconditioner, which is in standard errors. scipy's
         cg measures it plainly, and would let the abundant species decide when to stop.
         """
-        step, residual = np.zeros_like(score), score.copy()
+        residual = self._rotate(score)
         direction = self._precondition(residual)
-        norm = first = residual @ direction
-        for _ in range(maxiter):
+        step = _Rotated(*map(np.zeros_like, direction))
+        norm = first = residual.dot(direction)
+        for iteration in range(maxiter):
             if not norm > rtol**2 * first:
                 break
-            product = self.curvature.apply(direction) + self.barrier_curvature(direction)
-            length = norm / (direction @ product)
-            step += length * direction
-            residual -= length * product
+            product = self._rotate(self.curvature.apply(self._unrotate(direction, self._basis)))
+            product.sigma[:] += self._stiffness * direction.sigma
+            bend = direction.dot(product)
+            if not bend > 0:  # the likelihood is not concave here
+                step = step if iteration else direction
+                break
+            step, residual = step.plus(norm / bend, direction), residual.plus(-norm / bend, product)
             preconditioned = self._precondition(residual)
-            norm, previous = residual @ preconditioned, norm
-            direction = preconditioned + norm / previous * direction
-        return step
+            norm, previous = residual.dot(preconditioned), norm
+            direction = preconditioned.plus(norm / previous, direction)
+        # In double precision: rounding would swamp the step in Sigma's smallest eigenvalues.
+        return self._unrotate(step, self.barrier.basis)
 
-    def _precondition(self, residual: Array) -> Array:
-        layout, basis = self.layout, self.barrier.basis
-        coef = layout.coef(residual)
-        matrix = layout.sigma(residual) / 2
-        matrix.flat[:: len(matrix) + 1] = 2 * np.diag(matrix) - (self._ridge * coef).sum(axis=1)
-        rotated = (basis.T @ matrix @ basis) * self._spectrum
-        variances = ((basis @ rotated) * basis).sum(axis=1)
-        rotated -= ((basis.T * (self._woodbury @ variances)) @ basis) * self._spectrum
-        sigma = basis @ rotated @ basis.T
-        coef = (self.curvature.coef_inverse @ coef[:, :, None])[:, :, 0]
-        return layout.join(coef - self._ridge * np.diag(sigma)[:, None], sigma)
+    def _rotate(self, score: Array) -> _Rotated:
+        matrix = self.layout.sigma((score / 2).astype(self._basis.dtype))
+        matrix.flat[:: len(matrix) + 1] *= 2
+        rotated = self._product(self._product(self._basis.T, matrix), self._basis)
+        return _Rotated(self.layout.coef(score), rotated)
+
+    def _unrotate(self, step: _Rotated, basis: Array) -> Array:
+        return self.layout.join(step.coef, self._product(self._product(basis, step.sigma), basis.T))
+
+    def _precondition(self, residual: _Rotated) -> _Rotated:
+        basis, ridge = self._basis, self.curvature.ridge
+        taken = (ridge * residual.coef).sum(axis=1)
+        variances = (self._product(basis, residual.sigma * self._spectrum) * basis).sum(axis=1)
+        variances = variances - self._capacitance @ taken
+        held = self._woodbury @ variances
+        variances -= self._capacitance @ held
+        on_diagonal = self._product(basis.T * (taken + held).astype(basis.dtype), basis)
+        coef = (self.curvature.coef_inverse @ residual.coef[:, :, None])[:, :, 0]
+        sigma = (residual.sigma - on_diagonal) * self._spectrum
+        return _Rotated(coef - ridge * variances[:, None], sigma)
+
+    def _product(self, left: Array, right: Array) -> Array:
+        n_panels = len(left) // _PANEL_ROWS
+        if n_panels < 2:
+            return left @ right
+        panels = np.array_split(left, 2 * (n_panels // 2))
+        return np.vstack(list(thread_map(lambda rows: rows @ right, panels, self._n_threads)))
+
+
+def _leading_shapes(spectrum: Array, values: Array, rtol: float) -> list[tuple[float, Array]]:
+    """Return the spectrum's larger eigenvalues with their vectors.
+
+    It is smooth in the logs of the sorted ``values``, so columns evenly spread on those span it.
+    """
+    span = np.eye(len(values))
+    if len(values) > 2 * _N_SHAPES:
+        places = np.searchsorted(values, np.geomspace(values[0], values[-1], _N_SHAPES))
+        span = np.linalg.qr(spectrum[:, np.minimum(places, len(values) - 1)])[0]
+    sizes, shapes = np.linalg.eigh(span.T @ spectrum @ span)
+    large = np.abs(sizes) > rtol * np.abs(sizes).max()
+    return list(zip(sizes[large], (span @ shapes[:, large]).T, strict=True))
