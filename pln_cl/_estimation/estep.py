@@ -43,14 +43,14 @@ class CellScores(NamedTuple):
         a, b, c = 2 + k, 2 + k + k * (k + 1) // 2, out.shape[1] - k
         return cls(out[:, 0], out[:, 1], out[:, 2:a], out[:, a:b], out[:, b:c], out[:, c:])
 
-    def by_site(self, design: Array) -> Array:
-        """(c, q, n): the paper's S_i^(b), each block's score at each site."""
+    def by_site(self, design: Array, scale: Array) -> Array:
+        """(c, q, n): the paper's S_i^(b), each block's score at each site, times its scale."""
         c, k, n = self.mu.shape
         d = design.shape[1]
         scores = np.empty((c, k * d + self.sigma.shape[1], n))
-        for column, x in enumerate(np.ascontiguousarray(design.T)):
+        for column, x in enumerate(np.ascontiguousarray(design.T * scale)):
             np.multiply(self.mu, x, out=scores[:, column : k * d : d])
-        scores[:, k * d :] = self.sigma
+        np.multiply(self.sigma, scale, out=scores[:, k * d :])
         return scores
 
     def total(self, design: Array) -> Array:

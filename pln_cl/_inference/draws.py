@@ -11,11 +11,15 @@ _MAX_LOG_RATE = np.log(1e12)
 _LARGE_RATE = 25
 
 
-def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
-    """(p, n): Gaussian vectors, by the symmetric root, which a singular Sigma has too."""
+def symmetric_root(sigma: Array) -> Array:
+    """Return the root that a singular Sigma has too."""
     values, vectors = np.linalg.eigh(sigma)
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return root @ rng.standard_normal((len(sigma), n_sites))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
+    """(p, n): Gaussian vectors."""
+    return symmetric_root(sigma) @ rng.standard_normal((len(sigma), n_sites))
 
 
 def smooth_draw(mu: Array, sigma: Array, rng: np.random.Generator) -> Array:
@@ -24,7 +28,12 @@ def smooth_draw(mu: Array, sigma: Array, rng: np.random.Generator) -> Array:
     numpy's sampler uses a varying number of random bits, so a change of rounding in one rate would
     change every later count, and with them the standard errors. Rates are capped at 1e12.
     """
-    rate = np.exp(np.minimum(mu + latent_draw(sigma, mu.shape[1], rng), _MAX_LOG_RATE))
+    return smooth_counts(mu + latent_draw(sigma, mu.shape[1], rng), rng)
+
+
+def smooth_counts(log_rate: Array, rng: np.random.Generator) -> Array:
+    """Return the counts of ``smooth_draw``, given the latent values."""
+    rate = np.exp(np.minimum(log_rate, _MAX_LOG_RATE))
     return poisson_quantile(rate, rng.standard_normal(rate.shape))
 
 

@@ -23,17 +23,17 @@ from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance.control import noise_correction
 from pln_cl._inference.covariance.scores import Scores, SiteScores, site_scores
 from pln_cl._inference.covariance.sensitivity import Sensitivity
-from pln_cl._inference.draws import smooth_draw
+from pln_cl._inference.covariance.simulation import SimulatedSites, default_sites, simulate_sites
 from pln_cl._utils.typing import Array
 
-# Scores come in batches, each with its own random stream: a change of size changes the draws. If
-# they are too large to keep, they are computed again whenever they are needed.
-_BYTES_PER_STREAM, _MOST_BYTES_KEPT = 2**27, 2**29
+# Scores come in batches. If they are too large to keep, they are computed again whenever they are
+# needed. Simulated ones that fill more than a batch are held in single precision.
+_BYTES_PER_BATCH, _MOST_BYTES_KEPT = 2**27, 2**30
 # Above this latent variance, noise in a score from few particles would pass for information.
 _LARGE_VARIANCE = 15
-_MOST_NOISE_RATIO = 10  # a correction beyond this would be noise itself
 
 Adjust = Callable[[Array, Array], Array]
 
@@ -58,8 +58,8 @@ class Godambe:
         return self.sensitivity.inverse(contrasts @ self.correction)
 
     def _influences(self, contrasts: sparse.csr_array) -> Iterator[Array]:
-        solve = self.sensitivity.solver(contrasts @ self.correction * np.sqrt(self.factor))
-        return map(solve, self.scores)
+        scaled = contrasts @ self.correction * np.sqrt(self.factor)
+        return map(self.sensitivity.solver(scaled, self.scores.n_columns), self.scores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +83,18 @@ class AtEstimate:
         )
 
     def simulated(self, n_tables: int | None = None) -> Godambe:
-        """Return the paper's H and J over tables simulated from the fit, at the observed design."""
+        """Return the paper's H and J over sites simulated from the fit, at the observed design."""
         problem = self.problem
-        n_tables = n_tables or default_tables(problem)
-        sites = np.tile(np.arange(problem.n_sites), n_tables)
-        parts = np.array_split(sites, -(-self._bytes(len(sites)) // _BYTES_PER_STREAM))
-        batches = [partial(self._simulate, part, number) for number, part in enumerate(parts)]
-        scores = Scores(batches, self._bytes(len(sites)) <= _MOST_BYTES_KEPT)
-        sensitivity = Sensitivity(problem, scores.outer / n_tables)
-        return Godambe(sensitivity, scores, 1 / n_tables, _noise_correction(problem, scores))
+        n_kept = n_tables * problem.n_sites if n_tables else default_sites(problem)
+        simulated = simulate_sites(problem, self.theta, n_kept, self.seed, self.n_threads)
+        size = self._bytes(n_kept)
+        dtype, size = (np.float64, size) if size <= _BYTES_PER_BATCH else (np.float32, size // 2)
+        n_batches = min(-(-size // _BYTES_PER_BATCH), len(simulated.sites))
+        parts = np.array_split(np.arange(len(simulated.sites)), n_batches)
+        batches = [partial(self._score, simulated, part, dtype) for part in parts]
+        scores = Scores(batches, size <= _MOST_BYTES_KEPT)
+        correction = noise_correction(problem, simulated, scores)
+        return Godambe(Sensitivity(problem, scores.outer), scores, 1.0, correction)
 
     def effective_dim(self) -> float:
         """Return tr(J inv(H)) from the observed scores."""
@@ -99,7 +102,7 @@ class AtEstimate:
         if len(problem.blocks) == 1:  # J is the weight times H, even where H is singular
             return float(problem.weights[0] * problem.n_identified)
         godambe = self.observed()
-        solve = godambe.sensitivity.solver(_identity(problem))
+        solve = godambe.sensitivity.solver(_identity(problem), problem.n_sites)
         return float(sum(np.vdot(scores, solve(scores)) for scores in godambe.scores))
 
     def _bytes(self, n_sites: int) -> int:
@@ -109,7 +112,7 @@ class AtEstimate:
         """Return the observed scores, summed within each of the (n,) ``groups``."""
         size = self._bytes(len(groups))
         parts = np.array_split(
-            np.arange(groups.max() + 1), min(-(-size // _BYTES_PER_STREAM), groups.max() + 1)
+            np.arange(groups.max() + 1), min(-(-size // _BYTES_PER_BATCH), groups.max() + 1)
         )
         return Scores(
             [partial(self._observe, groups, part, adjust) for part in parts],
@@ -128,45 +131,15 @@ class AtEstimate:
             scores = np.add.reduceat(scores, np.searchsorted(groups[sites], wanted), axis=1)
         return found._replace(scores=adjust(scores, wanted) if adjust else scores)
 
-    def _simulate(self, sites: Array, number: int) -> SiteScores:
-        part = self.problem.at_sites(sites)
-        sigma = part.layout.sigma(self.theta)
-        rng = np.random.default_rng((self.seed, Stream.SIMULATION, number))
-        part = replace(part, counts=smooth_draw(part.mu(self.theta), sigma, rng))
-        n_particles = 32 if np.diag(sigma).max() < _LARGE_VARIANCE and len(part.blocks) > 3 else 128
+    def _score(self, simulated: SimulatedSites, which: Array, dtype: type) -> SiteScores:
+        part = self.problem.at_sites(simulated.sites[which])
+        part = replace(part, counts=simulated.counts.take(which, axis=1))
+        largest = np.diag(part.layout.sigma(self.theta)).max()
+        n_particles = 32 if largest < _LARGE_VARIANCE and len(part.blocks) > 3 else 128
         sampling = sobol_sampling(part, n_particles, self.seed, Stream.FIT)
-        return site_scores(EStep(part, sampling, self.n_threads), self.theta)
-
-
-def default_tables(problem: Problem) -> int:
-    """Return how many tables to simulate: their sites must far outnumber a block's parameters."""
-    affordable = min(200_000 // problem.blocks.size, 20_000)
-    n_sites = max(1000, affordable, 25 * problem.block_layout.size)
-    return max(-(-n_sites // problem.n_sites), 10)
+        estep = EStep(part, sampling, self.n_threads)
+        return site_scores(estep, self.theta, simulated.weights[which], dtype)
 
 
 def _identity(problem: Problem) -> sparse.csr_array:
     return sparse.eye_array(problem.layout.size, format="csr")
-
-
-def _noise_correction(problem: Problem, scores: Scores) -> sparse.csr_array:
-    """Return the M that takes most of the simulation's noise out of the coefficients' covariance.
-
-    A species' squared scores and its curvature have the same expectation, but the curvature hardly
-    varies from table to table. M is as if its scores were rescaled to make the two agree.
-    """
-    places, weights = problem.block_layout.coef_index, problem.weights[:, None, None, None]
-    noisy = problem.sum_by_species(
-        scores.outer[:, places[:, :, None], places[:, None, :]] * weights
-    )
-    steady = problem.sum_by_species(scores.curvature * weights)
-    size = np.einsum("jaa->j", noisy)[:, None, None]
-    ridge = size * (problem.unidentified_coef + 1e-10 * np.eye(problem.layout.n_columns))
-    root = np.linalg.cholesky(noisy + ridge)
-    inverse = np.linalg.inv(root)
-    ratios, axes = np.linalg.eigh(inverse @ (steady + ridge) @ inverse.mT)
-    ratios = np.clip(ratios, 1 / _MOST_NOISE_RATIO, _MOST_NOISE_RATIO)
-    parts = inverse.mT @ (axes / np.sqrt(ratios)[:, None, :]) @ axes.mT @ root.mT
-    coef = sparse.bsr_array((parts, np.arange(len(parts)), np.arange(len(parts) + 1)))
-    rest = sparse.eye_array(problem.layout.size - problem.layout.n_coef)
-    return sparse.block_diag([coef, rest], format="csr")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pln_cl._estimation.estep import CellScores, Chunk, EStep
 from pln_cl._utils.typing import Array
@@ -16,34 +17,39 @@ class SiteScores(NamedTuple):
 
     scores: Array  # (D, n): the composite score at each site
     outer: Array  # (C, q, q): each block's sum of squared scores, the paper's H
-    curvature: Array  # (C, k, d, d): minus the Hessian in each member's own coefficients
+    working: Array  # (C, k (k + 1) / 2): each covariance's information in a Gaussian working model
 
 
-def site_scores(estep: EStep, theta: Array) -> SiteScores:
+def site_scores(
+    estep: EStep, theta: Array, weights: Array | None = None, dtype: DTypeLike = float
+) -> SiteScores:
+    """Score each site. Its weight, if any, multiplies the products of its scores."""
     problem, local = estep.problem, estep.problem.block_layout
-    index, (k, d) = problem.block_index, local.coef_index.shape
+    index, (rows, columns) = problem.block_index, local.triangle
     variances = np.diag(local.sigma_index) - local.n_coef
-    scores = np.zeros((problem.layout.size + 1, problem.n_sites))
+    roots = np.ones(problem.n_sites) if weights is None else np.sqrt(weights)
+    scores = np.zeros((problem.layout.size + 1, problem.n_sites), dtype)
     outer = np.zeros((len(index), local.size, local.size))
-    curvature = np.zeros((len(index), k, d, d))
+    working = np.zeros((len(index), len(rows)))
 
     def work(chunk: Chunk, cells: CellScores) -> tuple[Array, Array, Array]:
-        x = problem.design[chunk.sites]
-        by_site = cells.by_site(x)
-        products = by_site @ by_site.transpose(0, 2, 1)
+        root = roots[chunk.sites]
+        by_site = cells.by_site(problem.design[chunk.sites], root)
+        products = by_site @ by_site.mT
         if (problem.weights != 1).any():
             by_site *= problem.weights[chunk.blocks, None, None]
         # The score in a variance is half of p'' / p, in that species' mu.
-        bend = cells.mu**2 - 2 * cells.sigma[:, variances]
-        squares = (x[:, :, None] * x[:, None, :]).reshape(len(x), d * d)
-        return by_site, products, (bend @ squares).reshape(len(bend), k, d, d)
+        bend = (cells.mu**2 - 2 * cells.sigma[:, variances]) * root
+        across = np.einsum("cei,cei,i->ce", cells.precision, cells.precision, root**2)
+        information = (bend @ bend.mT)[:, rows, columns] + across
+        return by_site.astype(dtype, copy=False), products, information
 
-    for chunk, (by_site, products, bends) in estep.map_scores(theta, work):
+    for chunk, (by_site, products, information) in estep.map_scores(theta, work):
         outer[chunk.blocks] += products
-        curvature[chunk.blocks] += bends
+        working[chunk.blocks] += information
         for places, block_scores in zip(index[chunk.blocks], by_site, strict=True):
             scores[places, chunk.sites] += block_scores
-    return SiteScores(scores[:-1], outer, curvature)
+    return SiteScores(scores[:-1], outer, working)
 
 
 class Scores:
@@ -53,10 +59,12 @@ class Scores:
         self._batches = batches
         self._kept: list[Array] = []
         self.outer: Array = np.zeros(())
-        self.curvature: Array = np.zeros(())
+        self.working: Array = np.zeros(())
+        self.n_columns = 0
         for batch in batches:
-            scores, outer, curvature = batch()
-            self.outer, self.curvature = self.outer + outer, self.curvature + curvature
+            scores, outer, working = batch()
+            self.outer, self.working = np.add(outer, self.outer, out=outer), self.working + working
+            self.n_columns += scores.shape[1]
             self._kept += [scores] if keep else []
 
     def __iter__(self) -> Iterator[Array]:

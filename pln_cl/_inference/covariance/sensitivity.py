@@ -69,10 +69,13 @@ class Sensitivity:
         """Return inv(C) times a matrix over the shared parameters."""
         return cho_solve(self._factor, reduced, check_finite=False)
 
-    def solver(self, contrasts: sparse.csr_array) -> Callable[[Array], Array]:
-        """Return the function that takes columns of scores to contrasts @ inv(H) @ scores."""
+    def solver(self, contrasts: sparse.csr_array, n_columns: int) -> Callable[[Array], Array]:
+        """Return the function that takes scores to contrasts @ inv(H) @ scores.
+
+        ``n_columns`` is how many columns of scores it will be given in all.
+        """
         reduced, private = contrasts @ self.elimination.T, contrasts @ self.private
-        if contrasts.shape[0] > self.elimination.shape[0]:
+        if contrasts.shape[0] > min(self.elimination.shape[0], n_columns):
             return lambda S: reduced @ self._solve_shared(self.elimination @ S) + private @ S
         solved = self._solve_shared(reduced.T.toarray()).T
         if solved.shape[0] * contrasts.shape[1] < _DENSE_SPEEDUP * self.elimination.nnz:

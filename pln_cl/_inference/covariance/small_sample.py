@@ -25,30 +25,34 @@ def error_factors(problem: Problem, theta: Array) -> Array:
     layout, n_seen = problem.layout, problem.seen.sum(axis=1)
     excess = n_seen / np.maximum(n_seen - problem.n_free, 1) - 1
     variances = np.diag(layout.sigma(theta))
-    effective = [
-        effective_sites(_working_weights(mu, variance), problem.design)
-        for mu, variance in zip(problem.mu(theta), variances, strict=True)
-    ]
+    effective = effective_sites(_working_weights(problem.mu(theta), variances), problem.design)
     coef = np.sqrt(1 + excess * np.maximum(n_seen / effective, 1))
     sigma = np.outer(1 + excess, 1 + excess) ** 0.25
     return layout.join(np.repeat(coef, layout.n_columns), sigma)
 
 
-def effective_sites(weights: Array, design: Array) -> float:
+def effective_sites(weights: Array, design: Array) -> Array:
     """Return the number of equal sites that would leave a variance as biased as these do.
+
+    ``weights`` has a value for each site, or a row of them for each species.
 
     Take a regression whose sites have precisions w and leverages h. To first order, REML raises its
     variance by sum(w h) / sum(w^2), and so its coefficients' variances by a share of
     sum(w h)^2 / (d sum(w^2)). With m equal sites that share is d / m.
     """
-    weights = weights / weights.max()
-    inverse = np.linalg.pinv((design.T * weights) @ design, 1e-10, hermitian=True)
-    leverages = weights * ((design @ inverse) * design).sum(axis=1)
-    return float((leverages.sum() / (weights @ leverages)) ** 2 * (weights @ weights))
+    n, d = design.shape
+    weights = weights / weights.max(axis=-1, keepdims=True)
+    squares = (design[:, :, None] * design[:, None, :]).reshape(n, d * d)
+    gram = (weights @ squares).reshape(*weights.shape[:-1], d, d)
+    inverse = np.linalg.pinv(gram, 1e-10, hermitian=True).reshape(*weights.shape[:-1], d * d)
+    leverages = weights * (inverse @ squares.T)
+    return (leverages.sum(axis=-1) / np.vecdot(weights, leverages)) ** 2 * np.vecdot(weights, weights)
 
 
-def _working_weights(mu: Array, variance: float) -> Array:
-    """Return each log-count's precision, 1 / (variance + 1 / rate), averaged over the rate."""
-    nodes, weights = roots_hermitenorm(_N_NODES)
-    rate = np.exp(np.minimum(mu[:, None] + np.sqrt(variance) * nodes, 100))
-    return rate / (1 + variance * rate) @ weights
+def _working_weights(mu: Array, variances: Array) -> Array:
+    """(p, n): each log-count's precision, 1 / (variance + 1 / rate), averaged over the rate."""
+    total, variances = np.zeros(mu.shape), variances[:, None]
+    for node, weight in zip(*roots_hermitenorm(_N_NODES), strict=True):
+        rate = np.exp(np.minimum(mu + np.sqrt(variances) * node, 100))
+        total += weight * rate / (1 + variances * rate)
+    return total
