@@ -5,27 +5,32 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.cost import estimate_cost
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._inputs.params import as_params, check_definite
+from pln_cl._inputs.params import as_params, check_definite, check_variances
+from pln_cl._inputs.size import seconds_alone
 from pln_cl._methods import Method
 from pln_cl._records import Specification
 from pln_cl._results import health
+from pln_cl._utils.messages import duration, warn
 from pln_cl._utils.parallel import progress_bar
+from pln_cl._utils.typing import Array
+
+_LONG_SECONDS = 30
 
 
-def solve(
-    spec: Specification, method: Method, start_params: Any, options: Options, disp: bool | None
-) -> Solution:
-    start = None
-    if start_params is not None:
-        start = spec.prepared.start(as_params(start_params, spec.names, "start_params"))
-        check_definite(spec.layout.sigma(start), "start_params")
-        start = None if health.warn_if_wild(spec, start) else start
+def solve(spec: Specification, method: Method, start_params: Any, options: Options) -> Solution:
+    start = None if start_params is None else _start(spec, start_params)
     health.warn_of_separation(spec)
     if method.has_likelihood:
         health.warn_of_overfitting(spec)
+    if method.draws_particles:
+        _warn_if_long(spec, options.n_threads)
 
-    with progress_bar(disp, f"PLN {method.name}", "step") as bar:
+    # Species that are fitted alone report their progress by chunks, not by steps.
+    with progress_bar(method.fits_pairs and options.disp, f"PLN {method.name}", "step") as bar:
 
         def report(distance: float) -> None:
             bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
@@ -35,5 +40,27 @@ def solve(
         solution = method.solve(problem, start, reporting)
         if start is not None and health.warn_if_wild(spec, solution.theta):
             solution = method.solve(problem, None, reporting)
-    health.warn_unless_converged(solution, options)
+    health.warn_unless_converged(spec, solution, options)
     return solution
+
+
+def _start(spec: Specification, start_params: Any) -> Array | None:
+    start = spec.prepared.start(as_params(start_params, spec.names, "start_params"))
+    if spec.layout.has_pairs:
+        check_definite(spec.layout.sigma(start), "start_params")
+    else:
+        check_variances(spec.layout.variances(start), "start_params")
+    return None if health.warn_if_wild(spec, start) else start
+
+
+def _warn_if_long(spec: Specification, n_threads: int) -> None:
+    (n, d), p, (n_blocks, k) = spec.exog.shape, len(spec.species), spec.prepared.whole.blocks.shape
+    seconds = estimate_cost(n, p, d, k, n_blocks)[0] / n_threads
+    if seconds > _LONG_SECONDS and p > 1:
+        warn(
+            f"With all pairs of {p:,} species, this fit and its errors will take about "
+            f"{duration(seconds)}. With block_size=1 they would take about "
+            f"{duration(seconds_alone(n, p, d) / n_threads)}, and give the same species_tests and "
+            "permutation_test, but no correlations.",
+            ValueWarning,
+        )

@@ -11,22 +11,20 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from pln_cl._estimation import likelihood
-from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import check_dense
 from pln_cl._fitting import solve
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
 from pln_cl._formula.new_sites import new_sites
 from pln_cl._inference.conditional import WHICH, predict_marginal
-from pln_cl._inference.covariance.scores import site_scores
+from pln_cl._inference.objective import Exact, Sampled
 from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import make_dataset
 from pln_cl._inputs.options import find_method, make_options
-from pln_cl._inputs.params import as_params, check_definite
+from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._records import Fit, Specification
-from pln_cl._results.covariance_choice import choose_covariance
+from pln_cl._results.covariance_choice import choose_covariance, covariance_keywords
 from pln_cl._results.results import PLNResults
-from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.messages import check_choice
 from pln_cl._utils.threads import default_threads, serial_blas
 from pln_cl._utils.typing import Array
 
@@ -49,7 +47,9 @@ class PLN(LikelihoodModel):
         Effort or depth, not logged, per site or per cell. Its log is added to ``offset``.
     block_size : int, "auto" or "full"
         The number of species in each block of the composite likelihood. "full", or any size that
-        holds all species, gives the full likelihood. "auto" is that up to 7 species, and 5 beyond.
+        holds all species, gives the full likelihood. 1 fits each species alone, which is by far
+        the fastest, and gives everything but the covariances. "auto" is "full" up to 7 species, 5
+        up to 1,000, and 1 beyond.
     blocks : sequence of sequences, optional
         The blocks, by species' label or position. Every pair of species must be in one.
     block_weights : array_like, optional
@@ -101,10 +101,10 @@ class PLN(LikelihoodModel):
         missing: str = "drop",
     ) -> None:
         dataset = make_dataset(endog, exog, offset, exposure, missing)
-        order = canonical_order(dataset.counts.to_numpy())
-        species, shape = dataset.counts.columns, dataset.exog.shape
-        chosen = choose_blocks(block_size, blocks, block_weights, species, np.argsort(order), shape)
-        self._adopt(Specification.of(dataset, order, *chosen))
+        chosen = choose_blocks(
+            block_size, blocks, block_weights, dataset.counts, dataset.exog.shape[1]
+        )
+        self._adopt(Specification.of(dataset, *chosen))
 
     def _adopt(self, spec: Specification) -> None:
         """Become the front of a record, with the attributes that statsmodels expects."""
@@ -112,7 +112,7 @@ class PLN(LikelihoodModel):
         self._spec = spec
         self.endog, self.exog = spec.counts, spec.exog
         self.offset, self.exposure = spec.dataset.offset, spec.dataset.exposure
-        self.species, self.block_weights = spec.species, spec.prepared.whole.weights
+        self.species, self.block_weights = spec.species, spec.prepared.whole.weights.copy()
         self.nobs, n_columns = spec.exog.shape
         self.df_model = len(spec.species) * (n_columns - self.k_constant)
         self.df_resid = self.nobs - n_columns
@@ -201,6 +201,7 @@ class PLN(LikelihoodModel):
         tol: float | None = None,
         n_particles: int | None = None,
         n_threads: int | None = None,
+        n_jobs: int | None = None,
         disp: bool | None = None,
     ) -> PLNResults:
         """Fit the model.
@@ -212,10 +213,11 @@ class PLN(LikelihoodModel):
             is set aside with a warning.
         method : {"isem", "isem-plain", "vem"}
             Accelerated importance-sampling EM; the same as published, which is far slower; or
-            variational EM, which is an approximation.
+            variational EM, which is an approximation. With ``block_size=1`` nothing needs sampling,
+            and the default becomes "quadrature".
         cov_type : str, optional
-            "model" (the default), "sandwich" or "cluster". For "vem": "sandwich" (the default),
-            "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
+            "model" (the default), "robust", "cluster" or "sandwich". For "vem": "sandwich" (the
+            default), "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
         groups : str or array_like, optional
             Each site's cluster, or a column's name, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
@@ -223,19 +225,23 @@ class PLN(LikelihoodModel):
         seed : int, Generator or None
             The same seed gives the same bits, whatever the number of threads.
         maxiter : int, optional
-            The most iterations; 1,000 by default.
+            The most iterations; 1,000 by default, and 200 for "quadrature".
         tol : float, optional
-            "isem" stops when its next step is below ``tol`` standard errors (0.003), "isem-plain"
-            when its last 50 together are (0.05), and "vem" when the bound gains less than ``tol``
-            per species (1e-5).
+            "isem" stops when its next step is below ``tol`` standard errors (0.003), as does
+            "quadrature" (0.001); "isem-plain" when its last 50 together are (0.05); and "vem" when
+            the bound gains less than ``tol`` per species (1e-5).
         n_particles : int, optional
             Particles for each site and block; cells with a low effective sample size get more. By
             default "isem" raises it until the Monte Carlo error is small. For "isem-plain", the
             number that each iteration adds (200).
         n_threads : int, optional
             By default ``OMP_NUM_THREADS`` if it is set, and otherwise all usable cores.
+        n_jobs : int, optional
+            joblib's workers, in place of threads, for the work that goes species by species: the
+            fit with ``block_size=1``, and `PLNResults.species_tests`. They change no result.
         disp : bool, optional
-            Whether to show progress. By default it appears once a fit has taken three seconds.
+            Whether to show progress. By default it appears in a terminal or a notebook, once the
+            work has taken three seconds.
 
         Returns
         -------
@@ -248,19 +254,19 @@ class PLN(LikelihoodModel):
         PerfectSeparationWarning
             If some coefficients have no finite estimate.
         """
-        spec, chosen = self._spec, find_method(method)
-        options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads)
-        keywords = {"groups": groups} | dict(cov_kwds or {})
-        if unknown := keywords.keys() - {"groups", "n_tables", "n_jobs"}:
-            raise TypeError(f"cov_kwds takes groups, n_tables and n_jobs, not {listing(unknown)}.")
+        spec, chosen = self._spec, find_method(method, self._spec.layout.has_pairs)
+        options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads, n_jobs, disp)
+        keywords = covariance_keywords(groups, cov_kwds)
+        use_t = keywords.pop("use_t", None)
         covariance = choose_covariance(spec, chosen, cov_type, **keywords)
-        solution = solve(spec, chosen, start_params, options, disp)
-        return PLNResults(self, Fit.of(spec, chosen, solution, options, covariance))
+        fit = Fit.of(spec, chosen, solve(spec, chosen, start_params, options), options, covariance)
+        return PLNResults(self, fit if use_t is None else replace(fit, use_t=bool(use_t)))
 
     def loglike(self, params: Any) -> float:
         """Return the composite log-likelihood, factorials included.
 
-        Like the derivatives, it is an importance-sampling estimate on fixed points.
+        Like the derivatives, it is an importance-sampling estimate on fixed points, or with
+        ``block_size=1`` a quadrature.
 
         Parameters
         ----------
@@ -272,35 +278,25 @@ class PLN(LikelihoodModel):
     @serial_blas
     def loglikeobs(self, params: Any) -> Array:
         """Return each site's term of `loglike`."""
-        return likelihood.site_loglikes(
-            self._spec.prepared.whole, self._theta(params), default_threads()
-        )
+        return self._objective(params).site_loglikes()
 
     @serial_blas
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        estep = likelihood.precise_estep(self._spec.prepared.whole, default_threads())
-        return self._spec.prepared.coordinates.to_internal.T @ estep.score(self._theta(params))
+        return self._spec.prepared.coordinates.to_internal.T @ self._objective(params).score()
 
     @serial_blas
     def score_obs(self, params: Any) -> Array:
         """Return each site's term of `score`, as sites by parameters."""
         check_dense(self.nobs, len(self._spec.names), "score_obs")
-        estep = likelihood.precise_estep(self._spec.prepared.whole, default_threads())
-        return (
-            site_scores(estep, self._theta(params))[0].T
-            @ self._spec.prepared.coordinates.to_internal
-        )
+        return self._objective(params).site_scores().T @ self._spec.prepared.coordinates.to_internal
 
     @serial_blas
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of `loglike`, by Louis' second formula."""
         check_dense(len(self._spec.names), len(self._spec.names), "The Hessian")
-        inner = likelihood.hessian(
-            self._spec.prepared.whole, self._theta(params), default_threads()
-        )
         to_internal = self._spec.prepared.coordinates.to_internal
-        return (to_internal.T @ inner @ to_internal).toarray()
+        return (to_internal.T @ self._objective(params).hessian() @ to_internal).toarray()
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
@@ -326,15 +322,16 @@ class PLN(LikelihoodModel):
         )
         sites = new_sites(self._spec.dataset, None, exog, offset, exposure, {})
         mu = sites.exog.to_numpy() @ layout.coef(theta).T + sites.log_offset
-        return predict_marginal(mu, np.diag(layout.sigma(theta)), which)
+        return predict_marginal(mu, layout.variances(theta), which)
 
-    def _theta(self, params: Any) -> Array:
-        problem = self._spec.prepared.whole
-        theta = self._spec.prepared.coordinates.to_internal @ as_params(
-            params, self._spec.names, "params"
-        )
+    def _objective(self, params: Any) -> Sampled | Exact:
+        problem, values = self._spec.prepared.whole, as_params(params, self._spec.names, "params")
+        theta = self._spec.prepared.coordinates.to_internal @ values
+        if not problem.layout.has_pairs:
+            check_variances(problem.layout.variances(theta), "params")
+            return Exact(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
-        return theta
+        return Sampled(problem, theta, default_threads())
 
 
 def results_of(fit: Fit) -> PLNResults:

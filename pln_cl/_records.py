@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pln_cl._estimation.coordinates import orthogonalise
 from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
@@ -63,6 +64,19 @@ class Specification:
         smaller = self.of(replace(self.dataset, exog=exog), order, problem.blocks, problem.weights)
         return replace(smaller, terms=terms, formula=formula, frame=self.frame)
 
+    def design_without(self, columns: Sequence[int]) -> Array:
+        """Return the orthogonal design that lacks some columns."""
+        return orthogonalise(np.delete(self.exog, list(columns), axis=1))[0]
+
+    def require_pairs(self, what: str) -> None:
+        """Refuse something that needs the covariances, if the species are fitted alone."""
+        if not self.layout.has_pairs:
+            raise ValueError(
+                f"{what} needs the covariances between species, and with block_size=1 each "
+                "species is fitted alone. Refit the species of interest, up to 1,000, with the "
+                "default blocks (block_size='auto') and the same exposure."
+            )
+
     @property
     def sites(self) -> pd.Index:
         return self.dataset.counts.index
@@ -97,7 +111,7 @@ class Specification:
     @cached_property
     def names(self) -> pd.Index:
         """(D,): the parameters' names."""
-        return parameter_names(self.species, self.columns)
+        return parameter_names(self.species, self.columns, self.layout.has_pairs)
 
     @cached_property
     def estimable(self) -> Array:
@@ -117,8 +131,9 @@ class Fit:
     Attributes
     ----------
     computed : dict
-        ``params``, ``llf``, ``effective_dim`` and ``mcse``, once they are known. Most take passes
-        over the data, so fits that differ only in their covariance share them.
+        ``params``, ``llf``, ``effective_dim``, ``mcse`` and the fits behind the tests by species,
+        once they are known. Most take passes over the data, so fits that differ only in their
+        covariance share them.
     """
 
     spec: Specification
@@ -144,7 +159,7 @@ class Fit:
             method=method,
             solution=solution,
             options=options,
-            covariance=Covariance(cov_type, spec.prepared.reduced, solution, options),
+            covariance=method.covariance(cov_type, spec.prepared.reduced, solution, options),
             use_t=cov_type.small_sample,
             computed={} if computed is None else computed,
         )
@@ -169,11 +184,12 @@ class Fit:
     @property
     def variances(self) -> Array:
         """(p,): the latent variances, in the user's order."""
-        return self.params[self.spec.layout.species_index[:, -1]]
+        return self.spec.layout.variances(self.params)
 
     @property
     def corr(self) -> Array:
         """(p, p): the latent correlations, in the user's order."""
+        self.spec.require_pairs("A correlation")
         sigma = self.spec.layout.sigma(self.params)
         return sigma / np.sqrt(np.outer(self.variances, self.variances))
 

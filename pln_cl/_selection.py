@@ -120,12 +120,14 @@ def select_terms(
             "clusters, compare models by wald_test_terms or compare_lr_test."
         )
     criterion = "cl_" + criterion.removeprefix("cl_")
-    method = find_method("isem")
+    environment = model_options.pop("eval_env", 0)
+    if not isinstance(environment, int) or environment >= 0:
+        environment = EvalEnvironment.capture(environment, reference=1)
+    largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)._spec
+    method = find_method("isem", largest.layout.has_pairs)
     options = make_options(method, seed, maxiter, None, n_particles, None)
-    environment = EvalEnvironment.capture(model_options.pop("eval_env", 0), reference=1)
-    largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)
 
-    models = _Models(largest._spec, method, keep, criterion, options, n_jobs, disp)
+    models = _Models(largest, method, keep, criterion, options, n_jobs, disp)
     if search == "auto":
         search = "all" if len(models.optional) <= _MOST_TERMS_FOR_ALL else "stepwise"
     with serial_blas:

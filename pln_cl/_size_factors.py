@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pln_cl._inputs.dataset import as_counts
+from pln_cl._inputs.dataset import MAX_COUNT, as_counts
 from pln_cl._inputs.frames import as_frame, first_cell
 from pln_cl._utils.messages import check_choice, listing
 from pln_cl._utils.typing import Array
@@ -45,41 +46,61 @@ def size_factors(counts: Any, method: str = "total") -> pd.Series:
     [0.5, 2.0]
     """
     check_choice("method", method, ("total", "median_ratio", "gmpr"))
-    table = as_counts(as_frame(counts, "counts", "y"))
-    values = table.to_numpy()
-    empty = ~(values > 0).any(axis=1)
+    values, sites, species = _positive_counts(counts)
+    missing = sparse.csr_array((np.isnan(values.data), values.indices, values.indptr), values.shape)
+    empty = (values > 0).sum(axis=1) == 0
     if empty.any():
         raise ValueError(
-            f"Rows {listing(table.index[empty])} have no counts, and so no depth. Leave them out."
+            f"Rows {listing(sites[empty])} have no counts, and so no depth. Leave them out."
         )
     if method == "total":
-        if np.isnan(values).any():
+        if missing.sum():
+            frame = pd.DataFrame(values.toarray(), sites, species)
             raise ValueError(
-                f"A count is missing: {first_cell(table, np.isnan(values), 'species')}, so its "
+                f"A count is missing: {first_cell(frame, missing.toarray(), 'species')}, so its "
                 "row's total is unknown. Use method='gmpr' or 'median_ratio'."
             )
-        return pd.Series(values.sum(axis=1), table.index, name="size_factor")
-    logs = np.log(np.where(values > 0, values, np.nan))
-    factors = _gmpr(logs, table.index) if method == "gmpr" else _median_ratio(logs, values)
-    return pd.Series(np.exp(factors - factors.mean()), table.index, name="size_factor")
+        return pd.Series(values.sum(axis=1), sites, name="size_factor")
+    n_counted = len(sites) - missing.sum(axis=0)
+    values.data[np.isnan(values.data)] = 0
+    values.eliminate_zeros()
+    factors = _gmpr(values, sites) if method == "gmpr" else _median_ratio(values, n_counted)
+    return pd.Series(np.exp(factors - factors.mean()), sites, name="size_factor")
 
 
-def _median_ratio(logs: Array, values: Array) -> Array:
+def _positive_counts(counts: Any) -> tuple[sparse.csr_array, pd.Index, pd.Index | None]:
+    """Return the checked counts without their zeros, and their labels. Sparse ones stay sparse."""
+    if sparse.issparse(counts) and counts.ndim == 2 and counts.dtype.kind in "iuf":
+        values = sparse.csr_array(counts, dtype=float, copy=True)
+        values.sum_duplicates()
+        if (values.data == values.data.clip(0, MAX_COUNT).round()).all():
+            return values, pd.RangeIndex(values.shape[0]), None
+    table = as_counts(as_frame(counts, "counts", "y"))
+    return sparse.csr_array(table.to_numpy()), table.index, table.columns
+
+
+def _median_ratio(values: sparse.csr_array, n_counted: Array) -> Array:
     # As in DESeq2's "poscounts", a zero counts as a one in a species' geometric mean.
-    reference = np.nansum(logs, axis=0) / np.maximum((values >= 0).sum(axis=0), 1)
-    return np.nanmedian(logs - reference, axis=1)
+    logs = np.log(values.data)
+    reference = np.bincount(values.indices, logs, len(n_counted)) / np.maximum(n_counted, 1)
+    by_site = np.split(logs - reference[values.indices], values.indptr[1:-1])
+    return np.array([np.median(ratios) for ratios in by_site])
 
 
-def _gmpr(logs: Array, sites: pd.Index) -> Array:
-    factors = np.empty(len(logs))
-    for i, site in enumerate(logs):
-        present = ~np.isnan(site)
-        ratios = np.exp(site[present] - logs[:, present])
-        ratios = ratios[~np.isnan(ratios).all(axis=1)]
-        if len(ratios) == 1 < len(logs):
+def _gmpr(values: sparse.csr_array, sites: pd.Index) -> Array:
+    factors, by_species = np.empty(len(sites)), values.tocsc()
+    for i in range(len(sites)):
+        own = slice(*values.indptr[i : i + 2])
+        others = by_species[:, values.indices[own]].toarray()
+        n_shared = np.count_nonzero(others, axis=1)
+        (rows,) = np.nonzero(n_shared)
+        if len(rows) == 1 < len(sites):
             raise ValueError(
                 f"Row {listing(sites[[i]])} shares no species with any other, so its depth cannot "
                 "be compared. Leave it out, or use method='total'."
             )
-        factors[i] = np.log(np.nanmedian(ratios, axis=1)).mean()
+        with np.errstate(divide="ignore"):  # the species that are not shared sort last
+            ratios = np.sort(values.data[own] / others, axis=1)
+        middle = ratios[rows, (n_shared[rows] - 1) // 2] + ratios[rows, n_shared[rows] // 2]
+        factors[i] = np.log(middle / 2).mean()
     return factors

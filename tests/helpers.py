@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 COVARIATES = ["Latitude", "Longitude", "Depth", "Temperature"]
 FORMULA = "a:e ~ depth + soil"
@@ -87,3 +87,31 @@ def derivative(function, at, step=1e-4):
     at = np.asarray(at, dtype=float)
     steps = step * np.eye(len(at))
     return np.stack([(function(at + h) - function(at - h)) / (2 * step) for h in steps], axis=-1)
+
+
+def grid_loglike(y, mu, variance, n_nodes=2001):
+    """Return log p(y) for each count of one species, on a fine grid that is the same for all."""
+    z = np.sqrt(variance) * np.linspace(-9, 9, n_nodes)
+    eta = np.minimum(np.asarray(mu)[:, None] + z, 300)
+    terms = y[:, None] * eta - np.exp(eta) + stats.norm.logpdf(np.linspace(-9, 9, n_nodes))
+    return special.logsumexp(terms, axis=1) + np.log(18 / (n_nodes - 1)) - special.gammaln(y + 1)
+
+
+def grid_fit(y, exog, offset):
+    """Return one species' maximum log-likelihood, and the coefficients and variance there."""
+    seen = ~np.isnan(y)
+    y, exog, offset = y[seen], exog[seen], offset[seen]
+
+    def loss(params):
+        return -grid_loglike(y, offset + exog @ params[:-1], params[-1] ** 2, 601).sum()
+
+    start = np.r_[np.linalg.lstsq(exog, np.log(y + 0.5) - offset, rcond=None)[0], 1]
+    found = optimize.minimize(loss, start)
+    return -found.fun, np.r_[found.x[:-1], found.x[-1] ** 2]
+
+
+def study(path):
+    """Return the covariates and the counts of a table whose counts follow ``reads``."""
+    data = pd.read_csv(path)
+    split = data.columns.get_loc("reads") + 1
+    return data.iloc[:, :split], data.iloc[:, split:]

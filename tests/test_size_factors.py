@@ -1,6 +1,9 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.stats import gmean
 
 from pln_cl import size_factors
@@ -37,3 +40,15 @@ def test_sites_that_have_no_depth():
         size_factors([[1, 0], [2, 0], [0, 3]], "gmpr")
     with pytest.raises(ValueError, match="missing"):
         size_factors([[1, np.nan], [2, 3]])
+
+
+@pytest.mark.parametrize("method", ["total", "median_ratio", "gmpr"])
+def test_a_sparse_table_is_never_filled_in(method):
+    counts = np.random.default_rng(0).poisson(2, (6, 20))
+    rows, columns = np.nonzero(counts)
+    wide = sparse.coo_array((counts[rows, columns], (rows, 10**5 * columns)), (6, 2 * 10**6))
+    tracemalloc.start()
+    found, peak = size_factors(wide, method), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(found, size_factors(counts, method))
+    assert peak < 8 * 6 * 2 * 10**6

@@ -9,11 +9,19 @@ from pathlib import Path
 import pandas as pd
 
 from pln_cl._cli.report import html_report
+from pln_cl._cli.tables import has_pairs, term_table
 from pln_cl._io.atomic import replacing
 from pln_cl._results.render import spreadsheet_text
 from pln_cl._results.results import PLNResults
 
-_FILES = ("coefficients.csv", "correlations.csv", "terms.csv", "fit.pln", "report.html")
+_FILES = (
+    "species.csv",
+    "coefficients.csv",
+    "correlations.csv",
+    "terms.csv",
+    "fit.pln",
+    "report.html",
+)
 
 
 def check_folder(folder: Path) -> None:
@@ -37,22 +45,29 @@ def write_results(
     intercept: bool,
     raised: list[str],
 ) -> None:
-    terms = results.wald_test_terms().table
+    species = results.species_tests(alpha=alpha, adjust=adjust)
+    terms = term_table(results, species.index.unique("term"))
     texts = {
-        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept)),
-        "correlations.csv": _csv(results.corr_table(alpha, adjust)),
+        "species.csv": _csv(species),
         "terms.csv": _csv(terms),
-        "report.html": html_report(results, terms, alpha, adjust, raised),
+        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept)),
     }
+    if has_pairs(results):
+        texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust))
+    texts["report.html"] = html_report(results, species, terms, alpha, adjust, raised)
     folder.mkdir(parents=True, exist_ok=True)
     check_folder(folder)
     with ExitStack() as stack:
-        paths = {name: stack.enter_context(replacing(folder / name)) for name in _FILES}
+        paths = {
+            name: stack.enter_context(replacing(folder / name)) for name in (*texts, "fit.pln")
+        }
         results.save(paths["fit.pln"])
         for name, text in texts.items():
             # The byte-order mark makes Excel read accents rightly.
             marked = name.endswith(".csv") and not text.isascii()
             paths[name].write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
+    for name in set(_FILES) - set(paths):  # it would pass for a result of this fit
+        (folder / name).unlink(missing_ok=True)
 
 
 def _csv(table: pd.DataFrame) -> str:

@@ -27,10 +27,12 @@ class Coordinates:
         The table's column for each internal species.
     factor : ndarray of shape (d, d)
         The upper triangular R with ``exog = design @ R``.
+    layout : Layout
     """
 
     order: Array
     factor: Array
+    layout: Layout
 
     @cached_property
     def rank(self) -> Array:
@@ -48,13 +50,13 @@ class Coordinates:
         return self._map(self.order, self.factor)
 
     def _map(self, source: Array, block: Array) -> sparse.csr_array:
-        layout = Layout(len(source), len(block))
+        layout = self.layout
         a, b = np.triu_indices(len(block))
         first, second = layout.triangle
         rows = np.r_[layout.coef_index[:, a].ravel(), np.arange(layout.n_coef, layout.size)]
         columns = np.r_[
             layout.coef_index[source][:, b].ravel(),
-            layout.sigma_index[source[first], source[second]],
+            layout.places(source[first], source[second]),
         ]
         values = np.r_[np.tile(block[a, b], len(source)), np.ones(len(first))]
         return sparse.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ class Layout:
 
     A block's own parameters are laid out in the same way, as ``Layout(k, n_columns)``.
     """
+
+    has_pairs: ClassVar[bool] = True
 
     n_species: int
     n_columns: int
@@ -41,6 +44,16 @@ class Layout:
         return index
 
     @cached_property
+    def variance_index(self) -> Array:
+        """(p,): the place in theta of each variance."""
+        species = np.arange(self.n_species)
+        return self.places(species, species)
+
+    def places(self, first: Array, second: Array) -> Array:
+        """Return the places in theta of some entries of Sigma."""
+        return self.sigma_index[first, second]
+
+    @cached_property
     def coef_index(self) -> Array:
         """(p, d): the place in theta of each coefficient."""
         return np.arange(self.n_coef).reshape(self.n_species, self.n_columns)
@@ -48,7 +61,7 @@ class Layout:
     @cached_property
     def species_index(self) -> Array:
         """(p, d + 1): the places of each species' coefficients and variance."""
-        return np.column_stack([self.coef_index, np.diag(self.sigma_index)])
+        return np.column_stack([self.coef_index, self.variance_index])
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -59,6 +72,9 @@ class Layout:
     def coef(self, theta: Array) -> Array:
         """Return B', of shape (p, d)."""
         return theta[: self.n_coef].reshape(self.n_species, self.n_columns)
+
+    def variances(self, theta: Array) -> Array:
+        return theta[self.variance_index]
 
     def sigma(self, theta: Array) -> Array:
         return theta.take(self.sigma_index, axis=-1)
@@ -84,3 +100,28 @@ class Layout:
         coef = np.where(blocks[:, :, None] < 0, self.size, self.coef_index[blocks])
         sigma = np.where(np.minimum(first, second) < 0, self.size, self.sigma_index[first, second])
         return np.hstack([coef.reshape(len(blocks), -1), sigma])
+
+
+@dataclass(frozen=True)
+class DiagonalLayout(Layout):
+    """For species that are fitted alone: the coefficients, then the variances."""
+
+    has_pairs: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        return self.n_coef + self.n_species
+
+    @cached_property
+    def triangle(self) -> tuple[Array, ...]:
+        return np.diag_indices(self.n_species)
+
+    @cached_property
+    def sigma_index(self) -> Array:
+        raise TypeError("Species that are fitted alone have no covariances.")
+
+    def places(self, first: Array, second: Array) -> Array:
+        return self.n_coef + first
+
+    def block_index(self, blocks: Array) -> Array:
+        return self.species_index[blocks[:, 0]]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation.coordinates import Coordinates, orthogonalise
+from pln_cl._estimation.patterns import alike
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.separation import limit, separated_cells, shortest_escape
 from pln_cl._utils.typing import Array
@@ -37,27 +40,43 @@ class Prepared:
     ) -> Prepared:
         """Prepare (n, p) counts and offsets. ``blocks`` holds places in ``order``."""
         design, factor = orthogonalise(exog)
-        observed = ~np.isnan(counts.T[order])
-        by_species = np.where(observed, counts.T[order], 0)
-        whole = Problem(
-            by_species, np.where(observed, offset.T[order], -np.inf), design, blocks, weights
-        )
-        return cls(Coordinates(order, factor), whole, without_separation(whole))
+        by_species = counts.T[order]
+        missing = np.isnan(by_species)
+        by_species[missing] = 0
+        if offset.strides[1] == 0 and not missing.any():  # one offset to a site needs no copies
+            offset = offset.T
+        else:
+            offset = np.where(missing, -np.inf, offset.T[order])
+        whole = Problem(by_species, offset, design, blocks, weights)
+        return cls(Coordinates(order, factor, whole.layout), whole, without_separation(whole))
 
-    @property
+    @cached_property
     def separated(self) -> Array:
         """(p, n): the separated cells, by internal species."""
         return self.whole.seen & ~self.reduced.seen
 
+    def separated_alike(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield sets of species that lack estimates in the same way.
+
+        Each comes with the projection on its unidentified directions, and with the rows of its
+        separated cells in those directions.
+        """
+        design, reduced = self.whole.design, self.reduced
+        lacking = np.flatnonzero(reduced.n_free < design.shape[1])
+        for species in alike(lacking, design, self.separated, reduced.seen):
+            unidentified = reduced.unidentified_coef[species[0]]
+            yield species, unidentified, design[self.separated[species[0]]] @ unidentified
+
     def user_params(self, theta: Array) -> Array:
         """Return the user's theta, moved along separating directions until their rates vanish."""
         layout, whole, theta = self.whole.layout, self.whole, theta.copy()
-        log_mean = whole.mu(theta) + np.diag(layout.sigma(theta))[:, None] / 2
-        for species, cells in enumerate(self.separated):
-            if cells.any():
-                excess = max(log_mean[species, cells].max() - _VANISHING_LOG_RATE, 0)
-                rows = whole.design[cells] @ self.reduced.unidentified_coef[species]
-                theta[layout.coef_index[species]] += excess * shortest_escape(rows)
+        coef, variances = layout.coef(theta), layout.variances(theta)
+        for species, _, rows in self.separated_alike():
+            if len(rows):
+                mu = whole.offset[species] + coef[species] @ whole.design.T
+                highest = mu.max(axis=1, where=self.separated[species], initial=-np.inf)
+                excess = np.maximum(highest + variances[species] / 2 - _VANISHING_LOG_RATE, 0)
+                coef[species] += np.outer(excess, shortest_escape(rows))
         return self.coordinates.to_user @ theta
 
     def start(self, params: Array) -> Array:
@@ -72,20 +91,16 @@ class Prepared:
         unidentified = self.reduced.unidentified
         return abs(contrasts @ unidentified).sum(axis=1) <= 1e-7 * abs(contrasts).sum(axis=1)
 
-    def limits(self, places: Array) -> Array:
-        """Return -inf, inf or NaN for the separated coefficients at ``places`` in params."""
-        layout, values = self.whole.layout, []
-        for place in places:
-            species = self.coordinates.rank[place // layout.n_columns]
-            unidentified = self.reduced.unidentified_coef[species]
-            contrast = self.coordinates.to_user[[place]].toarray()[0, layout.coef_index[species]]
-            values.append(
-                limit(
-                    self.whole.design[self.separated[species]] @ unidentified,
-                    unidentified @ contrast,
-                )
-            )
-        return np.array(values)
+    @cached_property
+    def limits(self) -> Array:
+        """(p, d), in the user's order: -inf, inf or NaN for a coefficient that has no estimate."""
+        contrasts = np.linalg.inv(self.coordinates.factor)
+        limits = np.full(self.whole.layout.coef_index.shape, np.nan)
+        for species, unidentified, rows in self.separated_alike():
+            open_parts = contrasts @ unidentified
+            for column in np.flatnonzero(open_parts.any(axis=1)):
+                limits[species, column] = limit(rows, open_parts[column])
+        return limits[self.coordinates.rank]
 
 
 def without_separation(problem: Problem) -> Problem:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
-from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.layout import DiagonalLayout, Layout
+from pln_cl._estimation.patterns import alike
 from pln_cl._utils.typing import Array
 
 
@@ -43,7 +44,8 @@ class Problem:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(len(self.counts), self.design.shape[1])
+        alone = self.blocks.shape[1] == 1 < len(self.counts)
+        return (DiagonalLayout if alone else Layout)(len(self.counts), self.design.shape[1])
 
     @cached_property
     def block_layout(self) -> Layout:
@@ -81,19 +83,15 @@ class Problem:
     @cached_property
     def saturated(self) -> Array:
         """(p, n): the log-probability of each count under a Poisson with that mean."""
-        y = self.counts
-        large = np.maximum(y, 1)
-        # Stirling's series, where the exact terms would cancel.
-        series = -np.log(2 * np.pi * large) / 2 - 1 / (12 * large)
-        return np.where(y > 1000, series, y * self.log_counts - y - gammaln(y + 1))
+        return saturated_loglike(self.counts)
 
     @cached_property
     def unidentified_coef(self) -> Array:
         """(p, d, d): projections on the directions of a species' coefficients that no cell sees."""
         n_species, d = self.layout.coef_index.shape
         projections = np.zeros((n_species, d, d))
-        for species in np.flatnonzero(~self.seen.all(axis=1)):
-            basis = null_basis(self.design[self.seen[species]])
+        for species in alike(np.flatnonzero(~self.seen.all(axis=1)), self.design, self.seen):
+            basis = null_basis(self.design[self.seen[species[0]]])
             projections[species] = basis @ basis.T
         return projections
 
@@ -115,7 +113,8 @@ class Problem:
         """The projection on the directions of theta that the data say nothing about."""
         layout = self.layout
         j, a, b = np.nonzero(self.unidentified_coef)
-        pairs = layout.n_coef + np.flatnonzero(self.shared_sites[layout.triangle] == 0)
+        shared = self.shared_sites[layout.triangle] if layout.has_pairs else self.seen.sum(axis=1)
+        pairs = layout.n_coef + np.flatnonzero(shared == 0)
         places = np.r_[layout.coef_index[j, a], pairs], np.r_[layout.coef_index[j, b], pairs]
         values = np.r_[self.unidentified_coef[j, a, b], np.ones(len(pairs))]
         return sparse.csr_array((values, places), shape=(layout.size, layout.size))
@@ -179,6 +178,24 @@ class Problem:
 
     def with_blocks(self, blocks: Array) -> Problem:
         return replace(self, blocks=blocks, weights=np.ones(len(blocks)))
+
+
+def saturated_loglike(counts: Array) -> Array:
+    """Return the log-probability of each count under a Poisson with that mean."""
+    result = np.zeros(counts.shape)
+    y = counts[counts > 0]
+    # Stirling's series, where the exact terms would cancel.
+    series = -np.log(2 * np.pi * y) / 2 - 1 / (12 * y)
+    result[counts > 0] = np.where(y > 1000, series, y * np.log(y) - y - gammaln(y + 1))
+    return result
+
+
+def weighted_gram(weights: Array, design: Array) -> Array:
+    """(m, d, d): X'WX, for each row of (m, n) weights."""
+    gram = np.empty((len(weights), design.shape[1], design.shape[1]))
+    for a, column in enumerate(design.T):
+        gram[:, a] = weights @ (design * column[:, None])
+    return gram
 
 
 def null_basis(rows: Array) -> Array:

@@ -17,7 +17,8 @@ from scipy import sparse
 from scipy.linalg import orth
 from scipy.optimize import linprog, nnls
 
-from pln_cl._estimation.problem import null_basis
+from pln_cl._estimation.patterns import Grouping, alike
+from pln_cl._estimation.problem import null_basis, weighted_gram
 from pln_cl._utils.typing import Array
 
 _TOLERANCE = 1e-7
@@ -25,21 +26,29 @@ _TOLERANCE = 1e-7
 
 def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
     """(p, n): the cells whose fitted rate is zero. ``counts`` and ``observed`` are (p, n) too."""
-    cells = np.zeros(counts.shape, dtype=bool)
-    for species, present in enumerate(counts > 0):
-        zeros = np.flatnonzero(observed[species] & ~present)
-        if len(zeros) == 0:
-            continue
-        free = null_basis(design[present])
-        if free.size == 0:
-            continue
-        rows = design[zeros] @ free
-        lengths = np.linalg.norm(rows, axis=1)
-        moves = lengths > _TOLERANCE
-        zeros, rows = zeros[moves], rows[moves] / lengths[moves, None]
-        while len(zeros) and (pushed := _some_separated(rows)).any():
-            cells[species, zeros[pushed]] = True
-            zeros, rows = zeros[~pushed], rows[~pushed]
+    cells, present = np.zeros(counts.shape, dtype=bool), counts > 0
+    # Presences that span the design leave no direction free, which settles most species at once.
+    spans = np.linalg.eigvalsh(weighted_gram(present.astype(np.float64), design))
+    doubtful = np.flatnonzero((spans <= _TOLERANCE * np.maximum(spans[:, -1:], 1)).any(axis=1))
+    if len(doubtful) == 0:
+        return cells
+    rows = Grouping.by_rows(design)
+    for species in alike(doubtful, design, present, observed):
+        found = _separated(present[species[0]], observed[species[0]], design)
+        cells[species] = rows.any(found)[rows.codes] & observed[species]
+    return cells
+
+
+def _separated(present: Array, observed: Array, design: Array) -> Array:
+    """(n,): the separated cells of one species."""
+    cells, zeros = np.zeros(len(design), dtype=bool), np.flatnonzero(observed & ~present)
+    rows = design[zeros] @ null_basis(design[present])
+    lengths = np.linalg.norm(rows, axis=1)
+    moves = lengths > _TOLERANCE
+    zeros, rows = zeros[moves], rows[moves] / lengths[moves, None]
+    while len(zeros) and (pushed := _some_separated(rows)).any():
+        cells[zeros[pushed]] = True
+        zeros, rows = zeros[~pushed], rows[~pushed]
     return cells
 
 

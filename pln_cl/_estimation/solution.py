@@ -34,6 +34,10 @@ class Options:
     ----------
     n_particles : int or None
         None lets the method choose.
+    n_jobs : int or None
+        joblib's workers, for work that goes species by species.
+    disp : bool or None
+        Whether such work shows its progress.
     report : callable
         Called with the stopping rule's distance after each iteration.
     """
@@ -43,6 +47,8 @@ class Options:
     seed: int = 0
     n_particles: int | None = None
     n_threads: int = 1
+    n_jobs: int | None = 1
+    disp: bool | None = False
     report: Callable[[float], None] = field(default=_ignore, repr=False)
 
 

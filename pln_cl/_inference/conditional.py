@@ -11,18 +11,30 @@ from pln_cl._estimation.particles import Particles, block_particles
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.distribution import presence
+from pln_cl._inference.propagation import Posterior, propagate
+from pln_cl._kernel import count_derivatives
 from pln_cl._utils.typing import Array
 
 WHICH = ("mean", "linear", "presence")
+# Beyond this many species the importance weights collapse, and expectation propagation takes over.
+_MOST_SAMPLED = 40
 
 
 def latent_means(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Array:
     """(n, p): E[z | y], as Sigma times the score in mu. ``counts`` and ``mu`` are (n, p)."""
+    if len(sigma) > _MOST_SAMPLED:
+        return np.array([posterior.mean for posterior in propagate(counts, mu, sigma, n_threads)])
     estep, theta = _one_block(counts, mu, sigma, n_threads)
     score = np.empty(counts.shape)
     for chunk, part in estep.map_scores(theta, lambda _, cells: cells.mu[0].T):
         score[chunk.sites] = part
     return score @ sigma
+
+
+def own_latent_means(counts: Array, mu: Array, variances: Array) -> Array:
+    """(n, p): E[z | y], given each species' own count alone."""
+    arrays = np.nan_to_num(counts).T, np.where(np.isnan(counts), -np.inf, mu).T, variances
+    return count_derivatives(*map(np.ascontiguousarray, arrays))[1].T * variances
 
 
 def predict_given(counts: Array, mu: Array, sigma: Array, which: str, n_threads: int) -> Array:
@@ -50,6 +62,11 @@ def _predict(
     """Sample the given species' latent values; the others' are Gaussian given those."""
     if not given.any():
         return predict_marginal(mu, np.diag(sigma), which)
+    if given.sum() > _MOST_SAMPLED:
+        posteriors = propagate(np.where(given, counts, np.nan), mu, sigma, n_threads)
+        return np.array(
+            [_from_posterior(*site, which) for site in zip(posteriors, mu, strict=True)]
+        )
     among = sigma[np.ix_(given, given)]
     slopes = np.linalg.solve(among, sigma[given]).T
     variance = np.maximum(np.diag(sigma) - (slopes * sigma[:, given]).sum(axis=1), 1e-12)
@@ -68,6 +85,13 @@ def _predict(
             else:
                 values = np.interp(centre, grid, table[j], left=0)
             result[chunk.sites, j] = (values * cells.weights).sum(axis=1)
+    return result
+
+
+def _from_posterior(posterior: Posterior, mu: Array, which: str) -> Array:
+    result = predict_marginal(mu + posterior.mean, posterior.variance, which)
+    if which != "linear":  # a species that was counted has a skewed posterior
+        result[posterior.counted] = posterior.rate if which == "mean" else posterior.presence
     return result
 
 

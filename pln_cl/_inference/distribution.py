@@ -69,6 +69,6 @@ def quantile_residuals(y: Array, mu: Array, variance: Array, uniform: Array) -> 
 def pearson_residuals(y: Array, mu: Array, variance: Array) -> Array:
     """Return (y - mean) / sd, computed so that a huge variance does not overflow."""
     log_mean = np.maximum(mu + variance / 2, -600)
-    log_excess = variance + np.log(-np.expm1(-variance))
+    log_excess = variance + np.log(-np.expm1(-np.maximum(variance, 1e-300)))
     log_sd = np.logaddexp(log_mean, 2 * log_mean + log_excess) / 2
     return y * np.exp(-log_sd) - np.exp(log_mean - log_sd)

@@ -12,7 +12,12 @@ _LARGE_RATE = 25
 
 
 def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
-    """(p, n): Gaussian vectors, by the symmetric root, which a singular Sigma has too."""
+    """(p, n): Gaussian vectors, by the symmetric root, which a singular Sigma has too.
+
+    A vector stands for a diagonal Sigma.
+    """
+    if sigma.ndim == 1:
+        return np.sqrt(sigma)[:, None] * rng.standard_normal((len(sigma), n_sites))
     values, vectors = np.linalg.eigh(sigma)
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return root @ rng.standard_normal((len(sigma), n_sites))

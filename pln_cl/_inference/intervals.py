@@ -20,7 +20,7 @@ def variance_interval(variance: Array, margin: Array) -> tuple[Array, Array]:
     For a variance near zero the log scale's upper end runs off to infinity, so it is held to
     e - 1 raw half-widths above the estimate.
     """
-    relative = margin / variance
+    relative = margin / np.maximum(variance, 1e-200)
     upper = variance * np.exp(np.minimum(relative, 1)) + (np.e - 1) * np.maximum(
         margin - variance, 0
     )

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._estimation.cost import check_size
+from pln_cl._estimation.coordinates import canonical_order
+from pln_cl._estimation.cost import MAX_SPECIES, check_size
 from pln_cl._estimation.covering import cover_pairs
-from pln_cl._utils.messages import check_integer, listing, show, suggestion
+from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
 # docs/performance.md has the measurements behind these.
@@ -44,39 +46,41 @@ def covering_design(p: int, k: int) -> Array:
 
 
 def choose_blocks(
-    block_size: Any,
-    blocks: Any,
-    weights: Any,
-    species: pd.Index,
-    rank: Array,
-    shape: tuple[int, int],
-) -> tuple[Array, Array]:
-    """Return blocks of internal species, padded with -1, and their weights.
-
-    ``rank`` is each column's internal species, and ``shape`` the design's.
-    """
-    (n, d), p = shape, len(species)
-    if blocks is None:
-        k = _block_size(block_size, p)
-        check_size(n, p, d, k)
-        chosen = cover_pairs(p, k)
-    elif not (isinstance(block_size, str) and block_size == "auto"):
+    block_size: Any, blocks: Any, weights: Any, counts: pd.DataFrame, n_columns: int
+) -> tuple[Array, Array, Array]:
+    """Return each internal species' column; their blocks, padded with -1; and the weights."""
+    (n, p), d = counts.shape, n_columns
+    if blocks is not None and not (isinstance(block_size, str) and block_size == "auto"):
         raise ValueError("Give blocks or block_size, not both.")
+    if blocks is None and (k := _block_size(block_size, p)) == 1:
+        return np.arange(p), np.arange(p)[:, None], _weights(weights, p)
+    if blocks is None:
+        check_size(n, p, d, k)
+        order, chosen = canonical_order(counts.to_numpy()), cover_pairs(p, k)
     else:
-        members = _members(blocks, species)
+        check_size(n, p, d, 2, 1)  # before anything of size species by species
+        members, order = _members(blocks, counts.columns), canonical_order(counts.to_numpy())
         check_size(n, p, d, max(map(len, members)), len(members))
-        chosen = np.full((len(members), max(map(len, members))), -1)
+        chosen, rank = np.full((len(members), max(map(len, members))), -1), np.argsort(order)
         for row, block in zip(chosen, members, strict=True):
             row[: len(block)] = np.sort(rank[block])
-    return chosen, _weights(weights, len(chosen))
+    return order, chosen, _weights(weights, len(chosen))
 
 
 def _block_size(block_size: Any, p: int) -> int:
-    if isinstance(block_size, str):
-        if block_size not in ("auto", "full"):
-            raise ValueError(f"block_size must be 'auto', 'full' or a number, not {block_size!r}.")
-        return p if block_size == "full" or p <= _AUTO_FULL_UP_TO else _AUTO_SIZE
-    return min(check_integer("block_size", block_size, min(2, p)), p)
+    if not isinstance(block_size, str):
+        return min(check_integer("block_size", block_size, 1), p)
+    if block_size not in ("auto", "full"):
+        raise ValueError(f"block_size must be 'auto', 'full' or a number, not {block_size!r}.")
+    if block_size == "auto" and p > MAX_SPECIES:
+        warn(
+            f"With {p:,} species, more than {MAX_SPECIES:,}, each is fitted alone (block_size=1): "
+            "you get every effect and test, but no correlations. Pass block_size=1 to say so "
+            "yourself.",
+            ValueWarning,
+        )
+        return 1
+    return p if block_size == "full" or p <= _AUTO_FULL_UP_TO else _AUTO_SIZE
 
 
 def _members(blocks: Any, species: pd.Index) -> list[list[int]]:

@@ -10,8 +10,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs.frames import as_floats, as_frame, first_cell, is_labelled, match_rows
-from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._inputs.offsets import compact, log_offset, per_cell
 from pln_cl._inputs.plausibility import check_counts
+from pln_cl._inputs.size import check_table
 from pln_cl._utils.messages import check_choice, listing, show, warn
 from pln_cl._utils.typing import Array
 
@@ -47,6 +48,7 @@ class Dataset:
 def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str) -> Dataset:
     """Check and align the arguments of PLN."""
     check_choice("missing", missing, ("drop", "raise"))
+    check_table(endog)
     counts = as_frame(endog, "endog", "y")
     labelled = [value for value in (endog, exog, offset, exposure) if is_labelled(value)]
     if labelled and len(labelled[0]) == len(counts):
@@ -76,8 +78,12 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
     _check_design(design)
     _check_species(counts, design.shape[1])
     check_counts(counts)
-    offset, exposure = (None if part is None else part[kept] for part in (offset, exposure))
-    return Dataset(counts, design, offset, exposure, total[kept], sites, kept)
+    offset, exposure = (None if part is None else _rows(part, kept) for part in (offset, exposure))
+    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept)
+
+
+def _rows(values: Array, kept: Array) -> Array:
+    return np.broadcast_to(compact(values)[kept], (len(kept), values.shape[1]))
 
 
 def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
@@ -215,20 +221,25 @@ def _check_species(counts: pd.DataFrame, n_columns: int) -> None:
 
 def group_codes(groups: Any, dataset: Dataset) -> Array:
     """Return a code from 0 for each kept site's cluster."""
-    sites, frame = dataset.counts.index, as_frame(groups, "groups", "groups")
-    if frame.shape[1] != 1:
-        raise ValueError("groups must have one label per site. Combine its columns into one.")
-    as_given = len(frame) != len(sites) or len(sites) == len(dataset.all_sites)
-    rows = dataset.all_sites if as_given else sites
-    labels = match_rows(frame, is_labelled(groups), rows, pd.Index([]), "groups").iloc[:, 0]
-    labels = labels.iloc[dataset.kept] if as_given else labels
-    if labels.isna().any():
-        raise ValueError(
-            f"groups is missing in rows {listing(sites[labels.isna()])}. Give each site a cluster."
-        )
-    codes, names = pd.factorize(labels)
-    if len(names) < 2:
+    codes = site_codes(groups, dataset, "groups")
+    if codes.max() == 0:
         raise ValueError(
             "groups has one cluster only. cov_type='cluster' needs many; 30 is enough."
         )
     return codes
+
+
+def site_codes(given: Any, dataset: Dataset, what: str) -> Array:
+    """Return a code from 0 for each kept site's label."""
+    sites, frame = dataset.counts.index, as_frame(given, what, what)
+    if frame.shape[1] != 1:
+        raise ValueError(f"{what} must have one label per site. Combine its columns into one.")
+    as_given = len(frame) != len(sites) or len(sites) == len(dataset.all_sites)
+    rows = dataset.all_sites if as_given else sites
+    labels = match_rows(frame, is_labelled(given), rows, pd.Index([]), what).iloc[:, 0]
+    labels = labels.iloc[dataset.kept] if as_given else labels
+    if labels.isna().any():
+        raise ValueError(
+            f"{what} is missing in rows {listing(sites[labels.isna()])}. Give each site a label."
+        )
+    return pd.factorize(labels)[0]

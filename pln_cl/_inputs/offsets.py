@@ -57,6 +57,11 @@ def per_cell(
     return np.broadcast_to(frame.to_numpy(), (len(sites), len(species)))
 
 
+def compact(values: Array) -> Array:
+    """Return (n, p) values as one column, if they are a broadcast of one for each site."""
+    return values[:, :1] if values.strides[1] == 0 else values
+
+
 def log_offset(
     offset: Array | None,
     exposure: Array | None,
@@ -67,29 +72,31 @@ def log_offset(
     """Check (n, p) offsets and exposures, and return their sum on the log scale. NaN passes."""
 
     def describe(values: Array, bad: Array) -> str:
-        frame = pd.DataFrame(values, sites, species)
+        frame = pd.DataFrame(values, sites, species[: values.shape[1]])
         if (bad == bad[:, :1]).all():
             return first_cell(frame, bad[:, :1], "")
         return first_cell(frame, bad, "species")
 
-    total = np.zeros((len(sites), len(species)))
+    total = np.zeros((len(sites), 1))
     if offset is not None:
+        offset = compact(offset)
         if np.isinf(offset).any():
             raise ValueError(
                 f"The offset is {describe(offset, np.isinf(offset))}. It must be finite; if it is "
                 "the log of a zero effort or depth, leave that site out."
             )
         _warn_if_unlogged(offset, counts)
-        total += offset
+        total = total + offset
     if exposure is not None:
+        exposure = compact(exposure)
         bad = (exposure <= 0) | np.isinf(exposure)
         if bad.any():
             raise ValueError(
                 f"The exposure is {describe(exposure, bad)}. It must be positive and finite: leave "
                 "out sites with no effort, and pass values that are already logged as offset."
             )
-        total += np.log(exposure)
-    return total
+        total = total + np.log(exposure)
+    return np.broadcast_to(total, (len(sites), len(species)))
 
 
 def _warn_if_unlogged(offset: Array, counts: Array | None) -> None:

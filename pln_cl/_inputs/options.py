@@ -11,13 +11,26 @@ from pln_cl._utils.messages import check_choice, check_integer, check_seed
 from pln_cl._utils.threads import default_threads
 
 
-def find_method(name: str) -> Method:
+def find_method(name: str, pairs: bool = True) -> Method:
+    """Return the method, for a model with or without covariances between its species."""
     check_choice("method", name, METHODS)
-    return METHODS[name]
+    # The default's name stands for the likelihood's maximum, which one species gets exactly.
+    method = METHODS["quadrature" if name == "isem" and not pairs else name]
+    if method.fits_pairs != pairs:
+        remedy = "Set block_size=1" if pairs else "Use larger blocks, on up to 1,000 species"
+        raise ValueError(f"method={name!r} does not suit these blocks. {remedy}, or leave it out.")
+    return method
 
 
 def make_options(
-    method: Method, seed: Any, maxiter: Any, tol: Any, n_particles: Any, n_threads: Any
+    method: Method,
+    seed: Any,
+    maxiter: Any,
+    tol: Any,
+    n_particles: Any,
+    n_threads: Any,
+    n_jobs: Any = 1,
+    disp: bool | None = False,
 ) -> Options:
     """Return checked settings, with the method's defaults for those that are None."""
     if tol is not None and not tol > 0:
@@ -26,6 +39,8 @@ def make_options(
         if not method.draws_particles:
             raise ValueError(f"method={method.name!r} draws no particles; leave out n_particles.")
         n_particles = check_integer("n_particles", n_particles, 16, MAX_PARTICLES)
+    if n_jobs is not None and check_integer("n_jobs", n_jobs, -(2**20)) == 0:
+        raise ValueError("n_jobs must not be 0. Give a number of workers, or -1 for all.")
     return Options(
         maxiter=method.maxiter if maxiter is None else check_integer("maxiter", maxiter, 0),
         tol=method.tol if tol is None else float(tol),
@@ -34,4 +49,6 @@ def make_options(
         n_threads=default_threads()
         if n_threads is None
         else check_integer("n_threads", n_threads, 1),
+        n_jobs=n_jobs,
+        disp=disp,
     )

@@ -11,12 +11,15 @@ from pln_cl._utils.messages import listing, show
 from pln_cl._utils.typing import Array
 
 
-def parameter_names(species: pd.Index, columns: pd.Index) -> pd.Index:
+def parameter_names(species: pd.Index, columns: pd.Index, pairs: bool) -> pd.Index:
     """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows."""
     names = [str(name) for name in species]
-    labels = [f"{name}:{column}" for name in names for column in columns]
+    terms = columns.tolist()
+    labels = [f"{name}:{term}" for name in names for term in terms]
     for j, first in enumerate(names):
-        labels += [f"var({first})", *(f"cov({first},{second})" for second in names[j + 1 :])]
+        labels.append(f"var({first})")
+        if pairs:
+            labels += [f"cov({first},{second})" for second in names[j + 1 :]]
     index = pd.Index(labels)
     if index.has_duplicates:
         raise ValueError(
@@ -38,7 +41,8 @@ def as_params(params: Any, names: pd.Index, what: str) -> Array:
     if values.shape != (len(names),):
         raise ValueError(
             f"{what} has shape {values.shape}, but the model has {len(names)} parameters: each "
-            "species' coefficients in turn, then Sigma's upper triangle by rows."
+            "species' coefficients in turn, then Sigma's upper triangle by rows, or with "
+            "block_size=1 its diagonal."
         )
     if not np.isfinite(values).all():
         raise ValueError(f"{what} is not finite for {listing(names[~np.isfinite(values)])}.")
@@ -65,4 +69,11 @@ def check_definite(sigmas: Array, what: str) -> None:
         raise ValueError(
             f"The covariance matrix in {what} is not positive definite. Variances must be positive "
             "and correlations consistent; the identity is a safe choice."
+        )
+
+
+def check_variances(variances: Array, what: str) -> None:
+    if (variances < 0).any():
+        raise ValueError(
+            f"A variance in {what} is negative. Give zero or more; 1 is a safe choice."
         )

@@ -31,5 +31,7 @@ if TYPE_CHECKING:
     from pln_cl import _sampling as _widest
 else:
     _widest = available_builds()[-1]
-Cells, Species, count_derivatives = _widest.Cells, _widest.Species, _widest.count_derivatives
+Cells = _widest.Cells
+Species = _widest.Species
+count_derivatives = _widest.count_derivatives
 TILE_SIZE = _sampling.TILE_SIZE

@@ -2,8 +2,9 @@
 
 from pln_cl._methods.base import Method
 from pln_cl._methods.importance import Accelerated, Plain
+from pln_cl._methods.quadrature import Quadrature
 from pln_cl._methods.variational import Variational
 
 METHODS: dict[str, Method] = {
-    method.name: method for method in (Accelerated(), Plain(), Variational())
+    method.name: method for method in (Accelerated(), Plain(), Variational(), Quadrature())
 }

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._utils.typing import Array
 
@@ -21,6 +22,9 @@ class Method(ABC):
         The defaults.
     cov_types : tuple of CovarianceType classes
         The first is the default.
+    covariance : Covariance class
+    fits_pairs : bool
+        Whether it is for blocks of several species, or for single ones.
     has_likelihood : bool
         Whether it maximises the composite likelihood itself, so that fits can be compared.
     draws_particles : bool
@@ -36,6 +40,8 @@ class Method(ABC):
     maxiter: ClassVar[int] = 1000
     tol: ClassVar[float]
     cov_types: ClassVar[tuple[type[CovarianceType], ...]]
+    covariance: ClassVar[type[Covariance]] = Covariance
+    fits_pairs: ClassVar[bool] = True
     has_likelihood: ClassVar[bool] = True
     draws_particles: ClassVar[bool] = False
     unsaved_extras: ClassVar[tuple[str, ...]] = ()

@@ -42,6 +42,8 @@ def warm_start(source: Problem, theta: Array, target: Problem) -> Array | None:
 
     Under separation the fitted values say nothing of the absent cells, so there is no such start.
     """
+    if not source.layout.has_pairs:  # such fits are quick from any start
+        return None
     if source.unidentified_coef.any() or target.unidentified_coef.any():
         return None
     fitted = source.layout.coef(theta) @ source.design.T

@@ -94,6 +94,8 @@ def plot_convergence(history: pd.DataFrame, tol: float, objective: str, distance
     n_panels = 3 if has_ess else 2
     figure, axes = style.subplots(1, n_panels, (3.7 * n_panels, 3.3), sharex=True)
     line: dict[str, Any] = {"color": style.NEGATIVE, "marker": "." if len(history) < 60 else ""}
+    if history["objective"].count() == 1:  # a line needs two points
+        line["marker"] = "o"
     axes[0].plot(history["objective"], **line)
     axes[0].set_ylabel(objective)
     axes[1].plot(history["distance"].where(history["distance"] > 0), **line)

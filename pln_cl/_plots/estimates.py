@@ -32,8 +32,12 @@ def coefficient_map(
     """
     species, names, grid = _grids(table, alpha)
     effect = grid["coef"] * scales.fillna(1).to_numpy()
-    height = 1.4 + 0.06 * max(map(len, names)) + len(species) * style.row_inches(len(species))
-    width = 2.4 + 0.07 * max(len(str(name)) for name in species) + 0.55 * len(names)
+    height = (
+        1.4
+        + 0.06 * max(map(len, style.literal(names)))
+        + len(species) * style.row_inches(len(species))
+    )
+    width = 2.4 + 0.07 * max(map(len, style.literal(species))) + 0.55 * len(names)
     figure, ax = style.one_panel(ax, (max(width, 4.2), height))
     shown = np.abs(effect[grid["significant"]])
     reach = float(np.quantile(shown, 0.95)) if len(shown) else 1.0
@@ -41,7 +45,9 @@ def coefficient_map(
         "\n(per SD of a continuous covariate)" if scales.notna().any() else ""
     )
     _map(ax, effect, grid["significant"], species, names, reach, label)
-    ax.set_title(f"Coefficients with {_level(alpha, adjust)}" + _grey_note(effect), fontsize=10)
+    ax.set_title(
+        f"Coefficients with {style.level(alpha, adjust)}" + _grey_note(effect), fontsize=10
+    )
     return figure
 
 
@@ -51,14 +57,14 @@ def correlation_map(
     """Draw species by species correlations, where their adjusted p-values are below ``alpha``."""
     names, values = corr.index, corr.to_numpy()
     side = (
-        1.3
-        + 0.07 * max(len(str(name)) for name in names)
-        + len(names) * style.row_inches(len(names))
+        1.3 + 0.07 * max(map(len, style.literal(names))) + len(names) * style.row_inches(len(names))
     )
     figure, ax = style.one_panel(ax, (max(side, 3.4) + 0.9, max(side, 3.4)))
     _map(ax, values, pvalues.to_numpy() < alpha, names, names, 1.0, "Latent correlation")
     ax.plot([-0.5, len(names) - 0.5], [-0.5, len(names) - 0.5], color=style.MUTED, linewidth=0.6)
-    ax.set_title(f"Correlations with {_level(alpha, adjust)}" + _grey_note(values), fontsize=10)
+    ax.set_title(
+        f"Correlations with {style.level(alpha, adjust)}" + _grey_note(values), fontsize=10
+    )
     return figure
 
 
@@ -67,10 +73,6 @@ def _grids(table: pd.DataFrame, alpha: float) -> tuple[pd.Index, pd.Index, dict[
     species, names = table.index.unique(0), table.index.unique(1)
     grid = {name: values.to_numpy().reshape(len(species), -1) for name, values in table.items()}
     return species, names, grid | {"significant": grid["pvalue_adj"] < alpha}
-
-
-def _level(alpha: float, adjust: str | None) -> str:
-    return f"p < {alpha:g} ({adjust or 'unadjusted'})"
 
 
 def _grey_note(values: Array) -> str:
@@ -135,7 +137,10 @@ def _map(
 def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | None) -> Figure:
     """Draw rows (species, column) of ``coef_table``, in a panel for each column."""
     species, names, grid = _grids(table, alpha)
-    size = 1.6 + 2.4 * len(names), 1.3 + len(species) * style.row_inches(len(species))
+    size = (
+        0.9 + 0.07 * max(map(len, style.literal(species))) + 2.4 * len(names),
+        1.3 + len(species) * style.row_inches(len(species)),
+    )
     if len(names) == 1:
         figure, ax = style.one_panel(ax, size)
         axes = [ax]
@@ -178,7 +183,9 @@ def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | Non
         panel.set_title(style.literal(names)[j], fontsize=10)
         panel.grid(axis="y", color="0.93", linewidth=0.5)
         panel.set_axisbelow(True)
-    caption = f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {_level(alpha, adjust)}"
+    caption = (
+        f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {style.level(alpha, adjust)}"
+    )
     if len(axes) == 1:
         axes[0].set_xlabel(caption, fontsize=9)
     else:

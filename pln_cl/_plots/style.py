@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from pln_cl._utils.messages import short_labels
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -35,8 +37,8 @@ def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]
 
 
 def literal(names: Iterable[Any]) -> list[str]:
-    """Return labels in which a dollar sign starts no mathematics."""
-    return [str(name).replace("$", r"\$") for name in names]
+    """Return labels that fit, and in which a dollar sign starts no mathematics."""
+    return [label.replace("$", r"\$") for label in short_labels(names)]
 
 
 def row_inches(n_rows: int) -> float:
@@ -49,3 +51,7 @@ def label_size(ax: Axes, n_labels: int, vertical: bool = True) -> float:
     box = ax.get_window_extent()
     points = (box.height if vertical else box.width) * 72 / ax.figure.dpi
     return min(9.0, 0.9 * points / n_labels)
+
+
+def level(alpha: float, adjust: str | None) -> str:
+    return f"p < {alpha:g} ({adjust or 'unadjusted'})"

@@ -7,42 +7,57 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.points import Stream
 from pln_cl._inference import conditional, distribution
 from pln_cl._inference.draws import poisson_draw
 from pln_cl._records import Fit
 from pln_cl._results.prediction import linear_predictor, sites_for
-from pln_cl._utils.messages import check_seed
+from pln_cl._utils.messages import check_seed, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
+_ALL = slice(None)
+
 
 def resid_pearson(fit: Fit) -> pd.DataFrame:
-    counts, mu, sigma = _internal(fit)
-    return _frame(fit, distribution.pearson_residuals(counts, mu, np.diag(sigma)))
+    counts, mu, variances = _internal(fit)
+    return _frame(fit, distribution.pearson_residuals(counts, mu, variances))
 
 
-def resid_quantile(fit: Fit) -> pd.DataFrame:
-    counts, mu, sigma = _internal(fit)
+def resid_quantile(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
+    counts, mu, variances = _internal(fit, some)
     uniform = np.random.default_rng((fit.options.seed, Stream.RESIDUALS)).random(counts.shape)
-    return _frame(fit, distribution.quantile_residuals(counts, mu, np.diag(sigma), uniform))
+    return _frame(fit, distribution.quantile_residuals(counts, mu, variances, uniform), some)
 
 
 @serial_blas
 def latent(fit: Fit) -> pd.DataFrame:
-    return _frame(fit, conditional.latent_means(*_internal(fit), fit.options.n_threads))
+    counts, mu, variances = _internal(fit)
+    if not fit.spec.layout.has_pairs:
+        return _frame(fit, conditional.own_latent_means(counts, mu, variances))
+    sigma = fit.spec.layout.sigma(fit.theta)
+    return _frame(fit, conditional.latent_means(counts, mu, sigma, fit.options.n_threads))
 
 
 @serial_blas
 def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
     _, mu, sigma = _internal(fit)
+    if fit.spec.layout.has_pairs:
+        sigma = fit.spec.layout.sigma(fit.theta)
+    else:
+        warn(
+            "With block_size=1 the species are simulated independently of each other. To keep "
+            "their correlations, refit the species of interest with the default blocks.",
+            ValueWarning,
+        )
     return _frame(fit, poisson_draw(mu.T, sigma, np.random.default_rng(check_seed(seed))).T)
 
 
-def check_zeros(fit: Fit) -> pd.DataFrame:
-    counts, mu, sigma = _internal(fit)
-    presence = np.where(np.isnan(counts), 1, distribution.presence(mu, np.diag(sigma)))
+def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
+    counts, mu, variances = _internal(fit, some)
+    presence = np.where(np.isnan(counts), 1, distribution.presence(mu, variances))
     chance, observed = 1 - presence, (counts == 0).sum(axis=0)
     # scipy's upper tail is one less its lower, which loses small values; so count the presences.
     smaller_tail = np.minimum(
@@ -55,17 +70,22 @@ def check_zeros(fit: Fit) -> pd.DataFrame:
         "sd": np.sqrt((chance * (1 - chance)).sum(axis=0)),
         "pvalue": np.minimum(2 * smaller_tail, 1),
     }
-    table = pd.DataFrame(columns).iloc[fit.spec.prepared.coordinates.rank]
-    return table.set_axis(fit.spec.species.rename("species"))
+    back, species = _in_user_order(fit, some)
+    return pd.DataFrame(columns).iloc[back].set_axis(species.rename("species"))
 
 
-def _internal(fit: Fit) -> tuple[Array, Array, Array]:
-    """Return counts, mu and Sigma in the internal order, which the table's cannot change."""
-    order = fit.spec.prepared.coordinates.order
+def _internal(fit: Fit, some: slice = _ALL) -> tuple[Array, Array, Array]:
+    """Return counts, mu and the variances in the internal order, or for ``some`` of it."""
+    order = fit.spec.prepared.coordinates.order[some]
     mu = linear_predictor(fit, sites_for(fit))
-    return fit.spec.counts[:, order], mu[:, order], fit.spec.layout.sigma(fit.theta)
+    return fit.spec.counts[:, order], mu[:, order], fit.spec.layout.variances(fit.theta)[some]
 
 
-def _frame(fit: Fit, values: Array) -> pd.DataFrame:
-    counts, rank = fit.spec.dataset.counts, fit.spec.prepared.coordinates.rank
-    return pd.DataFrame(values[:, rank], counts.index, counts.columns)
+def _in_user_order(fit: Fit, some: slice) -> tuple[Array, pd.Index]:
+    order = fit.spec.prepared.coordinates.order[some]
+    return np.argsort(order), fit.spec.species[np.sort(order)]
+
+
+def _frame(fit: Fit, values: Array, some: slice = _ALL) -> pd.DataFrame:
+    back, species = _in_user_order(fit, some)
+    return pd.DataFrame(values[:, back], fit.spec.sites, species)

@@ -12,6 +12,7 @@ from scipy.linalg import qr
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._estimation.cost import check_dense
 from pln_cl._inference.hypothesis import joint
 from pln_cl._inference.hypothesis.wald import few_constraints, joint_test
 from pln_cl._inputs.constraints import as_contrasts, parse_constraints, places_of
@@ -22,23 +23,29 @@ from pln_cl._results.outcomes import JointTestResults
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 
-_ELSEWHERE = "wald_test_terms and bootstrap_test can test a whole term under separation."
+_ELSEWHERE = "species_tests, permutation_test and bootstrap_test can test a term under separation."
 
 
-def cov_params(fit: Fit, r_matrix: Any, column: Any, other: Any) -> Any:
+def cov_params(fit: Fit, r_matrix: Any, column: Any, cov_p: Any, other: Any) -> Any:
     names = fit.spec.names
+
+    def cov_of(contrasts: sparse.csr_array) -> Array:
+        if cov_p is None:
+            return estimate_tables.contrast_cov(fit, contrasts)
+        return _given_cov(fit, contrasts, cov_p)
+
     if (column is not None and r_matrix is not None) or (other is not None and r_matrix is None):
         raise ValueError("Give column alone, or r_matrix with or without other.")
     if r_matrix is not None:
         parts = [as_contrasts(part, names) for part in (r_matrix, other) if part is not None]
-        cov = estimate_tables.contrast_cov(fit, sparse.vstack(parts, "csr"))
+        cov = cov_of(sparse.vstack(parts, "csr"))
         cov = cov[: parts[0].shape[0], -parts[-1].shape[0] :]
         return cov[0, 0] if np.ndim(r_matrix) == 1 and cov.size == 1 else cov
     places = np.arange(len(names))
     if column is not None:
         wanted = np.atleast_1d(column)
         places = places[wanted] if wanted.dtype.kind in "iub" else places_of(wanted, names)
-    cov = estimate_tables.contrast_cov(fit, sparse.eye_array(len(names), format="csr")[places])
+    cov = cov_of(sparse.eye_array(len(names), format="csr")[places])
     if column is not None and np.ndim(column) == 0:
         return cov[0, 0]
     return pd.DataFrame(cov, names[places], names[places], copy=False)
@@ -82,12 +89,13 @@ def wald_test(
     if cov_p is None and invcov is None:
         outcome = constraint_test(fit, contrasts, values)
     else:  # nothing is known of the noise in the user's own matrix
-        effect = contrasts @ fit.params - values
+        internal, rows = _testable(fit, contrasts, values)
+        effect = internal @ fit.theta - values
         if invcov is None:
-            wald = joint.quadratic_form(effect, _given_cov(fit, contrasts, cov_p))
+            wald = joint.quadratic_form(effect[rows], _given_cov(fit, contrasts[rows], cov_p))
         else:
             wald = float(effect @ np.asarray(invcov) @ effect)
-        outcome = joint.chi_square(wald, len(effect))
+        outcome = joint.chi_square(wald, len(rows))
     use_f = fit.use_t if use_f is None else use_f
     if use_f and outcome.distribution == "chi2":
         q, df = outcome.df_num, len(fit.spec.sites) - len(fit.spec.columns)
@@ -100,7 +108,19 @@ def wald_test(
 
 def constraint_test(fit: Fit, contrasts: sparse.csr_array, values: Array) -> joint.JointTest:
     """Test ``contrasts @ params = values`` jointly."""
+    internal, rows = _testable(fit, contrasts, values)
+    effect = internal[rows] @ fit.theta - values[rows]
+    warn_if_liberal(fit, len(effect))
+    _warn_if_diluted(fit, contrasts)
+    return joint_test(fit.covariance, internal[rows], effect, fit.use_t)
+
+
+def _testable(
+    fit: Fit, contrasts: sparse.csr_array, values: Array
+) -> tuple[sparse.csr_array, Array]:
+    """Return the contrasts on internal theta, which must have estimates, and independent rows."""
     prepared = fit.spec.prepared
+    check_dense(contrasts.shape[0], len(np.unique(contrasts.indices)), "The constraints' matrix")
     internal = contrasts @ prepared.coordinates.to_user
     unknown = np.flatnonzero(~prepared.estimable(internal))
     if len(unknown):
@@ -108,12 +128,7 @@ def constraint_test(fit: Fit, contrasts: sparse.csr_array, values: Array) -> joi
             f"There is no Wald test here: {_without_estimate(fit, contrasts[unknown])} have no "
             f"finite estimate. {_ELSEWHERE}"
         )
-    rows = _independent_rows(internal, values)
-    internal, values = internal[rows], values[rows]
-    effect = internal @ fit.theta - values
-    warn_if_liberal(fit, len(effect))
-    _warn_if_diluted(fit, contrasts)
-    return joint_test(fit.covariance, internal, effect, fit.use_t)
+    return internal, _independent_rows(internal, values)
 
 
 def _warn_if_diluted(fit: Fit, contrasts: sparse.csr_array) -> None:
@@ -137,7 +152,7 @@ def warn_if_liberal(fit: Fit, q: int) -> None:
         warn(
             f"With cov_type={fit.cov_type.name!r}, a joint test of {q} constraints on "
             f"{len(fit.spec.sites)} sites rejects a true null too often. {remedy}, or use "
-            "bootstrap_test.",
+            "permutation_test.",
             ValueWarning,
         )
 
@@ -191,7 +206,7 @@ def _given_cov(fit: Fit, contrasts: sparse.csr_array, cov_p: Any) -> Array:
     if isinstance(cov_p, pd.DataFrame) and cov_p.columns.dtype.kind not in "iu":
         rows, columns = (places_of(names, axis, "parameter in cov_p") for axis in cov_p.axes)
         cov_p = cov_p.iloc[rows, columns]
-    return contrasts @ (contrasts @ np.asarray(cov_p, dtype=float)).T
+    return (contrasts @ (contrasts @ np.asarray(cov_p, dtype=float)).T).T
 
 
 def _without_estimate(fit: Fit, contrasts: sparse.csr_array) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -11,9 +12,23 @@ from pln_cl._inputs.dataset import group_codes
 from pln_cl._inputs.frames import column
 from pln_cl._methods import Method
 from pln_cl._records import Specification
-from pln_cl._utils.messages import check_choice, check_integer, warn
+from pln_cl._utils.messages import check_choice, check_integer, listing, warn
 
 _FEWEST_SITES_PER_PARAMETER = 10  # simulated, for each of a block's parameters
+
+
+def covariance_keywords(groups: Any, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return fit's arguments for `choose_covariance`, and ``use_t`` if it is among them."""
+    keywords = dict(cov_kwds or {})
+    if unknown := keywords.keys() - {"groups", "n_tables", "n_jobs", "use_t"}:
+        raise TypeError(
+            f"cov_kwds takes groups, n_tables, n_jobs and use_t, not {listing(unknown)}."
+        )
+    if groups is not None:
+        if keywords.get("groups") is not None:
+            raise TypeError("groups is given twice, as an argument and in cov_kwds. Keep one.")
+        keywords["groups"] = groups
+    return keywords
 
 
 def choose_covariance(

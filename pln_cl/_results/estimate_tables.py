@@ -50,14 +50,24 @@ def marginal_errors(fit: Fit, places: Array) -> Array:
 
 def bse(fit: Fit) -> pd.Series:
     layout, rank = fit.spec.layout, fit.spec.prepared.coordinates.rank
-    pairs = fit.covariance.pairs[0][np.ix_(rank, rank)]
-    errors = layout.join(np.zeros(layout.n_coef), np.sqrt(pairs))
+    errors = np.zeros(layout.size)
+    if layout.has_pairs:
+        first, second = layout.triangle
+        errors[layout.n_coef :] = np.sqrt(fit.covariance.pairs[0][rank[first], rank[second]])
     errors[layout.species_index.ravel()] = marginal_errors(fit, layout.species_index.ravel())
     return pd.Series(np.where(fit.spec.estimable, errors, np.nan), fit.spec.names)
 
 
+def tvalues(fit: Fit) -> pd.Series:
+    return fit.params / bse(fit)
+
+
+def pvalues(fit: Fit) -> pd.Series:
+    return pd.Series(two_sided(tvalues(fit).to_numpy(), fit.df, fit.use_t), fit.spec.names)
+
+
 def conf_int(fit: Fit, alpha: float) -> pd.DataFrame:
-    params, variances = fit.params, np.diag(fit.spec.layout.sigma_index)
+    params, variances = fit.params, fit.spec.layout.variance_index
     margin = critical_value(alpha, fit.df, fit.use_t) * bse(fit).to_numpy()
     bounds = np.column_stack([params - margin, params + margin])
     bounds[variances] = np.column_stack(variance_interval(params[variances], margin[variances]))
@@ -78,7 +88,7 @@ def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> p
     spec, places = fit.spec, np.arange(fit.spec.layout.n_coef)
     coef, df = fit.params[places], fit.df[places]
     separated = spec.separated
-    coef[separated] = spec.prepared.limits(separated)
+    coef[separated] = spec.prepared.limits.ravel()[separated]
     se = marginal_errors(fit, places)
     margin = critical_value(alpha, df, fit.use_t) * se
     index = pd.MultiIndex.from_product([spec.species, fit.spec.columns], names=["species", "term"])
@@ -91,6 +101,7 @@ def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> p
 
 def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     spec, prepared = fit.spec, fit.spec.prepared
+    spec.require_pairs("corr_table")
     a, b = np.triu_indices(len(spec.species), 1)
     internal = prepared.coordinates.rank[a], prepared.coordinates.rank[b]
     places = fit.spec.layout.sigma_index[a, b]
@@ -110,7 +121,7 @@ def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
 
 def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each species' latent variance, without computing the covariances' errors."""
-    places = np.diag(fit.spec.layout.sigma_index)
+    places = fit.spec.layout.variance_index
     variance, se = fit.params[places], marginal_errors(fit, places)
     margin = critical_value(alpha, fit.df[places], fit.use_t) * se
     lower, upper = variance_interval(variance, margin)

@@ -7,15 +7,40 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._plots import estimates
+from pln_cl._plots import diagnostics, estimates, evidence
 from pln_cl._records import Fit
+from pln_cl._results import checking, prediction
 from pln_cl._results.estimate_tables import coef_table, corr_table
 from pln_cl._results.lookup import column_places, species_places
-from pln_cl._utils.messages import check_choice
+from pln_cl._results.species_tests import species_tests, tested_columns
+from pln_cl._utils.messages import check_choice, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_MOST_CELLS = 200_000  # in the diagnostics; more would only blacken the plots
+
+
+def plot_species(
+    fit: Fit, term: str | None, alpha: float, adjust: str | None, ax: Axes | None
+) -> Figure:
+    tested = tested_columns(fit.spec, term)
+    if len(tested) != 1:
+        known = listing(tested or fit.spec.columns)
+        raise ValueError(f"plot_species draws one term. Name one of {known}.")
+    names = fit.spec.columns[next(iter(tested.values()))].tolist()
+    table = species_tests(fit, names, alpha, adjust)
+    return evidence.volcano({name: table.loc[name] for name in names}, alpha, adjust, ax)
+
+
+def plot_diagnostics(fit: Fit) -> Figure:
+    shown = slice(None, None, -(-fit.spec.counts.size // _MOST_CELLS))
+    predictor = prediction.predict(fit, prediction.sites_for(fit), "linear")
+    residuals = checking.resid_quantile(fit, shown)
+    zeros = checking.check_zeros(fit, shown)
+    return diagnostics.plot_diagnostics(residuals, predictor[residuals.columns], zeros)
 
 
 def plot_coef(
@@ -37,6 +62,7 @@ def plot_coef(
 
 
 def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None) -> Figure:
+    fit.spec.require_pairs("plot_corr")
     table, names = corr_table(fit, alpha, adjust), fit.spec.species
     chosen, (a, b) = species_places(fit.spec, species), np.triu_indices(len(names), 1)
 

@@ -29,8 +29,8 @@ def warn_of_separation(spec: Specification) -> None:
         warn(
             f"Separation: there is no finite estimate for {listing(names, 12)}, because a species "
             "is absent (or was never counted) in part of the design. The tables mark these, and "
-            "results.separated lists them. The other estimates are valid, and whole terms can "
-            "still be tested.",
+            "results.separated lists them. The other estimates are valid, and species_tests "
+            "still gives these species a p-value.",
             PerfectSeparationWarning,
         )
 
@@ -51,7 +51,7 @@ def warn_of_overfitting(spec: Specification) -> None:
 def warn_if_wild(spec: Specification, theta: Array) -> bool:
     """Return whether a start has led so far from the counts that a fit could stop at nonsense."""
     problem = spec.prepared.reduced
-    variance = np.diag(problem.layout.sigma(theta))[:, None]
+    variance = problem.layout.variances(theta)[:, None]
     excess = np.where(problem.seen, problem.mu(theta) - np.log1p(problem.counts), 0)
     # Any low rate suits a zero.
     gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
@@ -66,28 +66,42 @@ def warn_if_wild(spec: Specification, theta: Array) -> bool:
     return bool(wild.any())
 
 
-def warn_unless_converged(solution: Solution, options: Options) -> None:
-    if not solution.converged:
-        advice = (
-            "Raise maxiter"
-            if solution.n_iter >= options.maxiter
-            else "It stalled: raise n_particles"
-        )
+def warn_unless_converged(spec: Specification, solution: Solution, options: Options) -> None:
+    if solution.converged:
+        return
+    which, stalled = "The fit", "It stalled: raise n_particles"
+    if not spec.layout.has_pairs:
+        failed = spec.species[~(solution.extras["distance"] < options.tol)]
+        which, stalled = f"The fit of {listing(failed)}", "It stalled: raise tol"
+    advice = "Raise maxiter" if solution.n_iter >= options.maxiter else stalled
+    warn(
+        f"{which} did not converge in {solution.n_iter} iterations, so its estimates and tests "
+        f"should not be used. {advice}, or leave out the rarest species.",
+        ConvergenceWarning,
+    )
+
+
+def warn_of_inner_fits(spec: Specification, failed: Array, where: str) -> None:
+    """Report the internal species whose own fits did not converge within another computation."""
+    if len(failed):
+        names = listing(spec.species[np.sort(spec.prepared.coordinates.order[failed])])
         warn(
-            f"The fit did not converge in {solution.n_iter} iterations, so its estimates and tests "
-            f"should not be used. {advice}, or leave out the rarest species.",
+            f"In {where}, the fit of {names} alone did not converge, so the results for those "
+            "species should not be used. Leave them out, or use fewer covariates.",
             ConvergenceWarning,
         )
 
 
 def history(solution: Solution) -> pd.DataFrame:
-    return pd.DataFrame(solution.history, columns=HISTORY_COLUMNS).rename_axis("iteration")
+    return pd.DataFrame(solution.history, columns=HISTORY_COLUMNS, copy=True).rename_axis(
+        "iteration"
+    )
 
 
 def ess(fit: Fit) -> pd.DataFrame:
     sites = fit.spec.sites
     values = fit.solution.extras.get("ess", np.empty((0, len(sites))))
-    return pd.DataFrame(values, columns=sites).rename_axis("block")
+    return pd.DataFrame(values, columns=sites, copy=True).rename_axis("block")
 
 
 def thin_species(spec: Specification) -> Array:

@@ -18,6 +18,16 @@ def find_term(spec: Specification, name: str) -> Term:
     return terms[places_of([name], pd.Index([term.name for term in terms]), "term")[0]]
 
 
+def main_terms(spec: Specification) -> list[Term]:
+    """Return the terms to test by default: not the intercept, nor those in an interaction."""
+    return [
+        term
+        for term in spec.terms
+        if np.ptp(spec.exog[:, term.columns], axis=0).any()
+        and not any(set(term.factors) < set(other.factors) for other in spec.terms)
+    ]
+
+
 def species_places(spec: Specification, species: Any) -> Array:
     """Return the columns of the named species, or of all."""
     names = spec.species

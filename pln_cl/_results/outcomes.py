@@ -11,6 +11,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from pln_cl._inference.hypothesis.joint import JointTest
 
+_MOST_SHOWN = 5
+
 
 class JointTestResults(ContrastResults):
     """The outcome of a joint test.
@@ -111,4 +113,40 @@ class BootstrapResults:
             f"Bootstrap test of {self.term!r}: sum of LR={self.statistic:.4g}, p-value="
             f"{self.pvalue:.4g}, reference={self.n_resamples} tables simulated without the term\n"
             + self.table.to_string(float_format="{:.4g}".format)
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PermutationResults:
+    """A test of one term by permutation.
+
+    Attributes
+    ----------
+    statistic : float
+        The species' whitened scores' sum of squares, over its expectation: about the term's
+        number of columns if it has no effect.
+    pvalue : float
+        For "does the term affect any species?", from that sum and the largest species' statistic.
+        It is at least ``1 / (n_resamples + 1)``.
+    table : DataFrame
+        By species: the score ``statistic``, its ``pvalue``, and the step-down ``pvalue_adj``,
+        which holds the family-wise error rate.
+    scheme : str
+        What was permuted.
+    """
+
+    term: str
+    statistic: float
+    pvalue: float
+    table: pd.DataFrame
+    n_resamples: int
+    scheme: str
+
+    def __repr__(self) -> str:
+        leading = self.table.nlargest(_MOST_SHOWN, "statistic")
+        return (
+            f"Permutation test of {self.term!r}: p-value={self.pvalue:.4g}, from "
+            f"{self.n_resamples} permutations of {self.scheme}\n"
+            f"The leading {len(leading)} of {len(self.table)} species:\n"
+            + leading.to_string(float_format="{:.4g}".format)
         )

@@ -30,27 +30,32 @@ def sites_for(
     scope: Mapping[str, Any] | None = None,
 ) -> Sites:
     spec = fit.spec
+    if isinstance(offset, bool | np.bool_) or isinstance(exposure, bool | np.bool_):
+        raise TypeError(
+            "offset and exposure are numbers, not True or False. There is no transform argument: "
+            "a model with a formula always takes the covariates by name."
+        )
     return new_sites(spec.dataset, spec.formula, exog, offset, exposure, scope or {})
 
 
 def linear_predictor(fit: Fit, sites: Sites) -> Array:
     """(n, p): o + x'B. Separation makes it -inf, or NaN where the data leave it open."""
     prepared, design = fit.spec.prepared, _internal_design(fit, sites)
-    mu = design @ fit.spec.layout.coef(fit.theta).T
+    finite = design @ fit.spec.layout.coef(fit.theta).T
+    mu = finite.copy()
     open_species, as_fitted = [], sites.exog is fit.spec.dataset.exog
-    for species in np.flatnonzero(prepared.reduced.n_free < design.shape[1]):
-        unidentified = prepared.reduced.unidentified_coef[species]
+    for species, unidentified, separated in prepared.separated_alike():
         open_part = design @ unidentified
         rows = np.flatnonzero(np.abs(open_part).sum(axis=1) > 1e-7 * np.abs(design).sum(axis=1))
-        if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
-            rows = rows[~prepared.whole.seen[species, rows]]
-            mu[prepared.separated[species], species] = -np.inf
-        separated = prepared.whole.design[prepared.separated[species]] @ unidentified
+        if as_fitted:  # only the cells that were not counted are still open
+            rows = rows[~prepared.whole.seen[np.ix_(species, rows)].all(axis=0)]
         distinct, which = np.unique(open_part[rows].round(9), axis=0, return_inverse=True)
         vanishes = np.array([limit(separated, row) == -np.inf for row in distinct], dtype=bool)
-        mu[rows, species] = np.where(vanishes[which.ravel()], -np.inf, np.nan)
+        mu[np.ix_(rows, species)] = np.where(vanishes[which.ravel()], -np.inf, np.nan)[:, None]
         if not vanishes.all():
-            open_species.append(prepared.coordinates.order[species])
+            open_species += prepared.coordinates.order[species].tolist()
+    if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
+        mu = np.where(prepared.reduced.seen.T, finite, np.where(prepared.separated.T, -np.inf, mu))
     if open_species and not as_fitted:
         warn(
             f"Some predictions for {listing(fit.spec.species[sorted(open_species)])} are NaN: "
@@ -67,6 +72,7 @@ def predict(fit: Fit, sites: Sites, which: str, given: Any = None) -> pd.DataFra
     if given is None:
         values = conditional.predict_marginal(mu, fit.variances, which)
     else:
+        spec.require_pairs("Predicting from the given species")
         coordinates, sigma = spec.prepared.coordinates, fit.spec.layout.sigma(fit.theta)
         counts = given_counts(given, sites, spec.species)
         impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
@@ -156,17 +162,14 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
             np.where(np.isfinite(mu), mu, np.nan), variance, which
         )
         design = _internal_design(fit, sites)
-        marginal = fit.covariance.marginal.reshape(p, design.shape[1] + 1, p, -1)
-        link_se = np.empty((n, p))
+        own, link_se = fit.covariance.own, np.empty((n, p))
         for j, species in enumerate(rank):
             gradient = np.column_stack([design * by_mu[:, [j]], by_variance[:, j]])
-            link_se[:, j] = np.sqrt(
-                ((gradient @ marginal[species, :, species]) * gradient).sum(axis=1)
-            )
+            link_se[:, j] = np.sqrt(((gradient @ own[species]) * gradient).sum(axis=1))
         predicted = conditional.predict_marginal(mu, variance, which)
         slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]
         frames = [
-            pd.DataFrame(v, sites.exog.index, fit.spec.species)
+            pd.DataFrame(v, sites.exog.index, fit.spec.species, copy=True)
             for v in (predicted, slope * link_se)
         ]
     df, direction_df = fit.covariance.df[rank], fit.covariance.direction_df

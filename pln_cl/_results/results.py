@@ -22,7 +22,9 @@ from pln_cl._results import (
     figures,
     health,
     outcomes,
+    permutation_test,
     prediction,
+    species_tests,
     summary,
     term_tests,
 )
@@ -44,8 +46,9 @@ class PLNResults(LikelihoodModelResults):
     ----------
     params : Series
         Each species' coefficients in turn, named ``species:term``; then Sigma's upper triangle by
-        rows, named ``var(a)`` and ``cov(a,b)``. The coefficients in `separated` hold arbitrary
-        values that are large enough to make the absent cells' rates vanish.
+        rows, named ``var(a)`` and ``cov(a,b)``, or with ``block_size=1`` the variances alone. The
+        coefficients in `separated` hold arbitrary values that are large enough to make the absent
+        cells' rates vanish.
     converged : bool
     mle_retvals : dict
         ``converged``, ``iterations``, and the ``history`` of the objective, the stopping rule's
@@ -91,8 +94,14 @@ class PLNResults(LikelihoodModelResults):
         return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
     @property
+    def variances(self) -> pd.Series:
+        """Each species' latent variance."""
+        return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")
+
+    @property
     def sigma(self) -> pd.DataFrame:
-        """The latent covariance matrix."""
+        """The latent covariance matrix. With ``block_size=1`` there are only `variances`."""
+        self._fit.spec.require_pairs("Unlike variances, sigma")
         values = self._fit.spec.layout.sigma(self._fit.params)
         return pd.DataFrame(values, self.model.species, self.model.species)
 
@@ -111,15 +120,12 @@ class PLNResults(LikelihoodModelResults):
     @property
     def tvalues(self) -> pd.Series:
         """Each parameter divided by its standard error."""
-        return self.params / self.bse
+        return estimate_tables.tvalues(self._fit)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values. A variance's is conservative, as zero is the edge of its range."""
-        return pd.Series(
-            estimate_tables.two_sided(self.tvalues.to_numpy(), self._fit.df, self.use_t),
-            self.params.index,
-        )
+        return estimate_tables.pvalues(self._fit)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, in columns 0 and 1. Those of variances stay positive."""
@@ -148,14 +154,14 @@ class PLNResults(LikelihoodModelResults):
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
         """
-        if cov_p is not None:
-            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
-        return constraint_tests.cov_params(self._fit, r_matrix, column, other)
+        return constraint_tests.cov_params(self._fit, r_matrix, column, cov_p, other)
 
     def coef_table(
         self, alpha: float = 0.05, adjust: str | None = None, *, intercept: bool = True
     ) -> pd.DataFrame:
-        """Return a test and an interval for each coefficient.
+        """Return a standard error and a Wald test for each coefficient.
+
+        To find the species that a term affects, `species_tests` has more power.
 
         Parameters
         ----------
@@ -198,17 +204,18 @@ class PLNResults(LikelihoodModelResults):
         Parameters
         ----------
         cov_type : str
-            "model": H and J expected under the fitted model, with a t reference. "sandwich": the
-            paper's H and J from the observed scores, with a normal reference. "cluster": J summed
-            within ``groups``, with Bell and McCaffrey's correction and degrees of freedom. For a
-            variational fit: "sandwich", "variational" or "jackknife".
+            "model": H and J expected under the fitted model, with a t reference. "cluster": J
+            summed within ``groups``, with Bell and McCaffrey's correction and degrees of freedom.
+            "robust": each site as its own cluster, for sites whose latent spread differs.
+            "sandwich": the paper's H and J from the observed scores, with a normal reference. For
+            a variational fit: "sandwich", "variational" or "jackknife".
         use_t : bool, optional
             Overrides the reference distribution.
         groups : str or array_like, optional
             Each site's cluster, or a column's name.
         n_tables : int, optional
-            How many tables "model" and "cluster" simulate. More make the standard errors depend
-            less on the seed.
+            How many tables "model", "cluster" and "robust" simulate, for blocks of several species.
+            More make the standard errors depend less on the seed.
         n_jobs : int, optional
             joblib's workers, for the jackknife.
 
@@ -223,6 +230,78 @@ class PLNResults(LikelihoodModelResults):
         return other
 
     # Tests
+
+    def species_tests(
+        self, terms: Any = None, *, alpha: float = 0.05, adjust: str | None = "fdr_bh"
+    ) -> pd.DataFrame:
+        """Test which species each term affects, by likelihood ratios with profile intervals.
+
+        A row rests on that species' own likelihood, by quadrature, so it does not depend on the
+        seed, the blocks or the other species. It allows for the covariance types "robust" and
+        "cluster".
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms, or single columns such as ``"tree[T.resistant]"``. By default every term but the
+            intercept that no higher interaction contains.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied within each term.
+
+        Returns
+        -------
+        DataFrame
+            Rows (term, species). ``coef``, ``lower`` and ``upper`` are NaN for a term of several
+            columns; a species that is absent from a whole group has an infinite ``coef`` and one
+            finite bound. ``statistic`` is the likelihood ratio, on ``df`` degrees of freedom. Then
+            ``pvalue``, ``pvalue_adj``, ``n_present``, and a ``note`` on why to take care.
+
+        Warns
+        -----
+        ValueWarning
+            If unequal spread calls for ``cov_type="robust"``, or if the exposure is total reads and
+            most taxa shift the same way.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> model.fit().species_tests("tree")["df"].tolist()
+        [2, 2, 2, 2]
+        """
+        return species_tests.species_tests(self._fit, terms, alpha, adjust)
+
+    def permutation_test(
+        self,
+        term: str,
+        n_resamples: int = 999,
+        *,
+        strata: Any = None,
+        seed: int | np.random.Generator | None = 0,
+    ) -> outcomes.PermutationResults:
+        """Test that a term affects no species, by permuting it against the fit without it.
+
+        The other terms are allowed for. With ``cov_type="cluster"``, a term that varies between
+        clusters alone is permuted among whole clusters, and any other within them.
+
+        Parameters
+        ----------
+        term : str
+            A term, or a single column.
+        n_resamples : int
+        strata : str or array_like, optional
+            Each site's stratum, or a column's name. Sites change places within a stratum only.
+        seed : int, Generator or None
+
+        Returns
+        -------
+        PermutationResults
+            The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
+        """
+        return permutation_test.permutation_test(self._fit, term, n_resamples, strata, seed)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -419,7 +498,7 @@ class PLNResults(LikelihoodModelResults):
 
     @property
     def ess(self) -> pd.DataFrame:
-        """The effective share of the particles, blocks by sites. Empty for ``method="vem"``."""
+        """The effective share of the particles, blocks by sites. Empty if none are drawn."""
         return health.ess(self._fit)
 
     @cached_property
@@ -482,7 +561,10 @@ class PLNResults(LikelihoodModelResults):
 
     @cached_property
     def latent(self) -> pd.DataFrame:
-        """E[Z | Y]: each site's latent vector, given its whole row of counts."""
+        """E[Z | Y]: each site's latent vector, given its row of counts.
+
+        With ``block_size=1``, each species' value is given its own count alone.
+        """
         return checking.latent(self._fit)
 
     @cached_property
@@ -517,8 +599,8 @@ class PLNResults(LikelihoodModelResults):
     ) -> Summary:
         """Summarise the fit.
 
-        With more than 200 coefficients each species gets one line; name some ``species`` to see
-        theirs in full.
+        With more than 200 coefficients each species gets one line, and with more than 100 species
+        only those that lead `species_tests` are shown. Name some ``species`` to see theirs in full.
 
         Returns
         -------
@@ -526,6 +608,28 @@ class PLNResults(LikelihoodModelResults):
             statsmodels' kind, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         return summary.summarise(self._fit, alpha, species, title)
+
+    def plot_species(
+        self,
+        term: str | None = None,
+        *,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot each species' effect against its evidence, and name the leading species.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term or a column, as for `species_tests`; needed if there are several. A term of
+            several columns gets a panel for each.
+        alpha, adjust
+            As for `species_tests`. Species with ``pvalue_adj < alpha`` are coloured.
+        ax : matplotlib Axes, optional
+            For one column.
+        """
+        return figures.plot_species(self._fit, term, alpha, adjust, ax)
 
     def plot_coef(
         self,
@@ -567,9 +671,11 @@ class PLNResults(LikelihoodModelResults):
         return figures.plot_corr(self._fit, alpha, adjust, species, ax)
 
     def plot_diagnostics(self) -> Figure:
-        """Plot the quantile residuals three ways, and observed against expected zeros."""
-        predictor = self.predict(which="linear")
-        return diagnostics.plot_diagnostics(self.resid_quantile, predictor, self.check_zeros())
+        """Plot the quantile residuals three ways, and observed against expected zeros.
+
+        A very large table is shown by an even spread of its species.
+        """
+        return figures.plot_diagnostics(self._fit)
 
     def plot_convergence(self) -> Figure:
         """Plot the objective, the stopping rule and the effective sample size, by iteration."""

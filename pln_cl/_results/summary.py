@@ -9,34 +9,91 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._records import Fit
-from pln_cl._results import estimate_tables, health
+from pln_cl._results import estimate_tables, health, species_tests
 from pln_cl._results.lookup import species_places
 from pln_cl._results.render import Summary, Table
-from pln_cl._utils.messages import listing
+from pln_cl._utils.messages import listing, short_labels
 from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 200
-_MOST_PAIRS = 10
+_MOST_SPECIES = 100
+_MOST_PAIRS = _MOST_LEADING = 10
 _GRID_WIDTH = 100
 
 _NEARLY_SINGULAR = 0.02  # the least eigenvalue of the correlations
 
+_IN_FULL = "summary(species=[...]) and coef_table() give errors and intervals."
+_UNADJUSTED = "These Wald p-values are not adjusted for multiple testing."
+
 
 def summarise(fit: Fit, alpha: float, species: Any, title: str | None) -> Summary:
-    chosen = species_places(fit.spec, species)
+    spec, chosen = fit.spec, species_places(fit.spec, species)
     coefs, marks = estimate_tables.coef_table(fit, alpha, None, True), _marks(fit)
-    compact = species is None and len(coefs) > _MOST_ROWS
-    parts = [_header(fit, title or "PLN Regression Results")]
-    if compact:
+    parts, guidance = [_header(fit, title or "PLN Regression Results")], [_UNADJUSTED]
+    if species is None and len(chosen) > _MOST_SPECIES:
+        tables, guidance = _leading(fit, alpha)
+        parts += tables
+        marks = np.where(marks == "sep", marks, "")  # the other marks are not shown
+    elif species is None and len(coefs) > _MOST_ROWS:
         parts += _grids(fit, coefs, marks, alpha)
+        guidance.append(f"* p < {alpha:g}. {_IN_FULL}")
     else:
         parts += [
             _coefficients(fit, coefs, marks, chosen, alpha),
             _variances(fit, marks, chosen, alpha),
         ]
-    if len(chosen) > 1:
+    if len(chosen) > 1 and spec.layout.has_pairs:
         parts.append(_correlations(fit, chosen, alpha))
-    return Summary(parts, _notes(fit, marks, compact, alpha))
+    return Summary(parts, _notes(fit, marks, guidance))
+
+
+def _leading(fit: Fit, alpha: float) -> tuple[list[Table], list[str]]:
+    """Return each term's leading species, and notes on them."""
+    tables, notes = [], [f"Only the leading species are shown. {_IN_FULL}"]
+    for name, columns in species_tests.tested_columns(fit.spec, None).items():
+        table = species_tests.term_table(fit, columns, alpha, "fdr_bh")
+        found = f"{(table['pvalue_adj'] < alpha).sum():,} of {len(table):,} Species"
+        title = f"{name}: {found} at a False Discovery Rate of {100 * alpha:g}%"
+        tables.append(leading_species(table, title, alpha, _MOST_LEADING))
+        notes += [f"WARNING: {doubt}" for doubt in species_tests.doubts(fit, name, columns)]
+    return tables, notes
+
+
+def leading_species(table: pd.DataFrame, title: str, alpha: float, most: int) -> Table:
+    """Return the rows of one term's ``species_tests`` that have the smallest p-values."""
+    table = table.assign(label=short_labels(table.index)).sort_values("pvalue", kind="stable")
+    header = [
+        "",
+        "coef",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+        "LR",
+        "p",
+        "adj. p",
+        "present",
+        "",
+    ]
+    rows = [
+        [
+            row.label,
+            *(
+                _number(value, 2 + (0 < abs(value) < 1))
+                for value in (row.coef, row.lower, row.upper)
+            ),
+            f"{row.statistic:.1f}",
+            *(f"{value:.2g}" for value in (row.pvalue, row.pvalue_adj)),
+            str(row.n_present),
+            row.note,
+        ]
+        for row in table.head(most).itertuples()
+    ]
+    if table["coef"].isna().all():
+        header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
+    return Table(rows, header, title, left=(0, len(header) - 1))
+
+
+def _labels(fit: Fit) -> Array:
+    return np.array(short_labels(fit.spec.species), dtype=object)
 
 
 def _number(value: float, digits: int = 4) -> str:
@@ -111,7 +168,7 @@ def _coefficients(
 ) -> Table:
     places = fit.spec.layout.coef_index[chosen].ravel()
     columns = (
-        fit.spec.names[places],
+        [f"{label}:{name}" for label in _labels(fit)[chosen] for name in fit.spec.columns],
         coefs.iloc[places].itertuples(),
         marks[chosen, :-1].ravel(),
     )
@@ -121,11 +178,11 @@ def _coefficients(
 
 def _variances(fit: Fit, marks: Array, chosen: Array, alpha: float) -> Table:
     table = estimate_tables.variance_table(fit, alpha).assign(
-        present=fit.spec.n_present, mark=marks[:, -1]
+        present=fit.spec.n_present, mark=marks[:, -1], label=_labels(fit)
     )
     rows = [
         [
-            f"var({row.Index})",
+            f"var({row.label})",
             _number(row.coef),
             *(_number(v, 3) for v in (row.se, row.lower, row.upper)),
             str(row.present),
@@ -146,7 +203,7 @@ def _variances(fit: Fit, marks: Array, chosen: Array, alpha: float) -> Table:
 
 def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
     """Return a line for each species, in as many tables as the columns need."""
-    species, names = fit.spec.species.map(str), [*fit.spec.columns, "variance"]
+    species, names = _labels(fit), [*fit.spec.columns, "variance"]
     shape = len(species), len(names) - 1
     values = np.column_stack([coefs["coef"].to_numpy().reshape(shape), fit.variances])
     starred = np.column_stack(
@@ -180,24 +237,25 @@ def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
     table, species = estimate_tables.corr_table(fit, alpha, None), fit.spec.species
     first, second = np.triu_indices(len(species), 1)
     thin = health.thin_species(fit.spec)
-    table = table.assign(mark=np.where(thin[first] | thin[second], "!", ""))
+    mark = np.where(thin[first] | thin[second], "!", "")
+    table, labels = table.assign(mark=mark, first=first, second=second), _labels(fit)
     table = table[np.isin(first, chosen) & np.isin(second, chosen)]
     title = "Latent Correlations"
     if len(table) > _MOST_PAIRS:
         title += f": the {_MOST_PAIRS} Most Significant of {len(table)}"
         table = table.sort_values("pvalue", kind="stable").head(_MOST_PAIRS)
     rows = [
-        [f"{row.Index[0]}, {row.Index[1]}", *_test_cells(row), row.mark]
+        [f"{labels[row.first]}, {labels[row.second]}", *_test_cells(row), row.mark]
         for row in table.itertuples()
     ]
     return Table(rows, ["", *_test_header(fit, "corr", alpha), ""], title, left=(0, 7))
 
 
-def _notes(fit: Fit, marks: Array, compact: bool, alpha: float) -> list[str]:
-    spec, dataset = fit.spec, fit.spec.dataset
+def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
+    spec, dataset, labels = fit.spec, fit.spec.dataset, _labels(fit)
 
     def flagged(mark: str) -> str:
-        return listing(spec.species[(np.char.find(marks, mark) >= 0).any(axis=1)])
+        return listing(labels[(np.char.find(marks, mark) >= 0).any(axis=1)])
 
     formula = spec.formula.text if spec.formula else ""
     n_left_out, n_missing = (
@@ -214,8 +272,15 @@ def _notes(fit: Fit, marks: Array, compact: bool, alpha: float) -> list[str]:
         (fit.method.caveat, fit.method.caveat),
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (
-            compact,
-            f"* p < {alpha:g}. summary(species=[...]) and coef_table() give errors and intervals.",
+            True,
+            "Which species does a term affect? Use species_tests(). Does it affect any? Use "
+            "permutation_test(term).",
+        ),
+        *((True, note) for note in guidance),
+        (
+            not spec.layout.has_pairs,
+            "Each species is fitted alone. For correlations, refit the species of interest with "
+            "the default blocks.",
         ),
         (flagged("sep"), f"sep: separated, with no finite estimate. Species: {flagged('sep')}."),
         (
@@ -235,12 +300,11 @@ def _notes(fit: Fit, marks: Array, compact: bool, alpha: float) -> list[str]:
             "estimate.",
         ),
         (
-            np.linalg.eigvalsh(fit.corr)[0] < _NEARLY_SINGULAR,
+            spec.layout.has_pairs and np.linalg.eigvalsh(fit.corr)[0] < _NEARLY_SINGULAR,
             "The latent covariance is nearly singular, as is usual with many or rare species. It "
             "is kept positive definite; errors of the strongest correlations are approximate.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
         (n_missing, f"{n_missing} missing counts were integrated out."),
-        (True, "P-values are not adjusted for multiple testing; see coef_table and corr_table."),
     ]
     return [text for applies, text in notes if applies]

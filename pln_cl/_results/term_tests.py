@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from pln_cl._estimation.coordinates import orthogonalise
+from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._formula.design import Term
 from pln_cl._inference.covariance.godambe import AtEstimate
@@ -22,8 +22,10 @@ from pln_cl._inputs.constraints import parse_constraints
 from pln_cl._inputs.options import find_method, make_options
 from pln_cl._records import Fit, Specification
 from pln_cl._results import constraint_tests
+from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import find_term, species_places
 from pln_cl._results.outcomes import BootstrapResults, RatioTestResults, TermTestResults
+from pln_cl._results.species_tests import nested_fits
 from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -37,6 +39,11 @@ def wald_test_terms(
 ) -> TermTestResults:
     terms = fit.spec.terms
     chosen = np.sort(fit.spec.prepared.coordinates.rank[species_places(fit.spec, species)])
+    if len(chosen) > MAX_SPECIES:
+        raise ValueError(
+            f"wald_test_terms takes up to {MAX_SPECIES:,} species, not {len(chosen):,}. Use "
+            "permutation_test, or name some species."
+        )
     columns = {t.name: t.columns for t in terms if not (skip_single and len(t.columns) == 1)}
     for word in combine_terms or []:
         combined = [column for term in terms if word in term.name for column in term.columns]
@@ -57,10 +64,12 @@ def wald_test_terms(
 
 def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> JointTest:
     spec, prepared = fit.spec, fit.spec.prepared
-    null_design = _without(spec, columns)
+    null_design = spec.design_without(columns)
     contrasts, score_tests = term_constraints(
         prepared.whole, prepared.reduced, null_design, species
     )
+    failed = [j for j, test in score_tests.items() if not test.converged]
+    warn_of_inner_fits(spec, np.array(failed, dtype=int), f"the test of {name!r}")
     if score_tests and fit.cov_type.groups is not None:
         names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
         warn(
@@ -86,7 +95,7 @@ def _warn_if_absorbed(spec: Specification, term: Term, species: Array) -> None:
     interactions = [column for other in above for column in other.columns]
 
     def seen_without(columns: list[int]) -> Array:
-        return without_separation(replace(problem, design=_without(spec, columns))).seen
+        return without_separation(replace(problem, design=spec.design_without(columns))).seen
 
     by_term = seen_without([*interactions, *term.columns]) & ~seen_without(interactions)
     absorbed = (by_term & ~seen_without(term.columns)).any(axis=1)
@@ -111,34 +120,33 @@ def bootstrap_test(
 ) -> BootstrapResults:
     spec, prepared = fit.spec, fit.spec.prepared
     tested = find_term(spec, term)
-    null_design = _without(spec, tested.columns)
     n_resamples = check_integer("n_resamples", n_resamples, 1)
-    if fit.cov_type.groups is not None:
+    spec.require_pairs("Unlike permutation_test, bootstrap_test")
+    if fit.cov_type.units(len(spec.sites)) is not None:
         raise ValueError(
-            "bootstrap_test simulates independent sites, so it would ignore the clusters. Use "
-            "wald_test_terms, which allows for them."
+            "bootstrap_test simulates independent sites of one spread, so it would ignore the "
+            "clusters or cov_type='robust'. Use permutation_test or wald_test_terms."
         )
     _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))
     options = make_options(
         find_method("isem"), seed, None, _NULL_FIT_TOL, None, fit.options.n_threads
     )
-    found = resample(prepared.whole, null_design, n_resamples, options, n_jobs, disp)
+    found = resample(nested_fits(fit, tested.columns), n_resamples, options, n_jobs, disp)
     if not found.null_converged:
         warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
-    columns = {
-        "statistic": found.observed,
-        "pvalue": found.pvalues(),
-        "pvalue_adj": found.step_down(),
-    }
+    warn_of_inner_fits(spec, found.unconverged, f"bootstrap_test({term!r})")
+    columns = {"statistic": found.observed, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     table = pd.DataFrame(columns).iloc[prepared.coordinates.rank]
     table = table.set_axis(spec.species.rename("species"))
     return BootstrapResults(
-        term, float(found.observed.sum()), found.joint_pvalue(), table, n_resamples
+        term, float(found.observed.sum()), found.joint_pvalue, table, n_resamples
     )
 
 
 @serial_blas
 def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
+    for each in (fit, restricted):
+        each.spec.require_pairs("Unlike permutation_test, compare_lr_test")
     if not (fit.method.has_likelihood and restricted.method.has_likelihood):
         raise ValueError("A variational fit has no likelihood to compare. Fit with method='isem'.")
     if not (fit.solution.converged and restricted.solution.converged):
@@ -147,10 +155,12 @@ def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     if fit.spec.prepared.separated.sum() > restricted.spec.prepared.separated.sum():
         warn(
             "The added terms separate some species, which makes the likelihood ratio too large. "
-            "Use wald_test_terms or bootstrap_test.",
+            "Use permutation_test.",
             ValueWarning,
         )
     clusters = [fit.cov_type.groups, restricted.cov_type.groups]
+    if all(codes is None for codes in clusters):
+        clusters = [each.cov_type.units(len(fit.spec.sites)) for each in (fit, restricted)]
     groups = [codes for codes in clusters if codes is not None]
     if len(groups) == 2 and not np.array_equal(*(pd.factorize(codes)[0] for codes in groups)):
         raise ValueError("The fits have different clusters. Give both the same groups.")
@@ -193,8 +203,3 @@ def _check_nested(large: Specification, small: Specification) -> None:
         raise ValueError(
             "The models are the same, not nested: the restricted one must drop a term."
         )
-
-
-def _without(spec: Specification, columns: list[int]) -> Array:
-    """Return the orthogonal design that lacks some columns."""
-    return orthogonalise(np.delete(spec.exog, columns, axis=1))[0]

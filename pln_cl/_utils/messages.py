@@ -6,6 +6,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from itertools import zip_longest
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -23,6 +24,34 @@ def listing(labels: Iterable[Any], most: int = 6) -> str:
     labels = list(labels)
     shown = ", ".join(map(show, labels[:most]))
     return shown + (f" and {len(labels) - most} more" if len(labels) > most else "")
+
+
+def duration(seconds: float) -> str:
+    """Word a rough time."""
+    if seconds < 100:
+        return f"{float(f'{seconds:.1g}'):g} seconds" if seconds > 1.5 else "1 second"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
+
+
+def short_labels(labels: Iterable[Any], width: int = 45) -> list[str]:
+    """Shorten long labels, such as lineages, to the end that tells them apart."""
+    texts = [str(label) for label in labels]
+    short = [text if len(text) <= width else "…" + text[1 - width :] for text in texts]
+    clashes: dict[str, list[int]] = {}
+    for place, label in enumerate(short):
+        clashes.setdefault(label, []).append(place)
+    for places in clashes.values():
+        distinct = list(dict.fromkeys(texts[place] for place in places))
+        if len(distinct) > 1:  # the ends are alike, so show where the labels part
+            parting = (len(set(letters)) > 1 for letters in zip_longest(*distinct))
+            at = max(list(parting).index(True) - width // 6, 0)
+            middles = {
+                text: f"…{text[at : at + width // 2]}…{text[-width // 3 :]}" for text in distinct
+            }
+            alike = len(set(middles.values())) < len(distinct)
+            for place in places:
+                short[place] = texts[place] if alike else middles[texts[place]]
+    return short
 
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:
@@ -68,6 +97,13 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unconverged(message: str) -> None:
+    """Give statsmodels' ConvergenceWarning, from a layer that otherwise knows arrays only."""
+    from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+    warn(message, ConvergenceWarning)
 
 
 _INNER = {"pln_cl", "contextlib", "functools"}

@@ -1,11 +1,12 @@
-"""Run many independent fits through joblib, and show progress."""
+"""Run independent tasks on threads or through joblib, and show progress."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from pln_cl._utils.threads import default_threads, serial_blas
+from pln_cl._utils.threads import default_threads, serial_blas, thread_map
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -13,14 +14,20 @@ Result = TypeVar("Result")
 _QUIET_SECONDS = 3
 
 
+def is_watched() -> bool:
+    """Return whether standard error is a terminal or a notebook, and not a log or a pipe."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def progress_bar(disp: bool | None, description: str, unit: str, total: int | None = None) -> Any:
-    """Return a tqdm bar on stderr. With ``disp=None`` it appears only once the work proves long."""
+    """Return a tqdm bar on stderr. With ``disp=None`` it is only for long work that is watched."""
     from tqdm import tqdm
 
     class Bar(tqdm):
         monitor_interval = 0  # no background thread, which a fork would lose
 
-    hidden, delay = disp is not None and not disp, 0 if disp else _QUIET_SECONDS
+    hidden, delay = not (is_watched() if disp is None else disp), 0 if disp else _QUIET_SECONDS
     return Bar(
         desc=description, unit=unit, total=total, disable=hidden, delay=delay, leave=bool(disp)
     )
@@ -39,20 +46,30 @@ def parallel_map(
     n_jobs: int | None,
     disp: bool | None,
     description: str,
+    unit: str = "fit",
+    n_threads: int = 1,
 ) -> list[Result]:
-    """Return ``function(task)`` for each task, on joblib's active backend."""
-    from joblib import Parallel, delayed
+    """Return ``function(task)`` for each task: on joblib's workers if it has any, or on threads."""
+    results = []
+    with serial_blas, progress_bar(disp, description, unit, len(tasks)) as bar:
+        for result in _stream(function, tasks, n_jobs, n_threads):
+            results.append(result)
+            bar.update()
+    return results
 
+
+def _stream(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, n_threads: int
+) -> Iterable[Result]:
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    if len(tasks) == 1 or effective_n_jobs(n_jobs) == 1:
+        return thread_map(function, tasks, n_threads)
     try:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:  # a backend that cannot stream its results
         parallel = Parallel(n_jobs)
-    results = []
-    with progress_bar(disp, description, "fit", len(tasks)) as bar:
-        for result in parallel(delayed(_run)(function, task) for task in tasks):
-            results.append(result)
-            bar.update()
-    return results
+    return parallel(delayed(_run)(function, task) for task in tasks)
 
 
 def _run(function: Callable[[Task], Result], task: Task) -> Result:

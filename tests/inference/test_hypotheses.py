@@ -12,8 +12,8 @@ from statsmodels.multivariate.manova import MANOVA
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import PLN
-from pln_cl._inference.hypothesis.bootstrap import Resampled
 from pln_cl._inference.hypothesis.joint import mixture_sf
+from pln_cl._inference.hypothesis.resampling import step_down
 
 
 def test_forms_of_a_constraint(fitted):
@@ -212,11 +212,8 @@ def test_an_intercept_alone_can_be_tested(data):
 
 def test_step_down_by_hand():
     resampled = np.array([[1.0, 6, 0], [4, 0, 2], [0, 0, 0], [0, 2, 0]])
-    test = Resampled(np.array([3.0, 5, 1]), resampled, True)
-    assert test.step_down().tolist() == [2 / 5, 2 / 5, 2 / 5]
-    assert test.joint_pvalue() == 1 / 5
-    assert Resampled(np.array([7.0, 1, 3]), resampled, True).step_down().tolist() == [
-        1 / 5,
-        3 / 5,
-        2 / 5,
-    ]
+    raw, adjusted, maxima = step_down(np.array([3.0, 5, 1]), resampled.T.__getitem__, 4)
+    assert raw.tolist() == adjusted.tolist() == [2 / 5, 2 / 5, 2 / 5]
+    assert maxima.tolist() == [6, 4, 0, 2]
+    adjusted = step_down(np.array([7.0, 1, 3]), resampled.T.__getitem__, 4)[1]
+    assert adjusted.tolist() == [1 / 5, 3 / 5, 2 / 5]

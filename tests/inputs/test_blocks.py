@@ -78,7 +78,7 @@ def test_scaling_all_weights_changes_no_estimate(data):
         ({"blocks": [["a", "b", "c", "a"]]}, "repeats"),
         ({"blocks": ["a", "b"]}, "list of blocks"),
         ({"blocks": [[0, 1, 2]], "block_size": 2}, "not both"),
-        ({"block_size": 1}, "at least 2"),
+        ({"block_size": 0}, "at least 1"),
         ({"block_size": "big"}, "'full'"),
         ({"block_size": 2, "block_weights": [1, 1]}, "3 blocks"),
         ({"block_size": 2, "block_weights": [1, 0, 1]}, r"block_weights\[1\]"),
@@ -91,7 +91,7 @@ def test_bad_blocks(data, options, message):
 
 def test_too_large_a_table_is_refused_with_its_cost(monkeypatch):
     with pytest.raises(ValueError, match=r"20,000 species.*hours.*GB.*fewer species"):
-        PLN(np.ones((10, 20_000)))
+        PLN(np.ones((10, 20_000)), block_size=5)
     with pytest.raises(ValueError, match="smaller block_size"):
         PLN(np.ones((10, 200)), block_size="full")
     monkeypatch.setattr(cost, "free_memory", lambda: 6e8)

@@ -120,3 +120,26 @@ def test_the_diagnostics_show_the_residuals_and_the_zeros(fitted):
     np.testing.assert_allclose(qq.lines[0].get_ydata(), np.sort(fitted.resid_quantile, axis=None))
     drawn = np.vstack([points.get_offsets() for points in zeros.collections])
     assert sorted(drawn[:, 1]) == sorted((fitted.model.endog == 0).sum(axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_plot_species_draws_the_tests_and_names_the_leaders():
+    rng, x = np.random.default_rng(0), np.arange(60) % 2
+    counts = rng.poisson(np.exp(1 + np.outer(x, np.arange(200) < 30) + rng.normal(size=(60, 200))))
+    counts[x == 1, 199] = 0
+    fit = PLN(counts, np.column_stack([np.ones(60), x]), block_size=1).fit()
+    tests, figure = fit.species_tests().loc["x1"], fit.plot_species("x1")
+    (ax,) = figure.axes
+    drawn = np.vstack([points.get_offsets() for points in ax.collections])
+    np.testing.assert_allclose(np.sort(drawn[:, 1]), np.sort(-np.log10(tests["pvalue"])))
+    assert drawn[drawn[:, 1].argmax(), 0] == drawn[:, 0].min() < tests["coef"][:199].min()
+    assert [text.get_text() for text in ax.texts] == tests["pvalue"].nsmallest(12).index.tolist()
+    figure.draw_without_rendering()
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_plot_species_has_a_panel_for_each_column(fitted):
+    assert len(fitted.plot_species("soil").axes) == 2
+    with pytest.raises(ValueError, match="Name one of 'soil', 'depth'"):
+        fitted.plot_species()

@@ -13,6 +13,7 @@ from helpers import survey, table
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pln_cl import PLN, select_terms
+from pln_cl._utils import parallel
 from pln_cl._utils.parallel import parallel_map, threads_per_job
 from pln_cl._utils.threads import default_threads, serial_blas
 
@@ -116,3 +117,11 @@ def test_a_dask_cluster(serial):
 def test_a_schedulers_thread_limit_is_respected(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "7")
     assert default_threads() == 7
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert parallel_map(abs, [-1, -2], 1, None, "work") == [1, 2]
+    assert ("work" in capsys.readouterr().err) == terminal

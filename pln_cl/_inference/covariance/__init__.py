@@ -1,7 +1,8 @@
-"""Covariances of the estimates. Each ``cov_type`` is a CovarianceType, in a module of its own."""
+"""Covariances of the estimates. Each ``cov_type`` is a CovarianceType."""
 
-from pln_cl._inference.covariance import cluster, model, sandwich, variational
+from pln_cl._inference.covariance import cluster, model, sandwich, species, variational
 
 # What a fit can ask for. The first of each is the default.
-FOR_LIKELIHOOD = (model.Model, sandwich.Sandwich, cluster.Cluster)
+FOR_LIKELIHOOD = (model.Model, sandwich.Sandwich, cluster.Cluster, cluster.Robust)
+FOR_SPECIES = (species.Model, species.Sandwich, species.Cluster, species.Robust)
 FOR_BOUND = (variational.Sandwich, variational.Variational, variational.Jackknife)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance.base import CovarianceType, Source
+from pln_cl._inference.covariance.species import BySpecies
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -55,6 +56,12 @@ class Covariance:
         if "marginal" not in self.parts:
             self.parts["marginal"] = self._between(self._select(self._marginal_places))
         return self.parts["marginal"]
+
+    @property
+    def own(self) -> Array:
+        """(p, d + 1, d + 1): the covariance of each species' coefficients and variance."""
+        shape = self.problem.layout.species_index.shape
+        return np.einsum("jajb->jab", self.marginal.reshape(*shape, *shape))
 
     @property
     def pairs(self) -> Array:
@@ -140,6 +147,37 @@ class Covariance:
             reliability = expected_information(self.problem.mu(theta), variance) * variance[:, None]
             result[2] = 1 / (reliability @ reliability.T + 1e-300)
         return result
+
+
+class SpeciesCovariance(Covariance):
+    """The covariance of species that are fitted alone, of which each one's own part is kept."""
+
+    @property
+    def marginal(self) -> Array:
+        """The same as ``own``: the parts between species would be too many."""
+        if "marginal" not in self.parts:
+            self.parts["marginal"] = cast(BySpecies, self._source).own()
+        return self.parts["marginal"]
+
+    @property
+    def own(self) -> Array:
+        return self.marginal
+
+    @property
+    def pairs(self) -> Array:
+        return np.empty((3, 0, 0))
+
+    def cov(self, contrasts: sparse.csr_array) -> Array:
+        return self._between(contrasts)
+
+    def variances(self, contrasts: sparse.csr_array) -> Array:
+        on_own, places = contrasts[:, self._marginal_places], np.arange(len(self.own) + 1)
+        within = sparse.bsr_array((self.own, places[:-1], places)).tocsr()
+        variances = np.asarray(on_own.multiply(on_own @ within).sum(axis=1)).ravel()
+        across = np.flatnonzero(np.diff(self.species_of(contrasts).indptr) > 1)
+        if len(across):
+            variances[across] = self._source.variances(contrasts[across])
+        return variances
 
 
 def correlation_gradient(layout: Layout, theta: Array) -> sparse.csr_array:

@@ -59,6 +59,10 @@ class CovarianceType(ABC):
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
         """Do the costly work."""
 
+    def units(self, n_sites: int) -> Array | None:
+        """Return each site's independent unit, if tests must rest on those and not on the model."""
+        return self.groups
+
     def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
         """Return a warning for each way in which it fails on this table; raise if it must."""
         return []

@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.patterns import Grouping
 from pln_cl._utils.typing import Array
 
 
@@ -43,12 +44,24 @@ class Clusters:
         scale = np.where(values < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - values, 1e-8)), 0)
         return (axes * scale[:, None, :]) @ axes.mT
 
+    @cached_property
+    def grouping(self) -> Grouping:
+        return Grouping(self.groups)
+
+    def species_df(self, seen: Array) -> Array:
+        """(p,): one less than the clusters in which each species has a cell."""
+        return np.maximum(self.grouping.any(seen).sum(axis=1) - 1, 1)
+
+    def inflated(self, scores: Array, which: Array | slice = slice(None)) -> Array:
+        """Inflate the (p, d, m) summed scores of the coefficients, in the clusters ``which``."""
+        return (self._inflation[which] @ scores.T).T
+
     def corrected(self, scores: Array, which: Array, layout: Layout) -> Array:
         """Inflate the (D, m) summed scores of the clusters ``which``."""
         n_groups = len(self._leverage)
         coef = scores[: layout.n_coef].reshape(layout.n_species, layout.n_columns, -1)
-        coef = np.einsum("gab,jbg->jag", self._inflation[which], coef).reshape(layout.n_coef, -1)
-        return np.vstack([coef, scores[layout.n_coef :] * np.sqrt(n_groups / (n_groups - 1))])
+        inflated = self.inflated(coef, which).reshape(layout.n_coef, -1)
+        return np.vstack([inflated, scores[layout.n_coef :] * np.sqrt(n_groups / (n_groups - 1))])
 
     def df(self, directions: Array) -> Array:
         """Return Satterthwaite's degrees of freedom for each row's contrast of the coefficients."""

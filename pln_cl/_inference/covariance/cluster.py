@@ -1,16 +1,17 @@
-"""The covariance for sites that come in clusters."""
+"""The covariances for sites that come in clusters, or whose spread differs."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
 from pln_cl._utils.messages import listing
@@ -23,16 +24,17 @@ class Cluster(CovarianceType):
     """J from the observed scores summed by cluster, with Bell and McCaffrey's correction."""
 
     name = "cluster"
-    takes = ("groups", "n_tables")
+    takes: ClassVar[tuple[str, ...]] = ("groups", "n_tables")
+    unit: ClassVar[str] = "cluster"
     small_sample = True
 
-    def source(self, problem: Problem, solution: Solution, options: Options) -> Godambe:
+    def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
         at = AtEstimate.of(problem, solution, options)
-        return clustered(at, self._clusters(problem).groups, self.n_tables)
+        return clustered(at, self.clusters(problem).groups, self.n_tables)
 
     def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
-        clusters, found = self._clusters(prepared.whole), []
-        if (n_clusters := clusters.groups.max() + 1) < _FEW_CLUSTERS:
+        clusters, found = self.clusters(prepared.whole), []
+        if self.groups is not None and (n_clusters := self.groups.max() + 1) < _FEW_CLUSTERS:
             found.append(
                 f"There are only {n_clusters} clusters, so the standard errors are unreliable. "
                 "If the covariates vary within clusters, put the clusters in the formula as a "
@@ -43,21 +45,32 @@ class Cluster(CovarianceType):
         if (affected := exposed > 1e-6 * np.abs(to_user).sum(axis=1)).any():
             found.append(
                 f"The coefficients of {listing(np.array(columns)[affected])} rest on a single "
-                "cluster, whose own effect cannot be told from them. Their standard errors are "
-                "too small; do not test them."
+                f"{self.unit}, whose own effect cannot be told from them. Their standard errors "
+                "are too small; do not test them."
             )
         return found
 
     def species_df(self, problem: Problem) -> Array:
-        groups = self._clusters(problem).groups
-        return np.array([max(len(np.unique(groups[seen])) - 1, 1) for seen in problem.seen])
+        return self.clusters(problem).species_df(problem.seen)
 
     def direction_df(self, problem: Problem) -> Callable[[Array], Array]:
-        return self._clusters(problem).df
+        return self.clusters(problem).df
 
-    def _clusters(self, problem: Problem) -> Clusters:
-        assert self.groups is not None
-        return Clusters(self.groups, problem.design)
+    def clusters(self, problem: Problem) -> Clusters:
+        units = self.units(problem.n_sites)
+        assert units is not None
+        return Clusters(units, problem.design)
+
+
+class Robust(Cluster):
+    """Each site as its own cluster, for sites whose latent spread differs."""
+
+    name = "robust"
+    takes: ClassVar[tuple[str, ...]] = ("n_tables",)
+    unit = "site"
+
+    def units(self, n_sites: int) -> Array:
+        return np.arange(n_sites)
 
 
 def clustered(at: AtEstimate, groups: Array, n_tables: int | None = None) -> Godambe:

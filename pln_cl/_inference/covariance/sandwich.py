@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._inference.covariance.base import CovarianceType
-from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
+from pln_cl._inference.covariance.base import CovarianceType, Source
+from pln_cl._inference.covariance.godambe import AtEstimate
 
 # Each block's H has rank n at most, so it is poor once parameters are many for the sites.
 _MOST_PARAMETERS_PER_SITE = 0.25
@@ -24,7 +24,7 @@ class Sandwich(CovarianceType):
         "cov_type='model' holds its level."
     )
 
-    def source(self, problem: Problem, solution: Solution, options: Options) -> Godambe:
+    def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
         return AtEstimate.of(problem, solution, options).observed()
 
     def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:

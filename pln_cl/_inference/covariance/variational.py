@@ -20,6 +20,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.vem import climb_bound, evaluate_bound
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._utils.messages import listing, warn_unconverged
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
 
@@ -112,10 +113,18 @@ class Jackknife(_ForBound):
         n = problem.n_sites
         options = replace(options, tol=100 * options.tol, maxiter=_JACKKNIFE_ITERATIONS)
         refit = partial(_leave_out, problem, solution.extras["state"], options)
-        estimates = np.array(parallel_map(refit, range(n), self.n_jobs, None, "jackknife"))
+        refits = parallel_map(refit, range(n), self.n_jobs, None, "jackknife")
+        if failed := [site + 1 for site, (_, converged) in enumerate(refits) if not converged]:
+            warn_unconverged(
+                f"The jackknife's refits without the rows {listing(failed)} (counted from 1) did "
+                "not converge, so its standard errors are unreliable for the species that rest on "
+                "those rows. Leave out the rarest species, or use method='isem'."
+            )
+        estimates = np.array([theta for theta, _ in refits])
         return Factored((estimates - estimates.mean(axis=0)).T * np.sqrt((n - 1) / n))
 
 
-def _leave_out(problem: Problem, state: Array, options: Options, site: int) -> Array:
+def _leave_out(problem: Problem, state: Array, options: Options, site: int) -> tuple[Array, bool]:
     others = np.delete(np.arange(problem.n_sites), site)
-    return climb_bound(problem.at_sites(others), state[:, :, others], options).theta
+    solution = climb_bound(problem.at_sites(others), state[:, :, others], options)
+    return solution.theta, solution.converged

@@ -1,4 +1,4 @@
-"""Likelihood ratios between nested designs: by species, and of the composite likelihood.
+"""The ratio of the composite likelihoods of nested designs.
 
 References
 ----------
@@ -13,31 +13,10 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.linalg import eigh
 
-from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, null_basis
-from pln_cl._estimation.solvers.marginal import fit_marginals
 from pln_cl._inference.covariance.cluster import clustered
 from pln_cl._inference.covariance.godambe import AtEstimate
 from pln_cl._utils.typing import Array
-
-
-def species_ratios(
-    problem: Problem,
-    null_design: Array,
-    start: tuple[Array, Array] | None = None,
-    n_particles: int = 32,
-) -> Array:
-    """(p,): each species' likelihood ratio statistic on its own, which separation leaves finite.
-
-    Both designs are orthogonal. ``start`` holds coefficients and variances under the null.
-    """
-    null = without_separation(replace(problem, design=null_design))
-    small = fit_marginals(null, start, tol=1e-3, n_particles=n_particles)
-    coef = small.coef @ (null_design.T @ problem.design) / problem.n_sites
-    large = fit_marginals(
-        without_separation(problem), (coef, small.variance), tol=1e-3, n_particles=n_particles
-    )
-    return np.maximum(2 * (large.loglike - small.loglike), 0)
 
 
 def tested_contrasts(

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem
-from pln_cl._estimation.solvers.marginal import fit_marginals
-from pln_cl._inference.cell_information import cell_derivatives, expected_information
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, derivatives, fit_species
+from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.hypothesis.ratio import tested_contrasts
 from pln_cl._inference.hypothesis.wald import ScoreTest
 from pln_cl._utils.typing import Array
@@ -35,10 +36,10 @@ def term_constraints(
 
 def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
     null = without_separation(replace(problem, design=null_design))
-    fit = fit_marginals(null, tol=1e-5, n_particles=512)
-    mu = null.offset + fit.coef @ null_design.T
-    scores, _ = cell_derivatives(null.counts, mu, fit.variance, 512)
-    roots = np.sqrt(expected_information(mu, fit.variance, 20_000)) + 1e-150
+    params, _, distance, _ = fit_species(null, Options(MAX_STEPS, TOLERANCE))
+    scores = derivatives(null.counts, null.offset, null_design, params).mu
+    mu = null.offset + params[:, :-1] @ null_design.T
+    roots = np.sqrt(expected_information(mu, params[:, -1], 20_000)) + 1e-150
     df = replace(null, design=problem.design).n_free - null.n_free
 
     def explained(design: Array, score: Array, root: Array) -> float:
@@ -47,6 +48,10 @@ def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
         return float(fitted @ fitted)
 
     return [
-        ScoreTest(max(explained(problem.design, s, w) - explained(null_design, s, w), 0), int(h))
-        for s, w, h in zip(scores, roots, df, strict=True)
+        ScoreTest(
+            max(explained(problem.design, s, w) - explained(null_design, s, w), 0),
+            int(h),
+            bool(done),
+        )
+        for s, w, h, done in zip(scores, roots, df, distance < TOLERANCE, strict=True)
     ]

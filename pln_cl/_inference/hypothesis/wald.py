@@ -22,6 +22,7 @@ class ScoreTest(NamedTuple):
 
     statistic: float
     df: int
+    converged: bool
 
 
 def few_constraints(q: int, n_sites: int) -> bool:

@@ -1,0 +1,70 @@
+"""Groups of sites, and species whose cells form the same pattern, so that one can stand for all.
+
+A sequencing table has thousands of rare taxa, and a design of factors has few distinct rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A code from 0 for each site. The methods work on the last axis, which holds the sites."""
+
+    codes: Array
+
+    @classmethod
+    def by_rows(cls, rows: Array) -> Grouping:
+        """Group the equal rows of a scaled design, or of several codes."""
+        return cls(np.unique(rows.round(11), axis=0, return_inverse=True)[1].ravel())
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.codes)
+
+    @cached_property
+    def order(self) -> Array:
+        """The sites, group by group."""
+        return np.argsort(self.codes, kind="stable")
+
+    @property
+    def firsts(self) -> Array:
+        """Each group's first site."""
+        return self.order[self._starts]
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def sums(self, values: Array) -> Array:
+        return np.add.reduceat(values[..., self.order], self._starts, axis=-1)
+
+    def any(self, mask: Array) -> Array:
+        return np.logical_or.reduceat(mask[..., self.order], self._starts, axis=-1)
+
+    def centred(self, values: Array) -> Array:
+        """Subtract each group's mean."""
+        return values - (self.sums(values) / self.sizes)[..., self.codes]
+
+    def is_constant(self, values: Array) -> bool:
+        """Return whether values of about unit size are the same throughout each group."""
+        return bool(np.abs(self.centred(values)).max() < 1e-8)
+
+
+def alike(species: Array, design: Array, *masks: Array) -> Iterator[Array]:
+    """Split some species into sets that meet the same rows of the design in each (p, n) mask."""
+    if len(species) == 0:
+        return
+    rows = Grouping.by_rows(design)
+    bits = np.packbits(np.hstack([rows.any(mask[species]) for mask in masks]), axis=1)
+    sets: dict[bytes, list[int]] = {}
+    for member, pattern in zip(species.tolist(), bits, strict=True):
+        sets.setdefault(pattern.tobytes(), []).append(member)
+    yield from map(np.array, sets.values())

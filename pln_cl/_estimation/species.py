@@ -1,0 +1,135 @@
+"""Each species on its own: its likelihood by quadrature, and that likelihood's maximum.
+
+Work goes in chunks of species that do not depend on the threads or workers, so time and memory are
+linear in the cells, and the results are the same bits however they are spread.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pln_cl._estimation.problem import Problem, weighted_gram
+from pln_cl._estimation.solution import Options
+from pln_cl._kernel import Species, count_derivatives
+from pln_cl._utils.parallel import parallel_map
+from pln_cl._utils.typing import Array
+
+# The last step is taken too, so the estimates are good to about this squared, in standard errors.
+TOLERANCE = 1e-3
+MAX_STEPS = 200
+_CELLS_PER_CHUNK = 2**14
+
+
+class SpeciesFits(NamedTuple):
+    """One-species fits."""
+
+    params: Array  # (p, d + 1): the coefficients, then the variance
+    loglike: Array  # (p,): less that of Poissons whose means are the counts
+    distance: Array  # (p,): the last step, in standard errors
+    n_steps: Array  # (p,)
+
+
+class Derivatives(NamedTuple):
+    """Each count's log-likelihood as in SpeciesFits, scores, and minus its second derivatives."""
+
+    loglike: Array
+    mu: Array
+    variance: Array
+    mu_mu: Array
+    mu_variance: Array
+    variance_variance: Array
+
+
+def map_species(
+    function: Callable[..., Sequence[Array]],
+    arrays: Sequence[Array],
+    options: Options,
+    description: str = "species",
+) -> list[Array]:
+    """Call a function on chunks of the arrays' rows, and join each of its results.
+
+    The first array is (p, n).
+    """
+    n_species, n_sites = arrays[0].shape
+    n_chunks = max(min(-(-n_species * n_sites // _CELLS_PER_CHUNK), n_species), 1)
+    chunks = list(zip(*(np.array_split(array, n_chunks) for array in arrays), strict=True))
+    run, disp = partial(_on_chunk, function), options.disp
+    parts = parallel_map(run, chunks, options.n_jobs, disp, description, "chunk", options.n_threads)
+    return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def _on_chunk(function: Callable[..., Sequence[Array]], chunk: Sequence[Array]) -> Sequence[Array]:
+    return function(*map(np.ascontiguousarray, chunk))
+
+
+def fit_species(problem: Problem, options: Options, start: Array | None = None) -> SpeciesFits:
+    """Maximise each species' own likelihood. A row of NaN in ``start`` gets the default start."""
+    if start is None:
+        start = np.full((len(problem.counts), problem.layout.n_columns + 1), np.nan)
+    maximise = partial(
+        _maximise, np.ascontiguousarray(problem.design), options.tol, options.maxiter
+    )
+    arrays = problem.counts, problem.offset, problem.unidentified_coef, start
+    return SpeciesFits(*map_species(maximise, arrays, options, "fitting"))
+
+
+def _maximise(
+    design: Array,
+    tol: float,
+    maxiter: int,
+    counts: Array,
+    offset: Array,
+    unidentified: Array,
+    start: Array,
+) -> SpeciesFits:
+    if (new := np.isnan(start).any(axis=1)).any():
+        start = start.copy()
+        start[new] = rough_start(counts[new], offset[new], design, unidentified[new])
+    found = Species(counts, offset, design).maximise(start, tol, maxiter)
+    coef = found[:, : design.shape[1]]
+    coef -= np.einsum("jab,jb->ja", unidentified, coef)
+    return SpeciesFits(found[:, :-3], *found[:, -3:].T)
+
+
+def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array) -> Array:
+    """Regress log(y + 1/2) on the design, then lower it so that the presences are about right."""
+    seen = (offset > -np.inf).astype(float)
+    n_seen = np.maximum(seen.sum(axis=1), 1)
+    inverse = np.linalg.inv(weighted_gram(seen, design) + unidentified)
+
+    def regress(response: Array) -> Array:
+        return np.einsum("jab,jb->ja", inverse, (response * seen) @ design)
+
+    response = np.log(counts + 0.5) - np.where(seen, offset, 0)
+    variance = ((response - regress(response) @ design.T) ** 2 * seen).sum(axis=1) / n_seen
+    present = np.clip((counts > 0).sum(axis=1) / n_seen, 1e-3, 0.5)
+    coef = regress(response + np.log(2 * present)[:, None])
+    return np.column_stack([coef, np.maximum(variance, 0.3)])
+
+
+def derivatives(counts: Array, offset: Array, design: Array, params: Array) -> Derivatives:
+    """Return (m, n) derivatives at (m, d + 1) parameters; zeros where the offset is -inf."""
+    arrays = counts, offset + params[:, :-1] @ design.T, params[:, -1]
+    return Derivatives(*count_derivatives(*map(np.ascontiguousarray, arrays)))
+
+
+def information(cells: Derivatives, design: Array) -> Array:
+    """(m, d + 1, d + 1): minus each species' Hessian in its coefficients and variance."""
+    cross = (cells.mu_variance @ design)[:, :, None]
+    corner = cells.variance_variance.sum(axis=1)[:, None, None]
+    return np.block([[weighted_gram(cells.mu_mu, design), cross], [cross.mT, corner]])
+
+
+def site_scores(cells: Derivatives, design: Array) -> Array:
+    """(m, d + 1, n): each site's term of each species' score."""
+    return np.concatenate([cells.mu[:, None] * design.T, cells.variance[:, None]], axis=1)
+
+
+def exact_options(options: Options) -> Options:
+    """Return settings for the fits inside a test, which a fit's own tolerance must not loosen."""
+    spread = options.n_threads, options.n_jobs, None if options.disp else options.disp
+    return Options(MAX_STEPS, TOLERANCE, options.seed, None, *spread)

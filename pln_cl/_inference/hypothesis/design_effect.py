@@ -1,0 +1,132 @@
+"""Scale each species' likelihood ratio for clusters, or for sites whose spread differs.
+
+The ratio is divided by the design effect: the sandwich variance of the tested coefficients over the
+model's. With large counts, that gives the linear model's t test with Bell and McCaffrey's errors.
+Small counts need two things more.
+
+- A sandwich sees no spread where a species is absent. So for the share of the cells that are zeros
+  or small, the design effect is held to what the species' correlation within clusters implies.
+- More spread raises the mean count, which a common variance takes for an effect. That bias is
+  estimated to first order, and the part of an effect that it may explain is not counted.
+
+References
+----------
+Rao and Scott (1984), Annals of Statistics 12, 46-60: scaling a ratio by its design effects.
+Moulton (1986), Journal of Econometrics 32, 385-397: the design effect of a correlation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.problem import weighted_gram
+from pln_cl._estimation.species import Derivatives, derivatives, map_species
+from pln_cl._inference.covariance.bell_mccaffrey import Clusters
+from pln_cl._inference.hypothesis.nested import Nested
+from pln_cl._inference.hypothesis.species_ratio import Reference
+from pln_cl._utils.typing import Array
+
+_LEAST_EFFECT = 1e-3  # where the residuals vanish, a sandwich of zero would reject anything
+# The change in a latent variance that is plausible over one standard deviation of a term. A rare
+# species cannot tell spread from abundance, and without this bound would have no power left.
+_PLAUSIBLE_CHANGE = 0.6
+_TINY = 1e-300
+
+
+class _Effects(NamedTuple):
+    """By species."""
+
+    mean: Array  # of the tested directions' design effects
+    n_equal: Array  # how many equal ones would vary as much
+    discrete: Array  # the share of the cells that are not like a log-normal measurement
+    correlation: Array  # of two sites in a cluster
+    bias: Array
+
+
+def with_design_effect(nested: Nested, clusters: Clusters) -> Reference:
+    """Return the reference that allows for the clusters, which may be single sites."""
+    model, full, tested = Reference.under_model(nested), nested.full, nested.tested
+    arrays = full.counts, full.offset, nested.large.params, full.unidentified_coef
+    found = _Effects(*map_species(partial(_effects, clusters, tested), arrays, nested.options))
+
+    added = full.design @ tested
+    moulton = 1 + found.correlation * (
+        (clusters.grouping.sums(added.T) ** 2).sum() / (added**2).sum() - 1
+    )
+    n_finite = full.n_free - replace(full, design=nested.null.design).n_free
+    sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
+    floor = np.where(n_finite < nested.df, 1, found.discrete) * moulton
+    df_denom = np.minimum(clusters.df(tested.T).min(), clusters.species_df(nested.whole.seen))
+    return replace(
+        model,
+        inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),
+        bias=np.where(n_finite > 0, found.bias, 0) * (1 - found.correlation),  # a site's own spread
+        df_num=np.where(n_finite < nested.df, model.df, np.clip(found.n_equal, 1, model.df)),
+        df_denom=np.minimum(df_denom, model.df_resid),
+    )
+
+
+def _effects(
+    clusters: Clusters,
+    tested: Array,
+    counts: Array,
+    offset: Array,
+    params: Array,
+    unidentified: Array,
+) -> _Effects:
+    design, seen = clusters.design, offset > -np.inf
+    cells, added = derivatives(counts, offset, design, params), design @ tested
+    information = weighted_gram(cells.mu_mu, design) + 1e-12 * np.eye(design.shape[1])
+    contrasts = _standardised(information, tested, unidentified)
+    response = contrasts @ np.linalg.inv(information + unidentified)  # to a change in the score
+
+    influence = response @ clusters.inflated(clusters.grouping.sums(cells.mu[:, None] * design.T))
+    effects = influence @ influence.mT
+    total = np.einsum("jaa->j", effects)
+    leverage = (added**2).sum(axis=1) * seen
+    continuous = np.where(counts > 0, params[:, -1:] * cells.mu_mu, 0)
+    estimate = np.einsum("jqa,ja->jq", contrasts, params[:, :-1])
+    bias = np.einsum("jqa,ja->jq", response, _pull_of_spread(cells, added) @ design)
+    return _Effects(
+        total / np.maximum(contrasts.any(axis=2).sum(axis=1), 1),
+        total**2 / ((effects**2).sum(axis=(1, 2)) + _TINY),
+        1 - (leverage * continuous).sum(axis=1) / (leverage.sum(axis=1) + _TINY),
+        _correlation(cells.mu, seen, clusters.grouping),
+        (bias * estimate).sum(axis=1) / (np.linalg.norm(estimate, axis=1) + _TINY),
+    )
+
+
+def _standardised(information: Array, tested: Array, unidentified: Array) -> Array:
+    """(m, q, d): tested contrasts with the identity for a covariance; zeros if not estimable."""
+    openness, axes = np.linalg.eigh(tested.T @ unidentified @ tested)
+    estimable = openness < 1e-12
+    contrasts = (tested @ axes).mT * estimable[:, :, None]
+    cov = contrasts @ np.linalg.solve(information + unidentified, contrasts.mT)
+    padding = np.eye(tested.shape[1]) * ~estimable[:, None]
+    return np.linalg.solve(np.linalg.cholesky(cov + padding), contrasts)
+
+
+def _pull_of_spread(cells: Derivatives, added: Array) -> Array:
+    """(m, n): what each cell's score owes to a variance that changes with the added columns."""
+    basis = np.column_stack([np.ones(len(added)), added])
+    prior = np.r_[1e-12, np.full(added.shape[1], _PLAUSIBLE_CHANGE**-2)]
+    score = cells.variance @ basis * (np.arange(len(prior)) > 0)  # the common variance is fitted
+    information = weighted_gram(cells.mu_mu**2 / 2, basis) + np.diag(prior)
+    change = np.linalg.solve(information, score[:, :, None])[:, :, 0] @ basis.T
+    # The part that only reweights the cells has no mean, and is all there is for large counts.
+    weight = cells.mu_mu.sum(axis=1) / np.maximum(np.count_nonzero(cells.mu_mu, axis=1), 1)
+    return (cells.mu_variance - cells.mu * weight[:, None]) * change
+
+
+def _correlation(scores: Array, seen: Array, clusters: Grouping) -> Array:
+    """Return the correlation of two sites' scores within a cluster, from 0 to 1."""
+    sizes, squares = clusters.sums(seen.astype(float)), (scores**2).sum(axis=1)
+    n_pairs = (sizes * (sizes - 1)).sum(axis=1)
+    products = ((clusters.sums(scores) ** 2).sum(axis=1) - squares) * seen.sum(axis=1)
+    expected = n_pairs * squares
+    return np.divide(products, expected, np.zeros(len(scores)), where=expected > 0).clip(0, 1)

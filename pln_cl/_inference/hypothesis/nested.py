@@ -1,0 +1,118 @@
+"""Each species fitted with and without a term: what the tests by species start from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pln_cl._estimation.prepared import without_separation
+from pln_cl._estimation.problem import Problem, null_basis
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import TOLERANCE, SpeciesFits, derivatives, fit_species, map_species
+from pln_cl._utils.typing import Array
+
+_ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
+
+
+@dataclass(frozen=True, eq=False)
+class Nested:
+    """Fits of a table on two orthogonal designs, of which the null lies within the full one.
+
+    Attributes
+    ----------
+    whole : Problem
+        Every observed cell, on the full design.
+    full, null : Problem
+        Each without its own separated cells.
+    large, small : SpeciesFits
+        Their fits.
+    """
+
+    whole: Problem
+    full: Problem
+    null: Problem
+    large: SpeciesFits
+    small: SpeciesFits
+    options: Options
+
+    @classmethod
+    def of(
+        cls,
+        whole: Problem,
+        null_design: Array,
+        options: Options,
+        fitted: tuple[Problem, SpeciesFits] | None = None,
+    ) -> Nested:
+        """Fit both designs; ``fitted`` is the full one, if it is known."""
+        if fitted is None:
+            full = without_separation(whole)
+            fitted = full, fit_species(full, options)
+        full, large = fitted
+        null = replace(whole, design=null_design)
+        if full is not whole:  # fewer columns cannot separate more
+            null = without_separation(null)
+        embedding = null_design.T @ whole.design / whole.n_sites
+        small = fit_species(null, options, _narrowed(large.params, embedding, full))
+
+        # A likelihood can have a second maximum in the variance, which this would reveal.
+        lower = np.flatnonzero(large.loglike < small.loglike - _ROUNDING)
+        if len(lower):
+            start = np.column_stack([small.params[lower, :-1] @ embedding, small.params[lower, -1]])
+            again = fit_species(full.of_species(lower), options, start)
+            large = SpeciesFits(*(part.copy() for part in large))
+            for part, better in zip(large, again, strict=True):
+                part[lower] = better
+        return cls(whole, full, null, large, small, options)
+
+    @cached_property
+    def tested(self) -> Array:
+        """(d, q): orthonormal directions that the full design adds, in its own coordinates."""
+        return null_basis(self.null.design.T @ self.whole.design / self.whole.n_sites)
+
+    @cached_property
+    def df(self) -> Array:
+        """(p,): the number of those directions that each species' cells can tell from the null."""
+        return replace(self.null, design=self.whole.design).n_free - self.null.n_free
+
+    @cached_property
+    def ratio(self) -> Array:
+        """(p,): the likelihood ratio statistic, which separation leaves finite."""
+        return np.where(
+            self.df > 0, np.maximum(2 * (self.large.loglike - self.small.loglike), 0), 0
+        )
+
+    @cached_property
+    def separates(self) -> Array:
+        """(p,): whether the term itself separates some of a species' zeros."""
+        return self.full.seen.sum(axis=1) < self.null.seen.sum(axis=1)
+
+    @cached_property
+    def null_cells(self) -> Array:
+        """(2, p, n): each cell's score in mu under the null, and minus its second derivative."""
+        arrays = self.null.counts, self.null.offset, self.small.params
+        return np.array(map_species(partial(_cells, self.null.design), arrays, self.options))
+
+    @property
+    def null_scores(self) -> Array:
+        return self.null_cells[0]
+
+    @property
+    def converged(self) -> Array:
+        return np.maximum(self.large.distance, self.small.distance) < TOLERANCE
+
+
+def _cells(design: Array, counts: Array, offset: Array, params: Array) -> tuple[Array, Array]:
+    cells = derivatives(counts, offset, design, params)
+    return cells.mu, cells.mu_mu
+
+
+def _narrowed(params: Array, embedding: Array, full: Problem) -> Array:
+    """Carry fits to the null design. What it cannot explain moves into the variance."""
+    coef = params[:, :-1] @ embedding.T
+    lost = (params[:, :-1] ** 2).sum(axis=1) - (coef**2).sum(axis=1)
+    start = np.column_stack([coef, params[:, -1] + np.maximum(lost, 0)])
+    # Fitted values say nothing where a species has no cells, or only zeros far below its range.
+    start[(full.n_free < full.layout.n_columns) | (lost > 1 + params[:, -1])] = np.nan
+    return start

@@ -1,0 +1,115 @@
+"""A likelihood ratio test and a profile interval for each species.
+
+With large counts the model is a linear regression of their logs, where (n - d) expm1(LR / n) / q is
+exactly F(q, n - d). The same reference serves for all counts, and holds far into the tail.
+
+References
+----------
+Hauck and Donner (1977), Journal of the American Statistical Association 72, 851-853: why not Wald.
+Venzon and Moolgavkar (1988), Applied Statistics 37, 87-94: profile intervals.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pln_cl._estimation.species import map_species
+from pln_cl._inference.hypothesis.nested import Nested
+from pln_cl._kernel import Species
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """How each species' likelihood ratio becomes an F statistic. All arrays are (p,).
+
+    Attributes
+    ----------
+    n_sites, df_resid, df : ndarray
+        n, n - d and q, over the species' own cells.
+    inflation : ndarray
+        The true variance of the tested coefficients, over the model's.
+    bias : ndarray
+        How far the estimate may be overstated, in the model's standard errors; negative if it may
+        be understated.
+    df_num, df_denom : ndarray
+        Of F.
+    """
+
+    n_sites: Array
+    df_resid: Array
+    df: Array
+    inflation: Array
+    bias: Array
+    df_num: Array
+    df_denom: Array
+
+    @classmethod
+    def under_model(cls, nested: Nested) -> Reference:
+        n_sites, df = nested.whole.seen.sum(axis=1), np.maximum(nested.df, 1)
+        df_resid = np.maximum(n_sites - nested.whole.n_free, 1)
+        return cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
+
+    def of_species(self, species: Array) -> Reference:
+        return replace(self, **{name: values[species] for name, values in vars(self).items()})
+
+    def adjusted(self, ratio: Array) -> Array:
+        """Return the likelihood ratio, allowing for the inflation and the bias."""
+        t = np.maximum(self._as_t(ratio) - np.maximum(self.bias, 0), 0)
+        return self._as_ratio(t / np.sqrt(self.inflation))
+
+    def pvalues(self, ratio: Array) -> Array:
+        f = self._as_t(self.adjusted(ratio)) ** 2 / self.df
+        return special.fdtrc(self.df_num, self.df_denom, f)
+
+    def critical_ratios(self, alpha: float) -> Array:
+        """(2, p): the ratios with the p-value ``alpha``, towards zero and away from it."""
+        levels, which = np.unique(self.df_denom, return_inverse=True)
+        t = -special.stdtrit(levels, alpha / 2)[which] * np.sqrt(self.inflation)
+        return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
+
+    def _as_t(self, ratio: Array) -> Array:
+        return np.sqrt(self.df_resid * np.expm1(np.minimum(ratio / self.n_sites, 600)))
+
+    def _as_ratio(self, t: Array) -> Array:
+        return self.n_sites * np.log1p(t**2 / self.df_resid)
+
+
+def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
+    """(p, 3): the coefficient of the one tested ``column``, and the values that are not rejected.
+
+    A separated coefficient and one of its bounds are infinite. One of which the cells say nothing
+    is NaN, between infinite bounds.
+    """
+    null, design = nested.null, nested.whole.design
+    added = design @ nested.tested[:, 0]
+    turned = np.column_stack([null.design, added])
+    start = nested.large.params.copy()
+    start[:, :-1] = start[:, :-1] @ (design.T @ turned) / len(design)
+    estimate = start[:, -2].copy()
+
+    # Zero is a known point of a separated species' profile, which rises towards the infinite side.
+    apart = np.flatnonzero(nested.separates)
+    start[apart] = np.insert(nested.small.params[apart], -1, 0, axis=1)
+    estimate[apart] = np.copysign(np.inf, nested.null_scores[apart] @ added)
+    estimate[nested.df == 0] = np.nan
+
+    ends = np.array([-np.inf, np.inf])
+    unbounded = (estimate[:, None] == ends) | np.isnan(estimate[:, None])
+    floor = nested.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
+    floor = np.where(unbounded, np.nan, floor.T)
+    arrays = null.counts, null.offset, start, floor, nested.large.loglike
+    walk = partial(_profile, np.ascontiguousarray(turned))
+    (bounds,) = map_species(walk, arrays, nested.options, "intervals")
+
+    scale = added @ column / len(design)
+    found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) / scale
+    return found if scale > 0 else found[:, [0, 2, 1]]
+
+
+def _profile(design: Array, counts: Array, offset: Array, *walk: Array) -> tuple[Array]:
+    return (Species(counts, offset, design).profile(*walk),)

@@ -1,0 +1,47 @@
+"""Each species alone, by quadrature: the composite likelihood whose blocks are single species."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options, Solution, history_row
+from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, fit_species
+from pln_cl._inference.covariance import FOR_SPECIES
+from pln_cl._inference.covariance.assembled import SpeciesCovariance
+from pln_cl._methods.base import Method
+from pln_cl._utils.typing import Array
+
+
+class Quadrature(Method):
+    """Newton's method on each species' exact likelihood. Nothing is random."""
+
+    name = "quadrature"
+    maxiter = MAX_STEPS
+    tol = TOLERANCE
+    cov_types = FOR_SPECIES
+    covariance = SpeciesCovariance
+    fits_pairs = False
+
+    def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
+        places = problem.layout.species_index
+        fits = fit_species(problem, options, None if start is None else start[places])
+        theta = np.empty(problem.layout.size)
+        theta[places] = fits.params
+        # Species take their steps apart, so only the end of the history is known.
+        objective = problem.weights @ (fits.loglike + problem.saturated.sum(axis=1))
+        last = history_row(objective, fits.distance.max(), np.nan, np.full(1, np.nan))
+        history = np.full((int(fits.n_steps.max()) + 1, len(last)), np.nan)
+        history[-1] = last
+        extras = {"loglike": fits.loglike, "distance": fits.distance, "n_steps": fits.n_steps}
+        return Solution(theta, bool((fits.distance < options.tol).all()), history, extras)
+
+    def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:
+        return float(solution.history[-1, 0])
+
+    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
+        # With the paper's H, each species adds exactly its own parameters to the trace.
+        return float(problem.weights @ (problem.n_free + 1))
+
+    def describe_objective(self, problem: Problem) -> str:
+        return "each species alone"

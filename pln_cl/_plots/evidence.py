@@ -1,0 +1,75 @@
+"""Each species' effect against its evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._plots import style
+from pln_cl._plots.labels import name_points
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_NAMED, _FEWEST_NAMED = 12, 5
+_MOST_PANELS_ACROSS = 3
+
+
+def volcano(
+    tables: Mapping[str, pd.DataFrame], alpha: float, adjust: str | None, ax: Axes | None
+) -> Figure:
+    """Draw a panel for each column's table of ``species_tests``."""
+    if len(tables) == 1:
+        figure, ax = style.one_panel(ax, (7, 5))
+        axes = [ax]
+    elif ax is None:
+        across = min(len(tables), _MOST_PANELS_ACROSS)
+        down = -(-len(tables) // across)
+        figure, axes = style.subplots(down, across, (5.2 * across, 4.6 * down))
+    else:
+        raise ValueError(f"There is a panel for each of {list(tables)}. With ax, name one of them.")
+    for spare in axes[len(tables) :]:
+        spare.remove()
+    points = [
+        _panel(panel, name, table, alpha, adjust)
+        for panel, (name, table) in zip(axes, tables.items(), strict=False)
+    ]
+    for panel, shown in zip(axes, points, strict=False):
+        n_named = np.clip(shown["significant"].sum(), _FEWEST_NAMED, _MOST_NAMED)
+        leading = shown.assign(label=style.literal(shown.index)).nlargest(n_named, "y")
+        xy = ["x", "y"]
+        name_points(panel, leading[xy].to_numpy(), leading["label"].tolist(), shown[xy].to_numpy())
+    return figure
+
+
+def _panel(
+    ax: Axes, name: str, table: pd.DataFrame, alpha: float, adjust: str | None
+) -> pd.DataFrame:
+    """Draw the points, and return where they are."""
+    table = table.dropna(subset=["coef", "pvalue"])
+    coef, significant = table["coef"].to_numpy(), (table["pvalue_adj"] < alpha).to_numpy()
+    finite = np.isfinite(coef)
+    reach = 1.15 * max(np.abs(coef[finite]).max(initial=0), 0.1)
+    x, y = coef.clip(-reach, reach), -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
+    colours = np.where(significant, np.where(coef > 0, style.POSITIVE, style.NEGATIVE), style.MUTED)
+    area = float(np.clip(1500 / max(len(x), 1), 7, 24))
+    for marker, some in (("o", finite), ("<", coef == -np.inf), (">", coef == np.inf)):
+        for kind, opacity in ((some & ~significant, 0.55), (some & significant, 1)):
+            if kind.any():
+                shape = {"marker": marker, "linewidths": 0, "rasterized": bool(kind.sum() > 2000)}
+                sizes = area * (1 if marker == "o" else 1.8) * (1 + opacity) / 1.5
+                ax.scatter(x[kind], y[kind], sizes, colours[kind].tolist(), alpha=opacity, **shape)  # type: ignore[arg-type]
+    ax.axvline(0, color="black", linewidth=0.6)
+    if significant.any():
+        ax.axhline(y[significant].min(), color=style.MUTED, linewidth=0.6, linestyle="--")
+    ax.set_xlim(-1.12 * reach, 1.12 * reach)
+    ax.set_ylim(0, 1.12 * max(y.max(initial=0), 1.5))
+    edge = "" if finite.all() else "\ntriangles: infinite, as the species is absent from a group"
+    ax.set(xlabel="Effect on log abundance" + edge, ylabel="Evidence, −log₁₀ p")
+    found = f"{significant.sum():,} of {len(x):,} species with {style.level(alpha, adjust)}"
+    ax.set_title(f"{style.literal([name])[0]}\n{found}", fontsize=10)
+    return pd.DataFrame({"x": x, "y": y, "significant": significant}, table.index)
