@@ -65,7 +65,7 @@ def with_design_effect(nested: Nested, clusters: Clusters) -> Reference:
     return replace(
         model,
         inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),
-        bias=np.where(n_finite > 0, found.bias, 0) * (1 - found.correlation),  # a site's own spread
+        bias=np.where(n_finite > 0, found.bias, 0),
         df_num=np.where(n_finite < nested.df, model.df, np.clip(found.n_equal, 1, model.df)),
         df_denom=np.minimum(df_denom, model.df_resid),
     )
@@ -92,11 +92,15 @@ def _effects(
     continuous = np.where(counts > 0, params[:, -1:] * cells.mu_mu, 0)
     estimate = np.einsum("jqa,ja->jq", contrasts, params[:, :-1])
     bias = np.einsum("jqa,ja->jq", response, _pull_of_spread(cells, added) @ design)
+    # Only a site's own share of the variance may change. Poisson noise hides part of the other.
+    correlation = _correlation(cells.mu, seen, clusters.grouping)
+    reliability = params[:, -1] * cells.mu_mu.sum(axis=1) / seen.sum(axis=1)
+    bias *= 1 - np.minimum(correlation / (reliability + _TINY), 1)[:, None]
     return _Effects(
         total / np.maximum(contrasts.any(axis=2).sum(axis=1), 1),
         total**2 / ((effects**2).sum(axis=(1, 2)) + _TINY),
         1 - (leverage * continuous).sum(axis=1) / (leverage.sum(axis=1) + _TINY),
-        _correlation(cells.mu, seen, clusters.grouping),
+        correlation,
         (bias * estimate).sum(axis=1) / (np.linalg.norm(estimate, axis=1) + _TINY),
     )
 
