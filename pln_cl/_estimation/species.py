@@ -89,7 +89,7 @@ def _maximise(
     if (new := np.isnan(start).any(axis=1)).any():
         start = start.copy()
         start[new] = rough_start(counts[new], offset[new], design, unidentified[new])
-    found = Species(counts, offset, design).maximise(start, tol, maxiter)
+    found = Species(counts, offset, design, None).maximise(start, tol, maxiter)
     coef = found[:, : design.shape[1]]
     coef -= np.einsum("jab,jb->ja", unidentified, coef)
     return SpeciesFits(found[:, :-3], *found[:, -3:].T)

@@ -86,5 +86,5 @@ def _one_site(counts: Array, mu: Array, sigma: Array) -> Posterior:
 
 
 def _tilted(counts: Array, mu: Array, variance: Array) -> Array:
-    arrays = counts[:, None], mu[:, None], variance
-    return count_derivatives(*map(np.ascontiguousarray, arrays))[:, :, 0]
+    arrays = counts[None], mu[None], variance[None]
+    return count_derivatives(*map(np.ascontiguousarray, arrays))[:, 0]

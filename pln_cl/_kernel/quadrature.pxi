@@ -36,7 +36,7 @@ make_rules()
 
 
 cdef struct Latent:
-    double v, precision, log_v
+    vec v, precision, log_v
     int rule
 
 
@@ -45,12 +45,21 @@ cdef struct Count:
     vec loglike, mu, v, mu_mu, mu_v, v_v
 
 
-cdef inline Latent latent_of(double variance) noexcept nogil:
+cdef inline int rule_for(double variance) noexcept nogil:
+    cdef int rule = 0
+    while variance > RULE_VARIANCE[rule]:
+        rule += 1
+    return rule
+
+
+cdef inline Latent latent_of(vec variance) noexcept nogil:
     cdef Latent latent
-    latent.v = max(variance, LEAST_VARIANCE)
-    latent.precision, latent.log_v, latent.rule = 1 / latent.v, log(latent.v), 0
-    while latent.v > RULE_VARIANCE[latent.rule]:
-        latent.rule += 1
+    cdef int i
+    latent.v, latent.rule = vmax(variance, splat(LEAST_VARIANCE)), 0
+    latent.precision = splat(1) / latent.v
+    for i in range(LANES):
+        lane(&latent.log_v, i)[0] = log(lane(&latent.v, i)[0])
+        latent.rule = max(latent.rule, rule_for(lane(&latent.v, i)[0]))
     return latent
 
 
@@ -64,7 +73,7 @@ cdef inline vec mode(vec y, vec mu, const Latent* latent) noexcept nogil:
     return if_below(W, one, latent.v * y - W * (one + step), log_W + step - latent.log_v - mu)
 
 
-cdef inline vec edge(vec delta, vec rate, double precision) noexcept nogil:
+cdef inline vec edge(vec delta, vec rate, vec precision) noexcept nogil:
     """Take a Newton step towards the delta where the integrand has fallen by exp(-DROP)."""
     cdef vec growth = rate * (vexp(delta) - 1.0)
     cdef vec fall = growth - rate * delta + 0.5 * precision * delta * delta
@@ -74,8 +83,7 @@ cdef inline vec edge(vec delta, vec rate, double precision) noexcept nogil:
 cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept nogil:
     cdef Count out
     cdef int node
-    cdef double precision = latent.precision
-    cdef vec one = splat(1), z = mode(y, mu, latent)
+    cdef vec precision = latent.precision, one = splat(1), z = mode(y, mu, latent)
     cdef vec log_rate = vmax(mu + z, splat(-300)), rate = vexp(log_rate)
     rate = rate * (one + log_rate - vlog(rate))  # large counts need more digits than vexp gives
     cdef vec pull = y - precision * z
@@ -109,7 +117,7 @@ cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept 
     cdef vec k3 = m3 - m1 * (3.0 * k2 + m1 * m1)
     cdef vec k4 = m4 - m1 * (4.0 * k3 + m1 * (6.0 * k2 + m1 * m1)) - 3.0 * k2 * k2
     cdef vec k1 = rate + m1
-    cdef double squared = precision * precision
+    cdef vec squared = precision * precision
     cdef vec l1 = if_below(spread, one, y - k1, (z + m1) * precision)
     cdef vec l2 = if_below(spread, one, k2 - k1, k2 * squared - precision)
     cdef vec l3 = if_below(spread, one, 3.0 * k2 - k1 - k3, k3 * (squared * precision))
@@ -132,7 +140,7 @@ def count_derivatives(counts, mu, variance):
     Parameters
     ----------
     counts, mu : ndarray of shape (m, n)
-    variance : ndarray of shape (m,)
+    variance : ndarray of shape (m,) or (m, n)
 
     Returns
     -------
@@ -145,19 +153,22 @@ def count_derivatives(counts, mu, variance):
     result = np.empty((6, m, n))
     cdef const double* y = doubles(counts, (m, n))
     cdef const double* centre = doubles(mu, (m, n))
-    cdef const double* v = doubles(variance, (m,))
+    cdef bint by_cell = variance.ndim == 2
+    cdef const double* v = doubles(variance, counts.shape[: 1 + by_cell])
     cdef double* out = doubles(result, (6, m, n))
-    cdef vec some_y, some_mu
+    cdef vec some_y, some_mu, some_v
     cdef Latent latent
     cdef Count count
     with nogil:
         for j in range(m):
-            latent = latent_of(v[j])
             for group in range((n + LANES - 1) // LANES):
                 for i in range(LANES):
                     at = j * n + min(group * LANES + i, n - 1)
                     lane(&some_y, i)[0] = y[at]
                     lane(&some_mu, i)[0] = centre[at] if centre[at] != -INFINITY else 0
+                    lane(&some_v, i)[0] = v[at if by_cell else j]
+                if by_cell or group == 0:
+                    latent = latent_of(some_v)
                 count = integrate_count(some_y, some_mu, &latent)
                 for i in range(min(<Py_ssize_t>LANES, n - group * LANES)):
                     at = j * n + group * LANES + i

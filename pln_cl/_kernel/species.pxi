@@ -1,9 +1,12 @@
 # Maximise and profile one species' likelihood, by Newton's method on its exact derivatives.
 #
-# The parameters are d coefficients and the variance v. The likelihood is concave in the
-# coefficients, so they are eliminated, and the step in v is judged on what is left. That step is
-# taken in tau = sqrt(v + c), with c about the Poisson noise of a log-count: a rare species' ridge
-# is nearly straight in tau, and v = 0 is an ordinary bound.
+# The parameters are d coefficients, the sites' variance and, if there are groups, theirs. The
+# likelihood is concave in the coefficients, so they are eliminated, and the variances' step is
+# judged on what is left. For a variance v that step is taken in sqrt(v + c), with c about the
+# Poisson noise of a log-count: a rare species' ridge is nearly straight in that root, and v = 0 is
+# an ordinary bound.
+
+include "groups.pxi"
 
 cdef enum:
     MAX_BACKTRACKS = 30
@@ -13,6 +16,32 @@ cdef double MOST_VARIANCE = 1e4  # one count of 1e9 among 10,000 zeros calls for
 cdef double SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 cdef double BOUND_TOLERANCE = 0.01
+
+
+cdef double best_in_box(
+    const double* slope, const double* bend, const double* low, const double* high, double* x
+) noexcept nogil:
+    """Maximise slope'x - x' bend x / 2 over a box in the plane, and return the maximum.
+
+    ``bend`` holds two diagonal entries and then the other, and is first made positive definite.
+    """
+    cdef double[2] own = [max(bend[0], 1e-12), max(bend[1], 1e-12)], trial
+    cdef double most = (1 - 1e-9) * sqrt(own[0] * own[1]), cross = min(max(bend[2], -most), most)
+    cdef double gain, best = -INFINITY
+    cdef int edge, a
+    for a in range(2):
+        x[a] = (own[1 - a] * slope[a] - cross * slope[1 - a]) / (own[0] * own[1] - cross * cross)
+    if low[0] < x[0] < high[0] and low[1] < x[1] < high[1]:
+        return (slope[0] * x[0] + slope[1] * x[1]) / 2
+    for edge in range(4):
+        a = edge % 2
+        trial[1 - a] = low[1 - a] if edge < 2 else high[1 - a]
+        trial[a] = min(max((slope[a] - cross * trial[1 - a]) / own[a], low[a]), high[a])
+        gain = trial[0] * (slope[0] - own[0] * trial[0] / 2 - cross * trial[1])
+        gain += trial[1] * (slope[1] - own[1] * trial[1] / 2)
+        if gain > best:
+            best, x[0], x[1] = gain, trial[0], trial[1]
+    return best
 
 
 @cython.final
@@ -25,59 +54,67 @@ cdef class Species:
         An offset of minus infinity leaves its cell out.
     design : ndarray of shape (n, d)
         With columns of about unit size.
+    groups : ndarray of shape (n,), or None
+        A code from 0 for each site. With groups there are r = 2 variances, and otherwise one.
     """
 
     cdef object arrays
+    cdef Groups groups
     cdef const double* counts
     cdef const double* offset
     cdef const double* design
-    cdef Py_ssize_t m, n, d, n_free, n_groups, n_steps
-    # The species at hand: its cells in groups of LANES, and sums over them.
+    cdef Py_ssize_t m, n, d, r, size, n_free, n_vecs, n_steps
+    # The species at hand: its cells in runs of LANES, and sums over them.
     cdef vec* y
     cdef vec* o
     cdef vec* seen
     cdef vec* x
     cdef vec* sums
-    cdef double c, loglike, schur, decrement
-    # These have d + 1 entries, or rows, of which the last is v or tau.
+    cdef double loglike, decrement
+    cdef double[2] c
+    cdef double[3] schur  # the variances' information once the coefficients follow them
+    # These have d + r entries, or rows. Apart from the first two, they are in the variances' roots.
     cdef double* params
     cdef double* before
     cdef double* score
     cdef double* step
-    cdef double* ridge
     cdef double* tangent
+    cdef double* ridges  # one for each variance
     cdef double* information
     cdef double* factor
 
-    def __init__(self, counts, offset, design):
-        cdef Py_ssize_t m, n, d, size, n_groups
+    def __init__(self, counts, offset, design, groups):
+        cdef Py_ssize_t m, n, d, size, n_vecs
         (m, n), d = counts.shape, design.shape[1]
-        self.m, self.n, self.d = m, n, d
+        self.m, self.n, self.d, self.r = m, n, d, 1
+        if groups is not None:
+            self.groups, self.r = Groups(design, groups), 2
         self.counts, self.offset = doubles(counts, (m, n)), doubles(offset, (m, n))
         self.design = doubles(design, (n, d))
-        size, n_groups = d + 1, (n + LANES - 1) // LANES
-        vectors = np.zeros(LANES * (n_groups * (3 + d) + size * (size + 1)))
-        numbers = np.zeros(size * (6 + 2 * size))
+        self.size = size = d + self.r
+        n_vecs = (n + LANES - 1) // LANES
+        vectors = np.zeros(LANES * (n_vecs * (3 + d) + size * (size + 1)))
+        numbers = np.zeros(size * (7 + 2 * size))
         self.arrays = counts, offset, design, vectors, numbers
         self.y = <vec*>doubles(vectors, vectors.shape)
-        self.o, self.seen, self.x = self.y + n_groups, self.y + 2 * n_groups, self.y + 3 * n_groups
-        self.sums = self.x + d * n_groups
+        self.o, self.seen, self.x = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
+        self.sums = self.x + d * n_vecs
         self.params = doubles(numbers, numbers.shape)
         self.before, self.score = self.params + size, self.params + 2 * size
-        self.step, self.ridge = self.params + 3 * size, self.params + 4 * size
-        self.tangent, self.information = self.params + 5 * size, self.params + 6 * size
+        self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
+        self.ridges, self.information = self.params + 5 * size, self.params + 7 * size
         self.factor = self.information + size * size
 
     def maximise(self, start, double tol, Py_ssize_t maxiter):
-        """Climb from (m, d + 1) parameters until the next step is under ``tol`` standard errors.
+        """Climb from (m, d + r) parameters until the next step is under ``tol`` standard errors.
 
         Returns
         -------
-        ndarray of shape (m, d + 4)
+        ndarray of shape (m, d + r + 3)
             The parameters; the log-likelihood, less the saturated one; the last step's length; and
             the number of steps.
         """
-        cdef Py_ssize_t j, size = self.d + 1
+        cdef Py_ssize_t j, size = self.size
         cdef const double* first = doubles(start, (self.m, size))
         result = np.empty((self.m, size + 3))
         cdef double* out = doubles(result, result.shape)
@@ -98,7 +135,7 @@ cdef class Species:
 
         Parameters
         ----------
-        start : ndarray of shape (m, d + 1)
+        start : ndarray of shape (m, d + r)
             The maximum; or, if that is at infinity, any point of the profile.
         floor : ndarray of shape (m, 2)
             For the lower and the upper bound; NaN to skip one.
@@ -109,7 +146,7 @@ cdef class Species:
         ndarray of shape (m, 2)
             NaN where a bound was skipped or not found.
         """
-        cdef Py_ssize_t j, side, size = self.d + 1
+        cdef Py_ssize_t j, side, size = self.size
         cdef const double* first = doubles(start, (self.m, size))
         cdef const double* low = doubles(floor, (self.m, 2))
         cdef const double* high = doubles(top, (self.m,))
@@ -128,7 +165,7 @@ cdef class Species:
     cdef void load(self, Py_ssize_t j) noexcept nogil:
         """Pack the cells that species j has."""
         cdef Py_ssize_t i, a, at = 0
-        cdef double logs = 0
+        cdef double noise = 0
         memset(self.y, 0, (self.sums - self.y) * sizeof(vec))
         for i in range(self.n):
             if self.offset[j * self.n + i] == -INFINITY:
@@ -137,24 +174,46 @@ cdef class Species:
             lane(self.o, at)[0], lane(self.seen, at)[0] = self.offset[j * self.n + i], 1
             for a in range(self.d):
                 lane(self.x + at // LANES * self.d + a, at % LANES)[0] = self.design[i * self.d + a]
-            logs += 1 / (self.counts[j * self.n + i] + 0.5)
+            noise += 1 / (self.counts[j * self.n + i] + 0.5)
             at += 1
-        self.n_groups, self.c = (at + LANES - 1) // LANES, logs / at if at else 1
+        self.n_vecs, self.c[0] = (at + LANES - 1) // LANES, noise / at if at else 1
+        if self.r == 2:
+            self.groups.load(self.counts + j * self.n, self.offset + j * self.n)
+            self.c[1] = (self.c[0] + 0.1) * self.groups.n_groups / self.n
+
+    cdef inline double root(self, const double* params, Py_ssize_t k) noexcept nogil:
+        return sqrt(params[self.d + k] + self.c[k])
 
     cdef void evaluate(self) noexcept nogil:
-        """Set the log-likelihood, and its score and information in (coefficients, tau)."""
-        cdef Py_ssize_t group, a, b, d = self.d, size = self.d + 1
-        cdef Latent latent = latent_of(self.params[d])
+        """Set the log-likelihood, and its score and information in the variances' roots."""
+        cdef Py_ssize_t a, b, size = self.size
+        cdef double slope
+        cdef double* H = self.information
+        if self.r == 2:
+            self.loglike = self.groups.evaluate(self.params, self.score, H)
+        else:
+            self.evaluate_sites()
+        for a in range(self.d, size):
+            slope = 2 * self.root(self.params, a - self.d)
+            for b in range(size):
+                H[a * size + b] *= slope
+                H[b * size + a] *= slope
+            H[a * size + a] -= 2 * self.score[a]
+            self.score[a] *= slope
+
+    cdef void evaluate_sites(self) noexcept nogil:
+        cdef Py_ssize_t run, a, b, d = self.d, size = self.size
+        cdef Latent latent = latent_of(splat(self.params[d]))
         cdef Count count
         cdef vec mu, seen, weighted, loglike = splat(0)
         cdef vec* score = self.sums + size * size
         cdef const vec* x
         memset(self.sums, 0, size * (size + 1) * sizeof(vec))
-        for group in range(self.n_groups):
-            x, mu, seen = self.x + group * d, self.o[group], self.seen[group]
+        for run in range(self.n_vecs):
+            x, mu, seen = self.x + run * d, self.o[run], self.seen[run]
             for a in range(d):
                 mu = mu + self.params[a] * x[a]
-            count = integrate_count(self.y[group], mu, &latent)
+            count = integrate_count(self.y[run], mu, &latent)
             loglike = loglike + count.loglike * seen
             score[d] = score[d] + count.v * seen
             self.sums[d * size + d] = self.sums[d * size + d] + count.v_v * seen
@@ -164,23 +223,19 @@ cdef class Species:
                 weighted = count.mu_mu * x[a]
                 for b in range(a + 1):
                     self.sums[a * size + b] = self.sums[a * size + b] + weighted * x[b]
-
-        cdef double slope = 2 * sqrt(self.params[d] + self.c)  # of v in tau
-        cdef double* H = self.information
         self.loglike = vsum(loglike)
         for a in range(size):
             self.score[a] = vsum(score[a])
             for b in range(a + 1):
-                H[a * size + b] = vsum(self.sums[a * size + b]) * (slope if a == d else 1)
-                H[b * size + a] = H[a * size + b]
-        H[d * size + d] = H[d * size + d] * slope - 2 * self.score[d]
-        self.score[d] *= slope
+                self.information[a * size + b] = vsum(self.sums[a * size + b])
+                self.information[b * size + a] = self.information[a * size + b]
 
     cdef void factorise(self) noexcept nogil:
         """Eliminate the free coefficients. Directions that no cell sees have no score, and stay."""
-        cdef Py_ssize_t a, b, k, size = self.d + 1
+        cdef Py_ssize_t a, b, k, size = self.size
         cdef double* L = self.factor
         cdef double total, least = 1e-12
+        cdef double[2] rest
         for a in range(self.n_free):
             least += 1e-12 * self.information[a * size + a]
         for a in range(self.n_free):
@@ -189,14 +244,15 @@ cdef class Species:
                 for k in range(b):
                     total -= L[a * size + k] * L[b * size + k]
                 L[a * size + b] = total / L[b * size + b] if b < a else sqrt(max(total, 0) + least)
-        cdef const double* cross = self.information + self.d * size
-        self.schur = cross[self.d] - self.eliminate(cross, self.ridge)
+        for k in range(self.r):
+            self.eliminate(self.information + (self.d + k) * size, self.ridges + k * size, rest)
+            self.schur[k], self.schur[2] = rest[k], rest[1 - k]
 
-    cdef double eliminate(self, const double* right, double* out) noexcept nogil:
-        """Solve for the free coefficients. Return what that takes from the equation for tau."""
-        cdef Py_ssize_t a, k, size = self.d + 1
+    cdef void eliminate(self, const double* right, double* out, double* rest) noexcept nogil:
+        """Solve for the free coefficients, and leave what remains of the variances' equations."""
+        cdef Py_ssize_t a, k, size = self.size
         cdef double* L = self.factor
-        cdef double taken = 0
+        rest[0], rest[1] = right[self.d], right[size - 1] if self.r == 2 else 0
         for a in range(self.n_free):
             out[a] = right[a]
             for k in range(a):
@@ -206,41 +262,53 @@ cdef class Species:
             for k in range(a + 1, self.n_free):
                 out[a] -= L[k * size + a] * out[k]
             out[a] /= L[a * size + a]
-            taken += out[a] * self.information[self.d * size + a]
-        return taken
+            for k in range(self.r):
+                rest[k] -= out[a] * self.information[(self.d + k) * size + a]
 
-    cdef double complete(self, double* step, double change) noexcept nogil:
-        """Finish a step with a change in tau, held within bounds. Return the change."""
-        cdef Py_ssize_t a
-        cdef double tau = sqrt(self.params[self.d] + self.c)
-        change = max(change, -tau / 2, sqrt(self.c) - tau)
-        change = min(change, tau, sqrt(MOST_VARIANCE + self.c) - tau)
-        for a in range(self.n_free):
-            step[a] -= self.ridge[a] * change
-        step[self.d] = change
-        return change
+    cdef double solve(self, const double* right, double* step, bint bounded) noexcept nogil:
+        """Set the Newton step for the score ``right``, and return the gain that it promises.
 
-    cdef double plan(self) noexcept nogil:
-        """Set the next step and its squared length. Return the gain that it promises."""
-        cdef Py_ssize_t a
-        cdef double rest, change
-        self.factorise()
-        rest = self.score[self.d] - self.eliminate(self.score, self.step)
-        change = self.complete(self.step, rest / max(self.schur, 1e-12))
-        self.decrement = self.score[self.d] * change
+        If ``bounded`` the variances stay in range and near, and otherwise those at zero stay there.
+        """
+        cdef Py_ssize_t a, k
+        cdef double[2] rest, change, low = [0, 0], high = [0, 0]
+        cdef double root, gain = 0
+        self.eliminate(right, step, rest)
+        for k in range(self.r):
+            root = self.root(self.params, k)
+            if bounded:
+                low[k] = max(-root / 2, sqrt(self.c[k]) - root)
+                high[k] = min(root, sqrt(MOST_VARIANCE + self.c[k]) - root)
+            elif self.params[self.d + k] > 0 and self.schur[k] > 0:
+                low[k], high[k] = -1e6, 1e6
         for a in range(self.n_free):
-            self.decrement += self.score[a] * self.step[a]
-        self.decrement = fabs(self.decrement)
-        return (self.decrement + change * (rest - self.schur * change)) / 2
+            gain += right[a] * step[a] / 2
+        gain += best_in_box(rest, self.schur, low, high, change)
+        for k in range(self.r):
+            step[self.d + k] = change[k]
+            for a in range(self.n_free):
+                step[a] -= self.ridges[k * self.size + a] * change[k]
+        return gain
+
+    cdef double dot(self, const double* one, const double* other) noexcept nogil:
+        """Return the product over the free parameters."""
+        cdef Py_ssize_t a
+        cdef double total = 0
+        for a in range(self.size):
+            if not self.n_free <= a < self.d:
+                total += one[a] * other[a]
+        return total
 
     cdef void move(self, const double* origin, const double* step, double length) noexcept nogil:
-        cdef Py_ssize_t a, d = self.d
-        cdef double tau = sqrt(origin[d] + self.c), change = length * step[d]
+        cdef Py_ssize_t a, k, d = self.d
+        cdef double root, change
         for a in range(self.n_free):
             self.params[a] = origin[a] + length * step[a]
-        self.params[d] = origin[d] + change * (2 * tau + change)
-        if self.params[d] < 1e-12 * self.c:
-            self.params[d] = 0
+        for k in range(self.r):
+            root, change = self.root(origin, k), length * step[d + k]
+            self.params[d + k] = origin[d + k] + change * (2 * root + change)
+            if self.params[d + k] < 1e-12 * self.c[k]:
+                self.params[d + k] = 0
 
     cdef bint climb(self, double tol, Py_ssize_t maxiter) noexcept nogil:
         """Maximise over the free parameters. The last, short step is taken on trust."""
@@ -249,7 +317,9 @@ cdef class Species:
         self.evaluate()
         self.n_steps = 0
         while True:
-            gain, old, length = self.plan(), self.loglike, 1
+            self.factorise()
+            gain, old, length = self.solve(self.score, self.step, True), self.loglike, 1
+            self.decrement = fabs(self.dot(self.score, self.step))
             if self.decrement < tol * tol:
                 self.move(self.params, self.step, 1)
                 self.loglike += gain
@@ -257,7 +327,7 @@ cdef class Species:
             if self.n_steps == maxiter:
                 return False
             self.n_steps += 1
-            memcpy(self.before, self.params, (self.d + 1) * sizeof(double))
+            memcpy(self.before, self.params, self.size * sizeof(double))
             for _ in range(MAX_BACKTRACKS):
                 self.move(self.before, self.step, length)
                 self.evaluate()
@@ -271,10 +341,10 @@ cdef class Species:
 
     cdef double walk(self, double side, double floor, double top) noexcept nogil:
         """Follow the profile to one side, by Newton's method on the root of the likelihood ratio."""
-        cdef Py_ssize_t a, _, last = self.d - 1, size = self.d + 1
-        cdef const double* cross = self.information + last * size
+        cdef Py_ssize_t a, _, last = self.d - 1
+        cdef const double* cross = self.information + last * self.size
         cdef double goal = sqrt(2 * (top - floor)), inside = -INFINITY, outside = INFINITY
-        cdef double at, root, slope, bend, change, rest, reach
+        cdef double at, root, slope, bend, change, reach
         for _ in range(MAX_PROFILE_STEPS):
             if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
                 return NAN
@@ -285,16 +355,9 @@ cdef class Species:
                 outside = at
 
             # How the other parameters follow the coefficient, and the profile's derivatives.
-            rest = cross[self.d] - self.eliminate(cross, self.tangent)
-            rest = rest / self.schur if self.schur > 0 and self.params[self.d] > 0 else 0
-            for a in range(last):
-                self.tangent[a] -= self.ridge[a] * rest
-            slope = cross[self.d] * self.step[self.d] - self.score[last]
-            bend = cross[last] - cross[self.d] * rest
-            for a in range(last):
-                slope += cross[a] * self.step[a]
-                bend -= cross[a] * self.tangent[a]
-
+            self.solve(cross, self.tangent, False)
+            slope = self.dot(cross, self.step) - self.score[last]
+            bend = cross[last] - self.dot(cross, self.tangent)
             if root > 0.1 * goal and side * slope > 0:
                 change = (goal - root) * root / (side * slope)
             else:
@@ -307,8 +370,8 @@ cdef class Species:
                 change = (inside + outside) / 2 - at
 
             self.params[last] += side * change
-            for a in range(last):
-                self.step[a] = -side * change * (self.tangent[a] + self.ridge[a] * rest)
-            self.complete(self.step, -side * change * rest)
+            for a in range(self.size):
+                self.tangent[a] = -side * change * cross[a]
+            self.solve(self.tangent, self.step, True)
             self.move(self.params, self.step, 1)
         return NAN

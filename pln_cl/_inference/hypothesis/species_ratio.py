@@ -112,4 +112,4 @@ def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
 
 
 def _profile(design: Array, counts: Array, offset: Array, *walk: Array) -> tuple[Array]:
-    return (Species(counts, offset, design).profile(*walk),)
+    return (Species(counts, offset, design, None).profile(*walk),)
