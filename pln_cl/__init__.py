@@ -1,15 +1,22 @@
 """Poisson log-normal regression for tables of counts, by composite likelihood."""
 
-from pln_cl import datasets
-from pln_cl._inputs.blocks import covering_design
-from pln_cl._io.table import read_table
-from pln_cl._loading import load
-from pln_cl._model import PLN
-from pln_cl._results.results import PLNResults
-from pln_cl._selection import select_terms
-from pln_cl._simulation import simulate
-from pln_cl._size_factors import size_factors
+import importlib as _importlib
+import typing as _typing
+
 from pln_cl._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from pln_cl import datasets
+    from pln_cl._inputs.blocks import covering_design
+    from pln_cl._inputs.taxa import sum_to_rank
+    from pln_cl._io.table import read_table
+    from pln_cl._io.taxonomy import read_taxonomy
+    from pln_cl._loading import load
+    from pln_cl._model import PLN
+    from pln_cl._results.results import PLNResults
+    from pln_cl._selection import select_terms
+    from pln_cl._simulation import simulate
+    from pln_cl._size_factors import size_factors
 
 __all__ = [
     "PLN",
@@ -19,7 +26,37 @@ __all__ = [
     "datasets",
     "load",
     "read_table",
+    "read_taxonomy",
     "select_terms",
     "simulate",
     "size_factors",
+    "sum_to_rank",
 ]
+
+# Each is imported on first use: statsmodels takes seconds, which `pln-cl --help` need not wait for.
+_MODULES = {
+    "PLN": "_model",
+    "PLNResults": "_results.results",
+    "covering_design": "_inputs.blocks",
+    "datasets": "datasets",
+    "load": "_loading",
+    "read_table": "_io.table",
+    "read_taxonomy": "_io.taxonomy",
+    "select_terms": "_selection",
+    "simulate": "_simulation",
+    "size_factors": "_size_factors",
+    "sum_to_rank": "_inputs.taxa",
+}
+
+if not _typing.TYPE_CHECKING:  # a type checker would let any misspelt name pass
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        globals()[name] = module if name == _MODULES[name] else getattr(module, name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

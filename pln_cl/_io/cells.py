@@ -1,18 +1,19 @@
-"""Read a CSV, TSV or xlsx file as rows of text, whatever its encoding and separator."""
+"""Read text as rows of cells, whatever its encoding and separator."""
 
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
+import itertools
 import re
 import unicodedata
-import zipfile
 from collections import Counter
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from pln_cl._utils.messages import listing
+from pln_cl._io.unpacking import TEXT_GROWTH, check_room
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,28 +31,18 @@ _GARBLED = re.compile(
 
 
 class Grid(NamedTuple):
-    """A file's non-blank rows by line number. A cell is text, or a workbook's own number."""
+    """A file's non-blank rows by line number. A cell is text, or a workbook's own number.
+
+    ``merged`` names the range of each (line, column) that a workbook hides under another cell.
+    """
 
     rows: dict[int, list[Any]]
     separator: str | None
+    merged: Mapping[tuple[int, int], str] = {}
 
 
-def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
-    raw = path.read_bytes()
-    if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
-        raise ValueError(
-            "it is an old .xls, a compressed or a BIOM file. Save it as CSV, TSV or xlsx."
-        )
-    if raw.startswith(b"PK\x03\x04"):
-        grid = Grid(_workbook_rows(raw, sheet), None)
-    else:
-        grid = _text_grid(_decode(raw, encoding))
-    if not grid.rows:
-        raise ValueError("it is empty.")
-    return grid
-
-
-def _decode(raw: bytes, encoding: str | None) -> str:
+def decode(raw: bytes, encoding: str | None) -> str:
+    check_room(TEXT_GROWTH * len(raw))
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not marked and not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
         marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
@@ -69,74 +60,84 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         return text
 
 
-def _text_grid(text: str) -> Grid:
+def text_grid(text: str) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text[:4096]:
+        raise ValueError("it is not text, nor in a format that is known. Save it as CSV or TSV.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's hint
     text = text[declared.end() - 1 :] if declared else text
-
-    def split(separator: str, part: str) -> dict[int, list[str]]:
-        reader = csv.reader(
-            io.StringIO(part, newline=""), delimiter=separator, skipinitialspace=True
-        )
-        rows = {}
-        try:
-            for row in reader:
-                rows[reader.line_num] = row
-        except csv.Error as error:
-            raise ValueError(
-                f"line {reader.line_num} cannot be read ({error}). Look for a stray quote."
-            ) from error
-        return _filled(rows)
+    start = text[: 2**20]
 
     def agreement(separator: str) -> int:
         try:
-            widths = Counter(len(row) for row in split(separator, text[: 2**20]).values())
+            rows = _split(_lines(start), separator).values()
         except ValueError:
             return 0
+        widths = Counter(len(row) for row in rows if any(map(str.strip, row)))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     # A tie goes to the earlier: commas in a table of semicolons are decimal.
     separator = declared[1] if declared else max("\t;,|", key=agreement)
-    if not declared and not agreement(separator) and 2 * agreement(" ") > text[: 2**20].count("\n"):
+    if not declared and not agreement(separator) and 2 * agreement(" ") > start.count("\n"):
         separator = " "  # as R's write.table has it
-    return Grid(split(separator, text), separator)
+    lines = _lines(text)
+    rows = _split(lines, separator)
+    _check_quotes(lines, rows, separator)
+    return Grid(filled(rows), separator)
 
 
-def _workbook_rows(raw: bytes, sheet: str | None) -> dict[int, list[Any]]:
-    from openpyxl import load_workbook
+def _lines(text: str) -> list[str]:
+    return io.StringIO(text, newline="").readlines()
 
+
+def _split(lines: list[str], separator: str) -> dict[int, list[str]]:
+    """Return each row by the line that it starts on."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows, first = {}, 1
     try:
-        values, formulas = (
-            load_workbook(io.BytesIO(raw), data_only=only) for only in (True, False)
-        )
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(
-            "it is not an xlsx workbook, or is damaged. Save it again as xlsx."
-        ) from error
-    sheets = {
-        ws.title: _filled(dict(enumerate(map(list, ws.values), 1))) for ws in values.worksheets
-    }
-    filled = [name for name, rows in sheets.items() if rows]
-    if not filled:
-        return {}
-    if sheet not in filled and (sheet is not None or len(filled) > 1):
-        raise ValueError(f"it has the sheets {listing(filled)}. Say which sheet to read.")
-    name = sheet or filled[0]
-    for row in formulas[name].iter_rows():
-        for cell in row:
-            stored = values[name][cell.coordinate]
-            if cell.data_type == "f" and stored.value is None and stored.data_type == "n":
-                raise ValueError(
-                    f"cell {cell.coordinate} holds a formula with no saved value. Open the "
-                    "workbook in a spreadsheet and save it."
-                )
-    return sheets[name]
+        for row in reader:
+            rows[first], first = row, reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {first} cannot be read ({error}). Look for a stray quote.") from error
+    return rows
 
 
-def _filled(rows: dict[int, list[Any]]) -> dict[int, list[Any]]:
+def _check_quotes(lines: list[str], rows: dict[int, list[str]], separator: str) -> None:
+    """Refuse a quoted cell that has swallowed rows. A note may still run over several lines."""
+    if len(rows) == len(lines):
+        return
+    widths = Counter(len(row) for row in rows.values() if len(row) > 1)
+    width = widths.most_common(1)[0][0] if widths else 2
+    for first, after in itertools.pairwise([*rows, len(lines) + 1]):
+        spanned = [line for line in lines[first - 1 : after - 1] if line.strip()]
+        if len(spanned) < 2:
+            continue
+        # A quote that is never closed also takes in a line that is put after the file's last.
+        unclosed = len(_split([*spanned, "\n", "end"], separator)) == 1
+        like_rows = sum(line.count(separator) >= width - 1 for line in spanned)
+        inside = sum(cell.count(separator) for cell in rows[first])
+        if unclosed or (like_rows > max(1, len(spanned) / 2) and inside >= width - 1):
+            raise ValueError(
+                f"line {first} opens a quote that takes in the rows down to line {after - 1}. "
+                "Close it, or remove it."
+            )
+
+
+def filled(rows: dict[int, list[Any]]) -> dict[int, list[Any]]:
     """Trim each cell, and leave out blank rows."""
-    trimmed = {line: [_trim(cell) for cell in row] for line, row in rows.items()}
-    return {line: row for line, row in trimmed.items() if any(cell != "" for cell in row)}
+    trimmed = {line: _trim_row(row) for line, row in rows.items()}
+    return {line: row for line, row in trimmed.items() if row.count("") < len(row)}
+
+
+def as_text(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+
+
+def _trim_row(row: list[Any]) -> list[Any]:
+    with contextlib.suppress(TypeError):  # a workbook's row is not all text
+        if "".join(row).isascii():
+            return list(map(str.strip, row))
+    return [_trim(cell) for cell in row]
 
 
 def _trim(cell: Any) -> Any:

@@ -1,0 +1,84 @@
+"""BIOM: JSON (1.0), HDF5 (2.1), the TSV that ``biom convert`` writes, and ``biom.Table``."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._io.cells import Grid, as_text
+from pln_cl._io.counts import count_table
+from pln_cl._io.formats.plain import species_in_rows
+from pln_cl._io.layout import find_cells
+from pln_cl._io.lineages import find_taxonomy
+from pln_cl._io.numbers import typed
+from pln_cl._io.study import Request, Study
+from pln_cl._io.unpacking import Refusal, check_shape, damaged, optional
+
+_CORNER = re.compile(r"#? ?(otu|asv|feature|taxon|observation)[ _-]?(id)?", re.IGNORECASE)
+
+
+def read_json(text: str) -> Study:
+    with damaged("BIOM file"):
+        document = json.loads(text.lstrip("\ufeff"))
+        if not {"rows", "columns", "data"} <= document.keys():
+            raise Refusal("it is JSON, but not a BIOM table, which has rows, columns and data.")
+        with optional("BIOM files"):
+            from biom import Table
+
+        shape = [len(document["rows"]), len(document["columns"])]
+        check_shape(*shape)
+        if document.get("shape", shape) != shape:
+            raise ValueError(f"its shape is {document['shape']}, but it has names for {shape}")
+        for row in document["rows"]:  # R writes a bare lineage
+            if isinstance(row.setdefault("metadata", None), list):
+                row["metadata"] = {"taxonomy": row["metadata"]}
+        # If the file declared integers, the library would cut off any fractions.
+        settings = {"matrix_element_type": "float", "type": None, "generated_by": "", "date": ""}
+        table = Table.from_json(document | settings | {"shape": shape})
+    return from_table(table)
+
+
+def read_hdf5(file: Any) -> Study:
+    with optional("BIOM and .qza files"):
+        from biom import Table
+
+    with damaged("BIOM file"):
+        check_shape(len(file["observation/ids"]), len(file["sample/ids"]))
+        table = Table.from_hdf5(file)
+    return from_table(table)
+
+
+def from_table(table: Any) -> Study:
+    with damaged("BIOM table"):
+        # scipy trusts the indices, and would write outside the array.
+        table.matrix_data.tocsr().check_format(full_check=True)
+    counts = count_table(table.matrix_data.T, table.ids("sample"), table.ids("observation"))
+    about_sites = _metadata(table, "sample", counts.index)
+    covariates = typed(about_sites.map(_cell).astype(object), ".", None)
+    taxonomy = find_taxonomy(_metadata(table, "observation", counts.columns))
+    return Study(counts, covariates=covariates, taxonomy=taxonomy)
+
+
+def read_text(grid: Grid, request: Request) -> Study | None:
+    first, second, *_ = [*(as_text(row[0]) for row in grid.rows.values()), ""]
+    if first.lower().startswith("# constructed from biom file") and _CORNER.fullmatch(second):
+        return species_in_rows(find_cells(grid, top=1), grid.separator, request)
+    return None
+
+
+def _metadata(table: Any, axis: str, names: pd.Index) -> pd.DataFrame:
+    entries = table.metadata(axis=axis)
+    if entries is None:
+        return pd.DataFrame(index=names)
+    return pd.DataFrame([dict(entry or {}) for entry in entries], names, dtype=object)
+
+
+def _cell(value: Any) -> str:
+    """Return metadata as a text file has it: BIOM often stores numbers as text."""
+    if np.ndim(value):
+        return ";".join(map(str, value))
+    return "" if pd.isna(value) else str(value).strip()

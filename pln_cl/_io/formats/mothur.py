@@ -1,0 +1,43 @@
+"""mothur's shared and design files. Its taxonomies are plain tables with a column of lineages."""
+
+from __future__ import annotations
+
+from pln_cl._io.cells import Grid, as_text
+from pln_cl._io.formats import plain
+from pln_cl._io.layout import find_cells, row_names
+from pln_cl._io.numbers import typed
+from pln_cl._io.study import Request, Study
+from pln_cl._utils.messages import listing
+
+
+def read_shared(grid: Grid, request: Request) -> Study | None:
+    header, *body = grid.rows.values()
+    start = [as_text(cell).lower() for cell in header[:3]]
+    if len(header) < 4 or start[:2] != ["label", "group"] or not start[2].startswith("num"):
+        return None
+    labels = list(dict.fromkeys(as_text(row[0]) for row in body if row[0] != header[0]))
+    if len(labels) > 1:
+        raise ValueError(
+            f"it is a mothur shared file with a table for each of the labels {listing(labels)}. "
+            "Keep the rows of one, as make.shared does with label=."
+        )
+    cells = find_cells(grid, top=0)
+    sites, counts = row_names(cells.iloc[:, 1], "the column Group"), cells.iloc[:, 3:]
+    for line, stated in cells.iloc[:, 2].items():
+        if as_text(stated) != str(counts.shape[1]):
+            raise ValueError(
+                f"line {line} gives {cells.columns[2]} as {stated}, but has {counts.shape[1]} "
+                "counts. If you have added or removed OTUs, correct that column."
+            )
+    table = typed(counts, request.decimal, grid.separator).set_axis(sites)
+    return Study(table, blanks=counts.to_numpy() == "")
+
+
+def read_design(grid: Grid, request: Request) -> Study | None:
+    """Read the older design file, which has no header. Only its name tells it from a table."""
+    first, *body = grid.rows.values()
+    if ".design" not in request.path.suffixes or len(first) != 2:
+        return None
+    if first[1] not in [row[-1] for row in body]:
+        return None
+    return plain.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)

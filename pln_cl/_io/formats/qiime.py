@@ -1,0 +1,131 @@
+"""QIIME 2: artifacts, and metadata files with their comments and directives."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._io.cells import Grid, as_text
+from pln_cl._io.formats import plain
+from pln_cl._io.layout import find_cells
+from pln_cl._io.numbers import parse
+from pln_cl._io.study import Request, Study
+from pln_cl._io.unpacking import Refusal, check_room, damaged
+from pln_cl._utils.messages import listing, show, warn
+
+COUNTS, TAXONOMY = "FeatureTable[Frequency]", "FeatureData[Taxonomy]"
+_MEMBERS = {COUNTS: "feature-table.biom", TAXONOMY: "taxonomy.tsv"}
+_CONTENTS = {
+    "FeatureTable[RelativeFrequency]": "proportions. Give the table that it was made from",
+    "FeatureTable[PresenceAbsence]": "presences. Give the table that it was made from",
+    "FeatureTable[Composition]": "counts plus a pseudocount. Give the table without it",
+    TAXONOMY: "lineages. Give it to read_taxonomy or --taxonomy",
+}
+_HASH_IDS = {"#SampleID", "#Sample ID", "#OTUID", "#OTU ID"}
+_ID = re.compile(r"((sample|feature)[ -]?)?id|sample_name", re.IGNORECASE)
+_INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
+
+
+def is_artifact(archive: zipfile.ZipFile) -> bool:
+    return _root(archive) is not None
+
+
+def payload(archive: zipfile.ZipFile, wanted: str) -> bytes:
+    """Return the data file of an artifact of the wanted type. A table may also hold lineages."""
+    with damaged("QIIME 2 artifact"):
+        with archive.open(f"{_root(archive)}/metadata.yaml") as file:
+            about = file.read(2**16).decode()
+        kind = re.findall(r"^type: *['\"]?([\w\[\]]+)", about, re.MULTILINE)[0]
+        if kind not in (wanted, COUNTS):
+            holds = f" It holds {_CONTENTS[kind]}." if kind in _CONTENTS else ""
+            raise Refusal(f"it is a QIIME 2 {kind}, and not a {wanted}.{holds}")
+        member = archive.getinfo(f"{_root(archive)}/data/{_MEMBERS[kind]}")
+        check_room(2 * member.file_size)
+        return archive.read(member)
+
+
+def read_metadata(grid: Grid, request: Request) -> Study | None:
+    """Read a file of covariates that has comments or directives, or leaves off empty cells."""
+    firsts = {line: as_text(row[0]) for line, row in grid.rows.items()}
+    hashed = [line for line, first in firsts.items() if first[:1] == "#" and first not in _HASH_IDS]
+    directives = {firsts[n].lower(): n for n in hashed if firsts[n].lower().startswith("#q2:")}
+    comments = set(hashed)
+    rows = {line: row for line, row in grid.rows.items() if line not in comments}
+    if len(rows) < 2 or request.transpose:
+        return None
+    top = min(rows)
+    header = rows[top]
+    certain = bool(directives) or firsts[top] in ("#SampleID", "#Sample ID", "sample-id")
+    # Other tables have a column called id too, and may have names such as #12 in it.
+    likely = grid.separator == "\t" and _ID.fullmatch(firsts[top]) and 0 < len(hashed) < len(rows)
+    if not (certain or likely):
+        return None
+    _report_commented_out(grid, [n for n in hashed if n > top and n not in directives.values()], top)
+    if certain:
+        rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
+    cells = find_cells(grid._replace(rows=rows), top=0)
+
+    def directive(name: str) -> dict[str, str]:
+        row = grid.rows[directives[name]] if name in directives else []
+        pairs = zip(header[1:], row[1:], strict=False)
+        return {as_text(column): as_text(value).lower() for column, value in pairs if column != ""}
+
+    for name, scheme in directive("#q2:missing").items():
+        if scheme == "insdc:missing":
+            cells[name] = cells[name].mask(cells[name].isin(_INSDC), "")
+    return _with_types(cells, directive("#q2:types"), grid.separator, request)
+
+
+def _root(archive: zipfile.ZipFile) -> str | None:
+    roots = (re.fullmatch(r"([^/]+)/metadata\.yaml", name) for name in archive.namelist())
+    return next((root[1] for root in roots if root), None)
+
+
+def _report_commented_out(grid: Grid, comments: list[int], top: int) -> None:
+    def width(row: list[Any]) -> int:
+        return len(row) - row.count("")
+
+    samples = [grid.rows[n][0] for n in comments if width(grid.rows[n]) == width(grid.rows[top])]
+    if samples:
+        warn(
+            f"Left out the rows {listing(samples)}: in QIIME's metadata, # starts a comment.",
+            ValueWarning,
+        )
+
+
+def _with_types(
+    cells: pd.DataFrame, types: dict[str, str], separator: str | None, request: Request
+) -> Study:
+    for name, kind in types.items():
+        if kind not in ("", "numeric", "categorical"):
+            raise ValueError(
+                f"#q2:types gives {name!r} the type {kind!r}. Write numeric or categorical."
+            )
+    factors = [name for name, kind in types.items() if kind == "categorical"]
+    # Codes such as 1,2 or 01 must not be taken for numbers, nor sway the decimal mark.
+    study = plain.from_cells(cells.assign(**dict.fromkeys(factors, "")), separator, request)
+    table = study.table.copy()
+    for name in factors:
+        words = cells[name].map(as_text).where(cells[name] != "").set_axis(table.index)
+        codes = [parse(word, ".") for word in words.dropna().unique()]
+        numbered = any(code is not None and code == code for code in codes)
+        table[name] = words.astype(pd.CategoricalDtype(_in_order(words))) if numbered else words
+    for name in (name for name, kind in types.items() if kind == "numeric"):
+        if table[name].dtype.kind not in "if":
+            numbers = cells[name].map(lambda cell: parse(cell, request.decimal or "."))
+            wrong = cells[name][numbers.isna() & (cells[name] != "")]
+            raise ValueError(
+                f"#q2:types says that {name!r} is numeric, but line {wrong.index[0]} has "
+                f"{show(wrong.iloc[0])}. Leave a missing value empty."
+            )
+    return replace(study, table=table, blanks=None)
+
+
+def _in_order(words: pd.Series) -> list[str]:
+    """Return the levels, with 2 before 10."""
+    return sorted(words.dropna().unique(), key=lambda w: (not w.isdecimal(), w.zfill(20), w))
