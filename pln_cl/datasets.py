@@ -17,6 +17,7 @@ _BARENTS_URL = (
     "7ca409011ead33299d41512587a26927e04d63c4/data/barents.rda"
 )
 _BARENTS_SHA256 = "54d2bb7bf8c31cf65e61fd6b5d2d9a090c7e2ffc3a1fea80d25d2cb84508793f"
+_TIMEOUT = 15.0  # seconds without an answer
 
 
 def load_oaks() -> pd.DataFrame:
@@ -86,9 +87,11 @@ def _barents_path() -> Path:
         return local
     cache = Path(pooch.os_cache("pln_cl"))
     try:
-        return Path(pooch.retrieve(_BARENTS_URL, f"sha256:{_BARENTS_SHA256}", _BARENTS_FILE, cache))
+        known, download = f"sha256:{_BARENTS_SHA256}", pooch.HTTPDownloader(timeout=_TIMEOUT)
+        return Path(pooch.retrieve(_BARENTS_URL, known, _BARENTS_FILE, cache, downloader=download))
     except (OSError, ValueError) as error:
-        cause = "had the wrong hash" if isinstance(error, ValueError) else "failed"
+        cause = "timed out" if "timed out" in str(error) else "failed"
+        cause = "had the wrong hash" if isinstance(error, ValueError) else cause
         raise OSError(
             f"The download of the Barents table {cause}. Get {_BARENTS_URL} by other means, and "
             f"put it in {cache}, or in a folder that the environment variable PLN_CL_DATA names."

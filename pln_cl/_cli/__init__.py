@@ -1,5 +1,5 @@
 """The command line."""
 
-from pln_cl._cli.commands import main
+from pln_cl._cli.entry import main
 
 __all__ = ["main"]

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import math
 from pathlib import Path
 
-from pln_cl._methods import METHODS
 from pln_cl._version import __version__
+
+# Spelt out, as the methods' own list would import scipy before --help could answer.
+METHODS = ("isem", "isem-plain", "vem")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -25,12 +28,17 @@ def make_parser() -> argparse.ArgumentParser:
         "fit.pln and report.html.",
         allow_abbrev=False,
     )
-    fit.add_argument("table", type=Path, metavar="TABLE", help="counts, as CSV, TSV or xlsx")
+    fit.add_argument(
+        "table",
+        type=Path,
+        metavar="TABLE",
+        help="counts: CSV, TSV, xlsx, BIOM, .qza, mothur's .shared, .h5ad, or from Bracken or Kraken; also gzipped",
+    )
     fit.add_argument(
         "--formula",
         required=True,
-        help='such as "first:last ~ depth + season". With --covariates, "counts ~ depth" takes '
-        "every column of TABLE",
+        help='such as "first:last ~ depth + season". "counts ~ depth" takes every species of TABLE, '
+        'and "counts - name ~ depth" all but one',
     )
     fit.add_argument(
         "--out", required=True, type=Path, metavar="DIR", help="folder for the results"
@@ -50,6 +58,16 @@ def make_parser() -> argparse.ArgumentParser:
         help="TABLE has a row for each species, as OTU tables do",
     )
     files.add_argument(
+        "--long",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="SITE,SPECIES,COUNT",
+        help="TABLE has a row for each site and species, in these columns. For repeated visits, "
+        "put the visit's column after the site's",
+    )
+    files.add_argument(
+        "--blank", choices=["zero", "missing"], help="what an empty count means (default: missing)"
+    )
+    files.add_argument(
         "--decimal",
         choices=[".", ","],
         metavar="MARK",
@@ -59,6 +77,22 @@ def make_parser() -> argparse.ArgumentParser:
     files.add_argument("--sheet", help="of TABLE, if it is a workbook with several")
     files.add_argument("--covariates-sheet", metavar="SHEET", help="likewise for --covariates")
 
+    taxa = fit.add_argument_group("taxa and sites")
+    taxa.add_argument(
+        "--taxonomy", type=Path, metavar="FILE", help="lineages, if TABLE does not carry them"
+    )
+    taxa.add_argument("--rank", help="add up the taxa to this rank, such as genus or family")
+    taxa.add_argument(
+        "--min-prevalence",
+        type=_share,
+        default=0.0,
+        metavar="SHARE",
+        help="leave out species that are at a smaller share of the sites, such as 0.1",
+    )
+    taxa.add_argument(
+        "--min-depth", type=_reads, metavar="READS", help="leave out sites with fewer reads"
+    )
+
     model = fit.add_argument_group("model")
     model.add_argument("--offset", metavar="COLUMN", help="on the log scale")
     effort = model.add_mutually_exclusive_group()
@@ -66,12 +100,12 @@ def make_parser() -> argparse.ArgumentParser:
     effort.add_argument(
         "--size-factors",
         choices=["total", "median_ratio", "gmpr"],
-        help="estimate the exposure from the formula's species",
+        help="estimate the exposure from the counts, before any are added up or left out",
     )
     model.add_argument(
         "--block-size", type=_block_size, default="auto", metavar="K", help="a number, auto or full"
     )
-    model.add_argument("--method", choices=list(METHODS), default="isem")
+    model.add_argument("--method", choices=METHODS, default="isem")
     model.add_argument("--cov-type", help="model (the default), sandwich or cluster")
     model.add_argument(
         "--groups", metavar="COLUMN", help="each site's cluster; implies --cov-type cluster"
@@ -95,3 +129,24 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _block_size(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _share(text: str) -> float:
+    share = _number(text[:-1]) / 100 if text.endswith("%") else _number(text)
+    if not 0 <= share <= 1:
+        raise argparse.ArgumentTypeError(f"give a share from 0 to 1, such as 0.1, not {text!r}")
+    return share
+
+
+def _reads(text: str) -> int:
+    reads = _number(text)
+    if not (reads >= 0 and reads.is_integer()):
+        raise argparse.ArgumentTypeError(f"give a number of reads, such as 1000, not {text!r}")
+    return int(reads)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

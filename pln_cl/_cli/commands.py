@@ -6,28 +6,23 @@ import io
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._cli.arguments import make_parser
 from pln_cl._cli.output import check_folder, write_results
-from pln_cl._formula.responses import select_responses, split_formula
-from pln_cl._io.table import read_table
+from pln_cl._cli.preparing import prepare
+from pln_cl._cli.reading import read_files
 from pln_cl._model import PLN
 from pln_cl._results.estimate_tables import adjusted
-from pln_cl._size_factors import size_factors
-from pln_cl._utils.messages import check_alpha, listing, warn
+from pln_cl._utils.messages import check_alpha
 from pln_cl.datasets import load_oaks
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
-    arguments = make_parser().parse_args(argv)
+def run(arguments: Namespace) -> int:
+    """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     raised: list[str] = []
@@ -39,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.showwarning = show
+        # What is left out must reach the report, whatever PYTHONWARNINGS says.
+        warnings.simplefilter("always", ValueWarning)
         try:
             print(_demo() if arguments.command == "demo" else _fit(arguments, raised), flush=True)
         except BrokenPipeError:  # the reader has seen enough, and the files are written
@@ -46,9 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
             print(f"pln-cl: error: {_explain(error)}", file=sys.stderr)
             return 1
-        except KeyboardInterrupt:
-            print("pln-cl: interrupted", file=sys.stderr)
-            return 130
     return 0
 
 
@@ -74,25 +68,14 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     adjusted(np.array([0.5]), adjust, arguments.alpha)
     check_folder(arguments.out)
 
-    data, scope = _read(arguments)
-    exposure = arguments.exposure
-    if arguments.size_factors:
-        counts = select_responses(split_formula(arguments.formula)[0], data, scope.__getitem__)
-        exposure = size_factors(counts, arguments.size_factors)
-        if arguments.covariates and counts.shape[1] < scope["counts"].shape[1]:
-            warn(
-                f"The size factors come from the formula's {counts.shape[1]} species, not from all "
-                f"{scope['counts'].shape[1]} columns of {arguments.table}. For the whole table's, "
-                "put them among the covariates and use --exposure.",
-                ValueWarning,
-            )
+    prepared = prepare(read_files(arguments), arguments)
     model = PLN.from_formula(
-        arguments.formula,
-        data,
+        prepared.formula,
+        prepared.data,
         offset=arguments.offset,
-        exposure=exposure,
+        exposure=prepared.exposure,
         block_size=arguments.block_size,
-        eval_env=EvalEnvironment([scope]),
+        eval_env=EvalEnvironment([prepared.scope]),
     )
     results = model.fit(
         method=arguments.method,
@@ -109,42 +92,3 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         results, arguments.out, arguments.alpha, adjust, not arguments.slopes_only, raised
     )
     return results.summary(arguments.alpha).as_text()
-
-
-def _read(arguments: Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the data, and the other names that the formula may use."""
-    options = {"decimal": arguments.decimal, "encoding": arguments.encoding}
-    joined, transpose = arguments.covariates is not None, arguments.species_in_rows
-    table = read_table(
-        arguments.table, index=joined, transpose=transpose, sheet=arguments.sheet, **options
-    )
-    if not joined:
-        if isinstance(table.index, pd.RangeIndex):
-            table.index += 1  # messages count rows as people do
-        return table, {"counts": table}
-    covariates = read_table(
-        arguments.covariates, index=True, sheet=arguments.covariates_sheet, **options
-    )
-    absent = table.index[~table.index.isin(covariates.index)]
-    if len(absent):
-        advice = "Each file's first column must hold the site names, spelt alike."
-        if table.columns.isin(covariates.index).mean() > 0.5:
-            change = "leave out" if transpose else "add"
-            advice = f"The table looks transposed: {change} --species-in-rows."
-        raise ValueError(
-            f"{arguments.covariates} has no row for the sites {listing(absent)}. {advice}"
-        )
-    unused = covariates.index[~covariates.index.isin(table.index)]
-    if len(unused):
-        warn(
-            f"{len(unused)} sites have covariates but no counts, and are not used: "
-            f"{listing(unused)}.",
-            ValueWarning,
-        )
-    shared = table.columns.intersection(covariates.columns)
-    if len(shared):
-        raise ValueError(f"Both files have the columns {listing(shared)}. Remove them from one.")
-    data = pd.concat([table, covariates.loc[table.index]], axis=1)
-    if covariates.index.name and covariates.index.name not in data:
-        data = pd.concat([data, data.index.to_series(name=covariates.index.name)], axis=1)
-    return data, {"counts": table}

@@ -158,21 +158,42 @@ def _origin(error: patsy.PatsyError) -> str:
 def plain(value: Any) -> Any:
     """Return a variable in types that patsy knows, with its rows numbered from zero."""
     if isinstance(value, pd.DataFrame):
-        return value.reset_index(drop=True)
+        return widened(value).reset_index(drop=True)
     if np.ndim(value) != 1:
-        return np.asarray(value)
-    series = pd.Series(value).reset_index(drop=True)
+        return widened(np.asarray(value))
+    series = widened(pd.Series(value)).reset_index(drop=True)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.cat.remove_unused_categories()
     if series.dtype == object:
         series = series.where(series.notna(), np.nan).infer_objects()
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
-        return series
+        return widened(series)
     if series.dtype.kind in "iub" and series.notna().all():
         return series.astype(bool if series.dtype.kind == "b" else "int64")
     if series.dtype.kind in "iuf":
         return pd.Series(series.to_numpy(dtype=float, na_value=np.nan))
     return series if series.dtype.kind == "M" else series.astype(object).where(series.notna(), None)
+
+
+def widened(value: Any) -> Any:
+    """Return narrow numbers in 64 bits. In its own type, 200**2 is -25536 as int16."""
+
+    def wider(dtype: Any) -> Any:
+        kind, size = dtype.kind, getattr(dtype, "itemsize", 8)
+        if isinstance(dtype, pd.SparseDtype):
+            return wider(dtype.subtype)
+        if kind in "iu" and size < 8:
+            return "int64" if isinstance(dtype, np.dtype) else "Int64"
+        return "float64" if kind == "f" and size < 4 else dtype
+
+    if isinstance(value, pd.DataFrame):
+        types = {dtype: wider(dtype) for dtype in set(value.dtypes)}
+        if len(types) == 1:
+            return value.astype(*types.values())
+        return value.astype({k: types[t] for k, t in value.dtypes.items() if types[t] != t})
+    return value.astype(wider(value.dtype)) if isinstance(value, pd.Series | np.ndarray) else value
 
 
 def describe_terms(info: patsy.DesignInfo) -> list[Term]:

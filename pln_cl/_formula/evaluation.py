@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pln_cl._formula import design
-from pln_cl._formula.factors import check_factors
+from pln_cl._formula import design, numeric
+from pln_cl._formula.factors import check_cells, check_factors
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._formula.operators import check_meaning
 from pln_cl._formula.responses import select_responses, split_formula
 from pln_cl._inputs.dataset import complete_rows, offset_gaps
-from pln_cl._inputs.frames import column, is_labelled, match_rows
+from pln_cl._inputs.frames import column, is_labelled, match_rows, unwrapped
 from pln_cl._inputs.offsets import per_cell
+from pln_cl._inputs.plausibility import check_filled
+from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import check_choice, listing
 from pln_cl._utils.typing import Array
 
@@ -46,14 +50,17 @@ def evaluate_formula(
     """Evaluate a formula. Rows are left out first, so that scale() and levels see only the rest."""
     check_choice("missing", missing, ("drop", "raise"))
     data = {} if data is None else data
+    if (study := from_object(data)) is not None:
+        data, scope = study.whole(), ChainMap({"counts": study.table}, scope)  # type: ignore[arg-type]
     if not isinstance(data, pd.DataFrame | Mapping):
         raise TypeError(f"data must be a DataFrame or a mapping, not a {type(data).__name__}.")
     left, right = split_formula(formula)
     terms, offset_codes = design.parse(right)
-    counts = select_responses(left, data, lambda code: _evaluate(code, data, scope))
+    counts = left_side(left, data, scope)
     sites, species = counts.index, counts.columns
 
-    covariates = design.names_in(design.factor_codes(terms))
+    codes = design.factor_codes(terms)
+    covariates = design.names_in(codes)
     clash = [
         name
         for name in (*covariates, offset, exposure)
@@ -69,6 +76,7 @@ def evaluate_formula(
         design.names_in(offset_codes), data, scope, sites, species
     )
     known = [str(name) for name in data]
+    check_filled(data, [*covariates, *offset_variables, offset, exposure])
 
     def cells(value: Any, what: str) -> Array | None:
         value = column(data, value, what) if isinstance(value, str) else value
@@ -77,11 +85,9 @@ def evaluate_formula(
     keywords = {"offset": offset, "exposure": exposure}
     named = {k: v if isinstance(v, str) else None for k, v in keywords.items() if v is not None}
     offset, exposure = cells(offset, "offset"), cells(exposure, "exposure")
-    evaluator = design.Evaluator(
-        _take(offset_variables, np.arange(len(sites))), offset_namespace, known
-    )
     for code in offset_codes:
-        term = offset_term(evaluator.value(code), code, sites, species)
+        inputs = _take(offset_variables, np.arange(len(sites)))
+        term = offset_term(code, inputs, offset_namespace, sites, species, known)
         offset = term if offset is None else offset + term
 
     rows = _subset_rows(subset, sites)
@@ -89,8 +95,10 @@ def evaluate_formula(
     gaps |= {k: v[rows] for k, v in offset_gaps(counts, offset=offset, exposure=exposure).items()}
     while True:
         rows = rows[complete_rows(gaps, sites[rows], missing)]
-        used = _take(variables, rows)
+        used = numeric.without_overflow(_take(variables, rows), codes, namespace)
         evaluator = design.Evaluator(used, namespace, known)
+        if gaps := _hidden_gaps(evaluator, used, codes, sites[rows]):
+            continue
         info = evaluator.design_info(terms)
         exog = evaluator.matrix(info, sites[rows])
         if not exog.isna().any(axis=None):
@@ -98,7 +106,9 @@ def evaluate_formula(
         # The formula itself made these, as np.log does of a negative number.
         gaps = _term_gaps(evaluator, terms, sites[rows])
 
+    check_meaning(right, known, info)
     check_factors(info, used)
+    check_cells(info, evaluator, exog)
     record = FittedDesign(
         formula, used, offset_namespace | namespace, list(offset_variables), named, info
     )
@@ -107,26 +117,46 @@ def evaluate_formula(
     return FormulaData(counts.iloc[rows], exog, offset, exposure, described, record, sites, rows)
 
 
+def left_side(left: str, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the counts that a formula's left side names or computes."""
+    return select_responses(left, data, lambda code: _evaluate(code, data, scope))
+
+
 def snapshot(data: Any) -> Any:
     """Copy the data, so that a column named later is not affected by the user's edits since."""
+    if (study := from_object(data)) is not None:
+        return study.whole()
     if not isinstance(data, Mapping):
         return None if data is None else data.copy()
     mutable = pd.Series | pd.DataFrame | pd.Categorical | np.ndarray | list
     return {k: v.copy() if isinstance(v, mutable) else v for k, v in data.items()}
 
 
-def offset_term(value: Any, code: str, sites: pd.Index, species: pd.Index) -> Array:
-    """Return the value of ``offset(code)``, whose rows are already in the sites' order."""
-    term = per_cell(value, f"offset({code})", sites, species, by_row_label=False)
+def offset_term(
+    code: str,
+    variables: dict[str, Any],
+    namespace: Mapping[str, Any],
+    sites: pd.Index,
+    species: pd.Index,
+    known: Iterable[str] = (),
+) -> Array:
+    """Return the value of ``offset(code)``, on variables that are already in the sites' order."""
+    variables = numeric.without_overflow(variables, [code], namespace)
+    evaluator = design.Evaluator(variables, namespace, known)
+    term = per_cell(evaluator.value(code), f"offset({code})", sites, species, by_row_label=False)
     if term is None:
         raise ValueError(f"offset({code}) is None; give it numbers.")
-    return term
+    gaps = numeric.compared_gaps(evaluator, code, len(sites))
+    return np.where(gaps[:, None], np.nan, term) if gaps.any() else term
 
 
 def _evaluate(code: str, data: Any, scope: Mapping[str, Any]) -> Any:
     names = design.names_in([code])
     found = {name: source[name] for source in (scope, data) for name in names if name in source}
-    return design.Evaluator(found, {}).value(code)
+    found = {name: unwrapped(value) for name, value in found.items()}
+    if not code.isidentifier():
+        found = {name: design.widened(value) for name, value in found.items()}
+    return design.Evaluator(numeric.without_overflow(found, [code], {}), {}).value(code)
 
 
 def _gather(
@@ -167,6 +197,18 @@ def _gaps(value: Any) -> Array:
         return np.zeros(len(value), dtype=bool)
     missing = np.asarray(pd.isna(list(value) if isinstance(value, tuple) else value))
     return missing.reshape(len(missing), -1).sum(axis=1) > 0
+
+
+def _hidden_gaps(
+    evaluator: design.Evaluator, variables: dict[str, Any], codes: list[str], sites: pd.Index
+) -> dict[str, Array]:
+    """Return the rows in which a missing value would not show as that row's NaN in the design."""
+    gaps = {}
+    for code in codes:
+        numeric.check_durations(evaluator, variables, code)
+        gaps[code] = numeric.compared_gaps(evaluator, code, len(sites))
+        gaps |= numeric.spoiling_gaps(evaluator, code, sites)
+    return {code: rows for code, rows in gaps.items() if rows.any()}
 
 
 def _term_gaps(evaluator: design.Evaluator, terms: list[Any], sites: pd.Index) -> dict[str, Array]:

@@ -2,14 +2,29 @@
 
 from __future__ import annotations
 
+import datetime
+import itertools
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.categorical import categorical_to_int
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._formula.design import Evaluator
 from pln_cl._utils.messages import listing, show, warn
+
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR = r"(19|20)\d\d"
+_DAY_OR_MONTH_FIRST = r"[0-3]?\d([-/.])[0-3]?\d\1((19|20)?\d\d)"
+_DATE = re.compile(
+    rf"(?:{_DAY_OR_MONTH_FIRST}|{_YEAR}[-/.][01]?\d[-/.][0-3]?\d|{_YEAR}[-/](0\d|1[0-2])"
+    rf"|[0-3]?\d[-/. ]*{_MONTH}[-/, ]*\d\d(\d\d)?|{_MONTH}[- ]([0-3]?\d,? )?{_YEAR})"
+    r"([ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
 
 
 def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
@@ -23,21 +38,61 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
                 f"{factor.code!r} has the one level {listing(levels)} at the sites that are used, "
                 "so it is collinear with the intercept. Take it out of the formula."
             )
-        dtype = getattr(variables.get(factor.code), "dtype", None)
+        name = re.sub(r"""^Q\(\s*(["'])(.*)\1\s*\)$""", r"\2", factor.code)
+        dtype = getattr(variables.get(name), "dtype", None)
         if not factor.code.startswith("C(") and not isinstance(dtype, pd.CategoricalDtype):
             _check_levels(factor.code, levels)
 
 
+def check_cells(info: patsy.DesignInfo, evaluator: Evaluator, exog: pd.DataFrame) -> None:
+    """Name a combination of levels that an interaction needs, and that no site has."""
+    for term in info.terms:
+        factors = [f for f in term.factors if info.factor_infos[f].type == "categorical"]
+        if len(factors) < 2:
+            continue
+        levels = [info.factor_infos[factor].categories for factor in factors]
+        codes = [
+            np.asarray(categorical_to_int(evaluator.value(factor.code), known, patsy.NAAction()))
+            for factor, known in zip(factors, levels, strict=True)
+        ]
+        seen = set(zip(*codes, strict=True))
+        cells = itertools.product(*(range(len(known)) for known in levels))
+        empty = [cell for cell in cells if cell not in seen]
+        if empty and _is_deficient(exog.iloc[:, : info.term_slices[term].stop]):
+            first = " and ".join(
+                f"{factor.code} = {show(known[i])}"
+                for factor, known, i in zip(factors, levels, empty[0], strict=True)
+            )
+            others = f" (nor {len(empty) - 1} other combinations)" if len(empty) > 1 else ""
+            raise ValueError(
+                f"No site has {first}{others}, so the interaction {term.name()!r} has an empty "
+                "cell and its columns are collinear. Join the factors with +, merge levels, or "
+                "make one factor of the combinations that exist."
+            )
+
+
+def _is_deficient(exog: pd.DataFrame) -> bool:
+    """Return whether columns depend on each other. Contrasts of low degree may bridge a cell."""
+    values = exog.to_numpy()
+    if not np.isfinite(values).all():
+        return False
+    largest = np.abs(values).max(axis=0)
+    return np.linalg.matrix_rank(values / np.where(largest > 0, largest, 1)) < values.shape[1]
+
+
 def _check_levels(code: str, levels: pd.Series) -> None:
-    text, cause = levels[pd.to_numeric(levels.astype(str), errors="coerce").isna()], None
-    if isinstance(levels.iloc[0], pd.Timestamp | np.datetime64):
-        cause = "it holds dates"
+    text = levels[pd.to_numeric(levels.astype(str), errors="coerce").isna()]
+    start = f"{code!r} is taken as a factor with {len(levels)} levels, because"
+    if 2 * sum(map(_is_date, levels)) > len(levels):
+        warn(
+            f"{start} it holds dates. For a trend by day, write {_days(code, levels)}; to keep the "
+            f"factor, write C({code}).",
+            ValueWarning,
+        )
     elif len(text) < len(levels) / 2:
         cause = f"it holds {show(text.iloc[0])}" if len(text) else "its numbers are stored as text"
-    if cause:
         warn(
-            f"{code!r} is taken as a factor with {len(levels)} levels, because {cause}. Convert it "
-            f"to numbers, or write C({code}) if it is a factor.",
+            f"{start} {cause}. Convert it to numbers, or write C({code}) if it is a factor.",
             ValueWarning,
         )
     alike = levels[levels.astype(str).str.casefold().str.strip(" .").duplicated(keep=False)]
@@ -47,3 +102,21 @@ def _check_levels(code: str, levels: pd.Series) -> None:
             f"Spell them alike, or write C({code}) if they are distinct.",
             ValueWarning,
         )
+
+
+def _is_date(level: Any) -> bool:
+    if isinstance(level, str):
+        return _DATE.fullmatch(level.strip()) is not None
+    return isinstance(level, datetime.date | np.datetime64 | pd.Period)
+
+
+def _days(code: str, levels: pd.Series) -> str:
+    """Return a term for a date's number of days, which new data would code alike."""
+    if isinstance(levels.iloc[0], pd.Period):
+        return f"center({code}.dt.start_time.map(pd.Timestamp.toordinal))"
+    fields = [re.split("[-/.]", str(x)) for x in levels if re.match(_DAY_OR_MONTH_FIRST, str(x))]
+    day_first = bool(fields) and all(int(field[1]) <= 12 for field in fields)
+    option = ", dayfirst=True" if day_first else ""
+    term = f"center(pd.to_datetime({code}{option}).map(pd.Timestamp.toordinal))"
+    doubtful = day_first and all(int(field[0]) <= 12 for field in fields)
+    return term + (", without dayfirst if the month comes first" if doubtful else "")

@@ -21,6 +21,7 @@ from pln_cl._formula.design import (
     parse,
     plain,
 )
+from pln_cl._formula.numeric import compared_gaps, input_gaps, without_overflow
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.frames import is_labelled
 from pln_cl._utils.messages import listing, show
@@ -76,6 +77,20 @@ class FittedDesign:
         if self.info is None:
             self.info = self._rebuild(fitted, scope)
         variables = {name: self._like_training(name, data[name]) for name in self.variables}
+        codes = factor_codes(self.info.terms)
+        functions = self.functions(names_in(codes), scope)
+        variables = without_overflow(variables, codes, functions)
+        # A comparison with NaN is False, so such a row would pass for complete.
+        gaps = input_gaps(variables, codes, len(sites))
+        for code in codes:
+            gaps |= compared_gaps(Evaluator(variables, functions), code, len(sites))
+        exog = self._coded_as_fitted(variables, sites, fitted)
+        exog.iloc[gaps] = np.nan
+        return exog
+
+    def _coded_as_fitted(
+        self, variables: dict[str, Any], sites: pd.Index, fitted: pd.DataFrame
+    ) -> pd.DataFrame:
         alone = Evaluator(variables, {}).matrix(self.info, sites)
         if alone.shape == fitted.shape and _same(alone, fitted).all():
             return alone
@@ -90,7 +105,7 @@ class FittedDesign:
                 "computed again from all its rows. Use center() or scale(), which remember the "
                 "fitted data, or compute the column yourself; then fit again."
             )
-        return together.iloc[len(fitted) :].set_axis(sites)
+        return together.iloc[len(fitted) :].set_axis(sites).copy()
 
     def restricted(
         self, names: Sequence[str], sites: pd.Index
@@ -124,6 +139,10 @@ class FittedDesign:
                 f"{name!r} was numeric in the fit, but the new data has "
                 f"{show(value.dropna().iloc[0])}. Give numbers."
             )
+        if trained.dtype.kind in "iu" and value.dtype.kind == "i":
+            # An older file may hold narrow integers, whose logs numpy takes in single precision.
+            narrow = value.astype(trained.dtype)
+            return narrow if (narrow == value).all() else value
         return value
 
     def _rebuild(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:

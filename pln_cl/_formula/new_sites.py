@@ -13,9 +13,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._formula import design
 from pln_cl._formula.evaluation import offset_term
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._formula.numeric import without_overflow
 from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite
-from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows
+from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows, unwrapped
 from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 
@@ -40,6 +42,8 @@ def new_sites(
     """Return the sites to predict at: those of ``data``, or the fitted ones if it is None."""
     if data is None and offset is None and exposure is None:
         return Sites(dataset.exog, dataset.log_offset)
+    if formula is not None and (study := from_object(data)) is not None:
+        data = study.whole()
     if data is None:
         exog, labelled = dataset.exog, True
     else:
@@ -64,6 +68,7 @@ def new_sites(
 
 def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:
     """(n, p): the counts to condition on, and NaN elsewhere."""
+    given = unwrapped(given)
     named = is_labelled(given) or isinstance(given, Mapping)
     frame = (
         pd.DataFrame(_as_data(given))
@@ -142,9 +147,8 @@ class _Offsets:
             n: design.plain(self.data[n]) for n in names if n in self.formula.offset_variables
         }
         functions, species = self.formula.functions(names, self.scope), self.dataset.counts.columns
-        value = design.Evaluator(variables, functions).value(code)
-        term = offset_term(value, code, self.sites, species)
-        if _depends_on_other_rows(code, value, variables, functions):
+        term = offset_term(code, variables, functions, self.sites, species)
+        if _depends_on_other_rows(code, variables, functions):
             raise ValueError(
                 f"offset({code}) would be computed again from all the new rows, and so differ from "
                 "the fit's. Pass its values as offset=."
@@ -159,9 +163,7 @@ class _Offsets:
         )
 
 
-def _depends_on_other_rows(
-    code: str, value: Any, variables: dict[str, Any], functions: dict[str, Any]
-) -> bool:
+def _depends_on_other_rows(code: str, variables: dict[str, Any], functions: dict[str, Any]) -> bool:
     """Return whether an expression's value changes when rows with other numbers are added."""
 
     def longer(variable: Any) -> Any:
@@ -170,10 +172,12 @@ def _depends_on_other_rows(
         stacked = pd.concat([table, *others], ignore_index=True)
         return stacked if is_labelled(variable) else stacked.to_numpy()
 
+    def evaluated(inputs: dict[str, Any]) -> Any:
+        return design.Evaluator(without_overflow(inputs, [code], functions), functions).value(code)
+
+    value = evaluated(variables)
     try:
-        again = design.Evaluator({k: longer(v) for k, v in variables.items()}, functions).value(
-            code
-        )
+        again = evaluated({name: longer(variable) for name, variable in variables.items()})
     except ValueError:  # the made-up rows may be outside its domain, as for a look-up by code
         return False
     before, after = (np.atleast_1d(np.asarray(part, dtype=float)) for part in (value, again))

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import re
-from collections.abc import Callable
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pln_cl._inputs.frames import as_frame, is_labelled, match_rows
+from pln_cl._inputs.frames import as_frame, is_labelled, match_rows, unwrapped
+from pln_cl._io.formats.long import advice_if_long
+from pln_cl._io.unpacking import Refusal
 from pln_cl._utils.messages import suggestion
 
 # An apostrophe inside a word, as in Pallas's, opens no quotation.
 _TOKEN = re.compile(r"""(?<!\w)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", re.DOTALL)
+_GROUP = re.compile(r"(cbind\s*)?\((.*)\)", re.DOTALL)
+_MOST_HYPHENS = 12  # in a name that is subtracted without quotes, or that a subtraction follows
 
 
 def split_outside(text: str, separators: str) -> list[str]:
@@ -41,61 +47,178 @@ def split_formula(formula: str) -> tuple[str, str]:
     return sides[0], sides[1]
 
 
-def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd.DataFrame:
-    """Return the table of counts that a left side names, on the rows of ``data`` if it has any."""
-    labels = list(data.keys())
-    names = [str(label) for label in labels]
+class _Columns:
+    """Find columns by name or by range, in a time that does not grow with their number."""
 
-    def find(text: str) -> int | None:
-        name = text.strip() if text.strip() in names else _unquote(text.strip())
-        if names.count(name) > 1:
+    def __init__(self, labels: Iterable[Any]) -> None:
+        self.names = [str(label) for label in labels]
+        self._places = {name: place for place, name in enumerate(self.names)}
+        self._times = Counter(self.names)
+
+    def find(self, text: str) -> int | None:
+        name = text.strip() if text.strip() in self._places else _unquote(text.strip())
+        if self._times[name] > 1:
             raise ValueError(
                 f"The data has duplicate columns named {name!r}. Rename or merge them."
             )
-        return names.index(name) if name in names else None
+        return self._places.get(name)
 
-    def take(first: int, last: int) -> list[tuple[str, Any]]:
-        if isinstance(data, pd.DataFrame):
-            return [(left, data.iloc[:, first : last + 1])]
-        return [(str(label), data[label]) for label in labels[first : last + 1]]
+    def span(self, text: str) -> range | None:
+        """Return the places of one name, or of ``first:last``."""
+        if (place := self.find(text)) is not None:
+            return range(place, place + 1)
+        pieces = split_outside(text, ":")
+        for cut in range(1, len(pieces)):  # a species' own name may hold a colon
+            first, last = self.find(":".join(pieces[:cut])), self.find(":".join(pieces[cut:]))
+            if first is not None and last is not None:
+                if first > last:
+                    raise ValueError(
+                        f"The range {text.strip()!r} runs backwards: {self.names[last]!r} stands "
+                        f"before {self.names[first]!r} in the data. Swap them."
+                    )
+                return range(first, last + 1)
+        return None
 
-    def resolve(text: str) -> list[tuple[str, Any]]:
-        text = text.strip()
-        if (place := find(text)) is not None:
-            return take(place, place)
-        if len(pieces := split_outside(text, "+")) > 1:
-            return [part for piece in pieces for part in resolve(piece)]
-        if inner := re.fullmatch(r"(cbind\s*)?\((.*)\)", text, re.DOTALL):
+    def listed(self, pieces: list[str]) -> list[int] | None:
+        """Return the places that the pieces between minus signs name, if they all name some."""
+        places: list[int] = []
+        while pieces:
+            for cut in range(min(len(pieces), _MOST_HYPHENS), 0, -1):  # a name may hold hyphens
+                text = "-".join(pieces[:cut]).strip()
+                group = _GROUP.fullmatch(text) if self.span(text) is None else None
+                spans = [self.span(t) for t in (split_outside(group[2], ",+") if group else [text])]
+                if None not in spans:
+                    places += [place for span in spans for place in span or ()]
+                    pieces = pieces[cut:]
+                    break
+            else:
+                return None
+        return places
+
+
+# Places among the data's columns, or a value that the formula computes, with its code.
+_Part = list[int] | tuple[str, Any]
+
+
+class _LeftSide:
+    """Resolve the text of a left side into its parts."""
+
+    def __init__(self, data: Any, evaluate: Callable[[str], Any]) -> None:
+        self._data, self._columns, self._evaluate = data, _Columns(data.keys()), evaluate
+
+    def resolve(self, text: str) -> list[_Part]:
+        whole = self._columns.find(text) is not None
+        parts: list[_Part] = []
+        for piece in [text] if whole else split_outside(text, "+"):
+            span = self._columns.span(piece)
+            if span is None and (rest := self._subtracted(parts, piece.strip())) is not None:
+                parts = rest
+            elif span is not None and parts and isinstance(parts[-1], list):
+                parts[-1] += span
+            else:
+                parts += self._single(piece.strip()) if span is None else [list(span)]
+        return parts
+
+    def _single(self, text: str) -> list[_Part]:
+        columns = self._columns
+        if inner := _GROUP.fullmatch(text):
             pieces = [piece.strip() for piece in split_outside(inner[2], ",")]
-            sums = [p for p in pieces if find(p) is None and len(split_outside(p, "+")) > 1]
+            sums = [p for p in pieces if columns.find(p) is None and len(split_outside(p, "+")) > 1]
             if inner[1] and sums:  # R would add them up
                 raise ValueError(
                     f"{sums[0]!r} is ambiguous inside cbind. Write I({sums[0]}) to pool these "
                     "species, or separate them by commas."
                 )
-            return [part for piece in pieces for part in resolve(piece)]
-        pieces = split_outside(text, ":")
-        for cut in range(1, len(pieces)):  # a species' own name may hold a colon
-            first, last = find(":".join(pieces[:cut])), find(":".join(pieces[cut:]))
-            if first is not None and last is not None:
-                if first > last:
-                    raise ValueError(
-                        f"The range {text!r} runs backwards: {names[last]!r} stands before "
-                        f"{names[first]!r} in the data. Swap them."
-                    )
-                return take(first, last)
+            parts: list[_Part] = []
+            for part in (part for piece in pieces for part in self.resolve(piece)):
+                if isinstance(part, list) and parts and isinstance(parts[-1], list):
+                    parts[-1] += part
+                else:
+                    parts.append(part)
+            return parts
         try:
-            value = evaluate(text)
+            value = self._evaluate(text)
             as_frame(value, text, "y")
         except Exception as error:
-            unknown = _unquote(next((p for p in pieces if find(p) is None), text).strip())
+            if isinstance(error.__cause__, Refusal):  # it is a table, of something else
+                raise
+            pieces = split_outside(text, ":")
+            unknown = _unquote(next((p for p in pieces if columns.find(p) is None), text).strip())
+            long = advice_if_long(self._data) if isinstance(self._data, pd.DataFrame) else ""
             raise ValueError(
                 f"The formula's left side names {unknown!r}, which is neither a column of the data "
-                f"nor a table.{suggestion(unknown, names)}"
+                f"nor a table.{long or suggestion(unknown, columns.names)}"
             ) from error
         return [(text, value)]
 
-    named = resolve(left)
+    def _subtracted(self, before: list[_Part], text: str) -> list[_Part] | None:
+        """Return the species so far less those after a minus sign, or None if it is arithmetic."""
+        pieces = split_outside(text, "-")
+        for cut in range(min(len(pieces) - 1, _MOST_HYPHENS), 0, -1):
+            head = "-".join(pieces[:cut]).strip()
+            try:
+                span = self._columns.span(head)
+                last = self._single(head) if span is None else [list(span)]
+            except ValueError:
+                continue
+            labels = [self._labels(part) for part in [*before, *last]]
+            chosen = _Columns(label for some in labels for label in some)
+            if (places := chosen.listed(pieces[cut:])) is not None:
+                if len(set(places)) == len(chosen.names):
+                    raise ValueError(f"The formula's left side, at {text!r}, leaves no species.")
+                gone = {chosen.names[place] for place in places}
+                rest = map(_without, [*before, *last], labels, itertools.repeat(gone))
+                return [part for part in rest if part]
+            several = sum(len(self._labels(part)) for part in last) > 1
+            if several and not self._is_operand(tail := "-".join(pieces[cut:]).strip()):
+                unknown = next((p for p in pieces[cut:] if chosen.listed([p]) is None), tail)
+                raise ValueError(
+                    f"The formula's left side takes away {unknown.strip()!r}, which is not among "
+                    f"the species before it.{suggestion(unknown.strip(), chosen.names)}"
+                )
+        return None
+
+    def _is_operand(self, text: str) -> bool:
+        """Return whether text is a number or a table, which can be subtracted from a table."""
+        try:
+            return self._columns.find(text) is None and self._evaluate(text) is not None
+        except ValueError:
+            return False
+
+    def _labels(self, part: _Part) -> list[str]:
+        if isinstance(part, list):
+            return [self._columns.names[place] for place in part]
+        return [str(label) for label in _as_columns(part[1], part[0]).columns]
+
+
+def _without(part: _Part, labels: list[str], gone: set[str]) -> _Part:
+    kept = [place for place, label in enumerate(labels) if label not in gone]
+    if isinstance(part, list) or not kept:
+        return [part[place] for place in kept]
+    code, value = part
+    if len(kept) == len(labels):
+        return part
+    frame = _as_columns(value, code).iloc[:, kept]
+    return code, frame if is_labelled(value) else _ByPosition(frame)
+
+
+class _ByPosition(NamedTuple):
+    """Named columns of an array, whose rows are still matched by position."""
+
+    frame: pd.DataFrame
+
+
+def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd.DataFrame:
+    """Return the table of counts that a left side names, on the rows of ``data`` if it has any."""
+    labels = list(data.keys())
+    named: list[tuple[str, Any]] = []
+    for part in _LeftSide(data, evaluate).resolve(left):
+        if not isinstance(part, list):
+            named.append(part)
+        elif isinstance(data, pd.DataFrame):
+            named.append((left, data.iloc[:, part]))
+        else:
+            named += [(str(labels[place]), unwrapped(data[labels[place]])) for place in part]
     parts, frames = (
         [value for _, value in named],
         [_as_columns(value, name) for name, value in named],
@@ -121,6 +244,8 @@ def _values(data: Any) -> list[Any]:
 
 def _as_columns(value: Any, name: str) -> pd.DataFrame:
     """Return one part of the left side. A vector is named as the formula calls it."""
+    if isinstance(value, _ByPosition):
+        return value.frame
     frame = as_frame(value, f"{name!r}, on the formula's left side,", "y")
     return frame.set_axis([name], axis=1) if np.ndim(value) == 1 else frame
 

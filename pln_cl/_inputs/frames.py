@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pln_cl._io.formats import from_object
+from pln_cl._io.formats.long import advice_if_long
 from pln_cl._utils.messages import listing, show, suggestion
 from pln_cl._utils.typing import Array
 
@@ -17,8 +19,15 @@ def is_labelled(value: Any) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame)
 
 
+def unwrapped(value: Any) -> Any:
+    """Return the counts in an AnnData or a biom.Table as a DataFrame, and anything else as is."""
+    study = from_object(value)
+    return value if study is None else study.table
+
+
 def as_frame(value: Any, what: str, prefix: str) -> pd.DataFrame:
     """Return a table as a DataFrame. Unnamed columns become ``prefix`` 1, 2, and so on."""
+    value = unwrapped(value)
     if isinstance(value, pd.DataFrame):
         if isinstance(value.columns, pd.MultiIndex):
             return value.set_axis(["_".join(map(str, name)) for name in value.columns], axis=1)
@@ -44,7 +53,7 @@ def as_frame(value: Any, what: str, prefix: str) -> pd.DataFrame:
 
 def as_floats(frame: pd.DataFrame, what: str, advice: str) -> pd.DataFrame:
     """Return a frame of floats, with NaN for every kind of missing value. Text is an error."""
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes):
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes)):
         return frame.astype(float)
     values = np.empty(frame.shape)
     for j, (name, column) in enumerate(frame.items()):
@@ -58,10 +67,11 @@ def as_floats(frame: pd.DataFrame, what: str, advice: str) -> pd.DataFrame:
                 raise TypeError(
                     f"Column {show(name)} of {what} holds {show(text.iloc[at])} in row "
                     f"{show(text.index[at])}, which is not a number. {advice}"
+                    f"{advice_if_long(frame)}"
                 )
             column = column.where(column.notna(), np.nan)
         values[:, j] = column.to_numpy(dtype=float, na_value=np.nan)
-    return pd.DataFrame(values, frame.index, frame.columns)
+    return pd.DataFrame(values, frame.index, frame.columns).__finalize__(frame)
 
 
 def first_cell(frame: pd.DataFrame, mask: Array, column_word: str = "column") -> str:

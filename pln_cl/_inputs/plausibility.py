@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._io.counts import BLANK_ADVICE, BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
+from pln_cl._io.lineages import warn_if_nested
 from pln_cl._utils.messages import listing, warn
 
+NO_ZERO = "No count is zero"
 _ENOUGH_SITES = 12  # to tell a pattern from chance
 _SERIAL_STEP = 1.25  # the mean step of site numbers, of which a fifth may have been left out
 _MISSED_TWOS = 5  # if so many are expected, none is seen in under 1% of tables
 
 
 def check_counts(counts: pd.DataFrame) -> None:
-    """Warn of totals or site numbers among the species, and of presences in place of counts."""
+    """Warn of totals or site numbers among the species, and of presences or gaps for counts."""
+    warn_if_nested(counts)
+    check_gaps(counts)
     values = np.nan_to_num(counts.to_numpy())
     if values.any(axis=1).sum() < _ENOUGH_SITES:
         return
@@ -39,5 +46,27 @@ def check_counts(counts: pd.DataFrame) -> None:
         warn(
             "Every count is 0 or 1. The model is for counts: if these are presences and absences, "
             "its results do not hold.",
+            ValueWarning,
+        )
+
+
+def check_filled(data: Any, names: list[Any]) -> None:
+    """Warn of covariates whose blanks ``read_table`` took for counts, and filled with zeros."""
+    filled = set(getattr(data, "attrs", {}).get(BLANKS_FILLED, "").split("\t"))
+    if used := [name for name in names if isinstance(name, str) and name in filled]:
+        warn(
+            f'blank="zero" also put zeros in the blank cells of {listing(used)}, which the model '
+            "does not use as counts. If those values are unknown, write NA in them.",
+            ValueWarning,
+        )
+
+
+def check_gaps(counts: pd.DataFrame) -> None:
+    """Warn of missing counts that may be zeros, as after a pivot or in a sparse DataFrame."""
+    gaps = counts.isna().to_numpy()
+    if not counts.attrs.get(BLANKS_MISSING) and gaps_may_be_zeros(counts.to_numpy(), gaps):
+        warn(
+            f"{NO_ZERO}, but {gaps.sum()} are blank or NaN, and are taken as missing. "
+            f"{BLANK_ADVICE}",
             ValueWarning,
         )

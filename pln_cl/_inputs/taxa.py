@@ -85,10 +85,14 @@ def unnested(counts: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, ~is_parent | (own > 0).any(axis=0)]
 
 
-def taxon_names(taxonomy: pd.DataFrame, species: pd.Index) -> dict[Any, str]:
-    """Return the lowest name of each species that has one, and is not already called by it."""
+def taxon_names(taxonomy: pd.DataFrame, species: pd.Index, required: bool) -> dict[Any, str]:
+    """Return the lowest name of each species that has one, and is not already called by it.
+
+    If the taxonomy is ``required`` to hold the species, those that it lacks are reported.
+    """
     if list(taxonomy.columns) != list(RANKS):
         return {}
+    species = species if required else species[species.isin(taxonomy.index)]
     names = {}
     for label, lineage in zip(species, _lineages(taxonomy, species), strict=True):
         named = [name for name in lineage if name]

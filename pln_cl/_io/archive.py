@@ -6,10 +6,11 @@ import datetime
 import io
 import json
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -138,9 +139,28 @@ def _values(labelled: Any) -> Any:
 
 
 def _typed(cls: Any, values: Any, dtype: str, **options: Any) -> Any:
-    return cls(
-        values, dtype=dtype if isinstance(values, list) and dtype != "str" else None, **options
-    )
+    if not isinstance(values, list) or dtype == "str":
+        return cls(values, **options)
+    if zoned := re.fullmatch(r"datetime64\[(\w+), (.*)\]", dtype):
+        times = pd.DatetimeIndex(pd.to_datetime(values, utc=True)).as_unit(zoned[1])
+        return cls(_in_zone(times, zoned[2], values), **options)
+    try:
+        return cls(values, dtype=dtype, **options)
+    except TypeError:  # not each type can be had back from its name
+        return cls(values, **options)
+
+
+def _in_zone(times: pd.DatetimeIndex, zone: str, written: list[Any]) -> pd.DatetimeIndex:
+    """Restore a time zone from its printed form. If it is unknown here, the instants are kept."""
+    named = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", zone)
+    offsets = {time.utcoffset() for time in written if time is not None}
+    candidates: list[Any] = [f"dateutil/{named[1]}"] if named else [zone]
+    candidates += [datetime.timezone(*offsets)] if len(offsets) == 1 else []
+    for candidate in candidates:
+        with suppress(LookupError, ValueError, TypeError, OSError):
+            if (local := times.tz_convert(candidate)).tz is not None:
+                return local
+    return times
 
 
 # For each type: its class, how to take it apart, and how to put it together. Subclasses come first.

@@ -98,7 +98,9 @@ def _split(lines: list[str], separator: str) -> dict[int, list[str]]:
         for row in reader:
             rows[first], first = row, reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"line {first} cannot be read ({error}). Look for a stray quote.") from error
+        raise ValueError(
+            f"line {first} cannot be read ({error}). Look for a stray quote."
+        ) from error
     return rows
 
 

@@ -30,7 +30,9 @@ _NUMBERED_RANK = re.compile(r"(?:rank|taxonomy|level)[ _]?(\d)", re.IGNORECASE)
 
 def from_lineages(lineages: Iterable[Any], names: pd.Index) -> pd.DataFrame:
     """Return a row of ranks for each lineage, which is text or a list of names."""
-    texts = [";".join(map(str, x)) if np.ndim(x) else "" if pd.isna(x) else str(x) for x in lineages]
+    texts = [
+        ";".join(map(str, x)) if np.ndim(x) else "" if pd.isna(x) else str(x) for x in lineages
+    ]
     parts = {text: _parts(text) for text in dict.fromkeys(texts)}
     for text, levels in parts.items():
         # An eighth level is a strain. More suggest ranks that are not the usual ones.

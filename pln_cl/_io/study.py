@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
 
@@ -32,9 +33,7 @@ class Study:
     table : DataFrame
         A row for each site.
     only_counts : bool
-        Whether each column is known to be a species. A plain table may also hold covariates.
-    native : bool
-        Whether the format is one that is meant for counts, and fixes which way they lie.
+        Whether the format says that each column is a species. A plain table may hold covariates.
     covariates : DataFrame or None
         On the rows of ``table``.
     taxonomy : DataFrame or None
@@ -47,8 +46,15 @@ class Study:
 
     table: pd.DataFrame
     only_counts: bool = True
-    native: bool = True
     covariates: pd.DataFrame | None = None
     taxonomy: pd.DataFrame | None = None
     blanks: Array | None = None
     notes: tuple[str, ...] = ()
+
+    def whole(self) -> pd.DataFrame:
+        """Return the covariates and the table side by side."""
+        if self.covariates is None:
+            return self.table
+        if len(shared := self.covariates.columns.intersection(self.table.columns)):
+            raise ValueError(f"{listing(shared)}: both a species and a covariate. Rename one.")
+        return pd.concat([self.covariates, self.table], axis=1).__finalize__(self.table)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -91,18 +92,15 @@ def read_table(
     if transpose or study.taxonomy is None:
         report_notes(study)
     table = settle_blanks(study.table, study.blanks, blank)
-    if study.only_counts:
-        warn_if_nested(table)
-    if long is not None and study.covariates is not None and study.covariates.shape[1]:
-        return pd.concat([study.covariates, table], axis=1).__finalize__(table)
-    return table
+    warn_if_nested(table)
+    return table if long is None else replace(study, table=table).whole()
 
 
 def read_checked(request: Request) -> Study:
     """Return what a file holds, unless its format is for counts and it holds something else."""
     with naming(request.path):
         study = read_study(request)
-        if study.native:
+        if study.only_counts:
             check_raw(study.table)
     return study
 

@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 import psutil
 
+_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For cgroups 2 and 1: the folder, the files of the limit and the use, and the cache in that use.
+_VERSIONS = (
+    ("", "memory.max", "memory.current", "(?:in)?active_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file"),
+)
+
 
 def free_memory() -> float:
-    """Return the bytes that this process can still take, within any container's limit."""
-    free = float(psutil.virtual_memory().available)
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-        except (OSError, ValueError):
-            continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
+    """Return the bytes that this process can still take, within any container's or job's limit."""
+    return float(min(psutil.virtual_memory().available, *_room_in_groups(), float("inf")))
+
+
+def _room_in_groups() -> Iterator[int]:
+    """Yield what is left under each limit: that of the process's own group, and each parent's."""
+    own = {}
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        own |= dict.fromkeys(controllers.split(","), path.lstrip("/"))
+    for controller, limit_file, use_file, cache in _VERSIONS:
+        group = PurePosixPath(own.get(controller, ""))
+        for folder in (_GROUPS / controller / part for part in (group, *group.parents)):
+            limit, used = _read(folder / limit_file), _read(folder / use_file)
+            if limit.isdecimal():
+                cached = re.findall(rf"^{cache} (\d+)", _read(folder / "memory.stat"), re.MULTILINE)
+                taken = int(used or 0) - sum(map(int, cached))  # the kernel gives cache back
+                yield int(limit) - max(taken, psutil.Process().memory_info().rss)
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

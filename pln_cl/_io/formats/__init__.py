@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from pln_cl._io.cells import Grid, decode, text_grid
+from pln_cl._io.counts import check_raw
 from pln_cl._io.formats import biom, h5ad, long, mothur, plain, profiles, qiime
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import HDF5, ZIP, check_hdf5, damaged, open_zip, optional, read_bytes
@@ -23,6 +25,10 @@ _TEXT_READERS = (
     profiles.read_clades,
     qiime.read_metadata,
 )
+_OBJECT_READERS: dict[tuple[str, str], Callable[[Any], Study]] = {
+    ("anndata", "AnnData"): h5ad.from_anndata,
+    ("biom", "Table"): biom.from_table,
+}
 
 
 def read_study(request: Request) -> Study:
@@ -67,10 +73,12 @@ def read_rows(grid: Grid, request: Request) -> Study:
 def from_object(value: object) -> Study | None:
     """Return what an AnnData or a biom.Table holds, or None. Neither library is imported."""
     kinds = {(cls.__module__.partition(".")[0], cls.__name__) for cls in type(value).__mro__}
-    with naming(f"The {type(value).__name__} object"):
-        if ("anndata", "AnnData") in kinds:
-            return h5ad.from_anndata(value)
-        return biom.from_table(value) if ("biom", "Table") in kinds else None
+    for kind in kinds & _OBJECT_READERS.keys():
+        with naming(f"The {kind[1]} object"):
+            study = _OBJECT_READERS[kind](value)
+            check_raw(study.table)
+        return study
+    return None
 
 
 @contextmanager

@@ -70,10 +70,8 @@ def read(grid: Grid, request: Request) -> Study:
     taxonomy = find_taxonomy(about_taxa.groupby(columns).first().set_axis(taxa))
     if unused := [name for name in rest if taxonomy is None or name.lower() not in RANKS]:
         warn(f"Left out {listing(unused)}: they vary within a site's rows.", ValueWarning)
-    if shared := [name for name in about_sites if name in taxa]:
-        raise ValueError(f"{listing(shared)}: both a species and a column. Rename the column.")
     covariates = values[about_sites].groupby(rows).first().set_axis(sites)
-    return Study(table, native=False, covariates=covariates, taxonomy=taxonomy, blanks=blanks)
+    return Study(table, covariates=covariates, taxonomy=taxonomy, blanks=blanks)
 
 
 def advice_if_long(table: pd.DataFrame) -> str:
@@ -86,7 +84,7 @@ def advice_if_long(table: pd.DataFrame) -> str:
     labels = [name for name in table if 1 < table[name].nunique() <= len(table) / 1.5]
     words = [name for name in labels if numbers[name].isna().all()]
     count = [*filter(_COUNT.fullmatch, counts), *(counts[-1:] if table.shape[1] == 3 else [])]
-    species = [*filter(_SPECIES.fullmatch, labels), *(words[-1:] if count else [])]
+    species = [*filter(_SPECIES.fullmatch, labels if count else words), *words[-1:] * bool(count)]
     for taxon, number in itertools.product(species[:1], count[:1] or counts[-1:]):
         sites = [n for n in labels if n not in (taxon, number) and (n in words or n in counts)]
         if sites:
@@ -141,7 +139,9 @@ def _visit_column(cells: pd.DataFrame, keys: list[str], species: str, others: li
     telling = [name for name in others if not cells.duplicated([*keys, species, name]).any()]
     visits = {name: _group(cells[[*keys, name]].map(as_text)) for name in telling}
     # A record's number or a fish's length tells rows apart too, but is no visit.
-    complete = [n for n in telling if (visits[n].max() + 1) * cells[species].nunique() == len(cells)]
+    complete = [
+        n for n in telling if (visits[n].max() + 1) * cells[species].nunique() == len(cells)
+    ]
     named = [n for n in telling if _VISIT.search(n) and visits[n].max() + 1 < len(cells)]
     likely = [*named, *complete]
     if likely and all(np.array_equal(visits[name], visits[likely[0]]) for name in likely):

@@ -28,13 +28,13 @@ def from_cells(cells: pd.DataFrame, separator: str | None, request: Request) -> 
         raise ValueError("it has only one column. Separate columns by commas or tabs.")
     table = typed(cells, request.decimal, separator).set_axis(names)
     blanks = cells.to_numpy() == ""
-    study = Study(table, only_counts=False, native=False, blanks=blanks)
+    study = Study(table, only_counts=False, blanks=blanks)
     return _transposed(study) if request.transpose else study
 
 
 def species_in_rows(cells: pd.DataFrame, separator: str | None, request: Request) -> Study:
     """Read the cells of a format that has a row for each species."""
-    return replace(from_cells(cells, separator, replace(request, transpose=True)), native=True)
+    return replace(from_cells(cells, separator, replace(request, transpose=True)), only_counts=True)
 
 
 def _transposed(study: Study) -> Study:
@@ -51,7 +51,7 @@ def _transposed(study: Study) -> Study:
     assert study.blanks is not None
     return Study(
         counts.T.rename_axis(index=None, columns=None),
-        native=False,
+        only_counts=False,
         taxonomy=find_taxonomy(table.loc[:, is_note]),
         blanks=study.blanks[:, ~is_note].T,
         notes=tuple(table.columns[is_note]),

@@ -65,7 +65,9 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     likely = grid.separator == "\t" and _ID.fullmatch(firsts[top]) and 0 < len(hashed) < len(rows)
     if not (certain or likely):
         return None
-    _report_commented_out(grid, [n for n in hashed if n > top and n not in directives.values()], top)
+    _report_commented_out(
+        grid, [n for n in hashed if n > top and n not in directives.values()], top
+    )
     if certain:
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)

@@ -1,0 +1,149 @@
+"""Join a file of covariates to the counts, on the columns that name the sites."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._io.cells import as_text
+from pln_cl._io.study import Study
+from pln_cl._utils.messages import listing, warn
+
+_ROW_NUMBERS = re.compile(r"none|x|\.+1|unnamed: 0|index|row(\.?names?)?", re.IGNORECASE)
+_SITE_NAMES = re.compile(r"(site|sample|plot|station)?[ ._-]?(id|name|code|no)?", re.IGNORECASE)
+
+
+class _Key(NamedTuple):
+    """Names for a table's rows, from one of its columns or, with None, from its index."""
+
+    column: str | None
+    names: pd.Index
+
+
+def join(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> Study:
+    """Return the sites that have covariates, with those covariates."""
+    ours, theirs = _choose_keys(study, covariates, arguments)
+    if ours.column in study.table:
+        study = replace(study, table=study.table.drop(columns=ours.column).set_axis(ours.names))
+    if theirs.column is not None:
+        covariates = covariates.set_axis(theirs.names)
+    table, found = study.table, ours.names.isin(theirs.names)
+    _report_unmatched(table, ours.names, theirs.names, arguments)
+    if len(shared := table.columns.intersection(covariates.columns)):
+        raise ValueError(f"Both files have the columns {listing(shared)}. Remove them from one.")
+    table, covariates = table[found], covariates.loc[ours.names[found]]
+    name = covariates.index.name = theirs.names.name
+    if name and name not in covariates and name not in table:
+        covariates = covariates.assign(**{name: covariates.index})
+    covariates = covariates.set_axis(table.index)
+    if study.covariates is not None:
+        covariates = _over_carried(covariates, study.covariates[found], arguments)
+    return replace(study, table=table, covariates=covariates, blanks=None)
+
+
+def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> tuple[_Key, _Key]:
+    """Prefer names to row numbers, which R and pandas write first and which sorting changes."""
+    ours, theirs = _keys(study.table, not study.only_counts), _keys(covariates, True)
+    if arguments.long and study.covariates is not None and arguments.long[0] in study.covariates:
+        site = study.covariates[arguments.long[0]]
+        ours.append(_Key(str(site.name), pd.Index(site)))  # each visit gets its site's covariates
+    pairs = [
+        (a, b) for a in ours for b in theirs if 2 * a.names.isin(b.names).sum() >= len(a.names)
+    ]
+    if not pairs:
+        return ours[0], next(key for key in theirs if key.column is None)
+    one, other = pairs[0]
+    first_columns = one.column is None and other.column is None
+    if first_columns and ours[0].column and theirs[0].column:
+        warn(
+            f"The files are joined on their row numbers, because the names in {ours[0].column!r} "
+            f"({listing(ours[0].names, 2)}) and in {theirs[0].column!r} "
+            f"({listing(theirs[0].names, 2)}) do not match. That is right only if their rows are in "
+            "the same order.",
+            ValueWarning,
+        )
+    renamed = not other.names.equals(covariates.index) or one.column in study.table
+    if not first_columns and renamed:
+        warn(
+            f"The sites are matched by {_describe(one)} of {arguments.table} and {_describe(other)} "
+            f"of {arguments.covariates}, as the first columns do not both name them.",
+            ValueWarning,
+        )
+    return one, other
+
+
+def _keys(table: pd.DataFrame, search: bool) -> list[_Key]:
+    """Return the ways to name a table's rows, the most trustworthy first."""
+    index = _Key(None, table.index)
+    numbered = bool(table.index.str.isdecimal().all())
+    unnamed = numbered and _ROW_NUMBERS.fullmatch(str(table.index.name))
+    columns = []
+    for name, dtype in table.dtypes.items() if search else ():
+        if dtype.kind == "O" or (unnamed and dtype.kind == "i" and _SITE_NAMES.fullmatch(name)):
+            column = table[name]
+            if column.is_unique and column.notna().all():
+                columns.append(_Key(name, pd.Index(map(as_text, column), name=name)))
+    return [*columns, index] if numbered else [index, *columns]
+
+
+def _describe(key: _Key) -> str:
+    return "the site names" if key.column is None else f"the column {key.column!r}"
+
+
+def _report_unmatched(
+    table: pd.DataFrame, sites: pd.Index, described: pd.Index, arguments: Namespace
+) -> None:
+    """Count the sites that only one file has. Many, or a misspelt one, are an error."""
+    absent, unused = sites[~sites.isin(described)], described[~described.isin(sites)]
+    start = f"{arguments.covariates} has no row for the sites {listing(absent.unique())}"
+    spellings = {_loosely(name): name for name in unused}
+    for name in (name for name in absent if _loosely(name) in spellings):
+        raise ValueError(
+            f"{start}, but it has {spellings[_loosely(name)]!r} for {name!r}. Spell them alike."
+        )
+    if 2 * len(absent) > len(sites):
+        advice = "Each file's first column must hold the site names, spelt alike."
+        if table.columns.isin(described).mean() > 0.5:
+            change = "leave out" if arguments.species_in_rows else "add"
+            advice = f"The table looks transposed: {change} --species-in-rows."
+        raise ValueError(
+            f"{start}: only {len(sites) - len(absent)} of {len(sites)} names are in both files. "
+            f"Its own are {listing(described, 3)}. {advice}"
+        )
+    if len(absent):
+        warn(
+            f"Left out {len(absent)} of {len(sites)} sites, which have no row in "
+            f"{arguments.covariates}: {listing(absent.unique())}.",
+            ValueWarning,
+        )
+    if len(unused):
+        hint = " If nothing was found there, list each with a count of 0." if arguments.long else ""
+        warn(
+            f"{len(unused)} sites have covariates but no counts, and are not used: "
+            f"{listing(unused)}.{hint}",
+            ValueWarning,
+        )
+
+
+def _loosely(name: str) -> str:
+    """Return a name without what R and spreadsheets change: case, signs, an X, leading zeros."""
+    parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^X(?=\d)", "", name).casefold())
+    return " ".join(part.lstrip("0") or "0" for part in parts)
+
+
+def _over_carried(given: pd.DataFrame, carried: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+    shared = [name for name in carried if name in given]
+    if differing := [
+        n for n in shared if list(map(as_text, carried[n])) != list(map(as_text, given[n]))
+    ]:
+        warn(
+            f"{arguments.table} carries other values of {listing(differing)}. Those of "
+            f"{arguments.covariates} are used.",
+            ValueWarning,
+        )
+    return pd.concat([given, carried.drop(columns=shared)], axis=1)

@@ -1,0 +1,156 @@
+"""Take a table to a model's data: its depths, a rank, and the sites and species that are kept."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._formula.evaluation import evaluate_formula, left_side
+from pln_cl._formula.responses import split_formula
+from pln_cl._inputs.dataset import as_counts
+from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
+from pln_cl._inputs.taxa import sum_to_rank, taxon_names, unnested
+from pln_cl._io.counts import check_raw
+from pln_cl._io.formats import naming
+from pln_cl._io.study import Study
+from pln_cl._size_factors import size_factors
+from pln_cl._utils.messages import listing, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The arguments of `PLN.from_formula`, and a name for each species that has only a code."""
+
+    formula: str
+    data: pd.DataFrame
+    scope: dict[str, Any]
+    exposure: str | pd.Series | None
+    names: dict[Any, str]
+
+
+def prepare(study: Study, arguments: Namespace) -> Prepared:
+    left, right = split_formula(arguments.formula)
+
+    def selected(source: Study) -> pd.DataFrame:
+        return left_side(left, source.whole(), {"counts": source.table})
+
+    whole = _checked(study.table if study.only_counts else selected(study), arguments)
+    if not study.only_counts:
+        _warn_if_part(whole, study, arguments)
+    sites, factors = _sites_and_depths(whole, arguments)
+
+    if arguments.rank:
+        whole = sum_to_rank(whole, arguments.rank, study.taxonomy)
+        study = replace(study, table=whole) if study.only_counts else study
+    counts = (as_counts(selected(study)) if study.only_counts else whole).loc[sites]
+    data, scope = study.whole().loc[sites], {"counts": study.table.loc[sites]}
+    exposure = arguments.exposure if factors is None else factors
+
+    # The right side may use `counts` too, as in an offset, and there it means the whole table.
+    name = "counts" if not re.search(r"\bcounts\b", right) and "counts" not in data else "_counts"
+    formula = f"{name} ~ {right}"
+    rows = evaluate_formula(
+        formula, data, scope | {name: counts}, None, arguments.offset, exposure, "drop"
+    ).kept
+    kept = counts.loc[:, _common(counts.iloc[rows], arguments.min_prevalence)]
+    if kept.shape == counts.shape and not arguments.rank:
+        formula = arguments.formula
+    else:
+        scope[name] = kept
+    names = {}
+    if study.taxonomy is not None and not arguments.rank:
+        names = taxon_names(study.taxonomy, kept.columns, required=bool(arguments.taxonomy))
+    return Prepared(formula, data, scope, exposure, names)
+
+
+def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+    try:
+        counts = as_counts(counts)
+    except ValueError:
+        numbers = counts.select_dtypes("number")
+        if (numbers.fillna(0) % 1 != 0).any().mean() > 0.5:  # and not a stray cell or covariate
+            with naming(arguments.table):
+                check_raw(numbers)
+        raise
+    if arguments.blank is None:
+        check_gaps(counts)
+    warnings.filterwarnings("ignore", NO_ZERO)  # the model would say it again
+    return counts
+
+
+def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> None:
+    """Say that depths come from the formula's species: other columns may not be species."""
+    uses = [("size factors", arguments.size_factors), ("depths", arguments.min_depth)]
+    if arguments.covariates and counts.shape[1] < study.table.shape[1]:
+        for what in [what for what, asked in uses if asked][:1]:
+            warn(
+                f"The {what} come from the formula's {counts.shape[1]} species, not from all "
+                f"{study.table.shape[1]} columns of {arguments.table}. For the whole table's, put "
+                "them among the covariates and use --exposure, or write counts on the left and use "
+                "--min-prevalence.",
+                ValueWarning,
+            )
+
+
+def _sites_and_depths(
+    counts: pd.DataFrame, arguments: Namespace
+) -> tuple[pd.Index, pd.Series | None]:
+    """Return the sites that are deep enough, and their size factors if those are asked for."""
+    method = arguments.size_factors
+    if not method and not arguments.min_depth:
+        return counts.index, None
+    with warnings.catch_warnings():
+        if arguments.rank:  # which says the same
+            warnings.simplefilter("ignore", ValueWarning)
+        counts = unnested(counts)
+    reads = counts.sum(axis=1)
+    deep = reads >= (arguments.min_depth or 1)
+    if not deep.any():
+        raise ValueError(
+            f"No site has {arguments.min_depth or 1} reads: the deepest has {reads.max():.0f}."
+        )
+    if not deep.all():
+        cause = f"fewer than {arguments.min_depth} reads" if arguments.min_depth else "no reads"
+        warn(
+            f"Left out {(~deep).sum()} of {len(deep)} sites, which have {cause}: "
+            f"{listing(counts.index[~deep])}.",
+            ValueWarning,
+        )
+    if not method:
+        return counts.index[deep], None
+    try:
+        factors = size_factors(counts[reads > 0], method)
+    except ValueError:  # a site that is left out anyway may share no species with the others
+        factors = size_factors(counts[deep], method)
+    return counts.index[deep], factors.loc[counts.index[deep]]
+
+
+def _common(counts: pd.DataFrame, min_prevalence: float) -> pd.Series:
+    """Return which species are kept, and count the others."""
+    prevalence = (counts > 0).mean()
+    kept = (prevalence > 0) & (prevalence >= min_prevalence)
+    if not kept.any():
+        raise ValueError(
+            f"No species is left: the commonest is at {prevalence.max():.0%} of the {len(counts)} "
+            f"sites that are used.{' Lower --min-prevalence.' if prevalence.any() else ''}"
+        )
+    if not kept.all():
+        share = counts.loc[:, ~kept].sum().sum() / counts.sum().sum()
+        cause = f"are never seen at the {len(counts)} sites that are used"
+        if min_prevalence:
+            cause = (
+                f"are at fewer than {100 * min_prevalence:g}% of the {len(counts)} sites and hold "
+                f"{share:.1%} of the counts"
+            )
+        warn(
+            f"Left out {(~kept).sum()} of {len(kept)} species, which {cause}: "
+            f"{listing(counts.columns[~kept])}.",
+            ValueWarning,
+        )
+    return kept

@@ -1,0 +1,57 @@
+"""Read the files that the command line names."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+
+import pandas as pd
+
+from pln_cl._cli.joining import join
+from pln_cl._formula import design
+from pln_cl._formula.responses import split_formula
+from pln_cl._io.counts import settle_blanks
+from pln_cl._io.study import Request, Study
+from pln_cl._io.table import long_columns, read_checked, report_notes
+from pln_cl._io.taxonomy import read_taxonomy
+
+
+def read_files(arguments: Namespace) -> Study:
+    """Return the table, with the covariates and the taxonomy that go with it."""
+    shared = Request(path=arguments.table, decimal=arguments.decimal, encoding=arguments.encoding)
+    study = read_checked(
+        replace(
+            shared,
+            index=arguments.covariates is not None,
+            transpose=arguments.species_in_rows,
+            sheet=arguments.sheet,
+            long=long_columns(arguments.long),
+        )
+    )
+    if study.taxonomy is None:
+        report_notes(study)
+    table = study.table
+    if arguments.blank == "zero" and study.blanks is not None:
+        are_counts = ~table.columns.isin(_covariate_names(arguments))
+        table = settle_blanks(table, study.blanks & are_counts, "zero")
+    if isinstance(table.index, pd.RangeIndex):
+        table = table.set_axis(table.index + 1)  # messages count rows as people do
+    study = replace(study, table=table)
+    if arguments.taxonomy:
+        study = replace(study, taxonomy=read_taxonomy(arguments.taxonomy, encoding=shared.encoding))
+    if arguments.covariates:
+        request = replace(
+            shared, path=arguments.covariates, index=True, sheet=arguments.covariates_sheet
+        )
+        other = read_checked(request)
+        return join(study, other.table if other.covariates is None else other.covariates, arguments)
+    name = table.index.name
+    if study.covariates is not None and name and name not in (*study.covariates, *table):
+        return replace(study, covariates=study.covariates.assign(**{name: table.index}))
+    return study
+
+
+def _covariate_names(arguments: Namespace) -> list[str]:
+    terms, offsets = design.parse(split_formula(arguments.formula)[1])
+    names = design.names_in([*design.factor_codes(terms), *offsets])
+    return [*names, arguments.offset, arguments.exposure, arguments.groups]
