@@ -32,13 +32,14 @@ def make_parser() -> argparse.ArgumentParser:
         "table",
         type=Path,
         metavar="TABLE",
-        help="counts: CSV, TSV, xlsx, BIOM, .qza, mothur's .shared, .h5ad, or from Bracken or Kraken; also gzipped",
+        help="counts: CSV, TSV, xlsx, BIOM, .qza, mothur's .shared, .h5ad, or from Bracken or "
+        "Kraken; also gzipped",
     )
     fit.add_argument(
         "--formula",
         required=True,
-        help='such as "first:last ~ depth + season". "counts ~ depth" takes every species of TABLE, '
-        'and "counts - name ~ depth" all but one',
+        help='such as "first:last ~ depth + season". "counts ~ depth" takes every species of '
+        'TABLE, and "counts - name ~ depth" all but one',
     )
     fit.add_argument(
         "--out", required=True, type=Path, metavar="DIR", help="folder for the results"

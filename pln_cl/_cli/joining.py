@@ -63,15 +63,16 @@ def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -
         warn(
             f"The files are joined on their row numbers, because the names in {ours[0].column!r} "
             f"({listing(ours[0].names, 2)}) and in {theirs[0].column!r} "
-            f"({listing(theirs[0].names, 2)}) do not match. That is right only if their rows are in "
-            "the same order.",
+            f"({listing(theirs[0].names, 2)}) do not match. That is right only if their rows are "
+            "in the same order.",
             ValueWarning,
         )
     renamed = not other.names.equals(covariates.index) or one.column in study.table
     if not first_columns and renamed:
         warn(
-            f"The sites are matched by {_describe(one)} of {arguments.table} and {_describe(other)} "
-            f"of {arguments.covariates}, as the first columns do not both name them.",
+            f"The sites are matched by {_describe(one)} of {arguments.table} and "
+            f"{_describe(other)} of {arguments.covariates}, as the first columns do not both name "
+            "them.",
             ValueWarning,
         )
     return one, other

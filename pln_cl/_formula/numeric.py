@@ -49,7 +49,7 @@ def input_gaps(variables: Mapping[str, Any], codes: Iterable[str], n_rows: int) 
     """Return the rows in which a piece of code is given a missing value."""
     gaps = np.zeros(n_rows, dtype=bool)
     for name in names_in(code for code in codes if not _HANDLES_GAPS.search(code)):
-        if np.ndim(variables.get(name)) == 1:
+        if name in variables and np.ndim(variables[name]) == 1:
             gaps |= np.asarray(pd.isna(variables[name]))
     return gaps
 

@@ -63,7 +63,10 @@ def _fault(node: Any, numeric: set[str]) -> str | None:
             f"the power, write I({one}**{power})."
         )
     if node.type in ("*", ":") and one and one == other:
-        return f"In a formula, {one}{node.type}{one} is {one} alone. For the square, write I({one}**2)."
+        return (
+            f"In a formula, {one}{node.type}{one} is {one} alone. For the square, write "
+            f"I({one}**2)."
+        )
     if node.type == "/" and one in numeric and other in numeric:
         return (
             f"In a formula, {one}/{other} is {one} + {one}:{other}, with their product. For the "

@@ -193,11 +193,11 @@ class _LeftSide:
 
 def _without(part: _Part, labels: list[str], gone: set[str]) -> _Part:
     kept = [place for place, label in enumerate(labels) if label not in gone]
-    if isinstance(part, list) or not kept:
+    if isinstance(part, list):
         return [part[place] for place in kept]
+    if len(kept) in (0, len(labels)):
+        return part if kept else []
     code, value = part
-    if len(kept) == len(labels):
-        return part
     frame = _as_columns(value, code).iloc[:, kept]
     return code, frame if is_labelled(value) else _ByPosition(frame)
 

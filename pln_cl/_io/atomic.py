@@ -32,7 +32,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _keep_access(earlier: os.stat_result, path: Path) -> None:
-    """Give a file the owners and the mode of the one that it replaces, as far as that is allowed."""
+    """Give a file the owners and the mode of the one that it replaces, where that is allowed."""
     mode = stat.S_IMODE(earlier.st_mode)
     if hasattr(os, "chown"):
         for owners in ((-1, earlier.st_gid), (earlier.st_uid, -1)):

@@ -81,7 +81,8 @@ def gaps_may_be_zeros(values: Array, gaps: Array) -> bool:
 def settle_blanks(table: pd.DataFrame, blanks: Array | None, blank: str | None) -> pd.DataFrame:
     """Fill in, keep or question the empty cells of those columns that could be counts."""
     if blanks is not None and blanks.any():
-        places = np.flatnonzero([dtype.kind == "f" for dtype in table.dtypes] & blanks.any(axis=0))
+        are_floats = np.array([dtype.kind == "f" for dtype in table.dtypes])
+        places = np.flatnonzero(are_floats & blanks.any(axis=0))
         values = table.iloc[:, places].to_numpy(dtype=float)
         countable = (is_count(values) | np.isnan(values)).all(axis=0)
         places, values = places[countable], values[:, countable]

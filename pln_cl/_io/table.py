@@ -37,7 +37,7 @@ def read_table(
 
     In text, the encoding (UTF-8, UTF-16 or Windows-1252), the separator, the decimal mark and the
     header's line are detected. Blank rows and the padding around cells are removed. An empty cell,
-    ``NA``, ``NaN`` and ``#N/A`` are missing; ``None`` is a level among text, or among a few numbers.
+    ``NA``, ``NaN`` and ``#N/A`` are missing; ``None`` is a level among text or a few numbers.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ def free_memory() -> float:
 
 def _room_in_groups() -> Iterator[int]:
     """Yield what is left under each limit: that of the process's own group, and each parent's."""
-    own = {}
+    own: dict[str, str] = {}
     for line in _read(_MEMBERSHIP).splitlines():
         _, controllers, path = line.split(":", 2)
         own |= dict.fromkeys(controllers.split(","), path.lstrip("/"))
