@@ -67,3 +67,13 @@ def test_offline_it_says_where_to_put_the_file(server, tmp_path, monkeypatch):
     (tmp_path / "barents.rda").write_bytes(b"wrong")
     with pytest.raises(ValueError, match="wrong SHA-256"):
         datasets.load_barents()
+
+
+def test_a_stalled_connection_times_out(server, monkeypatch):
+    monkeypatch.delenv("PLN_CL_DATA", raising=False)
+    monkeypatch.setattr(datasets, "_TIMEOUT", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        port = silent.getsockname()[1]
+        monkeypatch.setattr(datasets, "_BARENTS_URL", f"http://127.0.0.1:{port}/x")
+        with pytest.raises(OSError, match="timed out"):
+            datasets.load_barents()

@@ -62,7 +62,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
 
 def text_grid(text: str) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text[:4096]:
+    if 50 * text[:4096].count("\x00") > len(text[:4096]):
         raise ValueError("it is not text, nor in a format that is known. Save it as CSV or TSV.")
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's hint
     text = text[declared.end() - 1 :] if declared else text

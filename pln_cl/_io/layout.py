@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from pln_cl._io.numbers import MISSING
 from pln_cl._utils.messages import listing, show
 
 TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+_MOST_TITLES = 20
 
 
 def find_cells(grid: Grid, top: int | None = None) -> pd.DataFrame:
@@ -50,6 +53,16 @@ def find_cells(grid: Grid, top: int | None = None) -> pd.DataFrame:
         )
     names = pd.Index([names[0].removeprefix("#").strip(), *names[1:]])
     return pd.DataFrame(values[:, used], lines, names, dtype=object)
+
+
+def known_header(grid: Grid, matches: Callable[[list[str]], Any]) -> int | None:
+    """Return the place of a format's header, which users may have put titles above.
+
+    ``matches`` is given a row's first cells, in lower case.
+    """
+    rows = itertools.islice(grid.rows.values(), _MOST_TITLES)
+    starts = ([as_text(cell).lower() for cell in row[:4]] for row in rows)
+    return next((place for place, start in enumerate(starts) if matches(start)), None)
 
 
 def row_names(column: pd.Series, what: str = "the first column", advice: str = "") -> pd.Index:

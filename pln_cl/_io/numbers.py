@@ -75,6 +75,17 @@ def parse(cell: Any, decimal: str) -> float | None:
     return None
 
 
+def not_numbers(cells: pd.Series) -> pd.Series:
+    """Return the cells that keep a column from being numbers."""
+    for is_word in (
+        lambda cell: all(parse(cell, mark) is None for mark in _OTHER),
+        lambda cell: cell not in MISSING and str(cell).lower() in _MISSING_NUMBER,
+    ):
+        if len(words := cells[cells.map(is_word).astype(bool)]):
+            return words
+    return cells[cells != ""]
+
+
 def _words(column: pd.Series) -> pd.Series:
     return column.map(as_text).where(~column.isin(MISSING))
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._io.cells import Grid, as_text
+from pln_cl._io.cells import Grid
 from pln_cl._io.counts import count_table
 from pln_cl._io.formats.plain import species_in_rows
-from pln_cl._io.layout import find_cells
+from pln_cl._io.layout import find_cells, known_header
 from pln_cl._io.lineages import find_taxonomy
 from pln_cl._io.numbers import typed
 from pln_cl._io.study import Request, Study
@@ -64,10 +64,11 @@ def from_table(table: Any) -> Study:
 
 
 def read_text(grid: Grid, request: Request) -> Study | None:
-    first, second, *_ = [*(as_text(row[0]) for row in grid.rows.values()), ""]
-    if first.lower().startswith("# constructed from biom file") and _CORNER.fullmatch(second):
-        return species_in_rows(find_cells(grid, top=1), grid.separator, request)
-    return None
+    mark = known_header(grid, lambda start: start[0].startswith("# constructed from biom file"))
+    top = known_header(grid, lambda start: _CORNER.fullmatch(start[0]))
+    if mark is None or top != mark + 1:
+        return None
+    return species_in_rows(find_cells(grid, top), grid.separator, request)
 
 
 def _metadata(table: Any, axis: str, names: pd.Index) -> pd.DataFrame:

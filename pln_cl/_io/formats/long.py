@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.layout import find_cells
 from pln_cl._io.lineages import RANKS, find_taxonomy
-from pln_cl._io.numbers import MISSING, parse, typed
+from pln_cl._io.numbers import MISSING, not_numbers, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import check_shape
 from pln_cl._utils.messages import listing, show, suggestion, warn
@@ -47,6 +47,7 @@ def read(grid: Grid, request: Request) -> Study:
     for name, unnamed in {**(names[keys] == ""), species: ~listed & (counts > 0)}.items():
         if unnamed.any():
             raise ValueError(f"line {unnamed.idxmax()} has no {name!r}. Fill it in on each row.")
+        _warn_if_alike(names[name])
 
     if names[listed].duplicated().any():
         keys.append(_visit_column(cells[listed], keys, species, list(values)))
@@ -98,13 +99,24 @@ def advice_if_long(table: pd.DataFrame) -> str:
 
 def _counts(column: pd.Series, cells: pd.Series) -> pd.Series:
     if column.dtype.kind not in "if":
-        words = cells[[parse(cell, ".") is None or cell == "None" for cell in cells]]
-        words = words if len(words) else cells
+        words = not_numbers(cells)
         raise ValueError(
             f"line {words.index[0]} has {show(words.iloc[0])} as its {column.name!r}, which is not "
             "a count. The order in long is site, species, count."
         )
     return column
+
+
+def _warn_if_alike(names: pd.Series) -> None:
+    """Warn of a name typed in two ways, each of which would get zeros where the other is used."""
+    distinct = names.drop_duplicates()
+    alike = distinct.str.casefold().str.replace(r"[\s_]+", " ", regex=True).str.strip(" .")
+    if alike.duplicated().any():
+        warn(
+            f"{names.name!r} has {listing(distinct[alike.duplicated(keep=False)])}, which differ "
+            "only in case or spacing. Spell them alike, unless they are distinct.",
+            ValueWarning,
+        )
 
 
 def _group(names: pd.DataFrame) -> Array:

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+import re
+
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import plain
-from pln_cl._io.layout import find_cells, row_names
-from pln_cl._io.numbers import typed
+from pln_cl._io.layout import find_cells, known_header, row_names
+from pln_cl._io.numbers import parse, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
 
+_SHARED = re.compile(r"label group num\w+ .+")
+
 
 def read_shared(grid: Grid, request: Request) -> Study | None:
-    header, *body = grid.rows.values()
-    start = [as_text(cell).lower() for cell in header[:3]]
-    if len(header) < 4 or start[:2] != ["label", "group"] or not start[2].startswith("num"):
+    top = known_header(grid, lambda start: _SHARED.fullmatch(" ".join(start)))
+    if top is None:
         return None
+    header, *body = list(grid.rows.values())[top:]
     labels = list(dict.fromkeys(as_text(row[0]) for row in body if row[0] != header[0]))
     if len(labels) > 1:
         raise ValueError(
             f"it is a mothur shared file with a table for each of the labels {listing(labels)}. "
             "Keep the rows of one, as make.shared does with label=."
         )
-    cells = find_cells(grid, top=0)
+    cells = find_cells(grid, top)
     sites, counts = row_names(cells.iloc[:, 1], "the column Group"), cells.iloc[:, 3:]
     for line, stated in cells.iloc[:, 2].items():
-        if as_text(stated) != str(counts.shape[1]):
+        if parse(stated, ".") != counts.shape[1]:
             raise ValueError(
                 f"line {line} gives {cells.columns[2]} as {stated}, but has {counts.shape[1]} "
                 "counts. If you have added or removed OTUs, correct that column."

@@ -9,32 +9,32 @@ import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.plain import species_in_rows
-from pln_cl._io.layout import find_cells
+from pln_cl._io.layout import find_cells, known_header
 from pln_cl._io.lineages import RANKS, from_lineages, parents
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
 
+_BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
 _TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
 
 
 def read_bracken(grid: Grid, request: Request) -> Study | None:
-    header = [as_text(cell) for cell in next(iter(grid.rows.values()))]
-    paired = any(name.endswith(("_num", "_frac")) for name in header)
-    if header[:3] != ["name", "taxonomy_id", "taxonomy_lvl"] or not paired:
+    top = known_header(grid, lambda start: _BRACKEN.fullmatch(" ".join(start)))
+    if top is None:
         return None
-    cells = find_cells(grid, top=0)
-    samples = [name for name in cells.columns if name.endswith("_num")]
+    cells = find_cells(grid, top)
+    samples = [name for name in cells.columns if name.lower().endswith("_num")]
     if not samples:
         raise ValueError("it holds Bracken's proportions only. Keep the columns that end in _num.")
-    levels = cells["taxonomy_lvl"].map(as_text).unique()
+    levels = cells.iloc[:, 2].map(as_text).unique()
     if len(levels) > 1:
         raise ValueError(
             f"it mixes Bracken's levels {listing(levels)}, which count the same reads. Keep one."
         )
-    names = cells["name"].map(as_text)
-    with_id = names + " (" + cells["taxonomy_id"].map(as_text) + ")"
-    counts = cells[samples].set_axis([name.removesuffix("_num") for name in samples], axis=1)
+    names = cells.iloc[:, 0].map(as_text)
+    with_id = names + " (" + cells.iloc[:, 1].map(as_text) + ")"
+    counts = cells[samples].set_axis([name[: -len("_num")] for name in samples], axis=1)
     unique = names.mask(names.duplicated(keep=False), with_id).astype(object)
     study = species_in_rows(pd.concat([unique, counts], axis=1), grid.separator, request)
     letter = levels[0].lower()

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import plain
 from pln_cl._io.layout import find_cells
-from pln_cl._io.numbers import parse
+from pln_cl._io.numbers import not_numbers, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import Refusal, check_room, damaged
 from pln_cl._utils.messages import listing, show, warn
@@ -58,7 +58,9 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     rows = {line: row for line, row in grid.rows.items() if line not in comments}
     if len(rows) < 2 or request.transpose:
         return None
-    top = min(rows)
+    # The directives stand right under the header, whatever is above it.
+    top = max((n for n in rows if n < min(directives.values(), default=0)), default=min(rows))
+    rows = {line: row for line, row in rows.items() if line >= top}
     header = rows[top]
     certain = bool(directives) or firsts[top] in ("#SampleID", "#Sample ID", "sample-id")
     # Other tables have a column called id too, and may have names such as #12 in it.
@@ -119,8 +121,7 @@ def _with_types(
         table[name] = words.astype(pd.CategoricalDtype(_in_order(words))) if numbered else words
     for name in (name for name, kind in types.items() if kind == "numeric"):
         if table[name].dtype.kind not in "if":
-            numbers = cells[name].map(lambda cell: parse(cell, request.decimal or "."))
-            wrong = cells[name][numbers.isna() & (cells[name] != "")]
+            wrong = not_numbers(cells[name])
             raise ValueError(
                 f"#q2:types says that {name!r} is numeric, but line {wrong.index[0]} has "
                 f"{show(wrong.iloc[0])}. Leave a missing value empty."
