@@ -18,13 +18,15 @@ from pln_cl._io.unpacking import Refusal
 from pln_cl._utils.messages import suggestion
 
 # An apostrophe inside a word, as in Pallas's, opens no quotation.
-_TOKEN = re.compile(r"""(?<!\w)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|.""", re.DOTALL)
+_TOKEN = re.compile(r"""(?<!\w)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|\w+|.""", re.DOTALL)
 _GROUP = re.compile(r"(cbind\s*)?\((.*)\)", re.DOTALL)
 _MOST_HYPHENS = 12  # in a name that is subtracted without quotes, or that a subtraction follows
 
 
 def split_outside(text: str, separators: str) -> list[str]:
     """Split at the separators that stand outside quotes and brackets."""
+    if not any(separator in text for separator in separators):
+        return [text]
     parts, depth = [""], 0
     for token in _TOKEN.findall(text):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
@@ -158,6 +160,8 @@ class _LeftSide:
             head = "-".join(pieces[:cut]).strip()
             try:
                 span = self._columns.span(head)
+                if span is None and cut > 1:  # only a column's name can hold a hyphen
+                    continue
                 last = self._single(head) if span is None else [list(span)]
             except ValueError:
                 continue

@@ -154,11 +154,12 @@ def _in_zone(times: pd.DatetimeIndex, zone: str, written: list[Any]) -> pd.Datet
     """Restore a time zone from its printed form. If it is unknown here, the instants are kept."""
     named = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", zone)
     offsets = {time.utcoffset() for time in written if time is not None}
-    candidates: list[Any] = [f"dateutil/{named[1]}"] if named else [zone]
+    candidates: list[Any] = [f"dateutil/{named[1]}", named[1]] if named else [zone]
     candidates += [datetime.timezone(*offsets)] if len(offsets) == 1 else []
     for candidate in candidates:
-        with suppress(LookupError, ValueError, TypeError, OSError):
+        with suppress(LookupError, ValueError, TypeError, OSError, AttributeError):
             if (local := times.tz_convert(candidate)).tz is not None:
+                local.tz_localize(None)  # fails if pandas cannot work with this dateutil
                 return local
     return times
 

@@ -82,6 +82,9 @@ def are_lineages(names: Iterable[Any]) -> bool:
 
 def parents(names: Iterable[Any]) -> Array:
     """Return the place of the longest other lineage that each one continues, or -1."""
+    names = list(names)
+    if not _SEPARATOR.search("".join(map(str, names))):
+        return np.full(len(names), -1)
     paths = [
         tuple(part.strip() for part in _SEPARATOR.split(name.rstrip("; ")))
         if isinstance(name, str)

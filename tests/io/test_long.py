@@ -10,7 +10,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl import PLN, read_table
 
 LONG = ("site", "species", "count")
-TEXT = "site,depth,species,count\n01,1.5,cod,3\n01,1.5,bib,1\nB,2,cod,7\nC,4,bib,2\nC,4,cod,5\nB,2,bib,1\n"
+TEXT = (
+    "site,depth,species,count\n01,1.5,cod,3\n01,1.5,bib,1\n"
+    "B,2,cod,7\nC,4,bib,2\nC,4,cod,5\nB,2,bib,1\n"
+)
 VISITS = "site,visit,species,count\nA,1,cod,3\nA,2,cod,4\nA,2,bib,1\nB,1,bib,2\n"
 
 

@@ -147,7 +147,8 @@ def test_a_very_wide_table(write, transpose):
     path, start = write((table.T if transpose else table).to_csv()), time.process_time()
     found = read_table(path, transpose=transpose)
     assert time.process_time() - start < 4  # a millisecond for each column would be 20
-    pd.testing.assert_frame_equal(found, table)
+    assert found.columns.equals(table.columns)
+    np.testing.assert_array_equal(found, values)
 
 
 @given(

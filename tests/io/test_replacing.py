@@ -35,7 +35,10 @@ def test_the_mode_is_kept(write, mode):
     ids=str,
 )
 def test_times_keep_their_zone(tmp_path, zone):
-    times = pd.date_range("2021-01-01", periods=4, freq="60D", tz=zone, name="when")
+    try:
+        times = pd.date_range("2021-01-01", periods=4, freq="60D", tz=zone, name="when")
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zone files")
     archive.write(tmp_path / "fit", {"index": times, "column": pd.Series(times)}, 1)
     found = archive.read(tmp_path / "fit", 1)[0]
     for values in found.values():

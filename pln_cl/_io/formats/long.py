@@ -83,7 +83,7 @@ def advice_if_long(table: pd.DataFrame) -> str:
     numbers = table.head(1000).apply(pd.to_numeric, errors="coerce")
     counts = [name for name in table if (numbers[name] % 1 == 0).mean() > 0.9]
     labels = [name for name in table if 1 < table[name].nunique() <= len(table) / 1.5]
-    words = [name for name in labels if numbers[name].isna().all()]
+    words = [name for name in labels if numbers[name].isna().mean() > 0.5]
     count = [*filter(_COUNT.fullmatch, counts), *(counts[-1:] if table.shape[1] == 3 else [])]
     species = [*filter(_SPECIES.fullmatch, labels if count else words), *words[-1:] * bool(count)]
     for taxon, number in itertools.product(species[:1], count[:1] or counts[-1:]):
