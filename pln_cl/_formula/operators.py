@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._utils.messages import warn
 
 _QUOTED = re.compile(r""" "[^"]*" | '[^']*' """, re.VERBOSE)
-_SIGN = re.compile(r"[-+*/:]")
+_SIGN = re.compile(r"[\w)] ?[-+*/:]+ ?\w")
 
 
 def check_meaning(right: str, columns: Iterable[str], info: patsy.DesignInfo) -> None:

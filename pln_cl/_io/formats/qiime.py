@@ -70,7 +70,9 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     _report_commented_out(
         grid, [n for n in hashed if n > top and n not in directives.values()], top
     )
-    if certain:
+    # Empty cells at a row's end may be left off. In a table of counts, that is a file cut short.
+    has_text = any(parse(cell, ".") is None for cell in rows[max(rows)][1:])
+    if directives or (certain and has_text):
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)
 
@@ -126,7 +128,8 @@ def _with_types(
                 f"#q2:types says that {name!r} is numeric, but line {wrong.index[0]} has "
                 f"{show(wrong.iloc[0])}. Leave a missing value empty."
             )
-    return replace(study, table=table, blanks=None)
+    assert study.blanks is not None
+    return replace(study, table=table, blanks=study.blanks & ~table.columns.isin(factors))
 
 
 def _in_order(words: pd.Series) -> list[str]:
