@@ -175,6 +175,16 @@ def test_biom_that_contradicts_itself(write, changes, message):
         read_table(write(biom_json(**changes)))
 
 
+@pytest.mark.parametrize(("name", "group"), [("biom_hdf5", "sample/matrix"), ("h5ad", "X")])
+@pytest.mark.parametrize("array", ["indices", "indptr"])
+def test_an_index_that_points_outside_the_table(write, make, name, group, array):
+    path = write(make(name))
+    with pytest.importorskip("h5py").File(path, "r+") as file:
+        file[group][array][1] = 10**8
+    with pytest.raises(ValueError, match="damaged"):
+        read_table(path)
+
+
 @pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress])
 def test_compressed_text(write, compress, monkeypatch):
     pd.testing.assert_frame_equal(read_table(write(compress(COUNTS.to_csv().encode()))), COUNTS)

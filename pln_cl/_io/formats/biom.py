@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pln_cl._io.cells import Grid
 from pln_cl._io.counts import count_table
@@ -47,15 +48,17 @@ def read_hdf5(file: Any) -> Study:
         from biom import Table
 
     with damaged("BIOM file"):
-        check_shape(len(file["observation/ids"]), len(file["sample/ids"]))
+        shape = len(file["observation/ids"]), len(file["sample/ids"])
+        check_shape(*shape)
+        if all(shape):
+            # The library trusts the indices, and a wrong one would crash the interpreter.
+            parts = (file[f"sample/matrix/{name}"][()] for name in ("data", "indices", "indptr"))
+            sparse.csc_array(tuple(parts), shape).check_format(full_check=True)
         table = Table.from_hdf5(file)
     return from_table(table)
 
 
 def from_table(table: Any) -> Study:
-    with damaged("BIOM table"):
-        # scipy trusts the indices, and would write outside the array.
-        table.matrix_data.tocsr().check_format(full_check=True)
     counts = count_table(table.matrix_data.T, table.ids("sample"), table.ids("observation"))
     about_sites = _metadata(table, "sample", counts.index)
     covariates = typed(about_sites.map(_cell).astype(object), ".", None)

@@ -66,7 +66,8 @@ def _raw_counts(data: Any) -> Any:
 
 def _holds_counts(matrix: Any) -> bool:
     if sparse.issparse(matrix):
-        with damaged("sparse matrix"):  # scipy trusts the indices
-            getattr(matrix, "check_format", bool)(True)
+        if matrix.format in ("csr", "csc"):
+            with damaged("sparse matrix"):  # scipy trusts the indices, and would crash
+                matrix.check_format(full_check=True)
         matrix = matrix.tocoo().data
     return bool(is_count(np.nan_to_num(np.asarray(matrix, dtype=float))).all())
