@@ -9,7 +9,7 @@ from pathlib import Path
 from pln_cl._version import __version__
 
 # Spelt out, as the methods' own list would import scipy before --help could answer.
-METHODS = ("isem", "isem-plain", "vem")
+METHODS = ("isem", "isem-plain", "vem", "quadrature")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -20,12 +20,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pln_cl {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="fit the bundled oaks table and print its summary")
+    commands.add_parser("demo", help="fit the bundled oaks table, and print its tests and summary")
     fit = commands.add_parser(
         "fit",
         help="fit a table and write the results",
-        description="Print the summary, and write coefficients.csv, correlations.csv, terms.csv, "
-        "fit.pln and report.html.",
+        description="Print the summary, and write species.csv (which species each term affects), "
+        "terms.csv, coefficients.csv, correlations.csv, fit.pln and report.html.",
         allow_abbrev=False,
     )
     fit.add_argument(
@@ -104,10 +104,14 @@ def make_parser() -> argparse.ArgumentParser:
         help="estimate the exposure from the counts, before any are added up or left out",
     )
     model.add_argument(
-        "--block-size", type=_block_size, default="auto", metavar="K", help="a number, auto or full"
+        "--block-size",
+        type=_block_size,
+        default="auto",
+        metavar="K",
+        help="a number, auto or full. 1 fits each species alone: fast, but with no correlations",
     )
     model.add_argument("--method", choices=METHODS, default="isem")
-    model.add_argument("--cov-type", help="model (the default), sandwich or cluster")
+    model.add_argument("--cov-type", help="model (the default), sandwich, robust or cluster")
     model.add_argument(
         "--groups", metavar="COLUMN", help="each site's cluster; implies --cov-type cluster"
     )

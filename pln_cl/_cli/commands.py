@@ -12,6 +12,7 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._cli.naming import relabelled
 from pln_cl._cli.output import check_folder, write_results
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
@@ -55,9 +56,21 @@ def _explain(error: Exception) -> str:
 def _demo() -> str:
     formula = "f_OTU_1:f_OTU_6 + E_alphitoides ~ scale(distTOground) + orientation"
     results = PLN.from_formula(formula, load_oaks(), exposure="fungal_reads").fit()
-    return (
-        "Seven fungi on 116 oak leaves (Jakuschkin et al. 2016).\n\n"
-        f"{results.summary()}\n\nDoes a term affect any species?\n{results.wald_test_terms()}"
+    tests = results.species_tests()
+    overall = (
+        f"{term}: p = {results.permutation_test(term).pvalue:.3g}"
+        for term in tests.index.unique("term")
+    )
+    columns = ["coef", "lower", "upper", "pvalue", "pvalue_adj"]
+    return "\n".join(
+        [
+            "Seven fungi on 116 oak leaves (Jakuschkin et al. 2016).",
+            "\nDoes a term affect any species? (permutation_test)",
+            *overall,
+            "\nWhich species? (species_tests)",
+            tests[columns].to_string(float_format="{:.3g}".format),
+            f"\n{results.summary()}",
+        ]
     )
 
 
@@ -88,7 +101,8 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     )
     if not results.converged:
         raise ValueError("The fit did not converge, so nothing was written.")
+    intercept = not arguments.slopes_only
     write_results(
-        results, arguments.out, arguments.alpha, adjust, not arguments.slopes_only, raised
+        results, arguments.out, arguments.alpha, adjust, intercept, raised, prepared.names
     )
-    return results.summary(arguments.alpha).as_text()
+    return relabelled(results, prepared.names).summary(arguments.alpha).as_text()

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from pln_cl._cli.naming import relabelled, with_taxa
 from pln_cl._cli.report import html_report
 from pln_cl._cli.tables import has_pairs, term_table
 from pln_cl._io.atomic import replacing
@@ -44,17 +47,23 @@ def write_results(
     adjust: str | None,
     intercept: bool,
     raised: list[str],
+    names: Mapping[Any, str] | None = None,
 ) -> None:
+    """Write the files. ``names`` has the taxon's name for each species that is only a code."""
+    names = names or {}
     species = results.species_tests(alpha=alpha, adjust=adjust)
     terms = term_table(results, species.index.unique("term"))
     texts = {
-        "species.csv": _csv(species),
-        "terms.csv": _csv(terms),
-        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept)),
+        "species.csv": _csv(species, names),
+        "terms.csv": _csv(terms, names),
+        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept), names),
     }
     if has_pairs(results):
-        texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust))
-    texts["report.html"] = html_report(results, species, terms, alpha, adjust, raised)
+        texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust), names)
+    shown = relabelled(results, names)
+    labels = dict(zip(results.model.species, shown.model.species, strict=True))
+    species = species.rename(index=labels, level="species")
+    texts["report.html"] = html_report(shown, species, terms, alpha, adjust, raised)
     folder.mkdir(parents=True, exist_ok=True)
     check_folder(folder)
     with ExitStack() as stack:
@@ -70,8 +79,8 @@ def write_results(
         (folder / name).unlink(missing_ok=True)
 
 
-def _csv(table: pd.DataFrame) -> str:
-    flat = table.reset_index()
+def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
+    flat = with_taxa(table, names).reset_index()
     for name in table.index.names:
         flat[name] = [spreadsheet_text(str(label)) for label in flat[name]]
     return flat.to_csv(index=False, lineterminator="\n")

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._inputs.frames import as_floats, as_frame, first_cell, is_labelled, match_rows
+from pln_cl._inputs.frames import (
+    as_floats,
+    as_frame,
+    first_cell,
+    is_labelled,
+    match_rows,
+    unwrapped,
+)
 from pln_cl._inputs.offsets import compact, log_offset, per_cell
 from pln_cl._inputs.plausibility import check_counts
 from pln_cl._inputs.size import check_table
@@ -48,6 +55,7 @@ class Dataset:
 def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str) -> Dataset:
     """Check and align the arguments of PLN."""
     check_choice("missing", missing, ("drop", "raise"))
+    endog = unwrapped(endog)
     check_table(endog)
     counts = as_frame(endog, "endog", "y")
     labelled = [value for value in (endog, exog, offset, exposure) if is_labelled(value)]

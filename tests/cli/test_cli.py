@@ -8,7 +8,14 @@ import pytest
 import pln_cl
 from pln_cl._cli import main, output
 
-FILES = {"coefficients.csv", "correlations.csv", "terms.csv", "fit.pln", "report.html"}
+FILES = {
+    "species.csv",
+    "coefficients.csv",
+    "correlations.csv",
+    "terms.csv",
+    "fit.pln",
+    "report.html",
+}
 
 
 @pytest.fixture
@@ -30,7 +37,8 @@ def test_demo_runs_outside_the_checkout(tmp_path):
         [sys.executable, "-m", "pln_cl", "demo"], cwd=tmp_path, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "")
-    assert "CL-BIC" in done.stdout
+    places = [done.stdout.index(part) for part in ("permutation_test", "species_tests", "CL-BIC")]
+    assert places == sorted(places)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +64,9 @@ def test_fit_matches_the_library(run, fitted, tmp_path, files):
     np.testing.assert_allclose(
         pd.read_csv("out/run/correlations.csv").coef, fitted.corr_table().coef
     )
+    np.testing.assert_allclose(
+        pd.read_csv("out/run/species.csv").pvalue, fitted.species_tests().pvalue
+    )
     np.testing.assert_allclose(pln_cl.load("out/run/fit.pln").params, fitted.params)
 
 
@@ -65,7 +76,7 @@ def test_names_stay_text(run, data, tmp_path):
     assert pd.read_csv("out/run/correlations.csv").species_1[0] == "'=cmd|x"
     report = (tmp_path / "out/run/report.html").read_text(encoding="utf-8")
     assert "&lt;img src=x&gt;" in report
-    assert report.count("<img") == report.count('src="data:image/png') == 5
+    assert report.count("<img") == report.count('src="data:image/png') == 6
 
 
 @pytest.mark.parametrize(

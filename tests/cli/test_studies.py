@@ -188,8 +188,9 @@ def test_help_needs_nothing_heavy():
 
 def test_a_report_under_a_notebooks_backend(data):
     """It also counts what was left out, and names the taxa."""
-    data[["a", "b"]].assign(never=0).rename(columns={"a": "4b5e"}).to_csv("counts.csv")
-    Path("taxonomy.tsv").write_text("4b5e\tg__Vibrio; s__<i>\nb\tg__Bacillus;\nnever\tg__X;\n")
+    code = "4b5e" * 8
+    data[["a", "b"]].set_axis([code, "x"], axis=1).assign(never=0).to_csv("counts.csv")
+    Path("taxonomy.tsv").write_text(f"{code}\tg__Vibrio; s__<i>\nx\tg__Bacillus;\nnever\tg__X;\n")
     options = ["--covariates", "sites.csv", "--taxonomy", "taxonomy.tsv"]
     done = subprocess.run(
         [sys.executable, "-m", "pln_cl", *command("counts.csv", "counts ~ depth", options)],
@@ -201,6 +202,12 @@ def test_a_report_under_a_notebooks_backend(data):
     report = Path("out/report.html").read_text(encoding="utf-8")
     assert "Left out 1 of 3 species" in done.stderr
     assert "Left out 1 of 3 species" in report
+    assert "Vibrio &lt;i&gt; (4b5e4b5e)" in report
+    assert "Bacillus (x)" in done.stdout
+    named = pd.read_csv("out/species.csv", index_col="species").taxon
+    assert named.to_dict() == {code: "Vibrio <i>", "x": "Bacillus"}
+    assert pd.read_csv("out/correlations.csv").taxon_2.tolist() == ["Bacillus"]
+    assert pln_cl.load("out/fit.pln").model.species.tolist() == [code, "x"]
 
 
 @pytest.mark.parametrize(
@@ -250,7 +257,8 @@ def test_one_survey_in_awkward_files(external, monkeypatch, table, formula, opti
         (
             "mothur/mothur_example.shared",
             "drug",
-            "--covariates mothur_example.design --taxonomy mothur_example.cons.taxonomy --rank class",
+            "--covariates mothur_example.design --taxonomy mothur_example.cons.taxonomy "
+            "--rank class",
             "os",
             100,
         ),
