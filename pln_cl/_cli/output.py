@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from pln_cl._cli.naming import relabelled, with_taxa
 from pln_cl._cli.report import html_report
+from pln_cl._cli.tables import has_pairs, term_table
 from pln_cl._io.atomic import replacing
 from pln_cl._results.render import spreadsheet_text
 from pln_cl._results.results import PLNResults
 
-_FILES = ("coefficients.csv", "correlations.csv", "terms.csv", "fit.pln", "report.html")
+_FILES = (
+    "species.csv",
+    "coefficients.csv",
+    "correlations.csv",
+    "terms.csv",
+    "fit.pln",
+    "report.html",
+)
 
 
 def check_folder(folder: Path) -> None:
@@ -36,27 +47,40 @@ def write_results(
     adjust: str | None,
     intercept: bool,
     raised: list[str],
+    names: Mapping[Any, str] | None = None,
 ) -> None:
-    terms = results.wald_test_terms().table
+    """Write the files. ``names`` has the taxon's name for each species that is only a code."""
+    names = names or {}
+    species = results.species_tests(alpha=alpha, adjust=adjust)
+    terms = term_table(results, species.index.unique("term"))
     texts = {
-        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept)),
-        "correlations.csv": _csv(results.corr_table(alpha, adjust)),
-        "terms.csv": _csv(terms),
-        "report.html": html_report(results, terms, alpha, adjust, raised),
+        "species.csv": _csv(species, names),
+        "terms.csv": _csv(terms, names),
+        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept), names),
     }
+    if has_pairs(results):
+        texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust), names)
+    shown = relabelled(results, names)
+    labels = dict(zip(results.model.species, shown.model.species, strict=True))
+    species = species.rename(index=labels, level="species")
+    texts["report.html"] = html_report(shown, species, terms, alpha, adjust, raised)
     folder.mkdir(parents=True, exist_ok=True)
     check_folder(folder)
     with ExitStack() as stack:
-        paths = {name: stack.enter_context(replacing(folder / name)) for name in _FILES}
+        paths = {
+            name: stack.enter_context(replacing(folder / name)) for name in (*texts, "fit.pln")
+        }
         results.save(paths["fit.pln"])
         for name, text in texts.items():
             # The byte-order mark makes Excel read accents rightly.
             marked = name.endswith(".csv") and not text.isascii()
             paths[name].write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
+    for name in set(_FILES) - set(paths):  # it would pass for a result of this fit
+        (folder / name).unlink(missing_ok=True)
 
 
-def _csv(table: pd.DataFrame) -> str:
-    flat = table.reset_index()
+def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
+    flat = with_taxa(table, names).reset_index()
     for name in table.index.names:
         flat[name] = [spreadsheet_text(str(label)) for label in flat[name]]
     return flat.to_csv(index=False, lineterminator="\n")

@@ -53,10 +53,6 @@ class CellScores(NamedTuple):
         np.multiply(self.sigma, scale, out=scores[:, k * d :])
         return scores
 
-    def total(self, design: Array) -> Array:
-        """(c, q): each block's score."""
-        return np.hstack([(self.mu @ design).reshape(len(self.mu), -1), self.sigma.sum(axis=2)])
-
 
 class Totals(NamedTuple):
     """The kernel's results for C blocks, summed over the sites and not weighted."""
@@ -110,23 +106,6 @@ class EStep:
         """Yield ``work(chunk, scores)`` for each chunk."""
         k = self.problem.blocks.shape[1]
         return self.map_cells(theta, lambda chunk, cells: work(chunk, CellScores.of(cells, k)))
-
-    def block_sums(
-        self, theta: Array, work: Callable[[CellScores, Array], tuple[Array, ...]]
-    ) -> tuple[Array, list[Array]]:
-        """Return each cell's ESS, and the arrays of ``work(scores, design)`` summed over sites."""
-        ess = np.empty(self.sampling.first_tile.shape)
-        sums: list[Array] = []
-
-        def run(chunk: Chunk, scores: CellScores) -> tuple[Array, ...]:
-            ess[chunk] = scores.ess
-            return work(scores, self.problem.design[chunk.sites])
-
-        for chunk, parts in self.map_scores(theta, run):
-            sums = sums or [np.zeros((len(ess), *part.shape[1:])) for part in parts]
-            for total, part in zip(sums, parts, strict=True):
-                total[chunk.blocks] += part
-        return ess, sums
 
     def totals(
         self, theta: Array, blocks: Array | None = None, observed: Array | None = None

@@ -18,8 +18,9 @@ def symmetric_root(sigma: Array) -> Array:
 
 
 def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
-    """(p, n): Gaussian vectors."""
-    return symmetric_root(sigma) @ rng.standard_normal((len(sigma), n_sites))
+    """(p, n): Gaussian vectors. A vector stands for a diagonal Sigma."""
+    normal = rng.standard_normal((len(sigma), n_sites))
+    return np.sqrt(sigma)[:, None] * normal if sigma.ndim == 1 else symmetric_root(sigma) @ normal
 
 
 def smooth_draw(mu: Array, sigma: Array, rng: np.random.Generator) -> Array:

@@ -24,7 +24,6 @@ from pln_cl._estimation.solvers.curvature import Curvature
 from pln_cl._estimation.solvers.newton import NewtonSystem
 from pln_cl._utils.typing import Array
 
-DBG = None
 _MEMORY = 4
 _LONGEST_SECANT = 0.3  # a longer step says little about the curvature where it ends
 _MAX_BACKTRACKS = 8
@@ -116,7 +115,6 @@ class Ascent:
             if totals is not None:
                 new = self._extrapolate(theta, stale, totals)
                 if self._gain(old, new) > 0:
-                    DBG and DBG(self, old, new, step, length, stale)
                     self._reach = np.inf if length == 1 else 2 * size
                     self._moved, self._observed = self._moved + sizes, observed
                     self._remember(old, new, size)
