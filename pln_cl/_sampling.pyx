@@ -157,7 +157,7 @@ cdef class Cells:
         # With many particles, the jump when the fit takes one step more should not be the main error.
         self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
-        self.n_results = 2 + 2 * k + k * (k + 1)
+        self.n_results = 2 + k + k * (k + 1)
 
         self.reserve(8 * k * k + 19 * k + (1 + LANES) * self.n_sums + (2 * k + 1) * VECS + 4)
         self.g.results = self.take(self.n_results)
@@ -191,9 +191,9 @@ cdef class Cells:
 
         Returns
         -------
-        ndarray of shape (n_blocks, 2 + 2 k + k (k + 1), n_sites)
+        ndarray of shape (n_blocks, 2 + k + k (k + 1), n_sites)
             Along axis 1: log p(y); the ESS; the score in mu; the score in
-            Sigma's upper triangle, by rows; A's upper triangle; K's diagonal.
+            Sigma's upper triangle, by rows; A's upper triangle.
         """
         cdef Py_ssize_t block, group, row
         result = np.empty((self.n_blocks, self.n_results, self.n_sites))
@@ -518,7 +518,6 @@ cdef class Cells:
             for b in range(k):
                 total = total + g.omega[a * k + b] * g.m[b] + g.K[a * k + b] * rho[b]
             t[a] = total * g.seen[a]
-            out[2 + k + 2 * n_pairs + a] = g.K[a * k + a]
         for a in range(k):
             for b in range(k):
                 total = splat(0)

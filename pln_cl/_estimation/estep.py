@@ -35,13 +35,12 @@ class CellScores(NamedTuple):
     mu: Array  # (c, k, n): the score in mu
     sigma: Array  # (c, k (k + 1) / 2, n): the score in Sigma's triangle
     precision: Array  # (c, k (k + 1) / 2, n): the triangle of A = inv(Sigma + inv(W))
-    gain: Array  # (c, k, n): the diagonal of K = A inv(W)
 
     @classmethod
     def of(cls, cells: _kernel.Cells, k: int) -> CellScores:
         out = cells.scores()
-        a, b, c = 2 + k, 2 + k + k * (k + 1) // 2, out.shape[1] - k
-        return cls(out[:, 0], out[:, 1], out[:, 2:a], out[:, a:b], out[:, b:c], out[:, c:])
+        a, b = 2 + k, 2 + k + k * (k + 1) // 2
+        return cls(out[:, 0], out[:, 1], out[:, 2:a], out[:, a:b], out[:, b:])
 
     def by_site(self, design: Array, scale: Array) -> Array:
         """(c, q, n): the paper's S_i^(b), each block's score at each site, times its scale."""

@@ -8,6 +8,12 @@
 # small part of its cost. Far from the maximum it is indefinite. So E t is scaled by ``observed``,
 # and the trace by 2 observed^2 - 1: at zero, t is averaged out, as in Fisher's scoring.
 
+cdef enum:
+    # In larger blocks, an entry of E moves only its own two species' g. That
+    # brings a cell's cost from k^5 down to k^4.
+    LARGEST_FULL_GAIN = 32
+
+
 cdef struct Totals:
     # With m = k (k + 1) / 2 entries in Sigma's triangle.
     Py_ssize_t d
@@ -48,6 +54,7 @@ cdef inline void add_curvature(Totals* s, Py_ssize_t k, const vec* cell, const v
     cdef vec* AG = s.AG
     cdef vec* out = s.mu_mu
     cdef vec total, fitted
+    cdef bint full = k <= LARGEST_FULL_GAIN
     cdef double observed = s.observed, trace = 1 - 2 * observed * observed
 
     # The diagonal's factors of one half are left to ``write_curvature``.
@@ -58,7 +65,7 @@ cdef inline void add_curvature(Totals* s, Py_ssize_t k, const vec* cell, const v
         A[a * k + b] = fitted + observed * (total - fitted)
         A[b * k + a] = A[a * k + b]
         for j in range(k):
-            G[e * k + j] = K[a * k + j] * K[b * k + j]
+            G[e * k + j] = K[a * k + j] * K[b * k + j] if full or j == a or j == b else splat(0)
         G[e * k + a] = G[e * k + a] + observed * t[b]
         G[e * k + b] = G[e * k + b] + observed * t[a]
     for u in range(d):
@@ -83,8 +90,13 @@ cdef inline void add_curvature(Totals* s, Py_ssize_t k, const vec* cell, const v
         for f in range(e + 1):
             total = A[a + rows[f]] * A[b + columns[f]] + A[a + columns[f]] * A[b + rows[f]]
             total = out[f] + trace * total
-            for j in range(k):
-                total = total + AG[j] * G[f * k + j]
+            if full:
+                for j in range(k):
+                    total = total + AG[j] * G[f * k + j]
+            else:
+                total = total + AG[rows[f]] * G[f * k + rows[f]]
+                if columns[f] != rows[f]:
+                    total = total + AG[columns[f]] * G[f * k + columns[f]]
             out[f] = total
         out += e + 1
 

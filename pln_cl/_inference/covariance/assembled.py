@@ -144,7 +144,8 @@ class Covariance:
             both = sparse.vstack([covariances, correlation_gradient(layout, theta)], "csr")
             result[:2, a, b] = result[:2, b, a] = self.variances(both).reshape(2, -1)
             variance = np.diag(layout.sigma(theta))
-            reliability = expected_information(self.problem.mu(theta), variance) * variance[:, None]
+            information = expected_information(self.problem.mu(theta), variance)[0]
+            reliability = information * variance[:, None]
             result[2] = 1 / (reliability @ reliability.T + 1e-300)
         return result
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from pln_cl._estimation.points import Stream
 from pln_cl._estimation.problem import Problem
+from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance import one_species
 from pln_cl._inference.draws import smooth_counts, symmetric_root
 from pln_cl._utils.threads import thread_map
@@ -65,7 +66,7 @@ def simulate_sites(
     """Return about ``n_kept`` sites from the model at ``theta``."""
     design, mu, sigma = problem.design, problem.mu(theta), problem.layout.sigma(theta)
     root, variances = symmetric_root(sigma), np.diag(sigma).copy()
-    exact = one_species.by_species(one_species.expected_cells(mu, variances), design)
+    exact = one_species.by_species(expected_information(mu, variances), design)
     inverse = np.linalg.inv(exact + one_species.ridge(problem, exact))
     in_mu = ((design @ inverse[:, :-1, :-1]) * design).sum(axis=2)
     across, in_variance = 2 * inverse[:, -1, :-1] @ design.T, inverse[:, -1, -1:]

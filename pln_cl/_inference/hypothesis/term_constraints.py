@@ -39,7 +39,7 @@ def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
     params, _, distance, _ = fit_species(null, Options(MAX_STEPS, TOLERANCE))
     scores = derivatives(null.counts, null.offset, null_design, params).mu
     mu = null.offset + params[:, :-1] @ null_design.T
-    roots = np.sqrt(expected_information(mu, params[:, -1], 20_000)) + 1e-150
+    roots = np.sqrt(expected_information(mu, params[:, -1])[0]) + 1e-150
     df = replace(null, design=problem.design).n_free - null.n_free
 
     def explained(design: Array, score: Array, root: Array) -> float:
