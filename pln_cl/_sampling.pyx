@@ -154,8 +154,6 @@ cdef class Cells:
         self.n_particles = <int*>address(n_particles, np.intc, (self.n_blocks, self.n_sites))
         self.alpha = alpha
         self.k = k
-        # With many particles, the jump when the fit takes one step more should not be the main error.
-        self.g.tolerance = 2.0 / n_particles[0, 0]
         self.n_sums = 2 + 2 * k + k * (k + 1) // 2
         self.n_results = 2 + k + k * (k + 1)
 
@@ -391,6 +389,8 @@ cdef class Cells:
             g.y[j] = if_below(mu, missing, zero, self.read(self.counts + at, site))
             g.saturated[j] = if_below(mu, missing, zero, self.read(self.saturated + at, site))
         if site == 0:
+            # With many particles, the jump when the fit takes one step more should not be the main error.
+            g.tolerance = 2.0 / self.n_particles[block * self.n_sites]
             for j in range(self.k):
                 g.scratch[j] = zero
             factor(self.k, g.omega, g.scratch, g.G_wide)

@@ -110,7 +110,7 @@ def test_the_sandwich_warns_where_it_fails():
 
 @pytest.mark.parametrize("cov_type", ["model", "sandwich"])
 def test_scores_that_are_not_kept_give_the_same_errors(fitted, monkeypatch, cov_type):
-    monkeypatch.setattr(godambe, "_BYTES_PER_STREAM", 2**14 if cov_type == "sandwich" else 2**20)
+    monkeypatch.setattr(godambe, "_BYTES_PER_BATCH", 2**14 if cov_type == "sandwich" else 2**20)
     kept = fitted.get_robustcov_results(cov_type).bse
     monkeypatch.setattr(godambe, "_MOST_BYTES_KEPT", 0)
     np.testing.assert_array_equal(fitted.get_robustcov_results(cov_type).bse, kept)

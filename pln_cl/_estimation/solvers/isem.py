@@ -10,9 +10,11 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.solvers.ascent import Ascent
 from pln_cl._estimation.solvers.marginal import fit_marginals
+from pln_cl._estimation.species import derivatives
 from pln_cl._utils.typing import Array
 
 _START_GAIN = 0.25  # in log-likelihood; the joint fit moves a species further than that
+_START_SHRINKAGE = 0.1  # a start on the boundary would be slow to leave it
 _COARSE_UNTIL = 0.3  # standard errors from the maximum
 _FEWEST_PARTICLES = 64  # with fewer, a cell's proposal is most of its cost
 _GOOD_ESS = 0.55  # a cell below this gets more particles in proportion
@@ -32,8 +34,7 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     ``options.tol`` standard errors.
     """
     if start is None:
-        alone = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=options.n_threads)
-        start = problem.layout.join(alone.coef, np.diag(alone.variance))
+        start = _start(problem, options.n_threads)
     history: list[list[float]] = []
 
     def estep(n_particles: Array | int, stream: Stream = Stream.FIT) -> EStep:
@@ -83,6 +84,17 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     record()
     extras = {"ess": ascent.ess, "n_particles": n_particles, "secants": ascent.secants}
     return Solution(ascent.point.theta, converged, np.array(history), extras)
+
+
+def _start(problem: Problem, n_threads: int) -> Array:
+    """Return each species' own fit, with the correlations of their scores, shrunk."""
+    coef, variance = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=n_threads)
+    params = np.column_stack([coef, variance])
+    scores = derivatives(problem.counts, problem.offset, problem.design, params).mu
+    scores = scores * np.sqrt(variance / ((scores**2).sum(axis=1) + 1e-300))[:, None]
+    sigma = (1 - _START_SHRINKAGE) * scores @ scores.T
+    np.fill_diagonal(sigma, variance)
+    return problem.layout.join(coef, sigma)
 
 
 def _noisy_blocks(ascent: Ascent, disagreement: Array) -> Array:

@@ -12,7 +12,7 @@ Varin and Vidoni (2005), Biometrika 92, 519-528: the effective dimension.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,11 +27,13 @@ from pln_cl._inference.covariance.control import noise_correction
 from pln_cl._inference.covariance.scores import Scores, SiteScores, site_scores
 from pln_cl._inference.covariance.sensitivity import Sensitivity
 from pln_cl._inference.covariance.simulation import SimulatedSites, default_sites, simulate_sites
+from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
 # Scores come in batches. If they are too large to keep, they are computed again whenever they are
 # needed. Simulated ones that fill more than a batch are held in single precision.
 _BYTES_PER_BATCH, _MOST_BYTES_KEPT = 2**27, 2**30
+_SITES_PER_PANEL = 128  # few enough for the cache, and enough for a dense product's full speed
 # Above this latent variance, noise in a score from few particles would pass for information.
 _LARGE_VARIANCE = 15
 
@@ -46,20 +48,30 @@ class Godambe:
     scores: Scores
     factor: float
     correction: sparse.csr_array
+    n_threads: int
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
-        return sum((U @ U.T for U in self._influences(contrasts)), np.zeros(()))
+        return self._sum(contrasts, lambda U: U @ U.T)
 
     def variances(self, contrasts: sparse.csr_array) -> Array:
-        return sum((np.einsum("ai,ai->a", U, U) for U in self._influences(contrasts)), np.zeros(()))
+        return self._sum(contrasts, lambda U: np.einsum("ai,ai->a", U, U))
 
     def naive_cov(self, contrasts: sparse.csr_array) -> Array:
         """Return what the covariance would be if J were H."""
         return self.sensitivity.inverse(contrasts @ self.correction)
 
-    def _influences(self, contrasts: sparse.csr_array) -> Iterator[Array]:
+    def _sum(self, contrasts: sparse.csr_array, work: Callable[[Array], Array]) -> Array:
+        """Sum ``work`` of the sites' influences on the contrasts, over panels of sites."""
         scaled = contrasts @ self.correction * np.sqrt(self.factor)
-        return map(self.sensitivity.solver(scaled, self.scores.n_columns), self.scores)
+        solve, total = self.sensitivity.solver(scaled, self.scores.n_columns), np.zeros(())
+
+        def run(panel: Array) -> Array:
+            return work(solve(np.ascontiguousarray(panel, dtype=float)))
+
+        for scores in self.scores:
+            panels = np.array_split(scores, -(-scores.shape[1] // _SITES_PER_PANEL), axis=1)
+            total = sum(thread_map(run, panels, self.n_threads), total)
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +91,11 @@ class AtEstimate:
         """Return the paper's H and J, from the observed scores."""
         scores = self.summed_scores(np.arange(self.problem.n_sites))
         return Godambe(
-            Sensitivity(self.problem, scores.outer), scores, 1.0, _identity(self.problem)
+            Sensitivity(self.problem, scores.outer),
+            scores,
+            1.0,
+            _identity(self.problem),
+            self.n_threads,
         )
 
     def simulated(self, n_tables: int | None = None) -> Godambe:
@@ -94,7 +110,7 @@ class AtEstimate:
         batches = [partial(self._score, simulated, part, dtype) for part in parts]
         scores = Scores(batches, size <= _MOST_BYTES_KEPT)
         correction = noise_correction(problem, simulated, scores)
-        return Godambe(Sensitivity(problem, scores.outer), scores, 1.0, correction)
+        return Godambe(Sensitivity(problem, scores.outer), scores, 1.0, correction, self.n_threads)
 
     def effective_dim(self) -> float:
         """Return tr(J inv(H)) from the observed scores."""
@@ -134,8 +150,9 @@ class AtEstimate:
     def _score(self, simulated: SimulatedSites, which: Array, dtype: type) -> SiteScores:
         part = self.problem.at_sites(simulated.sites[which])
         part = replace(part, counts=simulated.counts.take(which, axis=1))
-        largest = np.diag(part.layout.sigma(self.theta)).max()
-        n_particles = 32 if largest < _LARGE_VARIANCE and len(part.blocks) > 3 else 128
+        large = np.diag(part.layout.sigma(self.theta)) >= _LARGE_VARIANCE
+        noisy = (large[part.blocks] & (part.blocks >= 0)).any(axis=1) | (len(part.blocks) <= 3)
+        n_particles = np.where(noisy, 128, 32)[:, None]
         sampling = sobol_sampling(part, n_particles, self.seed, Stream.FIT)
         estep = EStep(part, sampling, self.n_threads)
         return site_scores(estep, self.theta, simulated.weights[which], dtype)

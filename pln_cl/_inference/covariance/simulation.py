@@ -23,7 +23,7 @@ from pln_cl._inference.draws import smooth_counts, symmetric_root
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
-_DRAWN_PER_KEPT = 5
+_DRAWN_PER_KEPT = 4
 _EVEN_SHARE = 0.25  # of the sites are kept regardless of leverage, which bounds the weights
 _CELLS_PER_STREAM = 2**16  # a change of size changes the draws
 # The sites should hold the rarest species this often, within a limit on sites and on sites times
