@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.cost import estimate_cost
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inputs.params import as_params, check_definite, check_variances
-from pln_cl._inputs.size import seconds_alone
+from pln_cl._inputs.size import seconds_alone, seconds_grouped
 from pln_cl._methods import Method
 from pln_cl._records import Specification
 from pln_cl._results import health
@@ -26,11 +26,11 @@ def solve(spec: Specification, method: Method, start_params: Any, options: Optio
     health.warn_of_separation(spec)
     if method.has_likelihood:
         health.warn_of_overfitting(spec)
-    if method.draws_particles:
+    if method.has_likelihood and spec.layout.has_pairs:
         _warn_if_long(spec, options.n_threads)
 
     # Species that are fitted alone report their progress by chunks, not by steps.
-    with progress_bar(method.fits_pairs and options.disp, f"PLN {method.name}", "step") as bar:
+    with progress_bar(method.is_joint and options.disp, f"PLN {method.name}", "step") as bar:
 
         def report(distance: float) -> None:
             bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
@@ -46,21 +46,26 @@ def solve(spec: Specification, method: Method, start_params: Any, options: Optio
 
 def _start(spec: Specification, start_params: Any) -> Array | None:
     start = spec.prepared.start(as_params(start_params, spec.names, "start_params"))
-    if spec.layout.has_pairs:
+    if spec.layout.has_pairs and not spec.layout.has_groups:
         check_definite(spec.layout.sigma(start), "start_params")
     else:
-        check_variances(spec.layout.variances(start), "start_params")
+        check_variances(
+            start[spec.layout.species_index[:, spec.layout.n_columns :]], "start_params"
+        )
     return None if health.warn_if_wild(spec, start) else start
 
 
 def _warn_if_long(spec: Specification, n_threads: int) -> None:
     (n, d), p, (n_blocks, k) = spec.exog.shape, len(spec.species), spec.prepared.whole.blocks.shape
-    seconds = estimate_cost(n, p, d, k, n_blocks)[0] / n_threads
+    grouped = spec.layout.has_groups
+    seconds = seconds_grouped(n, p) if grouped else estimate_cost(n, p, d, k, n_blocks)[0]
+    seconds /= n_threads
     if seconds > _LONG_SECONDS and p > 1:
+        alone = seconds_alone(n, p, d, grouped) / n_threads
         warn(
             f"With all pairs of {p:,} species, this fit and its errors will take about "
             f"{duration(seconds)}. With block_size=1 they would take about "
-            f"{duration(seconds_alone(n, p, d) / n_threads)}, and give the same species_tests and "
-            "permutation_test, but no correlations.",
+            f"{duration(alone)}, and give the same species_tests and permutation_test, but no "
+            "correlations.",
             ValueWarning,
         )

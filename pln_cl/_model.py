@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from pln_cl._estimation.cost import check_dense
 from pln_cl._fitting import solve
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
+from pln_cl._formula.factors import hint_at_groups
 from pln_cl._formula.new_sites import new_sites
 from pln_cl._inference.conditional import WHICH, predict_marginal
 from pln_cl._inference.objective import Exact, Sampled
@@ -45,6 +46,10 @@ class PLN(LikelihoodModel):
         On the log scale, per site or per cell.
     exposure : array_like, optional
         Effort or depth, not logged, per site or per cell. Its log is added to ``offset``.
+    groups : array_like, optional
+        Each site's group, such as its subject or plot. Every species then has a Gaussian random
+        intercept by group, and Sigma is within groups. Any ``block_size`` above 1 fits the species
+        alone and then each pair.
     block_size : int, "auto" or "full"
         The number of species in each block of the composite likelihood. "full", or any size that
         holds all species, gives the full likelihood. 1 fits each species alone, which is by far
@@ -95,15 +100,14 @@ class PLN(LikelihoodModel):
         *,
         offset: Any = None,
         exposure: Any = None,
+        groups: Any = None,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        dataset = make_dataset(endog, exog, offset, exposure, missing)
-        chosen = choose_blocks(
-            block_size, blocks, block_weights, dataset.counts, dataset.exog.shape[1]
-        )
+        dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
+        chosen = choose_blocks(block_size, blocks, block_weights, dataset)
         self._adopt(Specification.of(dataset, *chosen))
 
     def _adopt(self, spec: Specification) -> None:
@@ -129,6 +133,7 @@ class PLN(LikelihoodModel):
         *,
         offset: Any = None,
         exposure: Any = None,
+        groups: Any = None,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
@@ -142,11 +147,11 @@ class PLN(LikelihoodModel):
         formula : str
             The left side names the species: ``a + b + Q("c d")``, ``cbind(a, b)``, a range of
             columns ``first:last``, or a table in ``data`` or in the caller's scope. The right side
-            is patsy's, plus R's ``offset(...)`` term.
+            is patsy's, plus R's ``offset(...)`` term and one random intercept, ``(1 | name)``.
         data : DataFrame or mapping
         subset : array_like, optional
             A boolean mask or row labels, as for ``data.loc``.
-        offset, exposure : str or array_like, optional
+        offset, exposure, groups : str or array_like, optional
             A column's name, or values for all the rows of ``data``.
         block_size, blocks, block_weights, missing
             As for `PLN`.
@@ -160,12 +165,13 @@ class PLN(LikelihoodModel):
         if isinstance(eval_env, int) and eval_env < 0:
             eval_env = EvalEnvironment([])
         scope = EvalEnvironment.capture(eval_env, reference=1).namespace
-        found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing)
+        found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing, groups)
         model = cls(
             found.counts,
             found.exog,
             offset=found.offset,
             exposure=found.exposure,
+            groups=found.groups,
             block_size=block_size,
             blocks=blocks,
             block_weights=block_weights,
@@ -173,6 +179,9 @@ class PLN(LikelihoodModel):
         )
         spec = model._spec
         dataset = replace(spec.dataset, all_sites=found.all_sites, kept=found.kept)
+        if dataset.groups is not None:
+            dataset = replace(dataset, groups=replace(dataset.groups, columns=found.group_columns))
+        hint_at_groups(found.terms, len(found.kept))
         model._adopt(
             replace(
                 spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)
@@ -214,7 +223,7 @@ class PLN(LikelihoodModel):
         method : {"isem", "isem-plain", "vem"}
             Accelerated importance-sampling EM; the same as published, which is far slower; or
             variational EM, which is an approximation. With ``block_size=1`` nothing needs sampling,
-            and the default becomes "quadrature".
+            and the default becomes "quadrature"; with a random intercept, "nested-quadrature".
         cov_type : str, optional
             "model" (the default), "robust", "cluster" or "sandwich". For "vem": "sandwich" (the
             default), "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
@@ -254,7 +263,7 @@ class PLN(LikelihoodModel):
         PerfectSeparationWarning
             If some coefficients have no finite estimate.
         """
-        spec, chosen = self._spec, find_method(method, self._spec.layout.has_pairs)
+        spec, chosen = self._spec, find_method(method, self._spec.prepared.whole)
         options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads, n_jobs, disp)
         keywords = covariance_keywords(groups, cov_kwds)
         use_t = keywords.pop("use_t", None)
@@ -266,7 +275,8 @@ class PLN(LikelihoodModel):
         """Return the composite log-likelihood, factorials included.
 
         Like the derivatives, it is an importance-sampling estimate on fixed points, or with
-        ``block_size=1`` a quadrature.
+        ``block_size=1`` a quadrature. With a random intercept it is the sum of the species' own
+        log-likelihoods, which the covariances do not enter.
 
         Parameters
         ----------
@@ -277,7 +287,7 @@ class PLN(LikelihoodModel):
 
     @serial_blas
     def loglikeobs(self, params: Any) -> Array:
-        """Return each site's term of `loglike`."""
+        """Return each site's term of `loglike`, or with a random intercept each group's."""
         return self._objective(params).site_loglikes()
 
     @serial_blas
@@ -322,13 +332,13 @@ class PLN(LikelihoodModel):
         )
         sites = new_sites(self._spec.dataset, None, exog, offset, exposure, {})
         mu = sites.exog.to_numpy() @ layout.coef(theta).T + sites.log_offset
-        return predict_marginal(mu, layout.variances(theta), which)
+        return predict_marginal(mu, layout.total_variances(theta), which)
 
     def _objective(self, params: Any) -> Sampled | Exact:
         problem, values = self._spec.prepared.whole, as_params(params, self._spec.names, "params")
         theta = self._spec.prepared.coordinates.to_internal @ values
-        if not problem.layout.has_pairs:
-            check_variances(problem.layout.variances(theta), "params")
+        if problem.layout.has_groups or not problem.layout.has_pairs:
+            check_variances(theta[problem.layout.species_index[:, self.exog.shape[1] :]], "params")
             return Exact(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return Sampled(problem, theta, default_threads())

@@ -51,8 +51,9 @@ class Specification:
     def of(cls, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> Specification:
         """Return the model without a formula, in which each column is a term."""
         counts, exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
+        groups = None if dataset.groups is None else dataset.groups.codes
         with serial_blas:
-            prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights)
+            prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights, groups)
         terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
         return cls(dataset=dataset, prepared=prepared, terms=terms)
 
@@ -111,7 +112,7 @@ class Specification:
     @cached_property
     def names(self) -> pd.Index:
         """(D,): the parameters' names."""
-        return parameter_names(self.species, self.columns, self.layout.has_pairs)
+        return parameter_names(self.species, self.columns, self.layout)
 
     @cached_property
     def estimable(self) -> Array:
@@ -187,11 +188,23 @@ class Fit:
         return self.spec.layout.variances(self.params)
 
     @property
+    def total_variances(self) -> Array:
+        """(p,): the same, plus any group variances."""
+        return self.spec.layout.total_variances(self.params)
+
+    @property
+    def groups(self) -> Array | None:
+        """(n,): the codes of the random intercept's groups, or of the covariance's clusters."""
+        groups = self.spec.prepared.whole.groups
+        return self.cov_type.groups if groups is None else groups
+
+    @property
     def corr(self) -> Array:
-        """(p, p): the latent correlations, in the user's order."""
+        """(p, p): the latent correlations, in the user's order; NaN if a variance is zero."""
         self.spec.require_pairs("A correlation")
         sigma = self.spec.layout.sigma(self.params)
-        return sigma / np.sqrt(np.outer(self.variances, self.variances))
+        scale = np.sqrt(np.outer(self.variances, self.variances))
+        return np.divide(sigma, scale, np.where(np.eye(len(sigma)), 1, np.nan), where=scale > 0)
 
     @cached_property
     def df(self) -> Array:

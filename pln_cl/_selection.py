@@ -114,17 +114,17 @@ def select_terms(
     """
     check_choice("criterion", criterion, ("cl_bic", "cl_aic", "bic", "aic"))
     check_choice("search", search, ("auto", "all", "stepwise"))
-    if {"cov_type", "groups"} & model_options.keys():
+    if "cov_type" in model_options:
         raise TypeError(
-            "select_terms takes no cov_type or groups: its criteria assume independent sites. With "
-            "clusters, compare models by wald_test_terms or compare_lr_test."
+            "select_terms takes no cov_type: its criteria rest on the model alone. For clusters, "
+            "put a random intercept, (1 | name), in the formula."
         )
     criterion = "cl_" + criterion.removeprefix("cl_")
     environment = model_options.pop("eval_env", 0)
     if not isinstance(environment, int) or environment >= 0:
         environment = EvalEnvironment.capture(environment, reference=1)
     largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)._spec
-    method = find_method("isem", largest.layout.has_pairs)
+    method = find_method("isem", largest.prepared.whole)
     options = make_options(method, seed, maxiter, None, n_particles, None)
 
     models = _Models(largest, method, keep, criterion, options, n_jobs, disp)

@@ -115,3 +115,16 @@ def study(path):
     data = pd.read_csv(path)
     split = data.columns.get_loc("reads") + 1
     return data.iloc[:, :split], data.iloc[:, split:]
+
+
+def visits(n_groups=12, size=5, p=4, seed=0, intercept=2.0, within=0.0, between=0.0):
+    """Return species y1, y2, ... at repeated visits, correlated within and between groups."""
+    rng, n = np.random.default_rng(seed), n_groups * size
+    group = np.repeat(np.arange(n_groups), size)
+    data = pd.DataFrame(
+        {"plot": [f"p{g:02}" for g in group], "treated": group % 2, "x": rng.normal(size=n)}
+    )
+    u = gaussian(rng, 0.8 * (between + (1 - between) * np.eye(p)), n_groups)
+    z = gaussian(rng, 0.5 * (within + (1 - within) * np.eye(p)), n)
+    counts = rng.poisson(np.exp(intercept + 0.3 * data[["x"]].to_numpy() + u[group] + z))
+    return data.join(pd.DataFrame(counts, columns=[f"y{j + 1}" for j in range(p)]))

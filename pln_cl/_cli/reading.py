@@ -9,6 +9,7 @@ import pandas as pd
 
 from pln_cl._cli.joining import join
 from pln_cl._formula import design
+from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._io.counts import settle_blanks
 from pln_cl._io.study import Request, Study
@@ -52,6 +53,7 @@ def read_files(arguments: Namespace) -> Study:
 
 
 def _covariate_names(arguments: Namespace) -> list[str]:
-    terms, offsets = design.parse(split_formula(arguments.formula)[1])
+    right = split_random(split_formula(arguments.formula)[1])
+    terms, offsets = design.parse(right.fixed)
     names = design.names_in([*design.factor_codes(terms), *offsets])
-    return [*names, arguments.offset, arguments.exposure, arguments.groups]
+    return [*names, *right.columns, arguments.offset, arguments.exposure, arguments.groups]

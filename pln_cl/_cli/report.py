@@ -75,7 +75,7 @@ def html_report(
         "<h2>Does the model fit?</h2>",
         _image(results.plot_diagnostics(), "Quantile residuals, and observed and expected zeros"),
     ]
-    if has_pairs(results):
+    if results.mle_retvals["history"]["objective"].count() > 1:
         parts.append(_image(results.plot_convergence(), "Convergence by iteration"))
     parts += ["<h2>Summary</h2>", results.summary(alpha).as_html(), "</body>\n</html>\n"]
     opening = [

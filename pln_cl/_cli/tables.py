@@ -15,10 +15,7 @@ _WALD_COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom", "test", "re
 
 def has_pairs(results: PLNResults) -> bool:
     """Return whether the fit has covariances between its species, or one species only."""
-    return (
-        len(results.params) > results.coef.size + len(results.variances)
-        or len(results.variances) == 1
-    )
+    return len(results.model.species) == 1 or len(results.model.blocks[0]) > 1
 
 
 def term_table(results: PLNResults, terms: pd.Index) -> pd.DataFrame:

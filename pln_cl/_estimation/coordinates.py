@@ -57,8 +57,9 @@ class Coordinates:
         columns = np.r_[
             layout.coef_index[source][:, b].ravel(),
             layout.places(source[first], source[second]),
+            layout.group_index[source[: len(layout.group_index)]],
         ]
-        values = np.r_[np.tile(block[a, b], len(source)), np.ones(len(first))]
+        values = np.r_[np.tile(block[a, b], len(source)), np.ones(layout.size - layout.n_coef)]
         return sparse.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))
 
 

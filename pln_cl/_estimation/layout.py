@@ -15,21 +15,27 @@ from pln_cl._utils.typing import Array
 class Layout:
     """Each species' coefficients in turn, then Sigma's upper triangle by rows.
 
-    A block's own parameters are laid out in the same way, as ``Layout(k, n_columns)``.
+    With groups, each species' group variance follows. A block's own parameters
+    are laid out in the same way, as ``Layout(k, n_columns)``.
     """
 
     has_pairs: ClassVar[bool] = True
 
     n_species: int
     n_columns: int
+    has_groups: bool = False
 
     @property
     def n_coef(self) -> int:
         return self.n_species * self.n_columns
 
     @property
+    def n_sigma(self) -> int:
+        return self.n_species * (self.n_species + 1) // 2
+
+    @property
     def size(self) -> int:
-        return self.n_coef + self.n_species * (self.n_species + 1) // 2
+        return self.n_coef + self.n_sigma + self.n_species * self.has_groups
 
     @cached_property
     def triangle(self) -> tuple[Array, ...]:
@@ -40,7 +46,7 @@ class Layout:
     def sigma_index(self) -> Array:
         """(p, p): the place in theta of each entry of Sigma."""
         index = np.empty((self.n_species, self.n_species), dtype=np.intp)
-        index[self.triangle] = index.T[self.triangle] = np.arange(self.n_coef, self.size)
+        index[self.triangle] = index.T[self.triangle] = self.n_coef + np.arange(self.n_sigma)
         return index
 
     @cached_property
@@ -60,8 +66,21 @@ class Layout:
 
     @cached_property
     def species_index(self) -> Array:
-        """(p, d + 1): the places of each species' coefficients and variance."""
-        return np.column_stack([self.coef_index, self.variance_index])
+        """(p, d + r): the places of each species' coefficients, variance and any group variance."""
+        by_group = self.group_index.reshape(self.n_species, -1)
+        return np.column_stack([self.coef_index, self.variance_index, by_group])
+
+    @property
+    def group_index(self) -> Array:
+        """(p,), or empty: the place in theta of each group variance."""
+        return np.arange(self.n_coef + self.n_sigma, self.size)
+
+    @property
+    def species(self) -> Array:
+        """(2, D): the species of each parameter, which is the same twice but for a covariance."""
+        by_coef = np.repeat(np.arange(self.n_species), self.n_columns)
+        by_group = np.arange(len(self.group_index))
+        return np.array([np.r_[by_coef, side, by_group] for side in self.triangle])
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -75,6 +94,10 @@ class Layout:
 
     def variances(self, theta: Array) -> Array:
         return theta[self.variance_index]
+
+    def total_variances(self, theta: Array) -> Array:
+        """Return each species' latent variance at a site of a new group."""
+        return theta[self.species_index[:, self.n_columns :]].sum(axis=1)
 
     def sigma(self, theta: Array) -> Array:
         return theta.take(self.sigma_index, axis=-1)
@@ -109,8 +132,8 @@ class DiagonalLayout(Layout):
     has_pairs: ClassVar[bool] = False
 
     @property
-    def size(self) -> int:
-        return self.n_coef + self.n_species
+    def n_sigma(self) -> int:
+        return self.n_species
 
     @cached_property
     def triangle(self) -> tuple[Array, ...]:
@@ -122,6 +145,3 @@ class DiagonalLayout(Layout):
 
     def places(self, first: Array, second: Array) -> Array:
         return self.n_coef + first
-
-    def block_index(self, blocks: Array) -> Array:
-        return self.species_index[blocks[:, 0]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,14 @@ class Prepared:
 
     @classmethod
     def of(
-        cls, counts: Array, exog: Array, offset: Array, order: Array, blocks: Array, weights: Array
+        cls,
+        counts: Array,
+        exog: Array,
+        offset: Array,
+        order: Array,
+        blocks: Array,
+        weights: Array,
+        groups: Array | None,
     ) -> Prepared:
         """Prepare (n, p) counts and offsets. ``blocks`` holds places in ``order``."""
         design, factor = orthogonalise(exog)
@@ -47,7 +54,7 @@ class Prepared:
             offset = offset.T
         else:
             offset = np.where(missing, -np.inf, offset.T[order])
-        whole = Problem(by_species, offset, design, blocks, weights)
+        whole = Problem(by_species, offset, design, blocks, weights, groups)
         return cls(Coordinates(order, factor, whole.layout), whole, without_separation(whole))
 
     @cached_property
@@ -70,7 +77,7 @@ class Prepared:
     def user_params(self, theta: Array) -> Array:
         """Return the user's theta, moved along separating directions until their rates vanish."""
         layout, whole, theta = self.whole.layout, self.whole, theta.copy()
-        coef, variances = layout.coef(theta), layout.variances(theta)
+        coef, variances = layout.coef(theta), layout.total_variances(theta)
         for species, _, rows in self.separated_alike():
             if len(rows):
                 mu = whole.offset[species] + coef[species] @ whole.design.T
@@ -108,5 +115,4 @@ def without_separation(problem: Problem) -> Problem:
     cells = separated_cells(problem.counts, problem.seen, problem.design)
     if not cells.any():
         return problem
-    offset = np.where(cells, -np.inf, problem.offset)
-    return Problem(problem.counts, offset, problem.design, problem.blocks, problem.weights)
+    return replace(problem, offset=np.where(cells, -np.inf, problem.offset))

@@ -30,6 +30,8 @@ class Problem:
         Species, with -1 to pad a short block.
     weights : ndarray of shape (C,)
         The paper's lambda.
+    groups : ndarray of shape (n,), optional
+        For a random intercept, a code from 0 for each site.
     """
 
     counts: Array
@@ -37,6 +39,7 @@ class Problem:
     design: Array
     blocks: Array
     weights: Array
+    groups: Array | None = None
 
     @property
     def n_sites(self) -> int:
@@ -45,7 +48,9 @@ class Problem:
     @cached_property
     def layout(self) -> Layout:
         alone = self.blocks.shape[1] == 1 < len(self.counts)
-        return (DiagonalLayout if alone else Layout)(len(self.counts), self.design.shape[1])
+        return (DiagonalLayout if alone else Layout)(
+            len(self.counts), self.design.shape[1], self.groups is not None
+        )
 
     @cached_property
     def block_layout(self) -> Layout:
@@ -69,6 +74,11 @@ class Problem:
     def species_weight(self) -> Array:
         """(p,): the total weight of each species' blocks."""
         return np.diag(self.layout.sigma(self.coverage))
+
+    @property
+    def own_weights(self) -> Array:
+        """(p,): the weight of each species' own likelihood, where the objective is their sum."""
+        return np.ones(len(self.counts)) if self.layout.has_pairs else self.weights
 
     @cached_property
     def projector(self) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pln_cl._estimation.problem import Problem, weighted_gram
 from pln_cl._estimation.solution import Options
-from pln_cl._kernel import Species, count_derivatives
+from pln_cl._kernel import Groups, Species, count_derivatives
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
 
@@ -27,7 +27,7 @@ _CELLS_PER_CHUNK = 2**14
 class SpeciesFits(NamedTuple):
     """One-species fits."""
 
-    params: Array  # (p, d + 1): the coefficients, then the variance
+    params: Array  # (p, d + r): the coefficients, the variance and any group variance
     loglike: Array  # (p,): less that of Poissons whose means are the counts
     distance: Array  # (p,): the last step, in standard errors
     n_steps: Array  # (p,)
@@ -42,6 +42,17 @@ class Derivatives(NamedTuple):
     mu_mu: Array
     mu_variance: Array
     variance_variance: Array
+
+
+class GroupDerivatives(NamedTuple):
+    """The same for m species with a random intercept u, which is integrated out."""
+
+    mu: Array  # (m, n): the mean over u of each count's score
+    mu_mu: Array  # (m, n): likewise
+    loglike: Array  # (m, G)
+    effects: Array  # (m, G): E[u]
+    scores: Array  # (m, G, d + 2)
+    information: Array  # (m, d + 2, d + 2)
 
 
 def map_species(
@@ -69,9 +80,13 @@ def _on_chunk(function: Callable[..., Sequence[Array]], chunk: Sequence[Array]) 
 def fit_species(problem: Problem, options: Options, start: Array | None = None) -> SpeciesFits:
     """Maximise each species' own likelihood. A row of NaN in ``start`` gets the default start."""
     if start is None:
-        start = np.full((len(problem.counts), problem.layout.n_columns + 1), np.nan)
+        start = np.full(problem.layout.species_index.shape, np.nan)
     maximise = partial(
-        _maximise, np.ascontiguousarray(problem.design), options.tol, options.maxiter
+        _maximise,
+        np.ascontiguousarray(problem.design),
+        problem.groups,
+        options.tol,
+        options.maxiter,
     )
     arrays = problem.counts, problem.offset, problem.unidentified_coef, start
     return SpeciesFits(*map_species(maximise, arrays, options, "fitting"))
@@ -79,6 +94,7 @@ def fit_species(problem: Problem, options: Options, start: Array | None = None) 
 
 def _maximise(
     design: Array,
+    groups: Array | None,
     tol: float,
     maxiter: int,
     counts: Array,
@@ -88,8 +104,12 @@ def _maximise(
 ) -> SpeciesFits:
     if (new := np.isnan(start).any(axis=1)).any():
         start = start.copy()
-        start[new] = rough_start(counts[new], offset[new], design, unidentified[new])
-    found = Species(counts, offset, design, None).maximise(start, tol, maxiter)
+        first = rough_start(counts[new], offset[new], design, unidentified[new])
+        if groups is not None:  # a fit without groups is far cheaper; they share its variance
+            first = Species(counts[new], offset[new], design, None).maximise(first, 0.3, MAX_STEPS)
+            first = np.column_stack([first[:, :-4], first[:, -4] / 2, first[:, -4] / 2])
+        start[new] = first
+    found = Species(counts, offset, design, groups).maximise(start, tol, maxiter)
     coef = found[:, : design.shape[1]]
     coef -= np.einsum("jab,jb->ja", unidentified, coef)
     return SpeciesFits(found[:, :-3], *found[:, -3:].T)
@@ -115,6 +135,32 @@ def derivatives(counts: Array, offset: Array, design: Array, params: Array) -> D
     """Return (m, n) derivatives at (m, d + 1) parameters; zeros where the offset is -inf."""
     arrays = counts, offset + params[:, :-1] @ design.T, params[:, -1]
     return Derivatives(*count_derivatives(*map(np.ascontiguousarray, arrays)))
+
+
+def group_derivatives(
+    counts: Array, offset: Array, design: Array, groups: Array, params: Array
+) -> GroupDerivatives:
+    """Return derivatives at (m, d + 2) parameters."""
+    arrays = map(np.ascontiguousarray, (counts, offset, params))
+    cells, by_group, matrix = Groups(design, groups).derivatives(*arrays)
+    return GroupDerivatives(
+        cells[:, 0], cells[:, 1], by_group[..., 0], by_group[..., 1], by_group[..., 2:], matrix
+    )
+
+
+def cell_scores(problem: Problem, params: Array, options: Options) -> Array:
+    """(2, p, n): each cell's score in mu and its weight, with or without groups."""
+    function = partial(_cell_scores, problem.design, problem.groups)
+    return np.array(map_species(function, (problem.counts, problem.offset, params), options))
+
+
+def _cell_scores(
+    design: Array, groups: Array | None, counts: Array, offset: Array, params: Array
+) -> tuple[Array, Array]:
+    if groups is not None:
+        return group_derivatives(counts, offset, design, groups, params)[:2]
+    cells = derivatives(counts, offset, design, params)
+    return cells.mu, cells.mu_mu
 
 
 def information(cells: Derivatives, design: Array) -> Array:

@@ -14,13 +14,15 @@ from pln_cl._formula import design, numeric
 from pln_cl._formula.factors import check_cells, check_factors
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.operators import check_meaning
+from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import select_responses, split_formula
-from pln_cl._inputs.dataset import complete_rows, offset_gaps
+from pln_cl._inputs.dataset import complete_rows, offset_gaps, site_labels
 from pln_cl._inputs.frames import column, is_labelled, match_rows, unwrapped
+from pln_cl._inputs.groups import combined
 from pln_cl._inputs.offsets import per_cell
 from pln_cl._inputs.plausibility import check_filled
 from pln_cl._io.formats import from_object
-from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.messages import check_choice, listing, suggestion
 from pln_cl._utils.typing import Array
 
 
@@ -32,6 +34,8 @@ class FormulaData:
     exog: pd.DataFrame
     offset: Array | None
     exposure: Array | None
+    groups: pd.Series | None
+    group_columns: list[str]
     terms: list[design.Term]
     design: FittedDesign
     all_sites: pd.Index
@@ -46,6 +50,7 @@ def evaluate_formula(
     offset: Any,
     exposure: Any,
     missing: str,
+    groups: Any = None,
 ) -> FormulaData:
     """Evaluate a formula. Rows are left out first, so that scale() and levels see only the rest."""
     check_choice("missing", missing, ("drop", "raise"))
@@ -55,6 +60,10 @@ def evaluate_formula(
     if not isinstance(data, pd.DataFrame | Mapping):
         raise TypeError(f"data must be a DataFrame or a mapping, not a {type(data).__name__}.")
     left, right = split_formula(formula)
+    right, random, group_columns = split_random(right)
+    if random and groups is not None:
+        raise ValueError(f"The formula has {random}, and groups is given too. Keep one grouping.")
+    group_columns = [groups] if isinstance(groups, str) else group_columns
     terms, offset_codes = design.parse(right)
     counts = left_side(left, data, scope)
     sites, species = counts.index, counts.columns
@@ -63,7 +72,7 @@ def evaluate_formula(
     covariates = design.names_in(codes)
     clash = [
         name
-        for name in (*covariates, offset, exposure)
+        for name in (*covariates, *group_columns, offset, exposure)
         if isinstance(name, str) and name in species and name in data
     ]
     if clash:
@@ -93,6 +102,12 @@ def evaluate_formula(
     rows = _subset_rows(subset, sites)
     gaps = {name: _gaps(value)[rows] for name, value in variables.items()}
     gaps |= {k: v[rows] for k, v in offset_gaps(counts, offset=offset, exposure=exposure).items()}
+    if group_columns:
+        groups = _group_labels(group_columns, data, scope, sites, species)
+    elif groups is not None:
+        groups = site_labels(groups, "groups", sites, True)
+    if groups is not None:
+        gaps[str(groups.name)] = groups.isna().to_numpy()[rows]
     while True:
         rows = rows[complete_rows(gaps, sites[rows], missing)]
         used = numeric.without_overflow(_take(variables, rows), codes, namespace)
@@ -114,7 +129,19 @@ def evaluate_formula(
     )
     offset, exposure = (None if part is None else part[rows] for part in (offset, exposure))
     described = design.describe_terms(info)
-    return FormulaData(counts.iloc[rows], exog, offset, exposure, described, record, sites, rows)
+    groups = None if groups is None else groups.iloc[rows]
+    return FormulaData(
+        counts.iloc[rows],
+        exog,
+        offset,
+        exposure,
+        groups,
+        group_columns,
+        described,
+        record,
+        sites,
+        rows,
+    )
 
 
 def left_side(left: str, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
@@ -181,6 +208,18 @@ def _gather(
         else:  # a function, or a constant such as a list of knots
             namespace[name] = value
     return variables, namespace
+
+
+def _group_labels(
+    names: list[str], data: Any, scope: Mapping[str, Any], sites: pd.Index, species: pd.Index
+) -> pd.Series:
+    variables, _ = _gather(names, data, scope, sites, species)
+    for name in names:
+        if name not in variables or np.ndim(variables[name]) != 1:
+            raise ValueError(
+                f"The grouping {name!r} is not a column of the data.{suggestion(name, data)}"
+            )
+    return combined([pd.Series(variables[name]).set_axis(sites) for name in names], ":".join(names))
 
 
 def _take(variables: dict[str, Any], rows: Array) -> dict[str, Any]:

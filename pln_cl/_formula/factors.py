@@ -13,9 +13,11 @@ import patsy
 from patsy.categorical import categorical_to_int
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._formula.design import Evaluator
+from pln_cl._formula.design import Evaluator, Term
 from pln_cl._utils.messages import listing, show, warn
 
+# A variance is too small by about one part in the sites of a level.
+_MANY_LEVELS, _FEW_SITES_PER_LEVEL = 6, 5
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(19|20)\d\d"
 _DAY_OR_MONTH_FIRST = r"[0-3]?\d([-/.])[0-3]?\d\1((19|20)?\d\d)"
@@ -120,3 +122,15 @@ def _days(code: str, levels: pd.Series) -> str:
     term = f"center(pd.to_datetime({code}{option}).map(pd.Timestamp.toordinal))"
     doubtful = day_first and all(int(field[0]) <= 12 for field in fields)
     return term + (", without dayfirst if the month comes first" if doubtful else "")
+
+
+def hint_at_groups(terms: list[Term], n_sites: int) -> None:
+    """Notice a factor, such as a subject, that spends a coefficient on every few sites."""
+    for term in terms:
+        if len(term.levels) >= _MANY_LEVELS and n_sites <= _FEW_SITES_PER_LEVEL * len(term.levels):
+            warn(
+                f"{term.name!r} has {len(term.levels)} levels for {n_sites} sites. As a fixed term "
+                "that makes the latent variances too small, and the tests too bold. If the levels "
+                f"are subjects, plots or the like, write (1 | {term.factors[0]}) instead.",
+                ValueWarning,
+            )

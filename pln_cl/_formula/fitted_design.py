@@ -22,6 +22,7 @@ from pln_cl._formula.design import (
     plain,
 )
 from pln_cl._formula.numeric import compared_gaps, input_gaps, without_overflow
+from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.frames import is_labelled
 from pln_cl._utils.messages import listing, show
@@ -56,7 +57,8 @@ class FittedDesign:
 
     @property
     def right(self) -> str:
-        return split_formula(self.text)[1]
+        """The right side, without any random intercept."""
+        return split_random(split_formula(self.text)[1]).fixed
 
     @property
     def offsets(self) -> list[str]:
@@ -115,7 +117,10 @@ class FittedDesign:
         terms = [term for term in terms if not term.factors or term.name() in names]
         pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
         pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
-        formula = f"{split_formula(self.text)[0]} ~ {' + '.join(pieces) or '1'}"
+        left, right = split_formula(self.text)
+        formula = (
+            f"{left} ~ {' + '.join(filter(None, [*pieces, split_random(right).random])) or '1'}"
+        )
         used = names_in(factor_codes(terms))
         variables = {name: value for name, value in self.variables.items() if name in used}
         evaluator = Evaluator(variables, self.namespace)

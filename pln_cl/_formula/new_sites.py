@@ -14,8 +14,9 @@ from pln_cl._formula import design
 from pln_cl._formula.evaluation import offset_term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.numeric import without_overflow
-from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite
+from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite, site_labels
 from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows, unwrapped
+from pln_cl._inputs.groups import combined
 from pln_cl._inputs.offsets import log_offset, per_cell
 from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import listing, warn
@@ -64,6 +65,26 @@ def new_sites(
             ValueWarning,
         )
     return Sites(exog, total, labelled)
+
+
+def known_groups(dataset: Dataset, data: Any, given: Any, sites: Sites) -> Array:
+    """(n,): each site's place among the fitted groups, or -1. ``given`` overrides the data's."""
+    groups = dataset.groups
+    if groups is None:
+        raise ValueError("The model has no random intercept. Add (1 | name) to its formula.")
+    if given is not None:
+        given = [given] * len(sites.exog) if np.ndim(given) == 0 else given
+        return groups.find(site_labels(given, "groups", sites.exog.index, sites.labelled))
+    if data is None:
+        return groups.codes
+    data = study.whole() if (study := from_object(data)) is not None else data
+    data = _as_data(data) if groups.columns else {}
+    if not groups.columns or any(name not in data for name in groups.columns):
+        raise ValueError(
+            f"random_effects=True needs each new site's {groups.name!r}: in the new data if the "
+            "formula names it, and otherwise as groups."
+        )
+    return groups.find(combined([pd.Series(data[name]) for name in groups.columns], groups.name))
 
 
 def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:

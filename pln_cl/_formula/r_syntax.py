@@ -30,9 +30,8 @@ def check_operators(code: str, tree: ast.Expression) -> None:
     """Refuse ^ as a power and | as a random effect: on integers, Python takes them as bitwise."""
     if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
         raise ValueError(
-            f"The formula's term {code!r} looks like a random effect, which this model lacks. For "
-            "repeated visits or plots within sites, use cov_type='cluster' with groups. For a "
-            f"logical or, write I({code})."
+            f"The formula's term {code!r} looks like a random effect. Add a random intercept as a "
+            f"term of its own, in brackets: + (1 | name). For a logical or, write I({code})."
         )
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):

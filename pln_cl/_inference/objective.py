@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation import likelihood, species
+from pln_cl._estimation.patterns import Grouping
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.covariance.scores import site_scores
 from pln_cl._utils.typing import Array
@@ -38,31 +39,41 @@ class Sampled:
 
 @dataclass(frozen=True, eq=False)
 class Exact:
-    """By quadrature, for species that are fitted alone."""
+    """The sum of the species' own likelihoods, by quadrature. With groups, those are the units."""
 
     problem: Problem
     theta: Array
 
     @cached_property
-    def _cells(self) -> species.Derivatives:
+    def _own(self) -> tuple[Array, Array, Array]:
+        """By species: the units' log-likelihoods, their scores, and the information."""
         problem, params = self.problem, self.theta[self.problem.layout.species_index]
-        return species.derivatives(problem.counts, problem.offset, problem.design, params)
+        arrays = problem.counts, problem.offset, problem.design
+        if problem.groups is not None:
+            found = species.group_derivatives(*arrays, problem.groups, params)
+            loglike = found.loglike + Grouping(problem.groups).sums(problem.saturated)
+            return loglike, found.scores.mT, found.information
+        cells = species.derivatives(*arrays, params)
+        scores = species.site_scores(cells, problem.design)
+        return cells.loglike + problem.saturated, scores, species.information(cells, problem.design)
 
     def site_loglikes(self) -> Array:
-        return self.problem.weights @ (self._cells.loglike + self.problem.saturated)
+        return self.problem.own_weights @ self._own[0]
 
     def score(self) -> Array:
         return self.site_scores().sum(axis=1)
 
     def site_scores(self) -> Array:
         """(D, n)."""
-        problem = self.problem
-        scores = np.empty((problem.layout.size, problem.n_sites))
-        own = species.site_scores(self._cells, problem.design)
-        scores[problem.layout.species_index] = own * problem.weights[:, None, None]
+        layout, own = self.problem.layout, self._own[1]
+        scores = np.zeros((layout.size, own.shape[2]))
+        scores[layout.species_index] = own * self.problem.own_weights[:, None, None]
         return scores
 
     def hessian(self) -> sparse.csr_array:
-        problem = self.problem
-        own = species.information(self._cells, problem.design)
-        return problem.sum_blocks(-own * problem.weights[:, None, None])
+        layout, own = self.problem.layout, self._own[2] * self.problem.own_weights[:, None, None]
+        places = np.broadcast_arrays(
+            layout.species_index[:, :, None], layout.species_index[:, None]
+        )
+        entries = -own.ravel(), (places[0].ravel(), places[1].ravel())
+        return sparse.csr_array(entries, shape=(layout.size, layout.size))

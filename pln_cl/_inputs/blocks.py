@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import MAX_SPECIES, check_size
 from pln_cl._estimation.covering import cover_pairs
+from pln_cl._inputs.dataset import Dataset
 from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
@@ -46,10 +47,12 @@ def covering_design(p: int, k: int) -> Array:
 
 
 def choose_blocks(
-    block_size: Any, blocks: Any, weights: Any, counts: pd.DataFrame, n_columns: int
+    block_size: Any, blocks: Any, weights: Any, dataset: Dataset
 ) -> tuple[Array, Array, Array]:
     """Return each internal species' column; their blocks, padded with -1; and the weights."""
-    (n, p), d = counts.shape, n_columns
+    counts, (n, p), d = dataset.counts, dataset.counts.shape, dataset.exog.shape[1]
+    if dataset.groups is not None:
+        return _with_groups(block_size, blocks, weights, counts)
     if blocks is not None and not (isinstance(block_size, str) and block_size == "auto"):
         raise ValueError("Give blocks or block_size, not both.")
     if blocks is None and (k := _block_size(block_size, p)) == 1:
@@ -65,6 +68,23 @@ def choose_blocks(
         for row, block in zip(chosen, members, strict=True):
             row[: len(block)] = np.sort(rank[block])
     return order, chosen, _weights(weights, len(chosen))
+
+
+def _with_groups(
+    block_size: Any, blocks: Any, weights: Any, counts: pd.DataFrame
+) -> tuple[Array, Array, Array]:
+    """Return single species, or for any larger size all their pairs."""
+    p = counts.shape[1]
+    if blocks is not None or weights is not None or (block_size == "full" and p > 2):
+        raise ValueError(
+            "With a random intercept, species are fitted alone and then in pairs. Leave out "
+            "blocks, block_weights and block_size='full'."
+        )
+    if _block_size(block_size, p) == 1:
+        return np.arange(p), np.arange(p)[:, None], np.ones(p)
+    if p > MAX_SPECIES:
+        raise ValueError(f"Pairs are fitted for up to {MAX_SPECIES:,} species. Use block_size=1.")
+    return canonical_order(counts.to_numpy()), cover_pairs(p, 2), np.ones(p * (p - 1) // 2)
 
 
 def _block_size(block_size: Any, p: int) -> int:

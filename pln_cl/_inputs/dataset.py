@@ -17,6 +17,7 @@ from pln_cl._inputs.frames import (
     match_rows,
     unwrapped,
 )
+from pln_cl._inputs.groups import SiteGroups, check_groups
 from pln_cl._inputs.offsets import compact, log_offset, per_cell
 from pln_cl._inputs.plausibility import check_counts
 from pln_cl._inputs.size import check_table
@@ -41,6 +42,8 @@ class Dataset:
         The rows that the user gave, before any was left out.
     kept : ndarray of shape (n,)
         Positions in ``all_sites``.
+    groups : SiteGroups, optional
+        Those of a random intercept.
     """
 
     counts: pd.DataFrame
@@ -50,15 +53,18 @@ class Dataset:
     log_offset: Array
     all_sites: pd.Index
     kept: Array
+    groups: SiteGroups | None = None
 
 
-def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str) -> Dataset:
+def make_dataset(
+    endog: Any, exog: Any, offset: Any, exposure: Any, groups: Any, missing: str
+) -> Dataset:
     """Check and align the arguments of PLN."""
     check_choice("missing", missing, ("drop", "raise"))
     endog = unwrapped(endog)
     check_table(endog)
     counts = as_frame(endog, "endog", "y")
-    labelled = [value for value in (endog, exog, offset, exposure) if is_labelled(value)]
+    labelled = [value for value in (endog, exog, offset, exposure, groups) if is_labelled(value)]
     if labelled and len(labelled[0]) == len(counts):
         counts = counts.set_axis(labelled[0].index)
     sites, species = counts.index, counts.columns
@@ -76,6 +82,9 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
 
     gaps = {str(name): column.isna().to_numpy() for name, column in design.items()}
     gaps |= offset_gaps(counts, offset=offset, exposure=exposure)
+    if groups is not None:
+        groups = site_labels(groups, "groups", sites, by_label)
+        gaps[str(groups.name)] = groups.isna().to_numpy()
     kept = complete_rows(gaps, sites, missing)
     counts, design = counts.iloc[kept], design.iloc[kept]
     if missing == "raise" and counts.isna().any(axis=None):
@@ -86,8 +95,10 @@ def make_dataset(endog: Any, exog: Any, offset: Any, exposure: Any, missing: str
     _check_design(design)
     _check_species(counts, design.shape[1])
     check_counts(counts)
+    if groups is not None:
+        check_groups(groups := SiteGroups.of(groups.iloc[kept]), design)
     offset, exposure = (None if part is None else _rows(part, kept) for part in (offset, exposure))
-    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept)
+    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept, groups)
 
 
 def _rows(values: Array, kept: Array) -> Array:
@@ -239,15 +250,27 @@ def group_codes(groups: Any, dataset: Dataset) -> Array:
 
 def site_codes(given: Any, dataset: Dataset, what: str) -> Array:
     """Return a code from 0 for each kept site's label."""
-    sites, frame = dataset.counts.index, as_frame(given, what, what)
-    if frame.shape[1] != 1:
-        raise ValueError(f"{what} must have one label per site. Combine its columns into one.")
-    as_given = len(frame) != len(sites) or len(sites) == len(dataset.all_sites)
-    rows = dataset.all_sites if as_given else sites
-    labels = match_rows(frame, is_labelled(given), rows, pd.Index([]), what).iloc[:, 0]
+    sites, size = dataset.counts.index, len(as_frame(given, what, what))
+    as_given = size != len(sites) or len(sites) == len(dataset.all_sites)
+    labels = site_labels(given, what, dataset.all_sites if as_given else sites, True)
     labels = labels.iloc[dataset.kept] if as_given else labels
     if labels.isna().any():
         raise ValueError(
             f"{what} is missing in rows {listing(sites[labels.isna()])}. Give each site a label."
         )
     return pd.factorize(labels)[0]
+
+
+def site_labels(given: Any, what: str, sites: pd.Index, by_label: bool) -> pd.Series:
+    """Return one label for each site, in a Series that is named as it was, or ``what``."""
+    if isinstance(given, str):
+        raise TypeError(
+            f"{what}={given!r} names a column, which needs a formula and its data. Pass the values."
+        )
+    frame = as_frame(given, what, what)
+    if frame.shape[1] != 1:
+        raise ValueError(f"{what} must have one label per site. Combine its columns into one.")
+    labels = match_rows(frame, by_label and is_labelled(given), sites, pd.Index([]), what).iloc[
+        :, 0
+    ]
+    return labels.rename(what) if labels.name == f"{what}1" else labels

@@ -5,21 +5,23 @@ from __future__ import annotations
 from typing import Any
 
 from pln_cl._estimation.points import MAX_PARTICLES
+from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._methods import METHODS, Method
 from pln_cl._utils.messages import check_choice, check_integer, check_seed
 from pln_cl._utils.threads import default_threads
 
 
-def find_method(name: str, pairs: bool = True) -> Method:
-    """Return the method, for a model with or without covariances between its species."""
+def find_method(name: str, problem: Problem) -> Method:
     check_choice("method", name, METHODS)
-    # The default's name stands for the likelihood's maximum, which one species gets exactly.
-    method = METHODS["quadrature" if name == "isem" and not pairs else name]
-    if method.fits_pairs != pairs:
-        remedy = "Set block_size=1" if pairs else "Use larger blocks, on up to 1,000 species"
-        raise ValueError(f"method={name!r} does not suit these blocks. {remedy}, or leave it out.")
-    return method
+    if METHODS[name].suits(problem):
+        return METHODS[name]
+    if name == "isem":  # the default stands for the likelihood's maximum, however it is reached
+        return next(method for method in METHODS.values() if method.suits(problem))
+    if problem.layout.has_groups:
+        raise ValueError(f"method={name!r} does not support a random intercept. Leave out method.")
+    remedy = "" if problem.layout.has_pairs else ", or use larger blocks on up to 1,000 species"
+    raise ValueError(f"method={name!r} does not suit this model. Leave it out{remedy}.")
 
 
 def make_options(

@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pln_cl._estimation.layout import Layout
 from pln_cl._utils.messages import listing, show
 from pln_cl._utils.typing import Array
 
 
-def parameter_names(species: pd.Index, columns: pd.Index, pairs: bool) -> pd.Index:
-    """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows."""
+def parameter_names(species: pd.Index, columns: pd.Index, layout: Layout) -> pd.Index:
+    """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows.
+
+    Any ``group_var(a)`` come last.
+    """
     names = [str(name) for name in species]
     terms = columns.tolist()
     labels = [f"{name}:{term}" for name in names for term in terms]
     for j, first in enumerate(names):
         labels.append(f"var({first})")
-        if pairs:
+        if layout.has_pairs:
             labels += [f"cov({first},{second})" for second in names[j + 1 :]]
+    if layout.has_groups:
+        labels += [f"group_var({name})" for name in names]
     index = pd.Index(labels)
     if index.has_duplicates:
         raise ValueError(
@@ -42,7 +48,7 @@ def as_params(params: Any, names: pd.Index, what: str) -> Array:
         raise ValueError(
             f"{what} has shape {values.shape}, but the model has {len(names)} parameters: each "
             "species' coefficients in turn, then Sigma's upper triangle by rows, or with "
-            "block_size=1 its diagonal."
+            "block_size=1 its diagonal, then any group variances."
         )
     if not np.isfinite(values).all():
         raise ValueError(f"{what} is not finite for {listing(names[~np.isfinite(values)])}.")

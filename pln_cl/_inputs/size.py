@@ -9,6 +9,8 @@ from pln_cl._utils.memory import free_memory
 MOST_SPECIES = 100_000
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
 _SECONDS_PER_CELL = 4e-6  # of one core, for the fit and species_tests
+_NODES_PER_GROUP = 25
+_SECONDS_PER_PAIR = 1e-5  # at each site
 
 
 def check_table(table: Any) -> None:
@@ -30,6 +32,11 @@ def check_table(table: Any) -> None:
     )
 
 
-def seconds_alone(n: int, p: int, d: int) -> float:
+def seconds_alone(n: int, p: int, d: int, grouped: bool) -> float:
     """Return rough core-seconds for fitting and testing each species alone."""
-    return _SECONDS_PER_CELL * n * p * (1 + d**2 / 100)
+    return _SECONDS_PER_CELL * n * p * (1 + d**2 / 100) * (_NODES_PER_GROUP if grouped else 1)
+
+
+def seconds_grouped(n: int, p: int) -> float:
+    """Return rough seconds for fitting all pairs of species with a random intercept."""
+    return _SECONDS_PER_PAIR * n * p * (p - 1) / 2

@@ -23,8 +23,8 @@ class Method(ABC):
     cov_types : tuple of CovarianceType classes
         The first is the default.
     covariance : Covariance class
-    fits_pairs : bool
-        Whether it is for blocks of several species, or for single ones.
+    is_joint : bool
+        Whether all species climb together, and not each on its own.
     has_likelihood : bool
         Whether it maximises the composite likelihood itself, so that fits can be compared.
     draws_particles : bool
@@ -41,13 +41,16 @@ class Method(ABC):
     tol: ClassVar[float]
     cov_types: ClassVar[tuple[type[CovarianceType], ...]]
     covariance: ClassVar[type[Covariance]] = Covariance
-    fits_pairs: ClassVar[bool] = True
+    is_joint: ClassVar[bool] = True
     has_likelihood: ClassVar[bool] = True
     draws_particles: ClassVar[bool] = False
     unsaved_extras: ClassVar[tuple[str, ...]] = ()
     objective_label: ClassVar[str] = "Composite log-likelihood"
     distance_label: ClassVar[str] = "Step (standard errors)"
     caveat: ClassVar[str] = ""
+
+    def suits(self, problem: Problem) -> bool:
+        return problem.layout.has_pairs and not problem.layout.has_groups
 
     @abstractmethod
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, fit_species
 from pln_cl._inference.covariance import FOR_SPECIES
-from pln_cl._inference.covariance.assembled import SpeciesCovariance
+from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.covariance.by_species import SpeciesCovariance
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
@@ -19,17 +22,20 @@ class Quadrature(Method):
     name = "quadrature"
     maxiter = MAX_STEPS
     tol = TOLERANCE
-    cov_types = FOR_SPECIES
-    covariance = SpeciesCovariance
-    fits_pairs = False
+    cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_SPECIES
+    covariance: ClassVar[type[SpeciesCovariance]] = SpeciesCovariance
+    is_joint = False
+
+    def suits(self, problem: Problem) -> bool:
+        return not (problem.layout.has_pairs or problem.layout.has_groups)
 
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
         places = problem.layout.species_index
         fits = fit_species(problem, options, None if start is None else start[places])
-        theta = np.empty(problem.layout.size)
+        theta = np.zeros(problem.layout.size)
         theta[places] = fits.params
         # Species take their steps apart, so only the end of the history is known.
-        objective = problem.weights @ (fits.loglike + problem.saturated.sum(axis=1))
+        objective = problem.own_weights @ (fits.loglike + problem.saturated.sum(axis=1))
         last = history_row(objective, fits.distance.max(), np.nan, np.full(1, np.nan))
         history = np.full((int(fits.n_steps.max()) + 1, len(last)), np.nan)
         history[-1] = last
@@ -41,7 +47,7 @@ class Quadrature(Method):
 
     def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
         # With the paper's H, each species adds exactly its own parameters to the trace.
-        return float(problem.weights @ (problem.n_free + 1))
+        return float(problem.own_weights @ (problem.n_free + 1 + problem.layout.has_groups))
 
     def describe_objective(self, problem: Problem) -> str:
         return "each species alone"

@@ -11,9 +11,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.points import Stream
 from pln_cl._inference import conditional, distribution
-from pln_cl._inference.draws import poisson_draw
+from pln_cl._inference.draws import latent_draw, poisson_draw
 from pln_cl._records import Fit
 from pln_cl._results.prediction import linear_predictor, sites_for
+from pln_cl._results.random_effects import between_groups, posterior_means
 from pln_cl._utils.messages import check_seed, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -34,6 +35,8 @@ def resid_quantile(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
 
 @serial_blas
 def latent(fit: Fit) -> pd.DataFrame:
+    if fit.spec.layout.has_groups:
+        return _frame(fit, posterior_means(fit)[1].T)
     counts, mu, variances = _internal(fit)
     if not fit.spec.layout.has_pairs:
         return _frame(fit, conditional.own_latent_means(counts, mu, variances))
@@ -43,7 +46,10 @@ def latent(fit: Fit) -> pd.DataFrame:
 
 @serial_blas
 def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
-    _, mu, sigma = _internal(fit)
+    mu, sigma = _internal(fit)[1].T, fit.spec.layout.variances(fit.theta)
+    rng = np.random.default_rng(check_seed(seed))
+    if (groups := fit.spec.prepared.whole.groups) is not None:
+        mu = mu + latent_draw(between_groups(fit), groups.max() + 1, rng)[:, groups]
     if fit.spec.layout.has_pairs:
         sigma = fit.spec.layout.sigma(fit.theta)
     else:
@@ -52,11 +58,17 @@ def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
             "their correlations, refit the species of interest with the default blocks.",
             ValueWarning,
         )
-    return _frame(fit, poisson_draw(mu.T, sigma, np.random.default_rng(check_seed(seed))).T)
+    return _frame(fit, poisson_draw(mu, sigma, rng).T)
 
 
 def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
     counts, mu, variances = _internal(fit, some)
+    if (groups := fit.spec.prepared.whole.groups) is not None:  # only then are sites independent
+        effects, _, left = (part[some].T for part in posterior_means(fit))
+        mu, variances = (
+            mu + effects[groups],
+            fit.spec.layout.variances(fit.theta)[some] + left[groups],
+        )
     presence = np.where(np.isnan(counts), 1, distribution.presence(mu, variances))
     chance, observed = 1 - presence, (counts == 0).sum(axis=0)
     # scipy's upper tail is one less its lower, which loses small values; so count the presences.
@@ -75,10 +87,10 @@ def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
 
 
 def _internal(fit: Fit, some: slice = _ALL) -> tuple[Array, Array, Array]:
-    """Return counts, mu and the variances in the internal order, or for ``some`` of it."""
+    """Return counts, mu and the total variances in the internal order, or for ``some`` of it."""
     order = fit.spec.prepared.coordinates.order[some]
     mu = linear_predictor(fit, sites_for(fit))
-    return fit.spec.counts[:, order], mu[:, order], fit.spec.layout.variances(fit.theta)[some]
+    return fit.spec.counts[:, order], mu[:, order], fit.spec.layout.total_variances(fit.theta)[some]
 
 
 def _in_user_order(fit: Fit, some: slice) -> tuple[Array, pd.Index]:

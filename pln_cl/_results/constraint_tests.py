@@ -134,8 +134,7 @@ def _testable(
 def _warn_if_diluted(fit: Fit, contrasts: sparse.csr_array) -> None:
     """Rare species' covariances have errors that are too wide, which dilutes a joint test."""
     layout, thin = fit.spec.layout, health.thin_species(fit.spec)
-    used = np.unique(contrasts.indices) - layout.n_coef
-    a, b = (side[used[used >= 0]] for side in layout.triangle)
+    a, b = layout.species[:, np.unique(contrasts.indices)]
     species = np.unique(np.r_[a[a != b], b[a != b]])
     if contrasts.shape[0] > 1 and thin[species].any():
         rare = fit.spec.species[species[thin[species]]]

@@ -42,10 +42,18 @@ def choose_covariance(
     """Check a request, and warn where its errors are known to fail."""
     allowed = {kind.name: kind for kind in method.cov_types}
     cov_type = method.cov_types[0].name if cov_type is None else cov_type
+    if spec.layout.has_groups and (cov_type not in allowed or groups is not None):
+        raise ValueError(
+            "The random intercept already allows for its groups, and takes no other cov_type or "
+            "groups. Leave those out, or use them in place of it."
+        )
     check_choice(f"With method={method.name!r}, cov_type", cov_type, allowed)
     kind = allowed[cov_type]
     if ("groups" in kind.takes) != (groups is not None):
-        raise ValueError("cov_type='cluster' and groups go together: give both, or neither.")
+        raise ValueError(
+            "cov_type='cluster' and groups go together: give both, or neither. For a random "
+            "intercept, give groups to the model, or write (1 | name) in its formula."
+        )
     if n_tables is not None:
         if "n_tables" not in kind.takes:
             raise ValueError(f"cov_type={cov_type!r} simulates no tables; leave out n_tables.")

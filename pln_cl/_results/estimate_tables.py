@@ -53,7 +53,9 @@ def bse(fit: Fit) -> pd.Series:
     errors = np.zeros(layout.size)
     if layout.has_pairs:
         first, second = layout.triangle
-        errors[layout.n_coef :] = np.sqrt(fit.covariance.pairs[0][rank[first], rank[second]])
+        errors[layout.places(first, second)] = np.sqrt(
+            fit.covariance.pairs[0][rank[first], rank[second]]
+        )
     errors[layout.species_index.ravel()] = marginal_errors(fit, layout.species_index.ravel())
     return pd.Series(np.where(fit.spec.estimable, errors, np.nan), fit.spec.names)
 
@@ -67,7 +69,10 @@ def pvalues(fit: Fit) -> pd.Series:
 
 
 def conf_int(fit: Fit, alpha: float) -> pd.DataFrame:
-    params, variances = fit.params, fit.spec.layout.variance_index
+    params, variances = (
+        fit.params,
+        fit.spec.layout.species_index[:, len(fit.spec.columns) :].ravel(),
+    )
     margin = critical_value(alpha, fit.df, fit.use_t) * bse(fit).to_numpy()
     bounds = np.column_stack([params - margin, params + margin])
     bounds[variances] = np.column_stack(variance_interval(params[variances], margin[variances]))
@@ -111,7 +116,9 @@ def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     )
     df = fit.df[places]
     quantile = critical_value(alpha, df, fit.use_t)
-    n_sites = np.maximum(prepared.reduced.shared_sites[internal], 1)
+    n_sites = (
+        df if spec.layout.has_groups else np.maximum(prepared.reduced.shared_sites[internal], 1)
+    )
     statistic, lower, upper = correlation_test(corr, se, null_se, n_sites, quantile)
     pairs = [spec.species[a], spec.species[b]]
     index = pd.MultiIndex.from_arrays(pairs, names=["species_1", "species_2"])
@@ -119,9 +126,8 @@ def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     return _with_pvalues(pd.DataFrame(columns, index), fit.use_t, alpha, adjust)
 
 
-def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Return each species' latent variance, without computing the covariances' errors."""
-    places = fit.spec.layout.variance_index
+def variance_table(fit: Fit, places: Array, alpha: float) -> pd.DataFrame:
+    """Return a variance of each species, without computing the covariances' errors."""
     variance, se = fit.params[places], marginal_errors(fit, places)
     margin = critical_value(alpha, fit.df[places], fit.use_t) * se
     lower, upper = variance_interval(variance, margin)

@@ -51,7 +51,7 @@ def warn_of_overfitting(spec: Specification) -> None:
 def warn_if_wild(spec: Specification, theta: Array) -> bool:
     """Return whether a start has led so far from the counts that a fit could stop at nonsense."""
     problem = spec.prepared.reduced
-    variance = problem.layout.variances(theta)[:, None]
+    variance = problem.layout.total_variances(theta)[:, None]
     excess = np.where(problem.seen, problem.mu(theta) - np.log1p(problem.counts), 0)
     # Any low rate suits a zero.
     gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
@@ -70,9 +70,11 @@ def warn_unless_converged(spec: Specification, solution: Solution, options: Opti
     if solution.converged:
         return
     which, stalled = "The fit", "It stalled: raise n_particles"
-    if not spec.layout.has_pairs:
-        failed = spec.species[~(solution.extras["distance"] < options.tol)]
-        which, stalled = f"The fit of {listing(failed)}", "It stalled: raise tol"
+    if "distance" in solution.extras:  # the species were fitted one by one
+        failed = np.flatnonzero(~(solution.extras["distance"] < options.tol))
+        failed = np.union1d(failed, solution.extras.get("failed_pairs", failed))
+        names = listing(spec.species[np.sort(spec.prepared.coordinates.order[failed])])
+        which, stalled = f"The fit of {names}", "It stalled: raise tol"
     advice = "Raise maxiter" if solution.n_iter >= options.maxiter else stalled
     warn(
         f"{which} did not converge in {solution.n_iter} iterations, so its estimates and tests "

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.patterns import Grouping
 from pln_cl._estimation.points import Stream
+from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.permutation import Units, permute
 from pln_cl._inputs.dataset import site_codes
 from pln_cl._inputs.frames import column
@@ -21,6 +22,9 @@ from pln_cl._results.outcomes import PermutationResults
 from pln_cl._results.species_tests import nested_fits
 from pln_cl._utils.messages import check_integer, check_seed, warn
 from pln_cl._utils.threads import serial_blas
+
+_LEAST_SHARE_WITHIN = 0.25  # of a term's variance
+_USEFUL_PVALUE = 0.05
 
 
 @serial_blas
@@ -36,6 +40,12 @@ def permutation_test(
     units, scheme = _units(fit, term, columns, strata)
 
     found = permute(units, n_resamples, rng, fit.cov_type.units(len(spec.sites)) is not None)
+    if found.least_pvalue > _USEFUL_PVALUE and n_resamples * _USEFUL_PVALUE >= 5:
+        warn(
+            f"Permuting {scheme} gives {term!r} too few arrangements: its p-value cannot fall "
+            f"below about {found.least_pvalue:.2g}. Use species_tests.",
+            ValueWarning,
+        )
     table = pd.DataFrame(
         {"statistic": found.statistics, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     )
@@ -60,19 +70,8 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
     added = (added - added.mean(axis=0)) / added.std(axis=0)
     units = Units(nested.null_scores, nested.null_cells[1], added, others, Grouping(codes))
 
-    if (groups := fit.cov_type.groups) is not None:
-        clusters = Grouping(groups)
-        if not clusters.is_constant(added.T):
-            within = Grouping.by_rows(np.column_stack([groups, codes]))
-            units = replace(units, strata=within)
-            scheme = "sites within clusters" + (" and strata" if strata is not None else "")
-        elif clusters.is_constant(codes):
-            units, scheme = units.merged(clusters), scheme.replace("sites", "whole clusters")
-        else:
-            raise ValueError(
-                f"{term!r} varies between clusters only, so whole clusters are permuted, but some "
-                "lie in several strata. Give each cluster one stratum, or leave out strata."
-            )
+    if fit.groups is not None:
+        units, scheme = _respecting_groups(fit, term, units, nested, strata is not None)
     n_testable = units.columns.shape[1]
     if n_testable == 0:
         raise ValueError(
@@ -86,3 +85,31 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
             ValueWarning,
         )
     return units, scheme
+
+
+def _respecting_groups(
+    fit: Fit, term: str, units: Units, nested: Nested, stratified: bool
+) -> tuple[Units, str]:
+    assert fit.groups is not None
+    groups, word = Grouping(fit.groups), "groups" if fit.spec.layout.has_groups else "clusters"
+    if not groups.is_constant(units.added.T):
+        if (share := (groups.centred(units.added.T) ** 2).mean()) < _LEAST_SHARE_WITHIN:
+            warn(
+                f"{term!r} varies mostly between {word}, but is not constant in them, so only its "
+                f"{share:.0%} within {word} can be permuted. That may miss an effect: use "
+                "species_tests, or enter the groups' means as a term of their own.",
+                ValueWarning,
+            )
+        within = Grouping.by_rows(np.column_stack([groups.codes, units.strata.codes]))
+        return replace(units, strata=within), f"sites within {word}" + " and strata" * stratified
+    if not groups.is_constant(units.strata.codes):
+        raise ValueError(
+            f"{term!r} varies between {word} only, so whole {word} are permuted, but some lie in "
+            "several strata. Give each one stratum, or leave out strata."
+        )
+    units = units.merged(groups)
+    if fit.spec.layout.has_groups:  # a group's score varies less than its sites' weights add up to
+        units = replace(
+            units, weights=1 / (nested.small.params[:, -1:] + 1 / (units.weights + 1e-300))
+        )
+    return units, f"whole {word}" + " within strata" * stratified

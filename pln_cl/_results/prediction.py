@@ -17,9 +17,12 @@ from pln_cl._formula.new_sites import Sites, given_counts, new_sites
 from pln_cl._inference import conditional, distribution
 from pln_cl._records import Fit
 from pln_cl._results.estimate_tables import critical_value
+from pln_cl._results.random_effects import between_groups, random_effects
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+
+_LEAST_VARIANCE = 1e-6
 
 
 def sites_for(
@@ -66,27 +69,43 @@ def linear_predictor(fit: Fit, sites: Sites) -> Array:
 
 
 @serial_blas
-def predict(fit: Fit, sites: Sites, which: str, given: Any = None) -> pd.DataFrame:
+def predict(
+    fit: Fit, sites: Sites, which: str, given: Any = None, groups: Array | None = None
+) -> pd.DataFrame:
+    """Predict. ``groups`` holds each site's place among the fitted groups, or -1 for a new one."""
     check_choice("which", which, conditional.WHICH)
     spec, mu = fit.spec, linear_predictor(fit, sites)
+    known = np.zeros(len(mu), dtype=bool) if groups is None else groups >= 0
+    if groups is not None:
+        mu[known] += random_effects(fit).to_numpy()[groups[known]]
     if given is None:
-        values = conditional.predict_marginal(mu, fit.variances, which)
+        variances = np.where(known[:, None], fit.variances, fit.total_variances)
+        values = conditional.predict_marginal(mu, variances, which)
     else:
-        spec.require_pairs("Predicting from the given species")
-        coordinates, sigma = spec.prepared.coordinates, fit.spec.layout.sigma(fit.theta)
-        counts = given_counts(given, sites, spec.species)
-        impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
-        if impossible.any():
-            warn(
-                f"given has {listing(spec.species[impossible])} where separation makes the fitted "
-                "rate zero. Those counts are not used.",
-                ValueWarning,
-            )
-        counts = counts[:, coordinates.order]
-        threads = fit.options.n_threads
-        values = conditional.predict_given(counts, mu[:, coordinates.order], sigma, which, threads)
-        values = values[:, coordinates.rank]
+        values = _given(fit, mu, given_counts(given, sites, spec.species), known, which)
     return pd.DataFrame(values, sites.exog.index, spec.species)
+
+
+def _given(fit: Fit, mu: Array, counts: Array, known: Array, which: str) -> Array:
+    spec, coordinates = fit.spec, fit.spec.prepared.coordinates
+    spec.require_pairs("Predicting from the given species")
+    impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
+    if impossible.any():
+        warn(
+            f"given has {listing(spec.species[impossible])} where separation makes the fitted "
+            "rate zero. Those counts are not used.",
+            ValueWarning,
+        )
+    within = total = spec.layout.sigma(fit.theta)
+    if spec.layout.has_groups:  # a variance may be zero, and the sampler inverts Sigma
+        within = within + _LEAST_VARIANCE * np.eye(len(within))
+        total = within + between_groups(fit)
+    counts, mu, values = counts[:, coordinates.order], mu[:, coordinates.order], np.empty(mu.shape)
+    for rows, sigma in ((known, within), (~known, total)):
+        if rows.any():
+            threads = fit.options.n_threads
+            values[rows] = conditional.predict_given(counts[rows], mu[rows], sigma, which, threads)
+    return values[:, coordinates.rank]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +174,7 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 @serial_blas
 def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     check_choice("which", which, conditional.WHICH)
-    mu, variance = linear_predictor(fit, sites), fit.variances
+    mu, variance = linear_predictor(fit, sites), fit.total_variances
     (n, p), rank = mu.shape, fit.spec.prepared.coordinates.rank
     with np.errstate(all="ignore"):
         link, by_mu, by_variance = _link_and_slopes(
@@ -163,8 +182,9 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
         )
         design = _internal_design(fit, sites)
         own, link_se = fit.covariance.own, np.empty((n, p))
+        n_variances = own.shape[1] - design.shape[1]
         for j, species in enumerate(rank):
-            gradient = np.column_stack([design * by_mu[:, [j]], by_variance[:, j]])
+            gradient = np.column_stack([design * by_mu[:, [j]], *[by_variance[:, j]] * n_variances])
             link_se[:, j] = np.sqrt(((gradient @ own[species]) * gradient).sum(axis=1))
         predicted = conditional.predict_marginal(mu, variance, which)
         slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]
@@ -172,9 +192,7 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
             pd.DataFrame(v, sites.exog.index, fit.spec.species, copy=True)
             for v in (predicted, slope * link_se)
         ]
-    df, direction_df = fit.covariance.df[rank], fit.covariance.direction_df
-    if direction_df is not None:
-        df = np.minimum(df, direction_df(np.nan_to_num(design))[:, None])
+    df = fit.covariance.prediction_df(np.nan_to_num(design))[:, rank]
     return PredictionResults(
         frames[0], frames[1], which, link, link_se, mu, variance, df, fit.use_t
     )

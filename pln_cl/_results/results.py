@@ -13,6 +13,7 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from pln_cl import _saving
+from pln_cl._formula.new_sites import known_groups
 from pln_cl._plots import diagnostics
 from pln_cl._records import Fit
 from pln_cl._results import (
@@ -24,6 +25,7 @@ from pln_cl._results import (
     outcomes,
     permutation_test,
     prediction,
+    random_effects,
     species_tests,
     summary,
     term_tests,
@@ -46,7 +48,8 @@ class PLNResults(LikelihoodModelResults):
     ----------
     params : Series
         Each species' coefficients in turn, named ``species:term``; then Sigma's upper triangle by
-        rows, named ``var(a)`` and ``cov(a,b)``, or with ``block_size=1`` the variances alone. The
+        rows, named ``var(a)`` and ``cov(a,b)``, or with ``block_size=1`` the variances alone; then
+        any ``group_var(a)``. The
         coefficients in `separated` hold arbitrary values that are large enough to make the absent
         cells' rates vanish.
     converged : bool
@@ -95,7 +98,7 @@ class PLNResults(LikelihoodModelResults):
 
     @property
     def variances(self) -> pd.Series:
-        """Each species' latent variance."""
+        """Each species' latent variance; with a random intercept, within groups."""
         return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")
 
     @property
@@ -109,6 +112,16 @@ class PLNResults(LikelihoodModelResults):
     def corr(self) -> pd.DataFrame:
         """The latent correlations: how species covary once the covariates are accounted for."""
         return pd.DataFrame(self._fit.corr, self.model.species, self.model.species)
+
+    @property
+    def group_variance(self) -> pd.Series:
+        """Each species' variance between the groups of the random intercept. It may be zero."""
+        return random_effects.group_variance(self._fit)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's intercept, expected given the species' counts, as groups by species."""
+        return random_effects.random_effects(self._fit)
 
     # Errors and intervals
 
@@ -237,8 +250,8 @@ class PLNResults(LikelihoodModelResults):
         """Test which species each term affects, by likelihood ratios with profile intervals.
 
         A row rests on that species' own likelihood, by quadrature, so it does not depend on the
-        seed, the blocks or the other species. It allows for the covariance types "robust" and
-        "cluster".
+        seed, the blocks or the other species. It allows for a random intercept, and for the
+        covariance types "robust" and "cluster".
 
         Parameters
         ----------
@@ -284,8 +297,8 @@ class PLNResults(LikelihoodModelResults):
     ) -> outcomes.PermutationResults:
         """Test that a term affects no species, by permuting it against the fit without it.
 
-        The other terms are allowed for. With ``cov_type="cluster"``, a term that varies between
-        clusters alone is permuted among whole clusters, and any other within them.
+        The other terms are allowed for. With a random intercept or ``cov_type="cluster"``, a term
+        that varies between groups alone is permuted among whole groups, and any other within them.
 
         Parameters
         ----------
@@ -520,6 +533,9 @@ class PLNResults(LikelihoodModelResults):
         exposure: Any = None,
         which: str = "mean",
         given: Any = None,
+        *,
+        random_effects: bool = False,
+        groups: Any = None,
     ) -> pd.DataFrame:
         """Predict each species at the fitted sites, or at new ones.
 
@@ -536,6 +552,11 @@ class PLNResults(LikelihoodModelResults):
         given : DataFrame, optional
             Counts of some species at these sites, with NaN where unknown. The others are predicted
             from them through the latent correlations.
+        random_effects : bool
+            With a random intercept, predictions are for a new group. If True, a site in a fitted
+            group gets that group's `random_effects` instead.
+        groups : array_like, optional
+            The sites' groups, if ``exog`` does not name them.
 
         Returns
         -------
@@ -544,7 +565,12 @@ class PLNResults(LikelihoodModelResults):
         """
         scope = EvalEnvironment.capture(1).namespace
         sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
-        return prediction.predict(self._fit, sites, which, given)
+        if groups is not None and not random_effects:
+            raise ValueError("groups is used only with random_effects=True.")
+        known = (
+            known_groups(self._fit.spec.dataset, exog, groups, sites) if random_effects else None
+        )
+        return prediction.predict(self._fit, sites, which, given, known)
 
     def get_prediction(
         self, exog: Any = None, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -563,7 +589,8 @@ class PLNResults(LikelihoodModelResults):
     def latent(self) -> pd.DataFrame:
         """E[Z | Y]: each site's latent vector, given its row of counts.
 
-        With ``block_size=1``, each species' value is given its own count alone.
+        With ``block_size=1`` or a random intercept, each species' values are given its own counts
+        alone. They leave out the `random_effects`.
         """
         return checking.latent(self._fit)
 
@@ -589,7 +616,7 @@ class PLNResults(LikelihoodModelResults):
         return checking.check_zeros(self._fit)
 
     def simulate(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """Draw a new table from the fit, at the fitted sites."""
+        """Draw a new table from the fit, at the fitted sites, with any groups' intercepts anew."""
         return checking.simulate(self._fit, seed)
 
     # Output

@@ -75,7 +75,7 @@ def nested_fits(fit: Fit, columns: list[int]) -> Nested:
 
 def _as_fitted(fit: Fit) -> SpeciesFits | None:
     layout, extras = fit.spec.layout, fit.solution.extras
-    if layout.has_pairs or not (extras["distance"] < TOLERANCE).all():
+    if fit.method.is_joint or not (extras["distance"] < TOLERANCE).all():
         return None
     params = fit.theta[layout.species_index]
     return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
@@ -129,13 +129,14 @@ def doubts(fit: Fit, name: str, columns: list[int]) -> list[str]:
     spec, nested, found = fit.spec, nested_fits(fit, columns), []
     if not np.ptp(spec.exog[:, columns], axis=0).any():
         return []
-    if fit.cov_type.units(len(spec.sites)) is None and (effect := cautions.uneven_spread(nested)):
+    trusts_spread = fit.cov_type.units(len(spec.sites)) is None and not spec.layout.has_groups
+    if trusts_spread and (effect := cautions.uneven_spread(nested)):
         found.append(
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if _is_total_reads(spec) and (share := cautions.common_shift(nested)):
+    if _is_total_reads(spec) and (share := cautions.common_shift(nested, fit.groups)):
         found.append(
             f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
             "looks like total reads. If a few abundant taxa changed, all others would seem to. "

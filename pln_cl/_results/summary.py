@@ -38,9 +38,9 @@ def summarise(fit: Fit, alpha: float, species: Any, title: str | None) -> Summar
         parts += _grids(fit, coefs, marks, alpha)
         guidance.append(f"* p < {alpha:g}. {_IN_FULL}")
     else:
+        parts.append(_coefficients(fit, coefs, marks, chosen, alpha))
         parts += [
-            _coefficients(fit, coefs, marks, chosen, alpha),
-            _variances(fit, marks, chosen, alpha),
+            _variances(fit, k, marks, chosen, alpha) for k in range(len(_variance_names(fit)))
         ]
     if len(chosen) > 1 and spec.layout.has_pairs:
         parts.append(_correlations(fit, chosen, alpha))
@@ -104,7 +104,7 @@ def _number(value: float, digits: int = 4) -> str:
 
 
 def _header(fit: Fit, title: str) -> Table:
-    spec, method, groups = fit.spec, fit.method, fit.cov_type.groups
+    spec, method, groups = fit.spec, fit.method, fit.groups
     left = {
         "Model:": "Poisson log-normal",
         "Method:": method.name,
@@ -122,7 +122,7 @@ def _header(fit: Fit, title: str) -> Table:
         "No. Species:": len(spec.species),
     }
     if groups is not None:
-        right["No. Clusters:"] = groups.max() + 1
+        right["No. Groups:" if spec.layout.has_groups else "No. Clusters:"] = groups.max() + 1
     else:
         right["Df Residuals:"] = len(spec.sites) - len(spec.columns)
     for name, label in method.criteria_labels(spec.prepared.whole).items():
@@ -141,7 +141,8 @@ def _noise(fit: Fit) -> Array:
 
 def _marks(fit: Fit) -> Array:
     """(p, d + 1): the flags of each coefficient and variance."""
-    thin = np.column_stack([health.thin_coefficients(fit.spec), health.thin_species(fit.spec)])
+    variances = [health.thin_species(fit.spec)] * len(_variance_names(fit))
+    thin = np.column_stack([health.thin_coefficients(fit.spec), *variances])
     marks = np.char.add(np.where(thin, "!", ""), np.where(_noise(fit) > health.NOISY, "~", ""))
     return np.where(fit.spec.estimable[fit.spec.layout.species_index], marks, "sep")
 
@@ -170,19 +171,28 @@ def _coefficients(
     columns = (
         [f"{label}:{name}" for label in _labels(fit)[chosen] for name in fit.spec.columns],
         coefs.iloc[places].itertuples(),
-        marks[chosen, :-1].ravel(),
+        marks[chosen, : len(fit.spec.columns)].ravel(),
     )
     rows = [[name, *_test_cells(row), mark] for name, row, mark in zip(*columns, strict=True)]
     return Table(rows, ["", *_test_header(fit, "coef", alpha), ""], "Coefficients", left=(0, 7))
 
 
-def _variances(fit: Fit, marks: Array, chosen: Array, alpha: float) -> Table:
-    table = estimate_tables.variance_table(fit, alpha).assign(
-        present=fit.spec.n_present, mark=marks[:, -1], label=_labels(fit)
+def _variance_names(fit: Fit) -> list[str]:
+    return ["variance", "group variance"][: 1 + fit.spec.layout.has_groups]
+
+
+def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) -> Table:
+    column, groups = len(fit.spec.columns) + level, fit.spec.dataset.groups
+    title = "Latent Variances"
+    if groups is not None:
+        title += f" {('Within', 'Between')[level]} Groups of {groups.name}"
+    places = fit.spec.layout.species_index[:, column]
+    table = estimate_tables.variance_table(fit, places, alpha).assign(
+        present=fit.spec.n_present, mark=marks[:, column], label=_labels(fit)
     )
     rows = [
         [
-            f"var({row.label})",
+            f"{'group_' * level}var({row.label})",
             _number(row.coef),
             *(_number(v, 3) for v in (row.se, row.lower, row.upper)),
             str(row.present),
@@ -198,17 +208,15 @@ def _variances(fit: Fit, marks: Array, chosen: Array, alpha: float) -> Table:
         "sites present",
         "",
     ]
-    return Table(rows, header, "Latent Variances", left=(0, 6))
+    return Table(rows, header, title, left=(0, 6))
 
 
 def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
     """Return a line for each species, in as many tables as the columns need."""
-    species, names = _labels(fit), [*fit.spec.columns, "variance"]
-    shape = len(species), len(names) - 1
-    values = np.column_stack([coefs["coef"].to_numpy().reshape(shape), fit.variances])
-    starred = np.column_stack(
-        [(coefs["pvalue"] < alpha).to_numpy().reshape(shape), np.zeros(shape[0], bool)]
-    )
+    species, names = _labels(fit), [*fit.spec.columns, *_variance_names(fit)]
+    d, values = len(fit.spec.columns), fit.params[fit.spec.layout.species_index]
+    values[:, :d], starred = coefs["coef"].to_numpy().reshape(-1, d), np.zeros(values.shape, bool)
+    starred[:, :d] = (coefs["pvalue"] < alpha).to_numpy().reshape(-1, d)
     flags = np.char.add(np.where(starred, "*", ""), marks)
     cells = [
         [f"{_number(v, 3)} {flag:<3}" for v, flag in zip(*pair, strict=True)]
@@ -240,7 +248,7 @@ def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
     mark = np.where(thin[first] | thin[second], "!", "")
     table, labels = table.assign(mark=mark, first=first, second=second), _labels(fit)
     table = table[np.isin(first, chosen) & np.isin(second, chosen)]
-    title = "Latent Correlations"
+    title = "Latent Correlations" + " Within Groups" * fit.spec.layout.has_groups
     if len(table) > _MOST_PAIRS:
         title += f": the {_MOST_PAIRS} Most Significant of {len(table)}"
         table = table.sort_values("pvalue", kind="stable").head(_MOST_PAIRS)
@@ -300,9 +308,20 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
             "estimate.",
         ),
         (
-            spec.layout.has_pairs and np.linalg.eigvalsh(fit.corr)[0] < _NEARLY_SINGULAR,
+            spec.layout.has_pairs
+            and np.linalg.eigvalsh(np.nan_to_num(fit.corr))[0] < _NEARLY_SINGULAR,
             "The latent covariance is nearly singular, as is usual with many or rare species. It "
             "is kept positive definite; errors of the strongest correlations are approximate.",
+        ),
+        (
+            spec.layout.has_groups,
+            "Each t has degrees of freedom of its own: few for a term that varies between groups. "
+            "The likelihood and the criteria are sums over the species alone.",
+        ),
+        (
+            spec.layout.has_pairs and not fit.variances.all(),
+            f"The variances of {listing(labels[fit.variances == 0])} are zero, so they have no "
+            "correlations.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
         (n_missing, f"{n_missing} missing counts were integrated out."),

@@ -19,7 +19,8 @@ from pln_cl._inference.hypothesis.ratio import composite_ratio
 from pln_cl._inference.hypothesis.term_constraints import term_constraints
 from pln_cl._inference.hypothesis.wald import joint_test
 from pln_cl._inputs.constraints import parse_constraints
-from pln_cl._inputs.options import find_method, make_options
+from pln_cl._inputs.options import make_options
+from pln_cl._methods import METHODS
 from pln_cl._records import Fit, Specification
 from pln_cl._results import constraint_tests
 from pln_cl._results.health import warn_of_inner_fits
@@ -66,15 +67,15 @@ def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> Joint
     spec, prepared = fit.spec, fit.spec.prepared
     null_design = spec.design_without(columns)
     contrasts, score_tests = term_constraints(
-        prepared.whole, prepared.reduced, null_design, species
+        replace(prepared.whole, groups=None), prepared.reduced, null_design, species
     )
     failed = [j for j, test in score_tests.items() if not test.converged]
     warn_of_inner_fits(spec, np.array(failed, dtype=int), f"the test of {name!r}")
-    if score_tests and fit.cov_type.groups is not None:
+    if score_tests and fit.groups is not None:
         names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
         warn(
             f"The test of {name!r} leaves out the absences that separate {names}, because a "
-            "score test would ignore the clusters. It may miss an effect on those species.",
+            "score test would ignore the groups. It may miss an effect on those species.",
             ValueWarning,
         )
         score_tests = {}
@@ -121,16 +122,14 @@ def bootstrap_test(
     spec, prepared = fit.spec, fit.spec.prepared
     tested = find_term(spec, term)
     n_resamples = check_integer("n_resamples", n_resamples, 1)
-    spec.require_pairs("Unlike permutation_test, bootstrap_test")
+    _require_joint(spec, "bootstrap_test")
     if fit.cov_type.units(len(spec.sites)) is not None:
         raise ValueError(
             "bootstrap_test simulates independent sites of one spread, so it would ignore the "
             "clusters or cov_type='robust'. Use permutation_test or wald_test_terms."
         )
     _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))
-    options = make_options(
-        find_method("isem"), seed, None, _NULL_FIT_TOL, None, fit.options.n_threads
-    )
+    options = make_options(METHODS["isem"], seed, None, _NULL_FIT_TOL, None, fit.options.n_threads)
     found = resample(nested_fits(fit, tested.columns), n_resamples, options, n_jobs, disp)
     if not found.null_converged:
         warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
@@ -146,7 +145,7 @@ def bootstrap_test(
 @serial_blas
 def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     for each in (fit, restricted):
-        each.spec.require_pairs("Unlike permutation_test, compare_lr_test")
+        _require_joint(each.spec, "compare_lr_test")
     if not (fit.method.has_likelihood and restricted.method.has_likelihood):
         raise ValueError("A variational fit has no likelihood to compare. Fit with method='isem'.")
     if not (fit.solution.converged and restricted.solution.converged):
@@ -170,6 +169,14 @@ def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     return RatioTestResults(
         *composite_ratio(difference, null, design, groups[0] if groups else None)
     )
+
+
+def _require_joint(spec: Specification, test: str) -> None:
+    if spec.layout.has_groups:
+        raise ValueError(
+            f"{test} does not support a random intercept. Use permutation_test, which does."
+        )
+    spec.require_pairs(f"Unlike permutation_test, {test}")
 
 
 def _check_nested(large: Specification, small: Specification) -> None:

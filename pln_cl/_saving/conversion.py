@@ -10,6 +10,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._inputs.dataset import Dataset
+from pln_cl._inputs.groups import SiteGroups
 from pln_cl._io.archive import can_store
 from pln_cl._methods import METHODS
 from pln_cl._records import Fit, Specification
@@ -32,6 +33,7 @@ def to_saved(fit: Fit) -> schema.Contents:
             "columns": spec.columns,
             "all_sites": dataset.all_sites,
             "kept": dataset.kept,
+            "groups": None if dataset.groups is None else _saved_groups(dataset.groups),
         },
         "blocks": {
             "order": spec.prepared.coordinates.order,
@@ -70,6 +72,10 @@ def to_saved(fit: Fit) -> schema.Contents:
         "effective_dim": fit.effective_dim,
         "mcse": fit.mcse,
     }
+
+
+def _saved_groups(groups: SiteGroups) -> schema.Groups:
+    return {"labels": groups.labels, "codes": groups.codes, "columns": groups.columns}
 
 
 def _saved_formula(design: FittedDesign) -> schema.Formula:
@@ -113,7 +119,7 @@ def from_saved(saved: schema.Contents) -> Fit:
 
 def _specification(saved: schema.Contents) -> Specification:
     data, blocks, formula = saved["data"], saved["blocks"], saved["formula"]
-    sites = data["all_sites"][data["kept"]]
+    sites, groups = data["all_sites"][data["kept"]], data["groups"]
     dataset = Dataset(
         pd.DataFrame(data["counts"], sites, data["species"]),
         pd.DataFrame(data["exog"], sites, data["columns"]),
@@ -122,6 +128,9 @@ def _specification(saved: schema.Contents) -> Specification:
         data["log_offset"],
         data["all_sites"],
         data["kept"],
+        None
+        if groups is None
+        else SiteGroups(groups["labels"], groups["codes"], groups["columns"]),
     )
     spec = Specification.of(dataset, blocks["order"], blocks["blocks"], blocks["weights"])
     if formula is None:

@@ -13,7 +13,13 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 1
+VERSION = 2
+
+
+class Groups(TypedDict):
+    labels: pd.Index  # (G,), named after the grouping
+    codes: Array  # (n,): places in labels
+    columns: list[str]  # those that name a site's group in new data
 
 
 class Data(TypedDict):
@@ -26,6 +32,7 @@ class Data(TypedDict):
     columns: pd.Index
     all_sites: pd.Index  # the rows that the user gave
     kept: Array  # (n,): positions in all_sites
+    groups: Groups | None  # of a random intercept
 
 
 class Blocks(TypedDict):
@@ -61,7 +68,10 @@ class Solution(TypedDict):
     theta: Array  # (D,), internal
     converged: bool
     history: Array  # objective, distance, particles and five quantiles of the ESS, by iteration
-    extras: dict[str, Array]  # "ess" and "n_particles", (C, n); or the variational "state"
+    # "ess" and "n_particles", (C, n); or the variational "state"; or by species "loglike",
+    # "distance" and "n_steps", and with groups and pairs "group_corr" and "pair_information",
+    # (p, p), and "failed_pairs"
+    extras: dict[str, Array]
 
 
 class CovarianceType(TypedDict):
@@ -71,8 +81,10 @@ class CovarianceType(TypedDict):
 
 
 class Covariance(TypedDict):
-    own: Array  # internal: the covariance of each species' coefficients and variance in turn
-    pairs: Array  # (3, p, p), internal: variances of covariances, correlations, and those if zero
+    # Internal: the covariance of each species' coefficients and variance in turn. Where species
+    # are fitted one by one, each one's own block alone, as (p, d + r, d + r).
+    own: Array
+    pairs: Array  # (3, p, p) or empty: variances of covariances, correlations, and those if zero
 
 
 class Contents(TypedDict):
@@ -92,8 +104,13 @@ class Contents(TypedDict):
     mcse: Array  # (D,)
 
 
+def _without_groups(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has no random intercept."""
+    return contents | {"data": contents["data"] | {"groups": None}}
+
+
 # For each old version, the step that turns its contents into the next version's.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _without_groups}
 
 
 def migrate(contents: dict[str, Any], version: int) -> Contents:

@@ -5,4 +5,5 @@ from pln_cl._inference.covariance import cluster, model, sandwich, species, vari
 # What a fit can ask for. The first of each is the default.
 FOR_LIKELIHOOD = (model.Model, sandwich.Sandwich, cluster.Cluster, cluster.Robust)
 FOR_SPECIES = (species.Model, species.Sandwich, species.Cluster, species.Robust)
+FOR_GROUPS = (species.Model,)
 FOR_BOUND = (variational.Sandwich, variational.Variational, variational.Jackknife)

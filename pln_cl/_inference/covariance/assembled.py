@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance.base import CovarianceType, Source
-from pln_cl._inference.covariance.species import BySpecies
+from pln_cl._inference.covariance.species import split_by_species
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -92,18 +92,19 @@ class Covariance:
     def contrast_df(self, contrasts: sparse.csr_array) -> Array:
         """Return each contrast's degrees of freedom: the fewest among its species."""
         rows, species = self.species_of(contrasts).nonzero()
-        df = np.full(contrasts.shape[0], self.df.max(), dtype=float)
+        df, layout = np.full(contrasts.shape[0], self.df.max(), dtype=float), self.problem.layout
         np.minimum.at(df, rows, self.df[species])
         if self.direction_df is not None:
-            layout = self.problem.layout
-            # One row for each contrast and species, of which few differ.
-            by_species = contrasts[:, : layout.n_coef].reshape(-1, layout.n_columns).tocoo()
-            used, compact = np.unique(by_species.row, return_inverse=True)
-            directions = np.zeros((len(used), layout.n_columns))
-            directions[compact, by_species.col] = by_species.data
-            distinct, which = np.unique(directions, axis=0, return_inverse=True)
-            np.minimum.at(df, used // layout.n_species, self.direction_df(distinct)[which.ravel()])
+            rows, _, directions = split_by_species(contrasts[:, : layout.n_coef], layout.n_columns)
+            distinct, which = np.unique(directions, axis=0, return_inverse=True)  # few differ
+            np.minimum.at(df, rows, self.direction_df(distinct)[which.ravel()])
         return df
+
+    def prediction_df(self, design: Array) -> Array:
+        """Return the degrees of freedom of x'b, as something that broadcasts to (n, p)."""
+        if self.direction_df is None:
+            return self.df[None]
+        return np.minimum(self.df, self.direction_df(design)[:, None])
 
     @cached_property
     def _source(self) -> Source:
@@ -117,8 +118,7 @@ class Covariance:
     def _owners(self) -> sparse.csr_array:
         """(D, p): each parameter's species, with weights that sum to one."""
         layout = self.problem.layout
-        by_coef = np.repeat(np.arange(layout.n_species), layout.n_columns)
-        species = np.concatenate([np.r_[by_coef, side] for side in layout.triangle])
+        species = layout.species.ravel()
         entries = np.full(len(species), 0.5), (np.tile(np.arange(layout.size), 2), species)
         return sparse.csr_array(entries, shape=(layout.size, layout.n_species))
 
@@ -147,37 +147,6 @@ class Covariance:
             reliability = expected_information(self.problem.mu(theta), variance) * variance[:, None]
             result[2] = 1 / (reliability @ reliability.T + 1e-300)
         return result
-
-
-class SpeciesCovariance(Covariance):
-    """The covariance of species that are fitted alone, of which each one's own part is kept."""
-
-    @property
-    def marginal(self) -> Array:
-        """The same as ``own``: the parts between species would be too many."""
-        if "marginal" not in self.parts:
-            self.parts["marginal"] = cast(BySpecies, self._source).own()
-        return self.parts["marginal"]
-
-    @property
-    def own(self) -> Array:
-        return self.marginal
-
-    @property
-    def pairs(self) -> Array:
-        return np.empty((3, 0, 0))
-
-    def cov(self, contrasts: sparse.csr_array) -> Array:
-        return self._between(contrasts)
-
-    def variances(self, contrasts: sparse.csr_array) -> Array:
-        on_own, places = contrasts[:, self._marginal_places], np.arange(len(self.own) + 1)
-        within = sparse.bsr_array((self.own, places[:-1], places)).tocsr()
-        variances = np.asarray(on_own.multiply(on_own @ within).sum(axis=1)).ravel()
-        across = np.flatnonzero(np.diff(self.species_of(contrasts).indptr) > 1)
-        if len(across):
-            variances[across] = self._source.variances(contrasts[across])
-        return variances
 
 
 def correlation_gradient(layout: Layout, theta: Array) -> sparse.csr_array:

@@ -1,7 +1,7 @@
 """The covariance types for species that are fitted alone. None forms a species by species matrix.
 
-Each species' estimates are written as loadings on the sites or clusters. A covariance is a product
-of loadings, which are computed only for the species that a contrast involves.
+Each species' estimates are written as loadings on the sites or groups. A covariance is a product of
+loadings, which are computed only for the species that a contrast involves.
 """
 
 from __future__ import annotations
@@ -9,157 +9,205 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from pln_cl._estimation import species
+from pln_cl._estimation.patterns import Grouping
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._estimation.species import (
-    Derivatives,
-    derivatives,
-    information,
-    map_species,
-    site_scores,
-)
 from pln_cl._inference.covariance import cluster, sandwich
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
+from pln_cl._inference.levels import Levels
 from pln_cl._utils.typing import Array
 
 _VALUES_AT_ONCE = 2**22
 
-
-class Loadings(NamedTuple):
-    """For species j and k with correlation r, the covariance is r A_j A_k' + r^2 b_j b_k'."""
-
-    on_units: Array  # A: (m, d + 1, G)
-    on_variance: Array  # b: (m, d + 1)
-    signature: Array  # (m, any): vectors of length one, whose product is r
+# For each level, (m, d + r, units) loadings A of the coefficients' scores, (m, d + r) loadings b of
+# the variance's, and (m, any) signatures of length one. With c the product of two species'
+# signatures, the level adds c A_j A_k' + c^2 b_j b_k' to their covariance.
+Loadings = list[tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class BySpecies:
-    """A Source, given a function of some species' cells and their information's Cholesky root."""
+    """A Source, from a function of some species' counts, offsets, params and unidentified_coef."""
 
     problem: Problem
     theta: Array
     options: Options
-    loadings: Callable[[Derivatives, Array, Array], Loadings]
+    loadings: Callable[..., Loadings]
 
     def own(self) -> Array:
-        """(p, d + 1, d + 1): the covariance of each species' own parameters."""
-        function = partial(_own, self.loadings, self.problem.design)
-        return map_species(function, self._arrays(slice(None)), self.options, "errors")[0]
+        """(p, d + r, d + r): the covariance of each species' own parameters."""
+        function = partial(_own, self.loadings)
+        return species.map_species(function, self.arrays(), self.options, "errors")[0]
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
-        # A part is one contrast's weights on one species.
         places = self.problem.layout.species_index
-        entries = contrasts[:, places.ravel()].reshape(-1, places.shape[1]).tocoo()
-        used, compact = np.unique(entries.row, return_inverse=True)
-        parts = np.zeros((len(used), places.shape[1]))
-        parts[compact, entries.col] = entries.data
-        rows, species = np.divmod(used, len(places))
-        function = partial(_of_parts, self.loadings, self.problem.design)
-        A, b, signature = map_species(function, (*self._arrays(species), parts), self.options)
+        rows, members, weights = split_by_species(contrasts[:, places.ravel()], places.shape[1])
+        function, arrays = partial(_of_parts, self.loadings), (*self.arrays(members), weights)
+        found = species.map_species(function, arrays, self.options)
 
-        shape = len(used), contrasts.shape[0]
-        total = sparse.csr_array((np.ones(len(used)), (np.arange(len(used)), rows)), shape)
-        cov, size = np.zeros((shape[1], shape[1])), max(_VALUES_AT_ONCE // len(used), 1)
-        for some in (slice(start, start + size) for start in range(0, len(used), size)):
-            r = signature[some] @ signature.T
-            between = r * (A[some] @ A.T + r * np.outer(b[some], b))
-            cov += total[some].T @ (between @ total)
+        total = sparse.eye_array(contrasts.shape[0], format="csr")[rows]
+        cov, size = (
+            np.zeros((contrasts.shape[0],) * 2),
+            max(_VALUES_AT_ONCE // max(len(rows), 1), 1),
+        )
+        for some in (slice(start, start + size) for start in range(0, len(rows), size)):
+            for A, b, signature in zip(found[::3], found[1::3], found[2::3], strict=True):
+                c = signature[some] @ signature.T
+                cov += total[some].T @ (c * (A[some] @ A.T + c * np.outer(b[some], b)) @ total)
         return cov
 
     def variances(self, contrasts: sparse.csr_array) -> Array:
         batches = np.split(np.arange(contrasts.shape[0]), range(256, contrasts.shape[0], 256))
         return np.concatenate([np.diag(self.cov(contrasts[rows])) for rows in batches])
 
-    def _arrays(self, species: Array | slice) -> list[Array]:
-        problem = self.problem
-        params = self.theta[problem.layout.species_index]
-        return [
-            a[species] for a in (problem.counts, problem.offset, params, problem.unidentified_coef)
-        ]
+    def arrays(self, members: Array | slice = slice(None)) -> list[Array]:
+        problem, params = self.problem, self.theta[self.problem.layout.species_index]
+        arrays = problem.counts, problem.offset, params, problem.unidentified_coef
+        return [array[members] for array in arrays]
 
 
-def _evaluate(
-    loadings: Callable[..., Loadings],
-    design: Array,
-    counts: Array,
-    offset: Array,
-    params: Array,
-    unidentified: Array,
+def split_by_species(contrasts: sparse.csr_array, width: int) -> tuple[Array, Array, Array]:
+    """Return the row, the species and the weights of each contrast's part on each species."""
+    entries = contrasts.tocoo()
+    members, place = np.divmod(entries.col, width)
+    pairs, which = np.unique(np.array([entries.row, members]), axis=1, return_inverse=True)
+    weights = np.zeros((pairs.shape[1], width))
+    weights[which.ravel(), place] = entries.data
+    return pairs[0], pairs[1], weights
+
+
+def _own(loadings: Callable[..., Loadings], *arrays: Array) -> tuple[Array]:
+    return (
+        np.sum([A @ A.mT + b[:, :, None] * b[:, None] for A, b, _ in loadings(*arrays)], axis=0),
+    )
+
+
+def _of_parts(loadings: Callable[..., Loadings], *arrays: Array) -> list[Array]:
+    weights = arrays[-1]
+    return [
+        part
+        for A, b, signature in loadings(*arrays[:-1])
+        for part in (np.einsum("ja,jag->jg", weights, A), (weights * b).sum(axis=1), signature)
+    ]
+
+
+def _whitening(information: Array, params: Array, unidentified: Array, *weights: Array) -> Array:
+    """Return the inverse of the information's Cholesky root, given each variance's units' weights.
+
+    At a variance of zero the likelihood need not curve down. The other parameters then have the
+    errors of a model without it, and it has its expected information.
+    """
+    matrix, d = information.copy(), unidentified.shape[1]
+    size = np.einsum("jaa->j", matrix[:, :d, :d])[:, None, None]
+    matrix[:, :d, :d] += unidentified + (1e-12 * size + 1e-100) * np.eye(d)
+    for a, unit_weights in enumerate(weights, d):
+        taken = matrix[:, a : a + 1, :a] @ np.linalg.solve(
+            matrix[:, :a, :a], matrix[:, :a, a : a + 1]
+        )
+        edge = (params[:, a] == 0) | ~(matrix[:, a, a] > taken[:, 0, 0] * (1 + 1e-9))
+        matrix[edge, a], matrix[edge, :, a] = 0, 0
+        matrix[edge, a, a] = (unit_weights[edge] ** 2).sum(axis=1) / 2 + 1e-100
+    return np.linalg.inv(np.linalg.cholesky(matrix))
+
+
+def _signature(scores: Array, weights: Array) -> Array:
+    residuals = np.divide(scores, np.sqrt(weights), np.zeros(scores.shape), where=weights > 0)
+    residuals[:, 0] += 1e-100  # a species without residuals still has a length
+    return residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
+
+
+def _from_model(
+    design: Array, counts: Array, offset: Array, params: Array, unidentified: Array
 ) -> Loadings:
-    cells = derivatives(counts, offset, design, params)
-    matrix, d = information(cells, design), design.shape[1]
-    matrix[:, :d, :d] += 1e-12 * np.einsum("jaa->j", matrix[:, :d, :d])[:, None, None] * np.eye(d)
-    matrix[:, :d, :d] += unidentified + 1e-100 * np.eye(d)
-    # At a variance of zero the likelihood need not curve down. The coefficients then have a Poisson
-    # regression's errors, and the variance has its expected information.
-    taken = (matrix[:, d:, :d] @ np.linalg.solve(matrix[:, :d, :d], matrix[:, :d, d:]))[:, 0, 0]
-    edge = (params[:, d] == 0) | ~(matrix[:, d, d] > taken * (1 + 1e-9))
-    matrix[edge, d], matrix[edge, :, d] = 0, 0
-    matrix[edge, d, d] = (cells.mu_mu[edge] ** 2).sum(axis=1) / 2 + 1e-100
-    return loadings(cells, np.linalg.inv(np.linalg.cholesky(matrix)), offset > -np.inf)
-
-
-def _own(loadings: Callable[..., Loadings], design: Array, *arrays: Array) -> tuple[Array]:
-    A, b, _ = _evaluate(loadings, design, *arrays)
-    return (A @ A.mT + b[:, :, None] * b[:, None],)
-
-
-def _of_parts(loadings: Callable[..., Loadings], design: Array, *arrays: Array) -> list[Array]:
-    A, b, signature = _evaluate(loadings, design, *arrays[:-1])
-    return [np.einsum("ja,jag->jg", arrays[-1], A), (arrays[-1] * b).sum(axis=1), signature]
-
-
-def _from_model(design: Array, cells: Derivatives, whiten: Array, seen: Array) -> Loadings:
     """Load the inverse information so that two species' scores correlate alike at every site."""
-    d, roots = design.shape[1], np.sqrt(cells.mu_mu)
-    whitened = whiten[:, :d, :d] @ design.T * roots[:, None]
-    leverages, n_seen = (whitened**2).sum(axis=1), seen.sum(axis=1)
+    cells, d = species.derivatives(counts, offset, design, params), design.shape[1]
+    whiten = _whitening(species.information(cells, design), params, unidentified, cells.mu_mu)
+    whitened = whiten[:, :d, :d] @ design.T * np.sqrt(cells.mu_mu)[:, None]
+    leverages, n_seen = (whitened**2).sum(axis=1), (offset > -np.inf).sum(axis=1)
     excess = n_seen / np.maximum(n_seen - leverages.sum(axis=1), 1) - 1
     weights = cells.mu_mu / cells.mu_mu.max(axis=1, keepdims=True)
     effective = (leverages.sum(axis=1) / (weights * leverages).sum(axis=1)) ** 2 * (weights**2).sum(
         axis=1
     )
-    factors = np.empty(whiten.shape[:2])
+    factors = np.empty(params.shape)
     factors[:, :d] = np.sqrt(1 + excess * np.maximum(n_seen / effective, 1))[:, None]
     factors[:, d] = np.sqrt(1 + excess)
     root = factors[:, :, None] * whiten.mT
+    return [(root[:, :, :d] @ whitened, root[:, :, d], _signature(cells.mu, cells.mu_mu))]
 
-    residuals = np.divide(cells.mu, roots, np.zeros(roots.shape), where=roots > 0)
-    residuals[:, 0] += 1e-100  # a species without residuals still has a length
-    signature = residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
-    return Loadings(root[:, :, :d] @ whitened, root[:, :, d], signature)
+
+def _from_levels(
+    design: Array,
+    groups: Grouping,
+    counts: Array,
+    offset: Array,
+    params: Array,
+    unidentified: Array,
+) -> Loadings:
+    """Do likewise within and between groups, widening each level for its variance's bias."""
+    cells, d = (
+        species.group_derivatives(counts, offset, design, groups.codes, params),
+        design.shape[1],
+    )
+    levels = Levels.of(design, groups, cells.mu_mu, params[:, -1], unidentified)
+    root = _whitening(cells.information, params, unidentified, cells.mu_mu, levels.group_weights).mT
+    totals = groups.sums(cells.mu)
+    means = totals / (groups.sums(cells.mu_mu) + 1e-300)
+    signatures = (
+        _signature(cells.mu - cells.mu_mu * means[:, groups.codes], cells.mu_mu),
+        _signature(totals, levels.group_weights),
+    )
+    return [
+        (
+            np.sqrt(bias)[:, None, None] * root[:, :, :d] @ levels.whiten @ units,
+            np.sqrt(bias)[:, None] * root[:, :, d + k],
+            signatures[k],
+        )
+        for k, (units, bias) in enumerate(
+            zip((levels.within, levels.between), levels.bias.T, strict=True)
+        )
+    ]
 
 
 def _from_scores(
-    design: Array, clusters: Clusters | None, cells: Derivatives, whiten: Array, seen: Array
+    design: Array,
+    clusters: Clusters | None,
+    counts: Array,
+    offset: Array,
+    params: Array,
+    unidentified: Array,
 ) -> Loadings:
     """Return each site's or cluster's influence on the estimates."""
-    scores = site_scores(cells, design)
+    cells, seen = species.derivatives(counts, offset, design, params), offset > -np.inf
+    whiten = _whitening(species.information(cells, design), params, unidentified, cells.mu_mu)
+    scores = species.site_scores(cells, design)
     scores[:, -1] -= seen * (scores[:, -1].sum(axis=1) / seen.sum(axis=1))[:, None]  # if v is zero
     if clusters is not None:
         scores = clusters.grouping.sums(scores)
         scores[:, :-1] = clusters.inflated(scores[:, :-1])
         scores[:, -1] *= np.sqrt(scores.shape[2] / (scores.shape[2] - 1))
-    influence = whiten.mT @ whiten @ scores
-    return Loadings(influence, np.zeros(whiten.shape[:2]), np.ones((len(whiten), 1)))
+    return [(whiten.mT @ whiten @ scores, np.zeros(params.shape), np.ones((len(params), 1)))]
 
 
 class Model(CovarianceType):
-    """Each species' observed information, widened for its variance's bias."""
+    """Each species' observed information, widened for its variances' bias."""
 
     name = "model"
     small_sample = True
     from_model = True
 
     def source(self, problem: Problem, solution: Solution, options: Options) -> BySpecies:
-        return BySpecies(problem, solution.theta, options, partial(_from_model, problem.design))
+        loadings = partial(_from_model, problem.design)
+        if problem.groups is not None:
+            loadings = partial(_from_levels, problem.design, Grouping(problem.groups))
+        return BySpecies(problem, solution.theta, options, loadings)
 
 
 class Sandwich(sandwich.Sandwich):

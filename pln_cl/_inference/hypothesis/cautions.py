@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from pln_cl._estimation.patterns import Grouping
 from pln_cl._estimation.species import derivatives
 from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.species_ratio import Reference
@@ -42,18 +43,22 @@ def uneven_spread(nested: Nested) -> float | None:
     return 1 + added if added > max(_HARMFUL_EFFECT - 1, _SURE_DEVIATIONS * noise) else None
 
 
-def common_shift(nested: Nested) -> float | None:
+def common_shift(nested: Nested, groups: Array | None) -> float | None:
     """Return the share of the commoner species that move together with the term, if most do."""
     species, (n, d) = _pooled(nested), nested.whole.design.shape
     if len(species) < _FEWEST_TO_SHIFT:
         return None
     scores, added = nested.null_scores[species], nested.whole.design @ nested.tested
+    if groups is not None and ((sums := Grouping(groups).sums(added.T)) ** 2).sum() > added.size:
+        # The term varies between the groups more than by chance, so only they are independent.
+        scores, n, d = Grouping(groups).sums(scores), sums.shape[1], 1 + len(sums)
+        added = (sums / np.bincount(groups)).T
     scores = scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300)
-    pooled, q = scores.mean(axis=0), added.shape[1]
-    shift = added @ (added.T @ pooled) / n
-    f = (shift @ shift / q) / (((pooled - shift) ** 2).sum() / (n - d) + 1e-300)
+    pooled, q, df = scores.mean(axis=0), added.shape[1], max(n - d, 1)
+    shift = added @ np.linalg.lstsq(added, pooled, rcond=None)[0]
+    f = (shift @ shift / q) / (((pooled - shift) ** 2).sum() / df + 1e-300)
     share = float((scores @ shift > 0).mean())
-    return share if share >= _MOST_SPECIES and stats.f.sf(f, q, n - d) < _SURE_SHIFT else None
+    return share if share >= _MOST_SPECIES and stats.f.sf(f, q, df) < _SURE_SHIFT else None
 
 
 def _pooled(nested: Nested) -> Array:
@@ -66,19 +71,15 @@ def decisive_sites(nested: Nested, reference: Reference, alpha: float) -> Array:
     """(p,): the site without which a species' verdict at ``alpha`` is clearly reversed, or -1.
 
     One site is tried for each species, by fitting again without it: for a rejection the one that
-    adds most to the ratio, and otherwise one that is far out of line.
+    adds most to the score, and otherwise one that is far out of line.
     """
-    full, null, n_present = nested.full, nested.null, np.count_nonzero(nested.whole.counts, axis=1)
+    null, n_present = nested.null, np.count_nonzero(nested.whole.counts, axis=1)
     rejected = reference.pvalues(nested.ratio) < alpha
     squares = nested.null_scores**2
     sites = squares.argmax(axis=1)
     outlying = squares.max(axis=1) > _OUTLYING_SHARE * squares.sum(axis=1)
-    found = np.flatnonzero(rejected)
-    large, small = (
-        derivatives(part.counts[found], part.offset[found], part.design, fits.params[found]).loglike
-        for part, fits in ((full, nested.large), (null, nested.small))
-    )
-    sites[found] = (large - small).argmax(axis=1)
+    scores, added = nested.null_scores[rejected], nested.whole.design @ nested.tested
+    sites[rejected] = (scores * (scores @ added @ added.T)).argmax(axis=1)
 
     decisive = np.where(n_present == 1, nested.whole.counts.argmax(axis=1), -1)
     tried = np.flatnonzero(

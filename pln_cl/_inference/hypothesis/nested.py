@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options
-from pln_cl._estimation.species import TOLERANCE, SpeciesFits, derivatives, fit_species, map_species
+from pln_cl._estimation.species import (
+    TOLERANCE,
+    SpeciesFits,
+    cell_scores,
+    fit_species,
+)
 from pln_cl._utils.typing import Array
 
 _ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
@@ -59,7 +64,8 @@ class Nested:
         # A likelihood can have a second maximum in the variance, which this would reveal.
         lower = np.flatnonzero(large.loglike < small.loglike - _ROUNDING)
         if len(lower):
-            start = np.column_stack([small.params[lower, :-1] @ embedding, small.params[lower, -1]])
+            coef, variances = np.split(small.params[lower], [len(embedding)], axis=1)
+            start = np.column_stack([coef @ embedding, variances])
             again = fit_species(full.of_species(lower), options, start)
             large = SpeciesFits(*(part.copy() for part in large))
             for part, better in zip(large, again, strict=True):
@@ -72,9 +78,14 @@ class Nested:
         return null_basis(self.null.design.T @ self.whole.design / self.whole.n_sites)
 
     @cached_property
+    def widened(self) -> Problem:
+        """The null's cells, on the full design."""
+        return replace(self.null, design=self.whole.design)
+
+    @cached_property
     def df(self) -> Array:
         """(p,): the number of those directions that each species' cells can tell from the null."""
-        return replace(self.null, design=self.whole.design).n_free - self.null.n_free
+        return self.widened.n_free - self.null.n_free
 
     @cached_property
     def ratio(self) -> Array:
@@ -91,8 +102,7 @@ class Nested:
     @cached_property
     def null_cells(self) -> Array:
         """(2, p, n): each cell's score in mu under the null, and minus its second derivative."""
-        arrays = self.null.counts, self.null.offset, self.small.params
-        return np.array(map_species(partial(_cells, self.null.design), arrays, self.options))
+        return cell_scores(self.null, self.small.params, self.options)
 
     @property
     def null_scores(self) -> Array:
@@ -103,16 +113,12 @@ class Nested:
         return np.maximum(self.large.distance, self.small.distance) < TOLERANCE
 
 
-def _cells(design: Array, counts: Array, offset: Array, params: Array) -> tuple[Array, Array]:
-    cells = derivatives(counts, offset, design, params)
-    return cells.mu, cells.mu_mu
-
-
 def _narrowed(params: Array, embedding: Array, full: Problem) -> Array:
-    """Carry fits to the null design. What it cannot explain moves into the variance."""
-    coef = params[:, :-1] @ embedding.T
-    lost = (params[:, :-1] ** 2).sum(axis=1) - (coef**2).sum(axis=1)
-    start = np.column_stack([coef, params[:, -1] + np.maximum(lost, 0)])
+    """Carry fits to the null design. What it cannot explain moves into the variances."""
+    coef, variances = np.split(params, [embedding.shape[1]], axis=1)
+    kept = coef @ embedding.T
+    lost = np.maximum((coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
+    start = np.column_stack([kept, variances + lost[:, None] / variances.shape[1]])
     # Fitted values say nothing where a species has no cells, or only zeros far below its range.
-    start[(full.n_free < full.layout.n_columns) | (lost > 1 + params[:, -1])] = np.nan
+    start[(full.n_free < coef.shape[1]) | (lost > 1 + variances.sum(axis=1))] = np.nan
     return start

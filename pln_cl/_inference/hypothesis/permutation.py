@@ -39,6 +39,7 @@ class Permuted(NamedTuple):
     statistics: Array
     pvalues: Array
     adjusted: Array
+    least_pvalue: float  # the share of the permutations that give the term as it was
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +136,9 @@ def permute(units: Units, n_resamples: int, rng: np.random.Generator, robust: bo
     # The larger p-value only breaks ties, so that overwhelming evidence gets the least p-value.
     combined = shares.min(axis=0) + shares.max(axis=0) / (2 * (n_resamples + 1))
     pvalue = float(resampling.pvalues(-combined[0], -combined[1:]))
-    return Permuted(float(sums[0]), pvalue, observed * df / scores.shape[1], raw, adjusted)
+    overlap = ((columns @ columns[:, 0].T) ** 2).sum(axis=(0, 2)) / len(columns)
+    least = float((overlap > _TIE).mean())
+    return Permuted(float(sums[0]), pvalue, observed * df / scores.shape[1], raw, adjusted, least)
 
 
 def _whitened(scores: Array) -> Array:

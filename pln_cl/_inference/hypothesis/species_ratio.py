@@ -2,6 +2,7 @@
 
 With large counts the model is a linear regression of their logs, where (n - d) expm1(LR / n) / q is
 exactly F(q, n - d). The same reference serves for all counts, and holds far into the tail.
+With groups, n and d are those of the level, between or within groups, at which the term varies.
 
 References
 ----------
@@ -17,8 +18,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from pln_cl._estimation.patterns import Grouping
 from pln_cl._estimation.species import map_species
 from pln_cl._inference.hypothesis.nested import Nested
+from pln_cl._inference.levels import Levels, combined_df
 from pln_cl._kernel import Species
 from pln_cl._utils.typing import Array
 
@@ -52,6 +55,8 @@ class Reference:
     def under_model(cls, nested: Nested) -> Reference:
         n_sites, df = nested.whole.seen.sum(axis=1), np.maximum(nested.df, 1)
         df_resid = np.maximum(n_sites - nested.whole.n_free, 1)
+        if nested.null.groups is not None:
+            n_sites, df_resid = _with_groups(nested)
         return cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
 
     def of_species(self, species: Array) -> Reference:
@@ -79,6 +84,23 @@ class Reference:
         return self.n_sites * np.log1p(t**2 / self.df_resid)
 
 
+def _with_groups(nested: Nested) -> tuple[Array, Array]:
+    """Return what stands for n and n - d: G and G - d for a term that varies between groups."""
+    problem = nested.widened
+    assert problem.groups is not None
+    arrays = nested.null_cells[1], nested.small.params[:, -1], problem.unidentified_coef
+    function = partial(_sizes, problem.design, Grouping(problem.groups), nested.tested)
+    n_sites, df = map_species(function, arrays, nested.options)
+    return n_sites, df
+
+
+def _sizes(design: Array, groups: Grouping, tested: Array, *arrays: Array) -> tuple[Array, Array]:
+    levels = Levels.of(design, groups, *arrays)
+    share = levels.share_between(tested.T).mean(axis=1)
+    df = combined_df(share, levels.df)
+    return df * (levels.bias * np.column_stack([1 - share, share])).sum(axis=1), df
+
+
 def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
     """(p, 3): the coefficient of the one tested ``column``, and the values that are not rejected.
 
@@ -88,13 +110,13 @@ def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
     null, design = nested.null, nested.whole.design
     added = design @ nested.tested[:, 0]
     turned = np.column_stack([null.design, added])
-    start = nested.large.params.copy()
-    start[:, :-1] = start[:, :-1] @ (design.T @ turned) / len(design)
-    estimate = start[:, -2].copy()
+    start, d = nested.large.params.copy(), design.shape[1]
+    start[:, :d] = start[:, :d] @ (design.T @ turned) / len(design)
+    estimate = start[:, d - 1].copy()
 
     # Zero is a known point of a separated species' profile, which rises towards the infinite side.
     apart = np.flatnonzero(nested.separates)
-    start[apart] = np.insert(nested.small.params[apart], -1, 0, axis=1)
+    start[apart] = np.insert(nested.small.params[apart], d - 1, 0, axis=1)
     estimate[apart] = np.copysign(np.inf, nested.null_scores[apart] @ added)
     estimate[nested.df == 0] = np.nan
 
@@ -103,7 +125,7 @@ def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
     floor = nested.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
     arrays = null.counts, null.offset, start, floor, nested.large.loglike
-    walk = partial(_profile, np.ascontiguousarray(turned))
+    walk = partial(_profile, np.ascontiguousarray(turned), null.groups)
     (bounds,) = map_species(walk, arrays, nested.options, "intervals")
 
     scale = added @ column / len(design)
@@ -111,5 +133,7 @@ def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
     return found if scale > 0 else found[:, [0, 2, 1]]
 
 
-def _profile(design: Array, counts: Array, offset: Array, *walk: Array) -> tuple[Array]:
-    return (Species(counts, offset, design, None).profile(*walk),)
+def _profile(
+    design: Array, groups: Array | None, counts: Array, offset: Array, *walk: Array
+) -> tuple[Array]:
+    return (Species(counts, offset, design, groups).profile(*walk),)

@@ -1,0 +1,97 @@
+"""The groups of a random intercept: their labels, and whether the design leaves them a variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._estimation.patterns import Grouping
+from pln_cl._utils.messages import listing
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class SiteGroups:
+    """Each site's group.
+
+    Attributes
+    ----------
+    labels : Index
+        Named after the grouping.
+    codes : ndarray of shape (n,)
+        Places in ``labels``.
+    columns : list of str
+        The columns in which new data names a site's group; none if values were given.
+    """
+
+    labels: pd.Index
+    codes: Array
+    columns: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, by_site: pd.Series) -> SiteGroups:
+        codes, labels = pd.factorize(by_site, sort=True)
+        return cls(pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False), codes)
+
+    @property
+    def name(self) -> str:
+        return str(self.labels.name)
+
+    def find(self, by_site: pd.Series) -> Array:
+        """Return the place of each label, or -1 for a new group. 7 and "7" are one label."""
+        places = self.labels.get_indexer(pd.Index(list(by_site), tupleize_cols=False))
+        as_text = {_text(label): place for place, label in enumerate(self.labels)}
+        by_text = [
+            -1 if pd.isna(label) is True else as_text.get(_text(label), -1) for label in by_site
+        ]
+        return np.where(places >= 0, places, by_text)
+
+
+def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
+    """Return one label for each combination of the columns' values; missing if any is."""
+    if len(columns) == 1:
+        return columns[0].rename(name)
+    rows = list(zip(*columns, strict=True))
+    labels = pd.Series([":".join(map(_text, row)) for row in rows], columns[0].index, object, name)
+    labels = labels.where(np.all([column.notna() for column in columns], axis=0))
+    if labels.nunique() < len(
+        {row for row, kept in zip(rows, labels.notna(), strict=True) if kept}
+    ):
+        raise ValueError(
+            f"Two groups of {name!r} would have one label. Take the colons out of them."
+        )
+    return labels
+
+
+def _text(label: Any) -> str:
+    """Write a label, and a whole number alike whether or not a gap has made its column floats."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def check_groups(groups: SiteGroups, design: pd.DataFrame) -> None:
+    """Refuse groups whose variance cannot be told from the coefficients or from the sites'."""
+    grouping, name = Grouping(groups.codes), groups.name
+    if len(grouping.sizes) == 1:
+        raise ValueError(f"{name!r} has one group only. A random intercept needs several.")
+    if grouping.sizes.max() == 1:
+        raise ValueError(
+            f"Every group of {name!r} is a single site, and each site has a latent value already. "
+            "Leave out the random intercept."
+        )
+    basis = np.linalg.qr(design.to_numpy())[0]
+    n_within = np.linalg.matrix_rank(grouping.centred(basis.T), 1e-8)
+    if design.shape[1] - n_within >= len(grouping.sizes):
+        raise ValueError(
+            f"The fixed terms ({listing(design.columns)}) already give each of the "
+            f"{len(grouping.sizes)} groups of {name!r} a mean of its own, so no variance is left "
+            "between them. Leave out the random intercept, or a term that is constant in each."
+        )
+    if n_within >= len(design) - len(grouping.sizes):
+        raise ValueError(
+            f"Too few groups of {name!r} have several sites to leave a variance within groups. "
+            "Leave out the random intercept, or a term that varies within groups."
+        )
