@@ -129,6 +129,6 @@ def test_few_private_attributes_are_read_from_outside():
 
 
 def test_heavy_libraries_are_imported_late():
-    heavy = "{'matplotlib', 'openpyxl', 'pooch', 'rdata', 'joblib', 'distributed'}"
+    heavy = "{'matplotlib', 'openpyxl', 'pooch', 'rdata', 'joblib', 'distributed', 'biom', 'h5py'}"
     script = f"import sys; from pln_cl import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -32,17 +32,19 @@ def join(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> Study:
         study = replace(study, table=study.table.drop(columns=ours.column).set_axis(ours.names))
     if theirs.column is not None:
         covariates = covariates.set_axis(theirs.names)
+    carried = (
+        pd.DataFrame(index=study.table.index) if study.covariates is None else study.covariates
+    )
     table, found = study.table, ours.names.isin(theirs.names)
     _report_unmatched(table, ours.names, theirs.names, arguments)
     if len(shared := table.columns.intersection(covariates.columns)):
         raise ValueError(f"Both files have the columns {listing(shared)}. Remove them from one.")
     table, covariates = table[found], covariates.loc[ours.names[found]]
-    name = covariates.index.name = theirs.names.name
-    if name and name not in covariates and name not in table:
-        covariates = covariates.assign(**{name: covariates.index})
+    for name in (theirs.names.name, ours.names.name):  # the names may serve as groups
+        if name and all(name not in part for part in (covariates, table, carried)):
+            covariates = covariates.assign(**{name: covariates.index})
     covariates = covariates.set_axis(table.index)
-    if study.covariates is not None:
-        covariates = _over_carried(covariates, study.covariates[found], arguments)
+    covariates = _over_carried(covariates, carried.loc[found], arguments)
     return replace(study, table=table, covariates=covariates, blanks=None)
 
 

@@ -91,6 +91,8 @@ def read_table(
     study = read_checked(request)
     if transpose or study.taxonomy is None:
         report_notes(study)
+    if index and not study.only_counts:
+        _warn_if_numbered(study.table)
     table = settle_blanks(study.table, study.blanks, blank)
     warn_if_nested(table)
     return table if long is None else replace(study, table=table).whole()
@@ -103,6 +105,18 @@ def read_checked(request: Request) -> Study:
         if study.only_counts:
             check_raw(study.table)
     return study
+
+
+def _warn_if_numbered(table: pd.DataFrame) -> None:
+    """Warn of R's or pandas' row numbers before the names: tables are matched by their index."""
+    first = table.iloc[:, 0]
+    numbered = table.index.name is None and table.index.str.isdecimal().all()
+    if numbered and first.dtype.kind == "O" and first.is_unique:
+        warn(
+            f"The first column holds row numbers, and {first.name!r} seems to name the sites. To "
+            f"match this table to another by name, use set_index({first.name!r}).",
+            ValueWarning,
+        )
 
 
 def report_notes(study: Study) -> None:

@@ -91,6 +91,13 @@ def test_gaps_in_place_of_zeros_in_memory(dtype):
         PLN(COUNTS.where(COUNTS > 0).astype(dtype))
 
 
+def test_row_numbers_before_the_names(write):
+    path = write(COUNTS.rename_axis("site").reset_index().to_csv())
+    with pytest.warns(ValueWarning, match=r"row numbers.*set_index\('site'\)"):
+        table = read_table(path, index=True)
+    pd.testing.assert_frame_equal(table.set_index("site"), COUNTS, check_names=False)
+
+
 def test_a_column_of_totals_is_no_site(write):
     with pytest.raises(ValueError, match="'Total' is a column of totals"):
         read_table(write(COUNTS.T.assign(Total=COUNTS.sum()).to_csv()), transpose=True)

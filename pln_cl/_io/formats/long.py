@@ -159,7 +159,8 @@ def _visit_column(cells: pd.DataFrame, keys: list[str], species: str, others: li
     if likely and all(np.array_equal(visits[name], visits[likely[0]]) for name in likely):
         warn(
             f"The sites have repeated visits, which {likely[0]!r} tells apart. Each visit is a "
-            f"row. Allow for that with groups={keys[0]!r} (--groups {keys[0]}).",
+            f"row. Allow for that with cov_type='cluster' and groups={keys[0]!r} (--groups "
+            f"{keys[0]}).",
             ValueWarning,
         )
         return likely[0]

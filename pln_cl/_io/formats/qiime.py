@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import zipfile
 from dataclasses import replace
@@ -71,7 +72,8 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
         grid, [n for n in hashed if n > top and n not in directives.values()], top
     )
     # Empty cells at a row's end may be left off. In a table of counts, that is a file cut short.
-    has_text = any(parse(cell, ".") is None for cell in rows[max(rows)][1:])
+    body = (cell for line, row in rows.items() if line > top for cell in row[1:])
+    has_text = any(parse(cell, ".") is None for cell in itertools.islice(body, 1000))
     if directives or (certain and has_text):
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)
