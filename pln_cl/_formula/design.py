@@ -46,7 +46,8 @@ def parse(right: str) -> tuple[list[patsy.Term], list[str]]:
     try:
         parsed = patsy.ModelDesc.from_formula(right).rhs_termlist
     except (patsy.PatsyError, SyntaxError) as error:
-        raise ValueError(f"The formula's right side cannot be read: {error}") from error
+        hint = "\nArithmetic goes inside I(), as in I(x**0.5)." if re.search(r"[*/]", right) else ""
+        raise ValueError(f"The formula's right side cannot be read: {error}{hint}") from error
     terms, offsets = [], []
     for term in parsed:
         inner = [re.fullmatch(r"offset\s*\((.*)\)", f.code, re.DOTALL) for f in term.factors]
@@ -146,6 +147,11 @@ class Evaluator:
             )
         if "outside the outermost knots" in message:
             message = "some values lie outside the spline's range. Give bs() wider bounds."
+        elif "cannot widen a non-numeric type" in message:
+            message = (
+                "it needs numbers, and is given text or dates. For a date's number of days, write "
+                "pd.to_datetime(x).map(pd.Timestamp.toordinal)."
+            )
         elif "'Series' object is not callable" in message:
             message = "a column has the name of a function that it calls. Rename the column."
         return ValueError(f"The formula's term {code!r} cannot be evaluated: {message}")

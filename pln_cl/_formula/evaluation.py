@@ -143,6 +143,7 @@ def offset_term(
     """Return the value of ``offset(code)``, on variables that are already in the sites' order."""
     variables = numeric.without_overflow(variables, [code], namespace)
     evaluator = design.Evaluator(variables, namespace, known)
+    numeric.check_durations(evaluator, variables, code)
     term = per_cell(evaluator.value(code), f"offset({code})", sites, species, by_row_label=False)
     if term is None:
         raise ValueError(f"offset({code}) is None; give it numbers.")

@@ -28,10 +28,10 @@ def without_overflow(
     Integers wrap round at 2**63, and True + True is True. The rest stay as they are, because
     C(year) must not call its levels 2020.0.
     """
+    codes = [code for code in codes if not code.strip().isidentifier()]
     for code in codes:
-        if code.strip().isidentifier():
-            continue
-        exact = [name for name in names_in([code]) if _is_exact(variables.get(name))]
+        exact = [name for name in names_in([code]) if _has_integers(variables.get(name))]
+        exact += [name for name in _added(code, codes) if _kind(variables.get(name)) == "b"]
         if not exact:
             continue
         floats = variables | {name: variables[name].astype(float) for name in exact}
@@ -59,7 +59,7 @@ def compared_gaps(evaluator: Evaluator, code: str, n_rows: int) -> Array:
     gaps = np.zeros(n_rows, dtype=bool)
     if _HANDLES_GAPS.search(code):
         return gaps
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+    for node in _nodes(code):
         for side in [node.left, *node.comparators] if isinstance(node, ast.Compare) else []:
             if isinstance(side, ast.Call | ast.BinOp) and _BRANCHES.search(code):
                 continue
@@ -70,7 +70,7 @@ def compared_gaps(evaluator: Evaluator, code: str, n_rows: int) -> Array:
 
 def spoiling_gaps(evaluator: Evaluator, code: str, sites: pd.Index) -> dict[str, Array]:
     """Return the rows whose NaN spoils all the others, as in ``scale(log(x))``, by its source."""
-    arguments = list(_arguments(ast.parse(code.strip(), mode="eval")))
+    arguments = list(_arguments(code))
     if not arguments:
         return {}
     whole = _value(evaluator, code)
@@ -107,9 +107,9 @@ def check_durations(evaluator: Evaluator, variables: Mapping[str, Any], code: st
         )
 
 
-def _arguments(tree: ast.AST) -> Iterator[str]:
+def _arguments(code: str) -> Iterator[str]:
     """Yield the computed arguments of the calls in a piece of code, from the outside in."""
-    for node in ast.walk(tree):
+    for node in _nodes(code):
         for argument in node.args if isinstance(node, ast.Call) else []:
             if not isinstance(argument, ast.Name | ast.Constant):
                 yield ast.unparse(argument)
@@ -119,11 +119,23 @@ def _kind(value: Any) -> str:
     return getattr(getattr(value, "dtype", None), "kind", "")
 
 
-def _is_exact(value: Any) -> bool:
+def _added(code: str, codes: list[str]) -> set[str]:
+    """Return the names on either side of a +, but none that some code selects rows by."""
+    sums = (node for node in _nodes(code) if isinstance(getattr(node, "op", None), ast.Add))
+    names = {getattr(side, "id", "") for node in sums for side in ast.iter_child_nodes(node)}
+    masks = (n.slice for other in codes for n in _nodes(other) if isinstance(n, ast.Subscript))
+    return names - {getattr(node, "id", "") for mask in masks for node in ast.walk(mask)}
+
+
+def _nodes(code: str) -> Iterator[ast.AST]:
+    return ast.walk(ast.parse(code.strip(), mode="eval"))
+
+
+def _has_integers(value: Any) -> bool:
     if isinstance(value, pd.DataFrame):
         kinds = {dtype.kind for dtype in value.dtypes}
-        return kinds <= set("biuf") and kinds != {"f"}
-    return (is_labelled(value) or isinstance(value, np.ndarray)) and _kind(value) in ("b", "i", "u")
+        return kinds <= set("iuf") and kinds != {"f"}
+    return (is_labelled(value) or isinstance(value, np.ndarray)) and _kind(value) in ("i", "u")
 
 
 def _value(evaluator: Evaluator, code: str) -> Any:

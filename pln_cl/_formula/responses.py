@@ -165,13 +165,15 @@ class _LeftSide:
                 last = self._single(head) if span is None else [list(span)]
             except ValueError:
                 continue
-            labels = [self._labels(part) for part in [*before, *last]]
+            last = self._spelt_out(last)
+            parts = [*self._spelt_out(before), *last]
+            labels = [self._labels(part) for part in parts]
             chosen = _Columns(label for some in labels for label in some)
             if (places := chosen.listed(pieces[cut:])) is not None:
                 if len(set(places)) == len(chosen.names):
                     raise ValueError(f"The formula's left side, at {text!r}, leaves no species.")
                 gone = {chosen.names[place] for place in places}
-                rest = map(_without, [*before, *last], labels, itertools.repeat(gone))
+                rest = map(_without, parts, labels, itertools.repeat(gone))
                 return [part for part in rest if part]
             several = sum(len(self._labels(part)) for part in last) > 1
             if several and not self._is_operand(tail := "-".join(pieces[cut:]).strip()):
@@ -185,9 +187,17 @@ class _LeftSide:
     def _is_operand(self, text: str) -> bool:
         """Return whether text is a number or a table, which can be subtracted from a table."""
         try:
-            return self._columns.find(text) is None and self._evaluate(text) is not None
+            return np.ndim(self._evaluate(text)) != 1 or self._columns.find(text) is None
         except ValueError:
             return False
+
+    def _spelt_out(self, parts: list[_Part]) -> list[_Part]:
+        """Return a mapping's entries as values, as each may be a table of several species."""
+        if isinstance(self._data, pd.DataFrame):
+            return parts
+        items: list[_Part] = [(str(name), unwrapped(value)) for name, value in self._data.items()]
+        groups = ([items[j] for j in part] if isinstance(part, list) else [part] for part in parts)
+        return [part for group in groups for part in group]
 
     def _labels(self, part: _Part) -> list[str]:
         if isinstance(part, list):

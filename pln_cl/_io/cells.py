@@ -28,6 +28,7 @@ _WESTERN = re.compile(r"[\x00-\x7f\xa0-\xffŒœŠšŽž€–—‘’“”…]
 _GARBLED = re.compile(
     r"[\xb0-\xba\xbc-\xff]{4}|Ã[\xa0-\xbf]|[¢¤¦¨¬¯¶¸÷][\xa1-\xff]|[\xa1-\xff][¢¤¦¨¬¯¶¸÷]"
 )
+_ROW_BYTES = 400  # in lists and dicts, however short the row is
 
 
 class Grid(NamedTuple):
@@ -80,6 +81,7 @@ def text_grid(text: str) -> Grid:
     separator = declared[1] if declared else max("\t;,|", key=agreement)
     if not declared and not agreement(separator) and 2 * agreement(" ") > start.count("\n"):
         separator = " "  # as R's write.table has it
+    check_room(_ROW_BYTES * max(text.count("\n"), text.count("\r")))
     lines = _lines(text)
     rows = _split(lines, separator)
     _check_quotes(lines, rows, separator)

@@ -33,13 +33,15 @@ def read_bytes(path: Path) -> bytes:
     opener = next((o for mark, o in _COMPRESSED.items() if re.match(mark, raw)), None)
     if opener is None:
         return raw
-    free, chunks = free_memory(), []
-    with damaged("compressed file"), opener(io.BytesIO(raw)) as stream:
+    free, chunks, source = free_memory(), [], io.BytesIO(raw)
+    with damaged("compressed file"), opener(source) as stream:
         # The size that gzip records is modulo 4 GB, so it cannot be trusted.
         while chunk := stream.read(_CHUNK):
             chunks.append(chunk)
             growth = 2 if chunks[0].startswith((HDF5, ZIP)) else TEXT_GROWTH
-            check_room(growth * sum(map(len, chunks)), free)
+            # The rest is taken to unpack at least a quarter as well as the start.
+            ahead = max(1, len(raw) / source.tell() / 4)
+            check_room(growth * sum(map(len, chunks)) * ahead, free)
     return b"".join(chunks)
 
 

@@ -45,6 +45,12 @@ def test_sums_of_narrow_counts_and_of_flags(data):
     np.testing.assert_array_equal(model.exog[:, 1], data.wet.astype(int) + data.cold)
 
 
+def test_a_flag_that_selects_rows_stays_a_flag(data):
+    data["wet"] = data.noise > 0
+    model = PLN.from_formula("a ~ I(depth - depth[wet].mean())", data)
+    np.testing.assert_allclose(model.exog[:, 1], data.depth - data.depth[data.wet].mean())
+
+
 def test_integer_levels_keep_their_names(data):
     data["year"] = np.resize(np.int16([2020, 2021]), 90)
     assert PLN.from_formula("a ~ C(year)", data).exog_names[1] == "C(year)[T.2021]"

@@ -189,8 +189,9 @@ def test_an_index_that_points_outside_the_table(write, make, name, group, array)
 def test_compressed_text(write, compress, monkeypatch):
     pd.testing.assert_frame_equal(read_table(write(compress(COUNTS.to_csv().encode()))), COUNTS)
     monkeypatch.setattr(unpacking, "free_memory", lambda: 1e6)
-    with pytest.raises(ValueError, match=r"GB of memory, and 0\.001 GB is free"):
-        read_table(write(compress(b"0," * 10**5)))
+    for text in (b"0," * 10**5, b"\n" * 10**4):
+        with pytest.raises(ValueError, match=r"GB of memory, and 0\.001 GB is free"):
+            read_table(write(compress(text)))
 
 
 def test_an_archive_or_a_sparse_table_that_would_not_fit(write, monkeypatch):
