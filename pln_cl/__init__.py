@@ -53,7 +53,10 @@ if not _typing.TYPE_CHECKING:  # a type checker would let any misspelt name pass
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = _importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        try:
+            module = _importlib.import_module(f"{__name__}.{_MODULES[name]}")
+        except AttributeError as error:  # Python would hide it, and say that the name is absent
+            raise ImportError(f"{__name__}.{name} cannot be imported: {error}") from error
         globals()[name] = module if name == _MODULES[name] else getattr(module, name)
         return globals()[name]
 

@@ -113,7 +113,7 @@ def _is_date(level: Any) -> bool:
 def _days(code: str, levels: pd.Series) -> str:
     """Return a term for a date's number of days, which new data would code alike."""
     if isinstance(levels.iloc[0], pd.Period):
-        return f"center({code}.map(lambda period: period.start_time.toordinal()))"
+        return f"center(pd.PeriodIndex({code}).asfreq('D', 'start').asi8)"
     fields = [re.split("[-/.]", str(x)) for x in levels if re.match(_DAY_OR_MONTH_FIRST, str(x))]
     day_first = bool(fields) and all(int(field[1]) <= 12 for field in fields)
     option = ", dayfirst=True" if day_first else ""

@@ -99,7 +99,7 @@ def check_durations(evaluator: Evaluator, variables: Mapping[str, Any], code: st
     value = _value(evaluator, code)
     durations = [name for name, kind in kinds.items() if kind == "m"]
     if _kind(value) == "m" or (value is None and durations):
-        source = code if value is not None else durations[0]
+        source = code if _kind(value) == "m" else durations[0]
         source = source if source.isidentifier() else source.removeprefix("I")
         raise ValueError(
             f"The formula's term {code!r} holds durations, which have no unit. For days, write "

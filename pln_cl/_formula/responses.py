@@ -162,7 +162,7 @@ class _LeftSide:
                 span = self._columns.span(head)
                 if span is None and cut > 1:  # only a column's name can hold a hyphen
                     continue
-                last = self._single(head) if span is None else [list(span)]
+                last: list[_Part] = self._single(head) if span is None else [list(span)]
             except ValueError:
                 continue
             last = self._spelt_out(last)

@@ -126,7 +126,7 @@ def test_a_guarded_log_loses_no_row_and_a_zero_is_named(data):
         PLN.from_formula("a ~ scale(log(x))", data.assign(x=data.depth * (data.index != "s7")))
 
 
-@pytest.mark.parametrize("term", ["soak", "scale(soak)", "I(end - start)"])
+@pytest.mark.parametrize("term", ["soak", "scale(soak)", "I(end - start)", "offset(log(soak))"])
 def test_durations_are_given_a_unit(data, term):
     data["soak"], data["start"] = pd.to_timedelta(data.effort, "D"), pd.Timestamp("2021-03-01")
     data["end"] = data.start + data.soak
@@ -147,13 +147,16 @@ def test_durations_are_given_a_unit(data, term):
         "%d %b %Y",
         "date",
         "stamp",
+        "period",
     ],
 )
 @pytest.mark.filterwarnings("ignore:Could not infer format")
 def test_dates_get_advice_that_works(data, form):
     days = np.resize([0, 9, 20, 45], 90)
     dates = pd.Timestamp("2021-03-01") + pd.to_timedelta(days, "D")
-    data["day"] = {"date": dates.date, "stamp": dates}.get(form, dates.strftime(form))
+    data["day"] = {"date": dates.date, "stamp": dates, "period": dates.to_period("D")}.get(
+        form, dates.strftime(form)
+    )
     with pytest.warns(ValueWarning, match=r"holds dates.*C\(day\)") as caught:
         PLN.from_formula("a ~ day", data)
     advised = re.search("write (.*); to keep", str(caught[0].message))[1]
@@ -186,6 +189,15 @@ def test_species_can_be_taken_away(data, left, species):
     assert model.species.tolist() == species.split()
     named = counts[::-1].join(pd.DataFrame(array, data.index, [f"y{j + 1}" for j in range(5)]))
     np.testing.assert_array_equal(model.endog, named[species.split()])
+
+
+def test_taking_away_in_a_mapping(data):
+    mapping = {"counts": data[["a", "b", "c"]], "ones": data[["a", "b", "c"]].clip(upper=1)}
+    np.testing.assert_array_equal(
+        PLN.from_formula("counts - b ~ 1", mapping).endog, data[["a", "c"]]
+    )
+    difference = mapping["counts"] - mapping["ones"]
+    np.testing.assert_array_equal(PLN.from_formula("counts - ones ~ 1", mapping).endog, difference)
 
 
 def test_a_minus_that_is_arithmetic_or_a_mistake(data):
