@@ -186,24 +186,31 @@ def test_help_needs_nothing_heavy():
     assert all(hasattr(pln_cl, name) for name in pln_cl.__all__)
 
 
-def test_a_report_under_a_notebooks_backend(data):
-    """It also counts what was left out, and names the taxa."""
+def test_figures_under_a_notebooks_backend():
+    # The command is replaced by one figure, as importing the rest would take seconds.
+    script = (
+        "import sys, types; from pln_cl._cli import main\n"
+        "def run(arguments): from matplotlib import pyplot; pyplot.figure().savefig('a.png')\n"
+        "sys.modules['pln_cl._cli.commands'] = types.SimpleNamespace(run=run); main(['demo'])"
+    )
+    environment = os.environ | {"MPLBACKEND": "module://absent_inline"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_report_counts_what_is_left_out_and_names_the_taxa(data, capsys):
     code = "4b5e" * 8
     data[["a", "b"]].set_axis([code, "x"], axis=1).assign(never=0).to_csv("counts.csv")
     Path("taxonomy.tsv").write_text(f"{code}\tg__Vibrio; s__<i>\nx\tg__Bacillus;\nnever\tg__X;\n")
     options = ["--covariates", "sites.csv", "--taxonomy", "taxonomy.tsv"]
-    done = subprocess.run(
-        [sys.executable, "-m", "pln_cl", *command("counts.csv", "counts ~ depth", options)],
-        env=os.environ | {"MPLBACKEND": "module://absent_inline", "PYTHONWARNINGS": "ignore"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
+    assert main(command("counts.csv", "counts ~ depth", options)) == 0
+    out, err = capsys.readouterr()
     report = Path("out/report.html").read_text(encoding="utf-8")
-    assert "Left out 1 of 3 species" in done.stderr
+    assert "Left out 1 of 3 species" in err
     assert "Left out 1 of 3 species" in report
     assert "Vibrio &lt;i&gt; (4b5e4b5e)" in report
-    assert "Bacillus (x)" in done.stdout
+    assert "Bacillus (x)" in out
     named = pd.read_csv("out/species.csv", index_col="species").taxon
     assert named.to_dict() == {code: "Vibrio <i>", "x": "Bacillus"}
     assert pd.read_csv("out/correlations.csv").taxon_2.tolist() == ["Bacillus"]
