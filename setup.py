@@ -34,7 +34,7 @@ class BuildExt(build_ext):
         super().build_extensions()
 
     def build_extension(self, extension):
-        # A wheel may go to any machine, and gets every build. An editable install stays on this one.
+        # A wheel may go to any machine, and gets every build. An editable install stays here.
         if not self.editable_mode or self.runs_here(WIDER.get(extension.name, [])):
             super().build_extension(extension)
 

@@ -114,6 +114,6 @@ def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
 
 @cache
 def _normal_quantiles(size: int) -> Array:
-    """Return the middles of equally likely strata, scaled to make up for the tails that they cut."""
+    """Return the middles of equally likely strata, scaled to make up for the lost tails."""
     quantiles = ndtri((np.arange(size) + 0.5) / size)
     return (quantiles / quantiles.std()).astype(np.float32)

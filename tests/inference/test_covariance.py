@@ -12,10 +12,12 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import PLN, simulate
+from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance import godambe
 from pln_cl._inference.covariance.small_sample import effective_sites
 from pln_cl._inference.draws import poisson_quantile
 from pln_cl._inference.intervals import correlation_test
+from pln_cl._kernel import count_derivatives
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +72,31 @@ def test_model_covariance_against_quadrature_on_simulated_sites():
     influence = np.linalg.solve(np.einsum("bia,bic->ac", scores, scores), scores.sum(axis=0).T)
     exact = np.sqrt(100 * (influence**2).sum(axis=1) * 50 / 48)
     np.testing.assert_allclose(results.bse, exact, rtol=0.06)
+
+
+def test_errors_of_rare_species_hardly_move_with_the_seed():
+    counts, exog = table(80, 12, intercepts=(-4, 0))
+    assert 0 < (counts > 0).sum(axis=0).min() <= 3
+    model = PLN(counts, exog)
+    errors = np.array([model.fit(seed=seed).coef_table().se for seed in range(5)])
+    assert (errors.max(axis=0) / errors.min(axis=0)).max() < 1.1
+
+
+@pytest.mark.parametrize("variance", [0.01, 1.0, 20.0])
+def test_expected_information_is_the_sum_over_all_counts(variance):
+    mu, counts = np.array([-np.inf, -9, -3, 0, 2.5]), np.arange(5000.0)
+    mu, variances = mu - 2 * np.sqrt(variance), np.full(len(mu), variance)
+    grid = np.tile(counts, (len(mu), 1)), np.repeat(mu[:, None], len(counts), axis=1)
+    loglike, a, b = count_derivatives(*grid, variances)[:3]
+    chances = np.exp(loglike + stats.poisson.logpmf(counts, counts))
+    exact = (np.stack([a * a, a * b, b * b]) * chances).sum(axis=2)
+    # Beyond the grid, a count is all but a log-normal observation.
+    u = np.linspace(np.log(counts[-1] + 0.5), 40, 4000)[:, None] - mu[1:]
+    a, b = u / variance, (u**2 / variance - 1) / (2 * variance)
+    tail = np.stack([a * a, a * b, b * b]) * stats.norm.pdf(u, 0, np.sqrt(variance))
+    exact[:, 1:] += np.trapezoid(tail, u[None], axis=1)
+    found = expected_information(mu[None], variances[:1])[:, 0]
+    np.testing.assert_allclose(found, exact, rtol=0.01, atol=1e-6)
 
 
 def test_repeating_rows_within_clusters_adds_no_information(data):

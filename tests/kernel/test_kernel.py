@@ -1,14 +1,17 @@
 """The E-step against quadrature, in every build that this processor runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import derivative, gaussian, quadrature, unpack
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 from pln_cl import _kernel
 from pln_cl._estimation.estep import EStep
+from pln_cl._estimation.louis import block_hessians
 from pln_cl._estimation.points import fresh_sampling, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solvers.plain import Proposals, e_step
@@ -92,6 +95,63 @@ def test_a_zero_under_a_variance_of_60(mu):
     assert found.loglike[0] == pytest.approx(np.log(np.trapezoid(density, z)), abs=2e-3)
     assert found.mu[0, 0] == pytest.approx(density @ z / density.sum() / 60, abs=1e-3)
     assert found.ess[0] > 0.6
+
+
+def test_a_rate_too_small_for_single_precision():
+    z = np.linspace(-400, 130, 400_001)
+    density = np.exp(-np.exp(z - 100)) * stats.norm.pdf(z, 0, 60)
+    found = scores(np.zeros((1, 1)), np.array([[-100.0]]), np.array([[3600.0]]), 16384)
+    assert found.loglike[0] == pytest.approx(np.log(np.trapezoid(density, z)), abs=2e-3)
+
+
+def on_a_slope(y, mu, sigma):
+    problem, _ = one_block(y, mu, sigma)
+    design = np.column_stack([np.ones(len(y)), np.linspace(-1, 1, len(y))])
+    problem = replace(problem, design=design)
+    return problem, problem.layout.join(np.zeros((len(sigma), 2)), sigma)
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+@pytest.mark.parametrize("build", _kernel.available_builds(), ids=lambda build: build.__name__)
+def test_totals_are_the_cells_summed(build, k, monkeypatch):
+    monkeypatch.setattr(_kernel, "Cells", build.Cells)
+    problem, theta = on_a_slope(*cells(k, k=k))
+    estep = EStep(problem, sobol_sampling(problem, 64, 0), 1)
+    ((_, found),) = estep.map_scores(theta, lambda _, cells: cells)
+    totals = estep.totals(theta)
+    np.testing.assert_array_equal(totals.ess, found.ess)
+    np.testing.assert_allclose(totals.loglike, found.loglike.sum(axis=1))
+    np.testing.assert_allclose(totals.score, found.by_site(problem.design, 1).sum(axis=2))
+    np.testing.assert_allclose(totals.precision, found.precision.sum(axis=2))
+
+
+@pytest.mark.parametrize("build", _kernel.available_builds(), ids=lambda build: build.__name__)
+def test_the_curvature_is_near_louis_hessian(build, monkeypatch):
+    monkeypatch.setattr(_kernel, "Cells", build.Cells)
+    problem, theta = on_a_slope(*cells(4, n=101, k=5))
+    estep = EStep(problem, sobol_sampling(problem, 512, 0), 1)
+    expected, observed = (estep.totals(theta, None, np.full(1, x)).curvature[0] for x in (0.0, 1.0))
+    exact = -block_hessians(estep, theta)[0]
+    assert np.abs(linalg.eigvalsh(observed - exact, expected)).max() < 0.2
+    assert np.abs(linalg.eigvalsh(expected - exact, expected)).max() > 0.5
+
+
+@pytest.mark.parametrize("k", [3, 34])
+def test_the_curvature_of_huge_counts_is_the_gaussians(k):
+    rng = np.random.default_rng(k)
+    sigma = 0.3 + np.eye(k)
+    y = np.round(np.exp(20 + gaussian(rng, sigma, 7)))
+    problem, theta = on_a_slope(y, np.full(y.shape, 20.0), sigma)
+    totals = EStep(problem, sobol_sampling(problem, 64, 0), 1).totals(theta, None, np.ones(1))
+    step = rng.normal(size=len(theta))
+
+    def loglike(length):
+        at = theta + length * step
+        normal = stats.multivariate_normal(cov=problem.layout.sigma(at))
+        return normal.logpdf(np.log(y) - problem.mu(at).T).sum()
+
+    bend = (2 * loglike(0) - loglike(1e-4) - loglike(-1e-4)) / 1e-8
+    assert step @ totals.curvature[0] @ step == pytest.approx(bend, rel=1e-3)
 
 
 def test_plain_moments_match_quadrature():

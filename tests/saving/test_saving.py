@@ -118,6 +118,7 @@ def test_format_1_still_opens(data):
     linear = np.array([1, 1, 0, 10]) @ results.coef + np.log(2)
     np.testing.assert_allclose(results.predict(new, which="linear").iloc[0], linear)
     assert "CL-BIC" in str(results.summary())
+    np.testing.assert_allclose(np.sqrt(np.diag(results.cov_params())), results.bse, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["format1_cluster", "format1_jackknife"])

@@ -14,7 +14,9 @@ from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.cell_information import expected_information
+from pln_cl._inference.covariance import one_species
 from pln_cl._inference.covariance.base import CovarianceType, Source
+from pln_cl._inference.covariance.rescaling import matching, rescaling
 from pln_cl._inference.covariance.species import split_by_species
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -125,7 +127,24 @@ class Covariance:
     @cached_property
     def _scaling(self) -> sparse.csr_array:
         factors = self.kind.error_factors(self.problem, self.solution.theta)
-        return sparse.diags_array(factors, format="csr")
+        scaling = sparse.diags_array(factors, format="csr")
+        is_loaded = self.parts.get("pairs", np.empty(0)).size > 0
+        return self._as_saved(scaling) @ scaling if is_loaded else scaling
+
+    @serial_blas
+    def _as_saved(self, scaling: sparse.csr_array) -> sparse.csr_array:
+        """Return what gives the source the saved errors, which other draws may have made."""
+        layout, shape = self.problem.layout, self.problem.layout.species_index.shape
+        a, b = np.triu_indices(layout.n_species, 1)
+        own = self._source.cov(self._select(self._marginal_places) @ scaling)
+        own = np.einsum("jajb->jab", own.reshape(*shape, *shape))
+        pairs = self._source.variances(self._select(layout.sigma_index[a, b]) @ scaling)
+        saved = self.pairs[0, a, b]
+        if np.allclose(own, self.own, 1e-9, 0) and np.allclose(pairs, saved, 1e-9, 0):
+            return sparse.eye_array(layout.size, format="csr")
+        ridge = one_species.ridge(self.problem, own)
+        ratios = np.divide(saved, pairs, out=np.ones(len(a)), where=pairs > 0)
+        return rescaling(layout, matching(own + ridge, self.own + ridge).mT, np.sqrt(ratios))
 
     def _select(self, places: Array) -> sparse.csr_array:
         return sparse.eye_array(self.problem.layout.size, format="csr")[places]

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.covariance import one_species
+from pln_cl._inference.covariance.rescaling import matching, rescaling
 from pln_cl._inference.covariance.scores import Scores
 from pln_cl._inference.covariance.simulation import SimulatedSites
-from pln_cl._utils.typing import Array
 
 _MOST_NOISE_RATIO = 30  # a correction beyond this would be noise itself
 # A covariance's information in the Gaussian working model is mostly within a tenth of the truth.
@@ -26,7 +26,8 @@ def noise_correction(
 ) -> sparse.csr_array:
     """Return an M such that the simulated H is close to M'H M."""
     layout, local = problem.layout, problem.block_layout
-    own = _matching(simulated.exact, simulated.sampled, one_species.ridge(problem, simulated.exact))
+    ridge = one_species.ridge(problem, simulated.exact)
+    own = matching(simulated.exact + ridge, simulated.sampled + ridge, _MOST_NOISE_RATIO)
 
     # The squared score of two rare species' covariance hangs on the few sites that hold both.
     noisy = problem.scatter(np.einsum("caa->ca", scores.outer))
@@ -35,17 +36,4 @@ def noise_correction(
     ratios = np.divide(noisy, steady, out=np.ones(layout.size), where=steady > 0)[pairs]
     trust = _EVEN_SITES / (_EVEN_SITES + len(simulated.sites))
     scales = np.clip(ratios, 1 / _MOST_NOISE_RATIO, _MOST_NOISE_RATIO) ** (trust / 2)
-
-    index = layout.species_index
-    rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-    places = np.r_[rows.ravel(), pairs], np.r_[columns.ravel(), pairs]
-    return sparse.csr_array((np.r_[own.ravel(), scales], places), shape=(layout.size, layout.size))
-
-
-def _matching(exact: Array, sampled: Array, ridge: Array) -> Array:
-    """Return the stack of matrices M nearest the identity with M' exact M = sampled."""
-    root = np.linalg.cholesky(exact + ridge)
-    inverse = np.linalg.inv(root)
-    ratios, axes = np.linalg.eigh(inverse @ (sampled + ridge) @ inverse.mT)
-    scales = np.sqrt(np.clip(ratios, 1 / _MOST_NOISE_RATIO, _MOST_NOISE_RATIO))
-    return inverse.mT @ (axes * scales[:, None, :]) @ axes.mT @ root.mT
+    return rescaling(layout, own, scales)
