@@ -12,6 +12,7 @@ from pln_cl._utils.typing import Array
 _N_SMALL = 10  # counts below this are summed; the rest are integrated over log y
 _N_LARGE = 20
 _REACH = 6  # of that integral, in standard deviations
+_LOG_HUGE = np.log(1e10)
 _N_KNOTS = 14  # values of mu, between which a species' information is interpolated
 # A site adds nothing if its mu is this far below both the species' best and -_REACH deviations.
 _LEAST_LOG_RATE = -20.0
@@ -51,15 +52,16 @@ def _information_at(mu: Array, variances: Array) -> Array:
     low = np.maximum(mu - reach, edge)
     high = mu + np.hypot(np.maximum(edge - mu, 0), reach)
     nodes, weights = legendre.leggauss(_N_LARGE)
-    large = np.exp(low + (high - low) * (nodes + 1) / 2)
-    small = np.broadcast_to(np.arange(_N_SMALL, dtype=float), (*mu.shape[:2], _N_SMALL))
-    counts = np.concatenate([small, large], axis=2)
-    widths = np.concatenate([np.ones_like(small), large * (high - low) * weights / 2], axis=2)
+    logs, widths = low + (high - low) * (nodes + 1) / 2, (high - low) * weights / 2
+    # Far enough out, a count is a log-normal observation: scaling it and its rate changes nothing.
+    excess = np.maximum(logs - _LOG_HUGE, 0)
+    large, shape = np.exp(logs - excess), (*mu.shape[:2], _N_SMALL)
+    counts = np.concatenate([np.broadcast_to(np.arange(_N_SMALL), shape), large], axis=2)
+    centres = np.concatenate([np.broadcast_to(mu, shape), mu - excess], axis=2)
+    widths = np.concatenate([np.ones(shape), large * widths], axis=2)
 
-    flat = counts.reshape(len(mu), -1), np.repeat(mu, counts.shape[2]).reshape(len(mu), -1)
-    found = _kernel.count_derivatives(*flat, np.ascontiguousarray(variances))
+    flat = counts.reshape(len(mu), -1), centres.reshape(len(mu), -1), variances
+    found = _kernel.count_derivatives(*map(np.ascontiguousarray, flat))
     loglike, in_mu, in_v = found[:3].reshape(3, *counts.shape)
-    stirling = -np.log(2 * np.pi * np.maximum(counts, 1)) / 2
-    exact = xlogy(counts, counts) - counts - gammaln(counts + 1)
-    chances = widths * np.exp(loglike + np.where(counts > 1e4, stirling, exact))
+    chances = widths * np.exp(loglike + xlogy(counts, counts) - counts - gammaln(counts + 1))
     return (np.stack([in_mu**2, in_mu * in_v, in_v**2]) * chances).sum(axis=3) + 1e-300
