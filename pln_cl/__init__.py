@@ -2,6 +2,7 @@
 
 import importlib as _importlib
 import typing as _typing
+import warnings as _warnings
 
 from pln_cl._version import __version__
 
@@ -48,15 +49,20 @@ _MODULES = {
     "sum_to_rank": "_inputs.taxa",
 }
 
+_FILTERS_AT_IMPORT = list(_warnings.filters)
+
 if not _typing.TYPE_CHECKING:  # a type checker would let any misspelt name pass
 
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        chosen = [rule for rule in _warnings.filters if rule not in _FILTERS_AT_IMPORT]
         try:
             module = _importlib.import_module(f"{__name__}.{_MODULES[name]}")
         except AttributeError as error:  # Python would hide it, and say that the name is absent
             raise ImportError(f"{__name__}.{name} cannot be imported: {error}") from error
+        # statsmodels has put its own filters in front of those that the user has set meanwhile.
+        _warnings.filters[:] = chosen + [rule for rule in _warnings.filters if rule not in chosen]
         globals()[name] = module if name == _MODULES[name] else getattr(module, name)
         return globals()[name]
 

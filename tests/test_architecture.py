@@ -132,3 +132,14 @@ def test_heavy_libraries_are_imported_late():
     heavy = "{'matplotlib', 'openpyxl', 'pooch', 'rdata', 'joblib', 'distributed', 'biom', 'h5py'}"
     script = f"import sys; from pln_cl import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_warning_filters_that_are_set_after_the_import_still_rule():
+    """statsmodels puts filters of its own in front when it is imported, which here is late."""
+    script = (
+        "import pln_cl, warnings; warnings.simplefilter('error', UserWarning)\n"
+        "pln_cl.PLN([1, 5, 2], offset=[1, 9, 40])"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "looks unlogged" in done.stderr.splitlines()[-1]

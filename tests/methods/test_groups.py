@@ -79,7 +79,7 @@ def test_the_derivatives(intercept, log_within, log_between):
 
 def test_against_lme4():
     expected = pd.read_csv(Path(__file__).parents[1] / "reference" / "oaks_groups_lme4.csv")
-    formula = " + ".join(expected["species"].unique()) + " ~ tree + orientation + (1 | run)"
+    formula = " + ".join(expected["species"].unique()) + " ~ orientation + (1 | run)"
     fit = PLN.from_formula(
         formula,
         pln_cl.datasets.load_oaks().assign(run=np.arange(116) // 10),
@@ -123,10 +123,10 @@ def test_species_that_covary_between_groups_only_are_not_correlated(intercept):
 
 
 def test_correlations_within_groups_are_found():
-    data = visits(100, 4, 6, intercept=1, within=0.5, between=-0.15)
+    data = visits(600, 4, 6, intercept=1, within=0.5, between=-0.15)
     fit = PLN.from_formula("y1:y6 ~ x + (1 | plot)", data).fit()
     table = fit.corr_table()
-    assert table["coef"].mean() == pytest.approx(0.5, abs=0.06)
+    assert table["coef"].mean() == pytest.approx(0.5, abs=0.04)
     assert (table["pvalue"] < 0.001).all()
     cov = fit.cov_params()
     np.testing.assert_allclose(np.sqrt(np.diag(cov)), fit.bse)
@@ -167,3 +167,13 @@ def test_the_nearest_correlations(seed):
     assert np.linalg.eigvalsh(found)[0] > 0
     assert (np.diag(found) == 1).all()
     assert abs(found - corr)[0, 1] < 0.1
+
+
+def test_a_species_of_one_group_is_no_evidence_for_a_covariate_between_groups():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 6)
+    counts = rng.poisson(3, (48, 8)) * np.eye(8)[groups]
+    exog = np.column_stack([np.ones(48), np.arange(8)[groups]])
+    table = PLN(counts, exog, groups=groups, block_size=1).fit().species_tests()
+    assert np.isinf(table["coef"].iloc[[0, 7]]).all()
+    assert table["pvalue"].min() > 0.1
+    assert ((table["lower"] < 0) & (table["upper"] > 0)).all()

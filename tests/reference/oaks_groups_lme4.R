@@ -5,9 +5,9 @@ library(lme4)
 oaks <- read.csv("datasets/oaks.csv")
 oaks$run <- (seq_len(nrow(oaks)) - 1) %/% 10
 oaks$leaf <- factor(seq_len(nrow(oaks)))
-rows <- lapply(c("f_OTU_1", "f_OTU_3", "f_OTU_4", "f_OTU_5"), function(taxon) {
+rows <- lapply(c("f_OTU_1", "f_OTU_3", "f_OTU_5"), function(taxon) {
   oaks$y <- oaks[[taxon]]
-  fit <- glmer(y ~ tree + orientation + offset(log(fungal_reads)) + (1 | run) + (1 | leaf),
+  fit <- glmer(y ~ orientation + offset(log(fungal_reads)) + (1 | run) + (1 | leaf),
                oaks, poisson, control = glmerControl(optimizer = "bobyqa"))
   variances <- VarCorr(fit)
   data.frame(species = taxon, term = c(names(fixef(fit)), "var", "group_var"),

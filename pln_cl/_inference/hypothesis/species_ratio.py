@@ -55,9 +55,27 @@ class Reference:
     def under_model(cls, nested: Nested) -> Reference:
         n_sites, df = nested.whole.seen.sum(axis=1), np.maximum(nested.df, 1)
         df_resid = np.maximum(n_sites - nested.whole.n_free, 1)
-        if nested.null.groups is not None:
-            n_sites, df_resid = _with_groups(nested)
-        return cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
+        plain = cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
+        groups = nested.null.groups
+        return plain if groups is None else plain._with_groups(nested, Grouping(groups))
+
+    def _with_groups(self, nested: Nested, groups: Grouping) -> Reference:
+        """Count the level at which the term varies: G and G - d if that is between groups."""
+        problem, added = nested.widened, nested.whole.design @ nested.tested
+        arrays = nested.null_cells[1], nested.small.params[:, -1], problem.unidentified_coef
+        function = partial(_sizes, problem.design, groups, nested.tested)
+        n_sites, df = map_species(function, arrays, nested.options)
+        result = replace(self, n_sites=n_sites, df_resid=df, df_denom=df)
+        if not groups.is_constant(added.T):
+            return result
+        # A species that lives in one group of eight is separated by a quarter of all covariates. So
+        # a separated one gets no more evidence than its groups' scores give in a regression.
+        totals, columns = groups.sums(nested.null_scores), added[groups.firsts]
+        explained = ((totals @ np.linalg.qr(columns - columns.mean(axis=0))[0]) ** 2).sum(axis=1)
+        t = np.sqrt(df * explained / np.maximum((totals**2).sum(axis=1) - explained, 1e-100))
+        return replace(
+            result, bias=np.maximum(result._as_t(nested.ratio) - t, 0) * nested.separates
+        )
 
     def of_species(self, species: Array) -> Reference:
         return replace(self, **{name: values[species] for name, values in vars(self).items()})
@@ -82,16 +100,6 @@ class Reference:
 
     def _as_ratio(self, t: Array) -> Array:
         return self.n_sites * np.log1p(t**2 / self.df_resid)
-
-
-def _with_groups(nested: Nested) -> tuple[Array, Array]:
-    """Return what stands for n and n - d: G and G - d for a term that varies between groups."""
-    problem = nested.widened
-    assert problem.groups is not None
-    arrays = nested.null_cells[1], nested.small.params[:, -1], problem.unidentified_coef
-    function = partial(_sizes, problem.design, Grouping(problem.groups), nested.tested)
-    n_sites, df = map_species(function, arrays, nested.options)
-    return n_sites, df
 
 
 def _sizes(design: Array, groups: Grouping, tested: Array, *arrays: Array) -> tuple[Array, Array]:
