@@ -21,6 +21,7 @@ from pln_cl._utils.typing import Array
 # The last step is taken too, so the estimates are good to about this squared, in standard errors.
 TOLERANCE = 1e-3
 MAX_STEPS = 200
+ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
 _CELLS_PER_CHUNK = 2**14
 
 
@@ -109,7 +110,14 @@ def _maximise(
             first = Species(counts[new], offset[new], design, None).maximise(first, 0.3, MAX_STEPS)
             first = np.column_stack([first[:, :-4], first[:, -4] / 2, first[:, -4] / 2])
         start[new] = first
-    found = Species(counts, offset, design, groups).maximise(start, tol, maxiter)
+    likelihood = Species(counts, offset, design, groups)
+    found = likelihood.maximise(start, tol, maxiter)
+    if groups is not None:  # with few groups, a large variance between them can be a higher peak
+        start = found[:, :-3].copy()
+        start[:, -2], start[:, -1] = 0, 1 + start[:, -2:].sum(axis=1)
+        other = likelihood.maximise(start, tol, maxiter)
+        higher = other[:, -3] > found[:, -3] + ROUNDING
+        found[higher] = other[higher]
     coef = found[:, : design.shape[1]]
     coef -= np.einsum("jab,jb->ja", unidentified, coef)
     return SpeciesFits(found[:, :-3], *found[:, -3:].T)

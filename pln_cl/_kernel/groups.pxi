@@ -4,7 +4,7 @@
 # log-concave, and has the shapes that one count's has, so it gets the same rules. By Louis' formula
 # the score is the mean of a score at each node, and the information their mean less their variance.
 #
-# Where the counts pin u down, those nearly cancel. There u is taken to hold the group's mean of x'b,
+# Where the counts pin u down, or t is large, those nearly cancel. There u is taken to hold the group's mean of x'b,
 # and t enters through the density of u. Elsewhere, as when t is zero, a derivative in t is half of
 # two in u.
 
@@ -146,16 +146,16 @@ cdef class Groups:
                 sums[g].bend += cell[3 * LANES]
 
     cdef void find_modes(self, const Latent* latent, const Prior* outer) noexcept nogil:
-        """Take Newton steps from the last modes, bisecting where they leave the known bracket."""
-        cdef Py_ssize_t g, _
+        """Take Newton steps from the last modes. Where those are slow, stride out and bisect."""
+        cdef Py_ssize_t g, turn
         cdef Sums* modes = self.sums + MOST_NODES * self.n_groups
         cdef double* bracket
-        cdef double slope, bend, step, reach = 3 + sqrt(lane(&latent.v, 0)[0])
+        cdef double slope, bend, step, stride, reach = 3 + sqrt(lane(&latent.v, 0)[0])
         cdef bint settled
         for g in range(self.n_groups):
             self.edges[2 * g], self.edges[2 * g + 1] = -INFINITY, INFINITY
             modes[g].u = min(max(modes[g].u, -6 * sqrt(outer.v)), 6 * sqrt(outer.v))
-        for _ in range(MAX_SWEEPS):
+        for turn in range(MAX_SWEEPS):
             self.sweep(MOST_NODES, latent)
             settled = True
             for g in range(self.n_groups):
@@ -163,8 +163,14 @@ cdef class Groups:
                 bend, bracket = modes[g].bend + outer.precision, self.edges + 2 * g
                 if slope * slope > MODE_TOLERANCE**2 * min(bend, bend * bend):
                     settled, bracket[slope < 0] = False, modes[g].u
-                    step = modes[g].u + min(max(slope / bend, -reach), reach)
-                    modes[g].u = step if bracket[0] < step < bracket[1] else (bracket[0] + bracket[1]) / 2
+                    step = min(max(slope / bend, -reach), reach)
+                    if bracket[1] - bracket[0] == INFINITY:
+                        stride = max(fabs(step), (turn - 3) * (1 + fabs(modes[g].u) / 8))
+                        modes[g].u += stride if slope > 0 else -stride
+                    elif bracket[0] < modes[g].u + step < bracket[1] and (turn < 6 or turn % 2):
+                        modes[g].u += step
+                    else:
+                        modes[g].u = (bracket[0] + bracket[1]) / 2
             if settled:
                 return
 
@@ -236,9 +242,9 @@ cdef class Groups:
         cdef double* score = out + 2
         cdef double[MOST_NODES] weight
         cdef double total = 0, top = log_joint(mode, outer), x
-        cdef bint pinned = mode.bend > outer.precision
+        cdef bint pinned = mode.bend + 1 > outer.precision
         memset(self.centre, 0, d * sizeof(double))
-        for i in range(self.first[g], self.first[g + 1] if pinned else 0):
+        for i in range(self.first[g], self.first[g + 1] if pinned and mode.bend > 1e-200 else 0):
             for a in range(d):
                 self.centre[a] += self.cell(MOST_NODES, i)[3 * LANES] * self.design[i * d + a] / mode.bend
 

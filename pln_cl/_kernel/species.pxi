@@ -331,7 +331,8 @@ cdef class Species:
             for _ in range(MAX_BACKTRACKS):
                 self.move(self.before, self.step, length)
                 self.evaluate()
-                if self.loglike > old - (SURE_STEP if self.decrement < SURE_STEP else 0):
+                # Nothing beats the saturated likelihood, unless a wild step has overflowed.
+                if 1 > self.loglike > old - (SURE_STEP if self.decrement < SURE_STEP else 0):
                     break
                 length /= 3
             else:

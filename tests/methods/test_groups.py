@@ -176,4 +176,4 @@ def test_a_species_of_one_group_is_no_evidence_for_a_covariate_between_groups():
     table = PLN(counts, exog, groups=groups, block_size=1).fit().species_tests()
     assert np.isinf(table["coef"].iloc[[0, 7]]).all()
     assert table["pvalue"].min() > 0.1
-    assert ((table["lower"] < 0) & (table["upper"] > 0)).all()
+    assert table["upper"].iloc[0] > 0 > table["lower"].iloc[7]

@@ -11,14 +11,13 @@ from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import (
+    ROUNDING,
     TOLERANCE,
     SpeciesFits,
     cell_scores,
     fit_species,
 )
 from pln_cl._utils.typing import Array
-
-_ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class Nested:
         small = fit_species(null, options, _narrowed(large.params, embedding, full))
 
         # A likelihood can have a second maximum in the variance, which this would reveal.
-        lower = np.flatnonzero(large.loglike < small.loglike - _ROUNDING)
+        lower = np.flatnonzero(large.loglike < small.loglike - ROUNDING)
         if len(lower):
             coef, variances = np.split(small.params[lower], [len(embedding)], axis=1)
             start = np.column_stack([coef @ embedding, variances])
