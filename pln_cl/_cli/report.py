@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from pln_cl._cli.community import community_sections
 from pln_cl._cli.tables import has_pairs
 from pln_cl._plots.style import level
 from pln_cl._results.render import Table
@@ -58,6 +59,7 @@ def html_report(
     shown = model.species[sorted(prevalence.nlargest(_MOST_SPECIES).index)]
     some = f" of the {len(shown)} commonest species" if len(shown) < len(model.species) else ""
     parts = _tests(results, species, terms, alpha, adjust) if len(species) else []
+    parts += community_sections(results, _image)
     if has_pairs(results) and len(shown) > 1:
         parts += [
             "<h2>Which species covary beyond the covariates?</h2>",

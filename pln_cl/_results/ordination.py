@@ -1,0 +1,59 @@
+"""What pattern is left? Sites and species on the leading axes of the latent layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from pln_cl._inference.principal_axes import principal_axes
+from pln_cl._records import Fit
+from pln_cl._results import checking
+from pln_cl._utils.messages import check_integer
+from pln_cl._utils.threads import serial_blas
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrdinationResults:
+    """The leading axes of the latent layer. ``sites @ species.T`` approximates ``res.latent``.
+
+    Attributes
+    ----------
+    sites : DataFrame
+        Sites by axes: each site's expected place given its counts, in standard deviations.
+    species : DataFrame
+        Species by axes: the change in log abundance for one standard deviation along the axis.
+    explained : Series
+        Each axis' share of the latent variance, summed over the species.
+    """
+
+    sites: pd.DataFrame
+    species: pd.DataFrame
+    explained: pd.Series
+
+    def __repr__(self) -> str:
+        shares = ", ".join(f"{share:.1%}" for share in self.explained)
+        return (
+            f"<Ordination of {len(self.sites)} sites and {len(self.species)} species; shares of "
+            f"the latent variance: {shares}>"
+        )
+
+
+@serial_blas
+def ordination(fit: Fit, n_components: int) -> OrdinationResults:
+    spec, coordinates = fit.spec, fit.spec.prepared.coordinates
+    spec.require_pairs("An ordination")
+    if check_integer("n_components", n_components, 1) > len(spec.species):
+        raise ValueError(
+            f"There are no more axes than species, and the fit has {len(spec.species)}. Ask for "
+            f"fewer than {n_components} components, or fit more species."
+        )
+    # In the internal order, so that not even a tie depends on the order of the table's columns.
+    latent = checking.latent(fit).to_numpy()[:, coordinates.order]
+    axes = principal_axes(spec.layout.sigma(fit.theta), latent, n_components)
+    names = [f"axis{number + 1}" for number in range(n_components)]
+    return OrdinationResults(
+        pd.DataFrame(axes.scores, spec.sites, names),
+        pd.DataFrame(axes.loadings[coordinates.rank], spec.species.rename("species"), names),
+        pd.Series(axes.shares, names, name="explained"),
+    )

@@ -1,0 +1,78 @@
+"""How much of each species' latent variance does each term explain?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._formula.design import Term
+from pln_cl._inference.partition import MOST_TERMS, term_variances
+from pln_cl._records import Fit, Specification
+from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+
+def variance_partition(fit: Fit) -> pd.DataFrame:
+    table = shares(fit)
+    if len(unknown := table.index[table.isna().any(axis=1)]):
+        warn(
+            f"The shares of {listing(unknown)} are NaN. Each is absent, or was not counted, "
+            "throughout a part of the design, so the variance that the terms explain has no finite "
+            "estimate; see res.separated. To get their shares, merge levels or drop that term.",
+            ValueWarning,
+        )
+    return table
+
+
+@serial_blas
+def shares(fit: Fit) -> pd.DataFrame:
+    """Return the partition, with NaN for a species that lacks a finite coefficient."""
+    spec, d = fit.spec, len(fit.spec.columns)
+    problem, rank = spec.prepared.reduced, spec.prepared.coordinates.rank
+    terms = _varying_terms(spec)
+    known = problem.n_free[rank] == d
+    coef, cov = spec.layout.coef(fit.theta)[rank], fit.covariance.own[rank]
+    explained, error = np.full((len(rank), len(terms)), np.nan), np.full(len(rank), np.nan)
+    explained[known], error[known] = term_variances(
+        problem.design, coef[known], cov[known, :d, :d], [_columns(spec, term) for term in terms]
+    )
+    # A variance near zero is known only to within its error. Taken as zero, it would leave the
+    # whole of a species' variance to any term that fits a little noise.
+    residual = np.maximum(fit.variances, np.sqrt(cov[:, d, d])) + error
+
+    parts = [(term.name, values) for term, values in zip(terms, explained.T, strict=True)]
+    parts.append(("residual", residual))
+    names, variances = zip(*parts, strict=True)
+    table = pd.DataFrame(np.column_stack(variances), spec.species, _distinct(names))
+    return table.div(table.sum(axis=1, skipna=False), axis=0).rename_axis("species")
+
+
+def _varying_terms(spec: Specification) -> list[Term]:
+    terms = [term for term in spec.terms if np.ptp(spec.exog[:, term.columns], axis=0).any()]
+    if len(terms) > MOST_TERMS:
+        raise ValueError(
+            f"The variance can be shared among {MOST_TERMS} terms at most, and the model has "
+            f"{len(terms)}. Use fewer. In a formula, a factor or a matrix of columns is one term."
+        )
+    return terms
+
+
+def _columns(spec: Specification, term: Term) -> tuple[Array, Array]:
+    """Return a term's columns, and those of the terms that it contains."""
+    lower = [j for t in spec.terms if set(t.factors) < set(term.factors) for j in t.columns]
+    return spec.exog[:, term.columns], spec.exog[:, lower]
+
+
+def _distinct(names: Sequence[Any]) -> list[Any]:
+    """Mark the earlier of two equal names, so that "residual" is always the residual."""
+    distinct: list[Any] = []
+    for name in reversed(names):
+        while name in distinct:
+            name = f"{name} (term)"
+        distinct.append(name)
+    return distinct[::-1]
