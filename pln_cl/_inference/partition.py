@@ -25,6 +25,7 @@ MOST_TERMS = 16  # every subset of the terms is visited
 _VALUES_AT_ONCE = 2**23
 # Of a species' largest loss. It stands for zero, and its power of MOST_TERMS does not underflow.
 _LEAST_LOSS = 1e-12
+_LEAST_SHARE = 1e-8  # a smaller one comes from _LEAST_LOSS alone
 _RANK_TOLERANCE = 1e-10  # for columns of length one
 
 
@@ -71,6 +72,7 @@ def proportional_shares(losses: Array) -> Array:
     for chosen in sets[1:]:
         potential[chosen] /= (1 / potential[chosen ^ bits[chosen & bits > 0]]).sum(axis=0)
     inverse = 1 / potential[sets[-1] ^ bits].T
+    inverse[inverse < _LEAST_SHARE * inverse.sum(axis=1, keepdims=True)] = 0
     return inverse / inverse.sum(axis=1, keepdims=True)
 
 

@@ -30,13 +30,15 @@ def biplot(
     ax: Axes | None,
 ) -> Figure:
     """Draw the sites as points, and the species as arrows on a scale of their own."""
+    from matplotlib.patheffects import withStroke
+
     most = len(COLOURS) * len(_MARKERS)
     if color is not None and color.dtype == "category" and color.nunique() > most:
         raise ValueError(
             f"color has {color.nunique()} levels, and a reader can tell {most} apart at most. "
             "Merge some, or give numbers."
         )
-    figure, ax = style.one_panel(ax, (7.5 if color is None else 8.8, 7.2))
+    figure, ax = style.one_panel(ax, (7 if color is None else 8.2, 7.2))
     points, loadings = sites.to_numpy(), species.to_numpy()
     reach = np.abs(points).max() or 1.0
     stretch = reach / (np.abs(loadings).max() or 1.0)
@@ -56,7 +58,7 @@ def biplot(
     # One unit is as long on both axes, so that distances and angles can be read.
     everything = np.vstack([points, tips, [0, 0]])
     centre = (everything.min(axis=0) + everything.max(axis=0)) / 2
-    half = 0.62 * (np.ptp(everything, axis=0).max() or 1.0)
+    half = 0.6 * (np.ptp(everything, axis=0).max() or 1.0)
     ax.set(xlim=centre[0] + [-half, half], ylim=centre[1] + [-half, half], aspect="equal")
     ax.set_xlabel(f"Axis 1: {explained.iloc[0]:.1%} of the latent variance")
     ax.set_ylabel(f"Axis 2: {explained.iloc[1]:.1%} of the latent variance")
@@ -72,7 +74,8 @@ def biplot(
     names = np.array(style.literal(species.index), dtype=object)[leading].tolist()
     shafts = np.linspace(0.3, 0.95, 12)[:, None, None] * tips[leading]
     others = np.vstack([points, tips, shafts.reshape(-1, 2)])
-    name_points(ax, tips[leading], names, others, color=_SPECIES)
+    halo = [withStroke(linewidth=2, foreground="white")]
+    name_points(ax, tips[leading], names, others, color=_SPECIES, path_effects=halo)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""How much of each species' latent variance does each term explain?"""
+"""Share each species' latent variance among the terms and the residual."""
 
 from __future__ import annotations
 

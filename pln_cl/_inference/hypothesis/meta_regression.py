@@ -9,7 +9,7 @@ References
 ----------
 Paule and Mandel (1982), Journal of Research of the National Bureau of Standards 87, 377-385: the
 weights.
-DerSimonian and Kacker (2007), Contemporary Clinical Trials 28, 105-114: tau^2 by moments.
+Patterson and Thompson (1971), Biometrika 58, 545-554: REML's equation for tau^2.
 Knapp and Hartung (2003), Statistics in Medicine 22, 2693-2710: scaling by the residuals, and t.
 Satterthwaite (1946), Biometrics Bulletin 2, 110-114: the degrees of freedom.
 """
@@ -25,7 +25,9 @@ from scipy.optimize import brentq
 from pln_cl._estimation.problem import null_basis
 from pln_cl._utils.typing import Array
 
-_LEAST_VARIANCE = 1e-8  # of the median error variance, so that no weight is infinite
+# Of the median error variance, in the weights. Any weights are valid, and sums of the squares of
+# very unequal ones would be lost in rounding.
+_LEAST_VARIANCE = 1e-3
 
 
 class Regression(NamedTuple):
@@ -54,20 +56,24 @@ def meta_regression(
     """
     open_directions = null_basis(traits)
     span = null_basis(open_directions.T)
-    df = len(slopes) - span.shape[1]
-    if df < 1:
+    k = span.shape[1]
+    if len(slopes) <= k:
         return Regression(*np.full((3, traits.shape[1]), np.nan))
     design = traits @ span
     weights = _paule_mandel_weights(slopes, variances, design)
     root = np.sqrt(weights)
     basis, factor = np.linalg.qr(design * root[:, None])
     contrasts, to_coef = basis.T * root, span @ np.linalg.inv(factor)
-    among = cov(contrasts)
+    among, across = np.hsplit(cov(np.vstack([contrasts, contrasts * weights]))[:k], 2)
 
-    # The residuals' weighted sum of squares is expected to be from_errors + tau^2 * per_tau2.
-    squares = _residual_squares(slopes, design, weights)
-    from_errors = max(weights @ variances - np.trace(among), np.finfo(float).tiny)
-    per_tau2 = weights @ (1 - (basis**2).sum(axis=1))
+    # With P = W - C'C, the weighted residuals are P b. Their sum of squares is expected to be
+    # tr(P V P) + tau^2 tr(P P), which is REML's equation. A species counts in it as it does in a
+    # coefficient's variance, so the test keeps its level where rare species' errors are off.
+    gram = contrasts @ contrasts.T
+    squares = ((weights * slopes - contrasts.T @ (contrasts @ slopes)) ** 2).sum()
+    from_errors = weights**2 @ variances - 2 * np.trace(across) + np.vdot(among, gram)
+    per_tau2 = weights @ weights - 2 * (contrasts**2 @ weights).sum() + np.vdot(gram, gram)
+    df = (weights.sum() - np.trace(gram)) ** 2 / per_tau2
 
     # A coefficient's variance is c'Vc + tau^2 c'c. With the moment estimate of tau^2, that is what
     # the residuals' scatter implies, and an excess where the errors follow the trait.
@@ -81,7 +87,7 @@ def meta_regression(
     variance = scatter + excess
     with np.errstate(invalid="ignore"):  # slopes that are all the same have no scatter
         combined = variance**2 / (scatter**2 / df + excess**2 / error_df)
-    found = estimator @ slopes, np.sqrt(variance), np.where(excess > 0, combined, df)
+        found = estimator @ slopes, np.sqrt(variance), np.where(excess > 0, combined, df)
     determined = (np.abs(open_directions).sum(axis=1) < 1e-6) & (variance > 0)
     return Regression(*np.where(determined, found, np.nan))
 
