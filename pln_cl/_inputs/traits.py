@@ -103,7 +103,7 @@ def _check_rank(design: pd.DataFrame, table: pd.DataFrame) -> None:
             "or merge a factor's levels."
         )
     centred = design.to_numpy() - design.to_numpy().mean(axis=0)
-    factor = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    factor = np.linalg.qr(centred / np.linalg.norm(centred, axis=0)).R
     if len(dependent := np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR)):
         at = dependent[0]
         involved = np.abs(np.linalg.solve(factor[:at, :at], factor[:at, at])) > 1e-6

@@ -48,7 +48,8 @@ def biplot(
     ax.axhline(0, color="0.85", linewidth=0.6, zorder=0)
     ax.axvline(0, color="0.85", linewidth=0.6, zorder=0)
     _draw_sites(ax, points, color)
-    ax.scatter(*np.delete(tips, leading, axis=0).T, s=14, c=_SPECIES, marker="+", linewidths=0.6)
+    x, y = np.delete(tips, leading, axis=0).T
+    ax.scatter(x, y, s=14, c=_SPECIES, marker="+", linewidths=0.6)
     arrow = {"arrowstyle": "-|>,head_length=0.3,head_width=0.12", "shrinkA": 0, "shrinkB": 0}
     for tip in tips[leading]:
         ax.annotate(
@@ -81,23 +82,26 @@ def biplot(
 
 def _draw_sites(ax: Axes, points: Array, color: pd.Series | None) -> None:
     area = float(np.clip(3000 / len(points), 6, 32))
-    look: dict[str, Any] = {"s": area, "edgecolors": "white", "linewidths": 0.3}
+
+    def draw(some: Any, **look: Any) -> Any:
+        edges: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.3}
+        return ax.scatter(points[some, 0], points[some, 1], area, **(edges | look))
+
     if color is None:
-        ax.scatter(*points.T, color=_SITES, **look)
+        draw(slice(None), color=_SITES)
         return
     title = "" if color.name is None else style.literal([color.name])[0]
     unknown, keys = color.isna().to_numpy(), []
     if color.dtype == "category":
         for code, name in enumerate(style.literal(color.cat.categories)):
             # Shapes as well as colours, for readers in black and white.
-            shape = _MARKERS[code % len(_MARKERS)]
-            some, colour = (color.cat.codes == code).to_numpy(), COLOURS[code % len(COLOURS)]
-            keys.append((ax.scatter(*points[some].T, color=colour, marker=shape, **look), name))
+            look = {"color": COLOURS[code % len(COLOURS)], "marker": _MARKERS[code % len(_MARKERS)]}
+            keys.append((draw((color.cat.codes == code).to_numpy(), **look), name))
     else:
-        drawn = ax.scatter(*points[~unknown].T, c=color[~unknown], cmap="viridis", **look)
+        drawn = draw(~unknown, c=color.to_numpy()[~unknown], cmap="viridis")
         ax.figure.colorbar(drawn, ax=ax, label=title, shrink=0.6, anchor=(0, 0.3))
     if unknown.any():
-        hollow = look | {"facecolors": "none", "edgecolors": _NO_VALUE, "linewidths": 0.8}
-        keys.append((ax.scatter(*points[unknown].T, **hollow), "no value"))
+        hollow = draw(unknown, facecolors="none", edgecolors=_NO_VALUE, linewidths=0.8)
+        keys.append((hollow, "no value"))
     if keys:
         side_legend(ax, keys, title)

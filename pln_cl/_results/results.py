@@ -562,7 +562,7 @@ class PLNResults(LikelihoodModelResults):
         Parameters
         ----------
         species : label or list of labels, optional
-            All by default. More than 120 are drawn without their names.
+            All by default. More than 120 are averaged in bands, without their names.
         ax : matplotlib Axes, optional
         """
         return community_figures.plot_variance_partition(self._fit, species, ax)

@@ -18,6 +18,8 @@ from pln_cl._utils.messages import check_alpha, listing, show, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
+_ENTRIES_AT_ONCE = 500  # of contrasts; for species fitted alone, time grows with its square
+
 
 @serial_blas
 def trait_test(fit: Fit, traits: Any, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
@@ -60,13 +62,17 @@ def _regress(fit: Fit, column: int, species: Array, traits: Array) -> Regression
     places = fit.spec.layout.coef_index[species, column]
     slopes = fit.spec.prepared.coordinates.to_user[places]
 
-    def cov(contrasts: Array) -> Array:
-        return fit.covariance.cov(sparse.csr_array(contrasts) @ slopes)
+    def variance_of(contrasts: Array) -> Array:
+        size = max(_ENTRIES_AT_ONCE // len(species), 1)
+        batches = (contrasts[start : start + size] for start in range(0, len(contrasts), size))
+        return np.concatenate(
+            [np.diag(fit.covariance.cov(sparse.csr_array(rows) @ slopes)) for rows in batches]
+        )
 
     if len(species) == 0:
         return Regression(*np.full((3, traits.shape[1]), np.nan))
     variances, error_df = fit.covariance.variances(slopes), float(np.median(fit.df[places]))
-    return meta_regression(slopes @ fit.theta, variances, cov, error_df, traits)
+    return meta_regression(slopes @ fit.theta, variances, variance_of, error_df, traits)
 
 
 def _warn_of_gaps(table: pd.DataFrame, lack_traits: list[Any]) -> None:

@@ -39,7 +39,11 @@ class Regression(NamedTuple):
 
 
 def meta_regression(
-    slopes: Array, variances: Array, cov: Callable[[Array], Array], error_df: float, traits: Array
+    slopes: Array,
+    variances: Array,
+    variance_of: Callable[[Array], Array],
+    error_df: float,
+    traits: Array,
 ) -> Regression:
     """Fit the model to m species.
 
@@ -47,8 +51,8 @@ def meta_regression(
     ----------
     slopes, variances : ndarray of shape (m,)
         b, and the diagonal of V.
-    cov : callable
-        Takes (k, m) contrasts C to C V C'.
+    variance_of : callable
+        Takes contrasts C, with m columns, to the diagonal of C V C'.
     error_df : float
         The degrees of freedom behind V.
     traits : ndarray of shape (m, k)
@@ -63,24 +67,26 @@ def meta_regression(
     weights = _paule_mandel_weights(slopes, variances, design)
     root = np.sqrt(weights)
     basis, factor = np.linalg.qr(design * root[:, None])
-    contrasts, to_coef = basis.T * root, span @ np.linalg.inv(factor)
-    among, across = np.hsplit(cov(np.vstack([contrasts, contrasts * weights]))[:k], 2)
+    estimator, fitting = span @ np.linalg.solve(factor, basis.T * root), basis.T * root
 
-    # With P = W - C'C, the weighted residuals are P b. Their sum of squares is expected to be
-    # tr(P V P) + tau^2 tr(P P), which is REML's equation. A species counts in it as it does in a
-    # coefficient's variance, so the test keeps its level where rare species' errors are off.
-    gram = contrasts @ contrasts.T
-    squares = ((weights * slopes - contrasts.T @ (contrasts @ slopes)) ** 2).sum()
-    from_errors = weights**2 @ variances - 2 * np.trace(across) + np.vdot(among, gram)
-    per_tau2 = weights @ weights - 2 * (contrasts**2 @ weights).sum() + np.vdot(gram, gram)
-    df = (weights.sum() - np.trace(gram)) ** 2 / per_tau2
+    # With P = W - fitting' fitting, the weighted residuals are P b. Their sum of squares has the
+    # expectation tr(P V P) + tau^2 tr(P P), which is REML's equation. A species counts in it as it
+    # does in a coefficient's variance, so the level holds where rare species' errors are off.
+    def times_p(rows: Array) -> Array:
+        return rows * weights - rows @ fitting.T @ fitting
 
-    # A coefficient's variance is c'Vc + tau^2 c'c. With the moment estimate of tau^2, that is what
-    # the residuals' scatter implies, and an excess where the errors follow the trait.
-    estimator = to_coef @ contrasts
+    differing = np.linalg.qr(fitting.T)[0].T  # P is W in all other directions
+    with_p, with_w = times_p(differing), differing * weights
+    errors = np.split(variance_of(np.vstack([with_p, with_w, estimator])), [k, 2 * k])
+    squares = (times_p(slopes) ** 2).sum()
+    from_errors = weights**2 @ variances + (errors[0] - errors[1]).sum()
+    per_tau2 = weights @ weights + (with_p**2 - with_w**2).sum()
+    df = (weights.sum() - (fitting**2).sum()) ** 2 / per_tau2
+
+    # A coefficient's variance is c'Vc + tau^2 c'c. With that estimate of tau^2, it is what the
+    # residuals' scatter implies, and an excess where the errors follow the trait.
     scale = (estimator**2).sum(axis=1) / per_tau2
-    scatter = scale * squares
-    excess = np.einsum("ab,bc,ac->a", to_coef, among, to_coef) - scale * from_errors
+    scatter, excess = scale * squares, errors[2] - scale * from_errors
     # Where tau^2 would be negative, V is taken to be too large, so that the sum stays positive.
     if squares < from_errors:
         excess = np.where(excess < 0, excess * squares / from_errors, excess)
