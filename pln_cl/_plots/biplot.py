@@ -19,6 +19,14 @@ if TYPE_CHECKING:
 _MOST_NAMED = 20  # species with an arrow; more would hide the sites
 _MARKERS = "os^Dv"
 _SPECIES, _SITES, _NO_VALUE = "#4d1f1f", "#6f9fc8", "0.6"
+_ARROW: dict[str, Any] = {
+    "arrowstyle": "-|>,head_length=3.5,head_width=1.4",
+    "shrinkA": 0,
+    "shrinkB": 0,
+    "color": _SPECIES,
+    "linewidth": 0.6,
+    "alpha": 0.6,
+}
 
 
 def biplot(
@@ -30,6 +38,7 @@ def biplot(
     ax: Axes | None,
 ) -> Figure:
     """Draw the sites as points, and the species as arrows on a scale of their own."""
+    from matplotlib.patches import FancyArrowPatch
     from matplotlib.patheffects import withStroke
 
     most = len(COLOURS) * len(_MARKERS)
@@ -50,11 +59,8 @@ def biplot(
     _draw_sites(ax, points, color)
     x, y = np.delete(tips, leading, axis=0).T
     ax.scatter(x, y, s=14, c=_SPECIES, marker="+", linewidths=0.6)
-    arrow = {"arrowstyle": "-|>,head_length=0.3,head_width=0.12", "shrinkA": 0, "shrinkB": 0}
     for tip in tips[leading]:
-        ax.annotate(
-            "", tip, (0, 0), arrowprops=arrow | {"color": _SPECIES, "lw": 0.5, "alpha": 0.6}
-        )
+        ax.add_artist(FancyArrowPatch((0, 0), tuple(tip), **_ARROW))
 
     # One unit is as long on both axes, so that distances and angles can be read.
     everything = np.vstack([points, tips, [0, 0]])

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _DISTANCES = 5, 13, 24, 38, 55, 75  # from a point to its name, in typographic points
 _ANGLES = np.radians([0, 180, 30, 150, -30, -150, 60, 120, -60, -120, 90, -90])
+_COST_OF_HIDING, _COST_OF_MISLEADING = 12, 60  # as much as that many points of distance
 
 
 def name_points(
@@ -37,7 +38,7 @@ def name_points(
     steps = np.concatenate([distance * turns for distance in _DISTANCES])
     sides = np.tile(np.sign(turns.round(6)) * [1, 0], (len(_DISTANCES), 1))
     taken = [(point, np.full(2, 2.5)) for point in named]
-    for point, at, name in zip(points, named, names, strict=True):
+    for number, (point, at, name) in enumerate(zip(points, named, names, strict=True)):
         half = np.array([TextPath((0, 0), name + ".", size).get_extents().width, 1.15 * size]) / 2
         centres = at + steps + sides * half
         free = ((centres - half > low) & (centres + half < high)).all(axis=1)
@@ -46,9 +47,15 @@ def name_points(
         if not free.any():
             continue
         hidden = (np.abs(centres[:, None] - others) < half + 1).all(axis=2).sum(axis=1)
-        best = np.where(free, np.hypot(*steps.T) + 12 * hidden, np.inf).argmin()
+        # A name that lies nearer to another named point would be read as that one's.
+        gaps = np.linalg.norm((np.abs(centres[:, None] - named) - half).clip(min=0), axis=2)
+        misleads = gaps.min(axis=1) < gaps[:, number]
+        cost = np.hypot(*steps.T) + _COST_OF_HIDING * hidden + _COST_OF_MISLEADING * misleads
+        best = np.where(free, cost, np.inf).argmin()
         taken.append((centres[best], half))
-        line = {"arrowstyle": "-", "linewidth": 0.4, "color": "0.5", "shrinkA": 0, "shrinkB": 2}
+        if best >= len(_ANGLES) or misleads[best]:
+            edge = np.clip(at, centres[best] - half, centres[best] + half)
+            _lead(ax, point, edge - at)
         ax.annotate(
             name,
             tuple(point),
@@ -57,8 +64,16 @@ def name_points(
             ha="center",
             va="center",
             fontsize=size,
-            arrowprops=line if best >= len(_ANGLES) else None,
             in_layout=False,
-            bbox={"boxstyle": "square,pad=0", "facecolor": "none", "edgecolor": "none"},
             **text,
         )
+
+
+def _lead(ax: Axes, point: Array, step: Array) -> None:
+    """Draw a line from a point, over a step in typographic points."""
+    from matplotlib.patches import ConnectionPatch
+    from matplotlib.transforms import ScaledTranslation
+
+    moved = ax.transData + ScaledTranslation(step[0] / 72, step[1] / 72, ax.figure.dpi_scale_trans)
+    look: dict[str, Any] = {"linewidth": 0.4, "color": "0.5", "shrinkA": 2, "in_layout": False}
+    ax.add_artist(ConnectionPatch(tuple(point), tuple(point), ax.transData, moved, **look))

@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inference.principal_axes import principal_axes
 from pln_cl._records import Fit
 from pln_cl._results import checking
-from pln_cl._utils.messages import check_integer
+from pln_cl._utils.messages import check_integer, warn
 from pln_cl._utils.threads import serial_blas
+
+_NO_VARIANCE = 1e-6  # a spread of 0.1% in abundance, which is what a fit leaves of a zero
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +50,12 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
         raise ValueError(
             f"There are no more axes than species, and the fit has {len(spec.species)}. Ask for "
             f"fewer than {n_components} components, or fit more species."
+        )
+    if fit.variances.max() < _NO_VARIANCE:
+        warn(
+            "No species varies more than a Poisson count does, so there is no pattern left, and "
+            "the axes are arbitrary. Do not interpret them.",
+            ValueWarning,
         )
     # In the internal order, so that not even a tie depends on the order of the table's columns.
     latent = checking.latent(fit).to_numpy()[:, coordinates.order]

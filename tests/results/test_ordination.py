@@ -7,7 +7,6 @@ from helpers import FORMULA
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
-from matplotlib.text import Text
 
 import pln_cl
 from pln_cl import PLN
@@ -64,6 +63,12 @@ def test_without_covariates_the_axes_show_the_gradient(data):
     assert regression[1][0] < 0.5 * 90 * data.depth.var()
 
 
+def test_axes_without_variance_are_flagged():
+    res = PLN(np.full((20, 2), 4)).fit()
+    with pytest.warns(Warning, match="axes are arbitrary"):
+        assert np.abs(res.ordination().species).max(axis=None) < 1e-3
+
+
 def test_refusals(fitted, data):
     alone = PLN.from_formula(FORMULA, data, block_size=1).fit()
     for call, message in [
@@ -106,7 +111,7 @@ def test_names_do_not_overlap_with_100_species():
     names = [text for text in figure.axes[0].texts if text.get_text()]
     assert len(names) >= 15
     assert names[0].get_text() == (species**2).sum(axis=1).idxmax().replace("$", r"\$")
-    boxes = [Text.get_window_extent(name) for name in names]
+    boxes = [name.get_window_extent() for name in names]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
