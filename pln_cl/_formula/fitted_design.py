@@ -21,6 +21,8 @@ from pln_cl._formula.design import (
     parse,
     plain,
 )
+from pln_cl._formula.numeric import compared_gaps, input_gaps, without_overflow
+from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.frames import is_labelled
 from pln_cl._utils.messages import listing, show
@@ -55,7 +57,8 @@ class FittedDesign:
 
     @property
     def right(self) -> str:
-        return split_formula(self.text)[1]
+        """The right side, without any random intercept."""
+        return split_random(split_formula(self.text)[1]).fixed
 
     @property
     def offsets(self) -> list[str]:
@@ -76,6 +79,20 @@ class FittedDesign:
         if self.info is None:
             self.info = self._rebuild(fitted, scope)
         variables = {name: self._like_training(name, data[name]) for name in self.variables}
+        codes = factor_codes(self.info.terms)
+        functions = self.functions(names_in(codes), scope)
+        variables = without_overflow(variables, codes, functions)
+        # A comparison with NaN is False, so such a row would pass for complete.
+        gaps = input_gaps(variables, codes, len(sites))
+        for code in codes:
+            gaps |= compared_gaps(Evaluator(variables, functions), code, len(sites))
+        exog = self._coded_as_fitted(variables, sites, fitted)
+        exog.iloc[gaps] = np.nan
+        return exog
+
+    def _coded_as_fitted(
+        self, variables: dict[str, Any], sites: pd.Index, fitted: pd.DataFrame
+    ) -> pd.DataFrame:
         alone = Evaluator(variables, {}).matrix(self.info, sites)
         if alone.shape == fitted.shape and _same(alone, fitted).all():
             return alone
@@ -90,7 +107,7 @@ class FittedDesign:
                 "computed again from all its rows. Use center() or scale(), which remember the "
                 "fitted data, or compute the column yourself; then fit again."
             )
-        return together.iloc[len(fitted) :].set_axis(sites)
+        return together.iloc[len(fitted) :].set_axis(sites).copy()
 
     def restricted(
         self, names: Sequence[str], sites: pd.Index
@@ -100,7 +117,10 @@ class FittedDesign:
         terms = [term for term in terms if not term.factors or term.name() in names]
         pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
         pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
-        formula = f"{split_formula(self.text)[0]} ~ {' + '.join(pieces) or '1'}"
+        left, right = split_formula(self.text)
+        formula = (
+            f"{left} ~ {' + '.join(filter(None, [*pieces, split_random(right).random])) or '1'}"
+        )
         used = names_in(factor_codes(terms))
         variables = {name: value for name, value in self.variables.items() if name in used}
         evaluator = Evaluator(variables, self.namespace)
@@ -124,6 +144,10 @@ class FittedDesign:
                 f"{name!r} was numeric in the fit, but the new data has "
                 f"{show(value.dropna().iloc[0])}. Give numbers."
             )
+        if trained.dtype.kind in "iu" and value.dtype.kind == "i":
+            # An older file may hold narrow integers, whose logs numpy takes in single precision.
+            narrow = value.astype(trained.dtype)
+            return narrow if (narrow == value).all() else value
         return value
 
     def _rebuild(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
