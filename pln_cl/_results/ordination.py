@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -13,7 +14,9 @@ from pln_cl._results import checking
 from pln_cl._utils.messages import check_integer, warn
 from pln_cl._utils.threads import serial_blas
 
-_NO_VARIANCE = 1e-6  # a spread of 0.1% in abundance, which is what a fit leaves of a zero
+# What the latent layer adds to a count's variance, over the Poisson's. A fit's barrier keeps a
+# variance of zero a little above it.
+_NO_EXCESS = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +54,7 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
             f"There are no more axes than species, and the fit has {len(spec.species)}. Ask for "
             f"fewer than {n_components} components, or fit more species."
         )
-    if fit.variances.max() < _NO_VARIANCE:
+    if (fit.variances * np.nanmean(spec.counts, axis=0)).max() < _NO_EXCESS:
         warn(
             "No species varies more than a Poisson count does, so there is no pattern left, and "
             "the axes are arbitrary. Do not interpret them.",
