@@ -65,6 +65,7 @@ def name_points(
             va="center",
             fontsize=size,
             in_layout=False,
+            bbox={"boxstyle": "square,pad=0", "facecolor": "none", "edgecolor": "none"},
             **text,
         )
 

@@ -76,7 +76,7 @@ def test_names_stay_text(run, data, tmp_path):
     assert pd.read_csv("out/run/correlations.csv").species_1[0] == "'=cmd|x"
     report = (tmp_path / "out/run/report.html").read_text(encoding="utf-8")
     assert "&lt;img src=x&gt;" in report
-    assert report.count("<img") == report.count('src="data:image/png') == 6
+    assert report.count("<img") == report.count('src="data:image/png') == 8
 
 
 @pytest.mark.parametrize(
