@@ -1,4 +1,4 @@
-"""Share each species' latent variance among the terms and the residual."""
+"""Share each species' latent variance among the terms, any groups and the residual."""
 
 from __future__ import annotations
 
@@ -46,6 +46,8 @@ def shares(fit: Fit) -> pd.DataFrame:
     residual = np.maximum(fit.variances, np.sqrt(cov[:, d, d])) + error
 
     parts = [(term.name, values) for term, values in zip(terms, explained.T, strict=True)]
+    if spec.dataset.groups is not None:
+        parts.append((spec.dataset.groups.name, fit.params[spec.layout.group_index]))
     parts.append(("residual", residual))
     names, variances = zip(*parts, strict=True)
     table = pd.DataFrame(np.column_stack(variances), spec.species, _distinct(names))

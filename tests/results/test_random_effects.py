@@ -175,3 +175,10 @@ def test_the_command_line(grouped, data, tmp_path, capsys):
     assert "Between Groups of plot" in capsys.readouterr().out
     written = pd.read_csv(tmp_path / "species.csv")
     np.testing.assert_allclose(written["pvalue"], grouped.species_tests()["pvalue"])
+
+
+def test_the_groups_have_their_share_of_the_variance():
+    fit = PLN.from_formula("y1:y4 ~ x + (1 | plot)", visits(150, 4), block_size=1).fit()
+    shares = fit.variance_partition()
+    assert list(shares) == ["x", "plot", "residual"]
+    np.testing.assert_allclose(shares.mean(), np.array([0.09, 0.8, 0.5]) / 1.39, atol=0.04)
