@@ -1,10 +1,12 @@
-"""Time pln_cl beside pyPLNmodels, and print the ratios and the peak memory.
+"""Time pln_cl beside pyPLNmodels, PyDESeq2 and lme4, and print the ratios and the peak memory.
 
-Each piece of work runs in a process of its own. The peer is installed in a venv on first use.
+Each piece of work runs in a process of its own. The Python peers are installed in a venv on first
+use. The sequencing tables are in the folder that PLN_CL_DATA names.
 """
 
 import argparse
 import json
+import os
 import platform
 import statistics
 import subprocess
@@ -37,7 +39,7 @@ def peer_python(folder):
     python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
     if not folder.exists():
         venv.create(folder, with_pip=True)
-    for packages in (["torch==2.13.0"], ["pyPLNmodels", "setuptools<81"]):
+    for packages in (["torch==2.13.0"], ["pyPLNmodels", "pydeseq2", "setuptools<81"]):
         subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
     return python
 
@@ -58,6 +60,40 @@ def against_the_peer(options):
             f"{name}: {us:.2f} s (first call {first:.2f} s), {turns[0][0]['MB']:.0f} MB; "
             f"pyPLNmodels {peer:.2f} s, {turns[0][1]['MB']:.0f} MB; ratio {us / peer:.2f}"
         )
+
+
+def sequencing(options):
+    python = peer_python(options.peer_venv)
+    for name in ("ibd", "soil"):
+        us = ours("sequencing", name)
+        peer = in_process(
+            python, "peer_deseq.py", Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz")
+        )
+        print(
+            f"{name}: {us['seconds']:.2f} s, {us['MB']:.0f} MB; PyDESeq2 {peer['seconds']:.1f} s; "
+            f"ratio {us['seconds'] / peer['seconds']:.3f}; the fit {us['fit']:.3f} s, and 999 "
+            f"permutations {us['permutation']:.3f} s"
+        )
+    whole, tenth = ours("sequencing", "ibd_all"), ours("sequencing", "ibd_all", 10)
+    print(
+        f"ibd_all: {whole['seconds']:.2f} s, {whole['MB']:.0f} MB; "
+        f"{whole['seconds'] / tenth['seconds']:.1f} times a tenth of its taxa"
+    )
+
+
+def all_pairs(options):
+    found = ours("all_pairs", "ibd")
+    print(f"ibd, all pairs: {found['seconds']:.0f} s, {found['MB']:.0f} MB")
+
+
+def grouped(options):
+    for n_groups, size in ((30, 2), (8, 20), (80, 20), (8, 200)):
+        found = ours("grouped", n_groups, size, 1, int(n_groups * size < 1000))
+        peer = f"; glmer {1e3 * found['glmer']:.0f} ms" if found["glmer"] else ""
+        print(
+            f"{n_groups} groups of {size}: {1e3 * found['seconds']:.1f} ms for each species{peer}"
+        )
+    print(f"8 groups of 20, all pairs of 20: {20 * ours('grouped', 8, 20, 2)['seconds']:.2f} s")
 
 
 def kernel(options):
@@ -81,7 +117,6 @@ def sites(options):
 
 def large(options):
     for label, arguments in {
-        "Barents with its summary": ["summary"],
         "Barents, full likelihood": ["full"],
         "Barents, 16 models": ["selection"],
         "published EM, n = 100, p = 6, k = 3": ["plain"],
@@ -98,7 +133,19 @@ def block_sizes(options):
     print(ours("block_sizes")["text"])
 
 
-PARTS = {part.__name__: part for part in (against_the_peer, kernel, sites, large, block_sizes)}
+PARTS = {
+    part.__name__: part
+    for part in (
+        against_the_peer,
+        sequencing,
+        all_pairs,
+        grouped,
+        kernel,
+        sites,
+        large,
+        block_sizes,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,7 @@
 """The pieces of work that run.py times. A fit includes convergence, its errors and coef_table()."""
 
 import json
+import os
 import resource
 import statistics
 import sys
@@ -9,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pln_cl
 from pln_cl import PLN
@@ -18,6 +20,7 @@ from pln_cl._utils.threads import serial_blas
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 import common
+import groups
 
 
 def barents_table():
@@ -49,7 +52,7 @@ def fit(counts, exog, n_threads=None, method="isem", **options):
 
 def repeated(name):
     table = TABLES[name]()
-    first, *rest = (timed(fit, *table, block_size=5) for _ in range(6))
+    first, *rest = (timed(lambda: str(fit(*table, block_size=5).summary())) for _ in range(6))
     return {"first": first, "seconds": statistics.median(rest)}
 
 
@@ -62,9 +65,51 @@ def simulated(n, p, n_threads=None):
     }
 
 
-def summary():
-    table = barents_table()
-    return {"seconds": timed(lambda: str(fit(*table).summary()))}
+def study(name):
+    table = pd.read_csv(Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz"))
+    split = table.columns.get_loc("reads") + 1
+    return table.iloc[:, :split], table.iloc[:, split:]
+
+
+def sequencing(name, one_in=1):
+    """Time a table, or a random share of its taxa, from the DataFrame to species_tests."""
+    samples, counts = study(name)
+    counts = counts.sample(frac=1 / one_in, axis=1, random_state=0)
+
+    def fit_alone():
+        return PLN.from_formula(
+            "counts ~ group",
+            samples.to_dict("series") | {"counts": counts},
+            exposure="reads",
+            block_size=1,
+        ).fit()
+
+    seconds = statistics.median(timed(lambda: fit_alone().species_tests()) for _ in range(3))
+    return {
+        "seconds": seconds,
+        "fit": timed(fit_alone),
+        "permutation": timed(fit_alone().permutation_test, "group"),
+    }
+
+
+def all_pairs(name):
+    samples, counts = study(name)
+    exog = np.column_stack([np.ones(len(samples)), samples["group"] == samples["group"][0]])
+    return {"seconds": timed(fit, counts, exog, exposure=samples["reads"].to_numpy())}
+
+
+def grouped(n_groups, size, block_size=1, with_glmer=0):
+    """Give the seconds for each species on one thread, with standard errors, and glmer's."""
+    codes = np.repeat(np.arange(n_groups), size)
+    counts, x = groups.draw(np.random.default_rng(0), codes), np.arange(len(codes)) % 2
+    options = {"groups": codes, "block_size": block_size, "n_threads": 1}
+    exog = np.column_stack([np.ones(len(x)), x])
+    seconds = statistics.median(timed(fit, counts, exog, **options) for _ in range(3))
+    peer = groups.glmer(counts, x, codes) if with_glmer else None
+    return {
+        "seconds": seconds / counts.shape[1],
+        "glmer": None if peer is None else peer["seconds"].median(),
+    }
 
 
 def full():

@@ -39,6 +39,7 @@ def deseq(counts, x):
     from pydeseq2.dds import DeseqDataSet
     from pydeseq2.ds import DeseqStats
 
+    counts, x = counts[counts.any(axis=1)], x[counts.any(axis=1)]  # it refuses an empty sample
     samples = pd.DataFrame({"x": np.where(x, "b", "a")})
     data = DeseqDataSet(
         counts=pd.DataFrame(counts),

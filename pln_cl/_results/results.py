@@ -487,7 +487,7 @@ class PLNResults(LikelihoodModelResults):
     # The community
 
     def variance_partition(self) -> pd.DataFrame:
-        """Share each species' variance in log abundance among the terms and the residual.
+        """Share each species' variance in log abundance among the terms, any groups and the rest.
 
         The variance is over the fitted sites, without the offset and the Poisson noise. What the
         estimates' errors add to the terms goes back to the residual. Correlated terms share what
@@ -497,8 +497,9 @@ class PLNResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Species by each term but the intercept, then ``"residual"``. Rows add up to 1. A term
-            that is itself named "residual" becomes ``"residual (term)"``.
+            Species by each term but the intercept, any random intercept's grouping, and
+            ``"residual"``. Rows add up to 1. A term that is itself named "residual" becomes
+            ``"residual (term)"``.
 
         Warns
         -----
