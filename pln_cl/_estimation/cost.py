@@ -18,11 +18,14 @@ def estimate_cost(
         n_blocks = 1 if k >= p else int(n_pairs / per_block * (1 + 0.01 * (k - 2) ** 1.3)) + 1
     q = k * d + k + per_block
     shared = p * (d + 1) + min(max(n_blocks * per_block - n_pairs, 0), n_pairs)
-    simulated = max(10 * n, 1000, 25 * q)
-    cell_seconds = 3e-7 * k * (1 + k / 16) + 1e-10 * q**2
-    seconds = n_blocks * (20 * n + 2 * simulated) * cell_seconds + shared**3 / 1e11
+    # A very rare species can call for several times as many simulated sites, if blocks are few.
+    simulated = max(5 * n, 1000, 25 * q)
+    scores = 4 * simulated * (p * d + n_pairs)  # bytes; past 1 GB they are computed twice
+    cell_seconds = 1.8e-7 * k * (1 + k / 16) + 2e-10 * q**2
+    seconds = n_blocks * (12 * n + simulated * (1 + (scores > 2**30))) * cell_seconds
+    seconds += 1e-7 * p**3 + shared**3 / 1e11 + simulated * shared**2 / 1e10
     doubles = 16 * n * p + 5 * n * n_blocks + 8 * n_blocks * q**2 + shared**2 + 100 * n_pairs
-    return seconds, 8 * doubles + 1.5 * min(8 * simulated * (p * d + n_pairs), 2**29)
+    return seconds, 8 * doubles + min(2 * scores, 2**30)
 
 
 def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> None:

@@ -23,12 +23,13 @@ from pln_cl._inference.draws import smooth_counts, symmetric_root
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
-_DRAWN_PER_KEPT = 4
+_DRAWN_PER_KEPT = 6
 _EVEN_SHARE = 0.25  # of the sites are kept regardless of leverage, which bounds the weights
+_N_TABULATED = 4  # from this count on, a leverage is taken from the log-normal approximation
 _CELLS_PER_STREAM = 2**16  # a change of size changes the draws
 # The sites should hold the rarest species this often, within a limit on sites and on sites times
 # blocks. Its errors then have a standard deviation of about 3% over seeds.
-_PRESENCES, _MOST_SITES, _MOST_CELLS = 60, 8000, 4_000_000
+_PRESENCES, _MOST_SITES, _MOST_CELLS = 45, 6000, 4_000_000
 
 
 class SimulatedSites(NamedTuple):
@@ -70,6 +71,20 @@ def simulate_sites(
     inverse = np.linalg.inv(exact + one_species.ridge(problem, exact))
     in_mu = ((design @ inverse[:, :-1, :-1]) * design).sum(axis=2)
     across, in_variance = 2 * inverse[:, -1, :-1] @ design.T, inverse[:, -1, -1:]
+    small = np.tile(np.arange(_N_TABULATED, dtype=float), mu.shape)
+    tabulated = one_species.cell_scores(small, np.repeat(mu, _N_TABULATED, axis=1), variances)
+    row_starts = np.arange(len(mu))[:, None] * small.shape[1]
+
+    def rough_scores(counts: Array, sites: Array, centre: Array) -> Array:
+        places = (
+            row_starts + _N_TABULATED * sites + np.minimum(counts, _N_TABULATED - 1).astype(int)
+        )
+        scores = tabulated.reshape(2, -1).take(places, axis=1)
+        large = np.nonzero(counts >= _N_TABULATED)
+        precision = 1 / (variances[large[0]] + 1 / counts[large])
+        score = precision * (np.log(counts[large]) - centre[large])
+        scores[0][large], scores[1][large] = score, (score**2 - precision) / 2
+        return scores
 
     n_tables = -(-_DRAWN_PER_KEPT * n_kept // problem.n_sites)
     drawn = np.tile(np.arange(problem.n_sites), n_tables)
@@ -79,13 +94,13 @@ def simulate_sites(
         sites, rng = parts[number], np.random.default_rng((seed, Stream.SIMULATION, number))
         centre = mu.take(sites, axis=1)
         counts = smooth_counts(centre + root @ rng.standard_normal(centre.shape), rng)
-        scores = one_species.cell_scores(counts, centre, variances)
+        scores = rough_scores(counts, sites, centre)
         leverages = (in_mu[:, sites] * scores[0] + across[:, sites] * scores[1]) * scores[0]
         leverages += in_variance * scores[1] ** 2
         chances = _chances(np.linalg.norm(leverages, axis=0), n_kept / len(drawn))
         kept = rng.random(len(sites)) < chances
         weights = 1 / (n_tables * chances[kept])
-        a, b = scores[:, :, kept]
+        a, b = one_species.cell_scores(counts[:, kept], centre[:, kept], variances)
         products = np.stack([a * a, a * b, b * b]) * weights
         sampled = one_species.by_species(products, design[sites[kept]])
         return sites[kept], counts[:, kept], weights, sampled
