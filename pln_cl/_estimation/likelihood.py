@@ -11,18 +11,14 @@ from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampli
 from pln_cl._estimation.problem import Problem
 from pln_cl._utils.typing import Array
 
-# The pool's own error is common to all cells, so its size matters more than a cell's particles.
-_POOL_SIZE = 2**17
 
-
-def precise_estep(problem: Problem, n_threads: int, budget: int = 2**24) -> EStep:
+def precise_estep(problem: Problem, n_threads: int, budget: int = 2**25) -> EStep:
     """Return an E-step whose points depend on the table's shape and blocks alone.
 
     Models that are compared then share their Monte Carlo error, and most of it cancels.
     """
     n_particles = affordable_particles(problem, budget, 256, 16384)
-    sampling = sobol_sampling(problem, n_particles, 0, Stream.LIKELIHOOD, least_pool=_POOL_SIZE)
-    return EStep(problem, sampling, n_threads)
+    return EStep(problem, sobol_sampling(problem, n_particles, 0, Stream.LIKELIHOOD), n_threads)
 
 
 def site_loglikes(problem: Problem, theta: Array, n_threads: int) -> Array:

@@ -63,12 +63,10 @@ class Sampling:
         return np.flatnonzero(changed | (len(self.points) != len(other.points)))
 
 
-def sobol_sampling(
-    problem: Problem, n_particles: Array | int, *key: int, least_pool: int = _POOL_SIZE
-) -> Sampling:
+def sobol_sampling(problem: Problem, n_particles: Array | int, *key: int) -> Sampling:
     """Return scrambled Sobol points, which the integers of ``key`` determine."""
     # All cells share the pool's own error, so it must shrink with the standard errors.
-    size = max(least_pool, power_of_two(max(8 * np.max(n_particles), 16 * problem.n_sites)))
+    size = max(_POOL_SIZE, power_of_two(max(8 * np.max(n_particles), 16 * problem.n_sites)))
     size = min(size, _LARGEST_POOL)
     points = _sobol_pool(problem.blocks.shape[1], size, key)
     return _spread(problem, points, np.random.default_rng(key)).with_particles(n_particles)
@@ -98,7 +96,7 @@ def _spread(problem: Problem, points: Array, rng: np.random.Generator) -> Sampli
     return Sampling(points, first, first)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=8)
 def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
     rng = np.random.default_rng((*key, k))
     # Each coordinate has one point in each of ``size`` equal strata, and takes its middle.

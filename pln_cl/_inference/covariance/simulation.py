@@ -28,7 +28,7 @@ _EVEN_SHARE = 0.25  # of the sites are kept regardless of leverage, which bounds
 _N_TABULATED = 4  # from this count on, a leverage is taken from the log-normal approximation
 _CELLS_PER_STREAM = 2**16  # a change of size changes the draws
 # The sites should hold the rarest species this often, within a limit on sites and on sites times
-# blocks. Its errors then have a standard deviation of about 3% over seeds.
+# blocks. Its errors then have a standard deviation of 2 to 4% over seeds.
 _PRESENCES, _MOST_SITES, _MOST_CELLS = 45, 6000, 4_000_000
 
 
