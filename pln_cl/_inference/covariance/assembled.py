@@ -128,7 +128,7 @@ class Covariance:
     def _scaling(self) -> sparse.csr_array:
         factors = self.kind.error_factors(self.problem, self.solution.theta)
         scaling = sparse.diags_array(factors, format="csr")
-        is_loaded = self.parts.get("pairs", np.empty(0)).size > 0
+        is_loaded = "marginal" in self.parts and self.parts.get("pairs", np.empty(0)).size > 0
         return self._as_saved(scaling) @ scaling if is_loaded else scaling
 
     @serial_blas
