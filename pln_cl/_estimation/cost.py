@@ -41,12 +41,12 @@ def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> N
         limit = f"{free / 1e9:.1f} GB is free"
     else:
         return
-    advice = "Use a smaller block_size, or keep" if k > 5 else "Keep"
+    advice = "a smaller block_size" if k > 5 and p <= MAX_SPECIES else "block_size=1"
     raise ValueError(
         f"This table is too large: {n:,} sites and {p:,} species in blocks of {k} would take about "
         f"{seconds / 3600:,.2g} hours of one core and {size / 1e9:,.1f} GB of memory, and {limit}. "
-        f"{advice} fewer species: drop the rarest, or merge them into higher taxa. If species are "
-        "in rows, transpose the table."
+        f"Use {advice}, or keep fewer species: drop the rarest, or merge them into higher taxa. If "
+        "species are in rows, transpose the table."
     )
 
 

@@ -21,6 +21,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance import cluster, sandwich
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
+from pln_cl._inference.covariance.small_sample import effective_sites
 from pln_cl._inference.levels import Levels
 from pln_cl._utils.typing import Array
 
@@ -130,12 +131,8 @@ def _from_model(
     cells, d = species.derivatives(counts, offset, design, params), design.shape[1]
     whiten = _whitening(species.information(cells, design), params, unidentified, cells.mu_mu)
     whitened = whiten[:, :d, :d] @ design.T * np.sqrt(cells.mu_mu)[:, None]
-    leverages, n_seen = (whitened**2).sum(axis=1), (offset > -np.inf).sum(axis=1)
-    excess = n_seen / np.maximum(n_seen - leverages.sum(axis=1), 1) - 1
-    weights = cells.mu_mu / cells.mu_mu.max(axis=1, keepdims=True)
-    effective = (leverages.sum(axis=1) / (weights * leverages).sum(axis=1)) ** 2 * (weights**2).sum(
-        axis=1
-    )
+    n_seen, effective = (offset > -np.inf).sum(axis=1), effective_sites(cells.mu_mu, design)
+    excess = n_seen / np.maximum(n_seen - d + np.einsum("jaa->j", unidentified), 1) - 1
     factors = np.empty(params.shape)
     factors[:, :d] = np.sqrt(1 + excess * np.maximum(n_seen / effective, 1))[:, None]
     factors[:, d] = np.sqrt(1 + excess)
