@@ -25,6 +25,11 @@ class BuildExt(build_ext):
     """Choose the flags and the builds for this compiler, and run them side by side."""
 
     def build_extensions(self):
+        # A wheel may go to any machine, and gets every build. An editable install stays here.
+        if self.editable_mode:
+            self.extensions = [e for e in self.extensions if self.runs_here(WIDER.get(e.name, []))]
+        for extension in self.extensions:
+            extension.optional = extension.name in WIDER  # cythonize does not keep this
         if self.compiler.compiler_type != "msvc":
             for extension in self.extensions:
                 features = WIDER.get(extension.name, [])
@@ -32,11 +37,6 @@ class BuildExt(build_ext):
         # Set here, as an editable install resets the command's options.
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()
-
-    def build_extension(self, extension):
-        # A wheel may go to any machine, and gets every build. An editable install stays here.
-        if not self.editable_mode or self.runs_here(WIDER.get(extension.name, [])):
-            super().build_extension(extension)
 
     def runs_here(self, features):
         """Return whether this processor has the features, or True if the compiler cannot tell."""
@@ -60,7 +60,6 @@ setup(
                 [name.replace(".", "/") + ".pyx"],
                 include_dirs=["pln_cl/_kernel"],
                 depends=HEADERS,
-                optional=name in WIDER,
             )
             for name in names
         ],

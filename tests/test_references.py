@@ -99,6 +99,7 @@ def test_barents_pairwise_against_quadrature(barents, external):
     assert results.effective_dim == pytest.approx(121.29, abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:The jackknife's refits without the rows 50 ")
 def test_barents_variational_against_plnmodels(barents, external):
     reference = pd.read_csv(external("barents_plnmodels.csv"), index_col="parameter").iloc[:150]
     results = PLN.from_formula("Re_hi:Tr_spp" + RIGHT, barents).fit(method="vem", disp=False)

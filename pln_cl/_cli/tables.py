@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -21,7 +23,9 @@ def has_pairs(results: PLNResults) -> bool:
 def term_table(results: PLNResults, terms: pd.Index) -> pd.DataFrame:
     """Return ``wald_test_terms``' table, and the permutation test of each of ``terms``."""
     if len(results.model.species) <= MAX_SPECIES:
-        table = results.wald_test_terms().table
+        with warnings.catch_warnings():  # it casts no doubt on the tests that the report shows
+            warnings.filterwarnings("ignore", "The Wald test of .* leaves out the absences")
+            table = results.wald_test_terms().table
     else:
         table = pd.DataFrame(np.nan, terms.rename("term"), _WALD_COLUMNS)
     table["pvalue_permutation"] = pd.Series(

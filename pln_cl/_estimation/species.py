@@ -110,14 +110,14 @@ def _maximise(
             first = Species(counts[new], offset[new], design, None).maximise(first, 0.3, MAX_STEPS)
             first = np.column_stack([first[:, :-4], first[:, -4] / 2, first[:, -4] / 2])
         start[new] = first
-    likelihood = Species(counts, offset, design, groups)
-    found = likelihood.maximise(start, tol, maxiter)
-    if groups is not None:  # with few groups, a large variance between them can be a higher peak
-        start = found[:, :-3].copy()
-        start[:, -2], start[:, -1] = 0, 1 + start[:, -2:].sum(axis=1)
-        other = likelihood.maximise(start, tol, maxiter)
-        higher = other[:, -3] > found[:, -3] + ROUNDING
-        found[higher] = other[higher]
+    found = Species(counts, offset, design, groups).maximise(start, tol, maxiter)
+    # With few groups, a group variance of zero can be a peak and a large one a higher peak.
+    if groups is not None and len(edge := np.flatnonzero(found[:, -4] == 0)):
+        start = found[edge, :-3]
+        start[:, -1] = 3 + start[:, -2]
+        other = Species(counts[edge], offset[edge], design, groups).maximise(start, tol, maxiter)
+        higher = other[:, -3] > found[edge, -3] + ROUNDING
+        found[edge[higher]] = other[higher]
     coef = found[:, : design.shape[1]]
     coef -= np.einsum("jab,jb->ja", unidentified, coef)
     return SpeciesFits(found[:, :-3], *found[:, -3:].T)

@@ -61,7 +61,7 @@ def _column(code: str, text: str) -> str:
         code = wrapped[1].strip()
     if quoted := _QUOTED.fullmatch(code):
         return quoted[2]
-    if not code.isidentifier():
+    if not re.fullmatch(r"\w[\w .-]*", code):  # after a bar, a hyphen or a dot is part of a name
         raise ValueError(
             f"The grouping in {text} must be a column's name, or several joined by colons. Write a "
             'name with spaces or other signs as Q("the name").'

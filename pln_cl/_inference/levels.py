@@ -80,15 +80,31 @@ class Levels:
         return inverse @ self._information @ inverse
 
     @cached_property
+    def _free(self) -> tuple[Array, Array]:
+        """``df`` and ``bias``. Groups count by their weights, so a few heavy ones count as few."""
+        within = self.sizes[:, 0] - ((self.whiten @ self.within) ** 2).sum(axis=(1, 2))
+        loadings = self.whiten @ self.between
+        weights = self.group_weights / (self.group_weights.max(axis=1, keepdims=True) + _TINY)
+        leverages = (loadings**2).sum(axis=1)
+        first = (weights * (1 - leverages)).sum(axis=1)
+        second = (weights**2 * (1 - 2 * leverages)).sum(axis=1)
+        second += (((loadings * weights[:, None]) @ loadings.mT) ** 2).sum(axis=(1, 2))
+        df = np.column_stack([within, first**2 / np.maximum(second, 1e-12)]).clip(
+            1, self.sizes.clip(1)
+        )
+        between = weights.sum(axis=1) / np.maximum(first, 1e-12)
+        bias = np.column_stack([self.sizes[:, 0] / df[:, 0], between])
+        return df, bias.clip(1, self.sizes.clip(1))
+
+    @property
     def df(self) -> Array:
         """(m, 2): each level's size, less the coefficients that it pays for."""
-        used = np.einsum("jab,jlab->jl", self.whiten.mT @ self.whiten, self._information)
-        return np.maximum(self.sizes - used, 1)
+        return self._free[0]
 
     @property
     def bias(self) -> Array:
         """(m, 2): the factor by which each level's variance is too small."""
-        return np.maximum(self.sizes / self.df, 1)
+        return self._free[1]
 
     def share_between(self, contrasts: Array) -> Array:
         return share_between(self.parts, contrasts)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.patterns import Grouping
-from pln_cl._utils.messages import listing
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 
 
@@ -34,7 +35,10 @@ class SiteGroups:
 
     @classmethod
     def of(cls, by_site: pd.Series) -> SiteGroups:
-        codes, labels = pd.factorize(by_site, sort=True)
+        try:
+            codes, labels = pd.factorize(by_site, sort=True)
+        except TypeError:  # labels of mixed types have no order
+            codes, labels = pd.factorize(by_site)
         return cls(pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False), codes)
 
     @property
@@ -48,7 +52,17 @@ class SiteGroups:
         by_text = [
             -1 if pd.isna(label) is True else as_text.get(_text(label), -1) for label in by_site
         ]
-        return np.where(places >= 0, places, by_text)
+        places = np.where(places >= 0, places, by_text)
+        loose = {text.strip().lower() for text in as_text}
+        if near := [
+            label for label in by_site[places < 0] if _text(label).strip().lower() in loose
+        ]:
+            warn(
+                f"{listing(dict.fromkeys(near))} differ from fitted groups of {self.name!r} only "
+                "in case or spaces, and are taken as new groups. If they are not, spell them so.",
+                ValueWarning,
+            )
+        return places
 
 
 def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
@@ -81,6 +95,14 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame) -> None:
         raise ValueError(
             f"Every group of {name!r} is a single site, and each site has a latent value already. "
             "Leave out the random intercept."
+        )
+    stripped = pd.Index([_text(label).strip() for label in groups.labels])
+    if stripped.has_duplicates:
+        alike = groups.labels[stripped == stripped[stripped.duplicated()][0]]
+        warn(
+            f"The groups {listing(alike)} of {name!r} look alike, but are taken as different. If "
+            "they are one group, spell them the same way.",
+            ValueWarning,
         )
     basis = np.linalg.qr(design.to_numpy())[0]
     n_within = np.linalg.matrix_rank(grouping.centred(basis.T), 1e-8)

@@ -156,7 +156,7 @@ def count_derivatives(counts, mu, variance):
     cdef bint by_cell = variance.ndim == 2
     cdef const double* v = doubles(variance, counts.shape[: 1 + by_cell])
     cdef double* out = doubles(result, (6, m, n))
-    cdef vec some_y, some_mu, some_v
+    cdef vec some_y = splat(0), some_mu = splat(0), some_v = splat(0)
     cdef Latent latent
     cdef Count count
     with nogil:

@@ -13,6 +13,8 @@ cdef enum:
     MAX_PROFILE_STEPS = 100
 
 cdef double MOST_VARIANCE = 1e4  # one count of 1e9 among 10,000 zeros calls for less
+# A profile that a group variance of this size still holds up is flat for every practical purpose.
+cdef double FLAT_VARIANCE = 500
 cdef double SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 cdef double BOUND_TOLERANCE = 0.01
@@ -350,6 +352,8 @@ cdef class Species:
             if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
                 return NAN
             at, root = side * self.params[last], sqrt(2 * max(top - self.loglike, 0))
+            if root < goal and self.r == 2 and self.params[self.size - 1] > FLAT_VARIANCE:
+                return side * INFINITY
             if root < goal:
                 inside = at
             else:

@@ -11,11 +11,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._inference.principal_axes import principal_axes
 from pln_cl._records import Fit
 from pln_cl._results import checking
-from pln_cl._utils.messages import check_integer, warn
+from pln_cl._results.health import thin_species
+from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
 
 # What the latent layer adds to a count's variance, over the Poisson's. A fit's barrier keeps a
 # variance of zero a little above it.
+_MOST_OF_AN_AXIS = 0.5
 _NO_EXCESS = 0.01
 
 
@@ -63,6 +65,14 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
     # In the internal order, so that not even a tie depends on the order of the table's columns.
     latent = checking.latent(fit).to_numpy()[:, coordinates.order]
     axes = principal_axes(spec.layout.sigma(fit.theta), latent, n_components)
+    loadings = axes.loadings[coordinates.rank] ** 2
+    taken = (loadings > _MOST_OF_AN_AXIS * loadings.sum(axis=0)).any(axis=1) & thin_species(spec)
+    if taken.any():
+        warn(
+            f"An axis is mostly {listing(spec.species[taken])}, present at too few sites for a "
+            "variance to be known. Leave out such rare species, and fit again.",
+            ValueWarning,
+        )
     names = [f"axis{number + 1}" for number in range(n_components)]
     return OrdinationResults(
         pd.DataFrame(axes.scores, spec.sites, names),

@@ -81,7 +81,7 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
     if n_testable < len(columns):
         warn(
             f"Permuting {scheme} tests only {n_testable} of the {len(columns)} contrasts of "
-            f"{term!r}; the others do not vary there.",
+            f"{term!r}; the others do not vary there. species_tests tests them all.",
             ValueWarning,
         )
     return units, scheme

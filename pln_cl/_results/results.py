@@ -688,7 +688,10 @@ class PLNResults(LikelihoodModelResults):
     def get_prediction(
         self, exog: Any = None, offset: Any = None, exposure: Any = None, which: str = "mean"
     ) -> prediction.PredictionResults:
-        """Return predictions with standard errors and intervals. The arguments are `predict`'s."""
+        """Return predictions with standard errors and intervals.
+
+        The arguments are as for `predict`. With a random intercept, these are for a new group.
+        """
         scope = EvalEnvironment.capture(1).namespace
         sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
         return prediction.get_prediction(self._fit, sites, which)

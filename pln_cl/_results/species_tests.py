@@ -87,7 +87,7 @@ def term_table(fit: Fit, columns: list[int], alpha: float, adjust: str | None) -
     key = f"tests of {columns} at {alpha} with {None if units is None else units.tolist()}"
     if key not in fit.computed:
         fit.computed[key] = _unadjusted(fit, columns, alpha, units)
-    table = fit.computed[key].copy()
+    table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
     return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
 
 
@@ -104,11 +104,12 @@ def _unadjusted(fit: Fit, columns: list[int], alpha: float, units: Array | None)
     pvalues = np.where(nested.converged, reference.pvalues(nested.ratio), np.nan)
 
     sites = cautions.decisive_sites(nested, reference, alpha)
+    labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
     notes = [
         np.where(nested.converged, "", "not converged"),
         np.where(nested.df == 0, "no information", np.where(nested.separates, "separated", "")),
         np.where((len(columns) == 1) & np.isnan(estimates[:, 1:]).any(axis=1), "no interval", ""),
-        np.array([*(f"hangs on one sample ({site})" for site in spec.sites), ""], object)[sites],
+        np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
     ]
     values = (
         *estimates.T,
@@ -120,7 +121,7 @@ def _unadjusted(fit: Fit, columns: list[int], alpha: float, units: Array | None)
         ["; ".join(filter(None, row)) for row in zip(*(n.tolist() for n in notes), strict=True)],
     )
     table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
-    return table.iloc[spec.prepared.coordinates.rank].set_axis(spec.species.rename("species"))
+    return table.iloc[spec.prepared.coordinates.rank]
 
 
 @serial_blas

@@ -18,6 +18,7 @@ from pln_cl._utils.typing import Array
 _MOST_ROWS = 200
 _MOST_SPECIES = 100
 _MOST_PAIRS = _MOST_LEADING = 10
+_FEW_GROUPS = 6
 _GRID_WIDTH = 100
 
 _NEARLY_SINGULAR = 0.02  # the least eigenvalue of the correlations
@@ -317,6 +318,11 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
             spec.layout.has_groups,
             "Each t has degrees of freedom of its own: few for a term that varies between groups. "
             "The likelihood and the criteria are sums over the species alone.",
+        ),
+        (
+            dataset.groups is not None and len(dataset.groups.labels) < _FEW_GROUPS,
+            f"With fewer than {_FEW_GROUPS} groups, their variance is poorly known, and terms that "
+            "vary between them can hardly be tested.",
         ),
         (
             spec.layout.has_pairs and not fit.variances.all(),

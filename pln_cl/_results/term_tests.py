@@ -74,8 +74,8 @@ def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> Joint
     if score_tests and fit.groups is not None:
         names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
         warn(
-            f"The test of {name!r} leaves out the absences that separate {names}, because a "
-            "score test would ignore the groups. It may miss an effect on those species.",
+            f"The Wald test of {name!r} leaves out the absences that separate {names}, because a "
+            "score test would ignore the groups. permutation_test and species_tests count them.",
             ValueWarning,
         )
         score_tests = {}

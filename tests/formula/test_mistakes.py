@@ -18,8 +18,8 @@ def data(data):
     [
         ("plot + I(plot^2)", r"Write \*\*"),
         ("offset(plot^2)", r"Write \*\*"),
-        ("depth + (1|plot)", "cov_type='cluster'"),
-        ("depth + (1 + depth | plot)", "cov_type='cluster'"),
+        ("depth + 1|plot", "in brackets"),
+        ("depth + (1 + depth | plot)", "random slope"),
         ("depth - offset(log(effort))", "cannot be subtracted"),
         (".", "Name the covariates"),
         ("factor(plot)", r"write C\(x\)"),
@@ -120,8 +120,8 @@ def test_a_given_count_that_the_fit_rules_out_is_reported(separated):
 def test_misplaced_arguments_are_explained(data, fitted):
     with pytest.raises(TypeError, match="adjust='fdr_bh'"):
         fitted.coef_table("fdr_bh")
-    with pytest.raises(TypeError, match="assume independent sites"):
-        select_terms("a:c ~ depth", data, groups="plot")
+    with pytest.raises(TypeError, match="random intercept"):
+        select_terms("a:c ~ depth", data, cov_type="cluster")
 
 
 def test_a_sum_inside_cbind(data):

@@ -80,7 +80,7 @@ def test_clusters(between, scheme):
     rng, pvalues = np.random.default_rng(3), []
     groups = np.repeat(np.arange(16), [2, 3, 4, 5] * 4)
     for _ in range(60):
-        x = rng.normal(size=16)[groups] + (0 if between else rng.normal(size=56))
+        x = rng.normal(size=16)[groups] + (0 if between else rng.normal(0, 2, 56))
         latent = 1 + rng.normal(size=(16, 8))[groups] + rng.normal(0, 0.5, (56, 8))
         results = fit(rng.poisson(np.exp(latent)), "cluster", groups, x=x, z=rng.normal(size=56))
         test = results.permutation_test("x", 99)

@@ -166,7 +166,7 @@ def test_results_that_hang_on_one_sample():
     counts[-1, 1:3] = np.nan
     table = two_groups(counts, x).species_tests()
     assert (table["pvalue"] < 0.05).tolist() == [True, False, True, False]
-    expected = [f"hangs on one sample ({site})" if site else "" for site in (39, 20, 0, 5)]
+    expected = [f"hangs on one sample (row {site})" if site else "" for site in (39, 20, 0, 5)]
     assert table["note"].tolist() == expected
 
 
@@ -202,3 +202,21 @@ def test_the_level_on_a_real_table_with_shuffled_labels():
             pvalues.append(fit.species_tests()["pvalue"])
     assert 0.035 < (np.array(pvalues) < 0.05).mean() < 0.065
     assert sum(warning.category is ValueWarning for warning in caught) <= 3
+
+
+@pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.filterwarnings("ignore:The coefficients of 'x' rest on a single")
+def test_a_level_that_one_site_or_cluster_has_to_itself(size):
+    rng, groups = np.random.default_rng(8), np.repeat(np.arange(30), size)
+    latent = 2 + rng.normal(size=(30, 800))[groups] + rng.normal(0, 0.5, (len(groups), 800))
+    options = {"cov_type": "cluster", "groups": groups} if size > 1 else {"cov_type": "robust"}
+    table = two_groups(rng.poisson(np.exp(latent)), (groups == 0) * 1.0, **options).species_tests()
+    assert (table["pvalue"] < 0.05).mean() < 0.07
+
+
+def test_a_quoted_term_is_found_by_its_plain_name(data):
+    data = data.rename(columns={"soil": "soil-type"}).assign(**{"plot-id": np.arange(90) // 9})
+    fit = PLN.from_formula('a + b ~ Q("soil-type") + (1 | plot-id)', data, block_size=1).fit()
+    assert (
+        fit.species_tests("soil-type")["pvalue"].tolist() == fit.species_tests()["pvalue"].tolist()
+    )

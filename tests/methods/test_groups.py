@@ -51,11 +51,11 @@ def test_against_brute_force_with_unequal_groups_and_a_missing_count():
 
 
 def test_a_profile_interval_between_groups_against_brute_force():
-    data = visits(9, 3, intercept=0.3).drop(index=[0, 1, 5])
+    data = visits(9, 3, intercept=0.3)
     upper = (
         PLN.from_formula("y1 ~ treated + (1 | plot)", data).fit().species_tests()["upper"].item()
     )
-    arrays = data["y1"].to_numpy(), np.column_stack([np.ones(24), data.treated]), data["plot"]
+    arrays = data["y1"].to_numpy(), np.column_stack([np.ones(27), data.treated]), data["plot"]
     best = optimize.minimize(lambda at: -brute_force(at, *arrays)[0], [0, 0, 1, 1])
     held = optimize.minimize(
         lambda at: -brute_force(np.insert(at, 1, upper), *arrays)[0], [0, 1, 1]

@@ -182,3 +182,21 @@ def test_the_groups_have_their_share_of_the_variance():
     shares = fit.variance_partition()
     assert list(shares) == ["x", "plot", "residual"]
     np.testing.assert_allclose(shares.mean(), np.array([0.09, 0.8, 0.5]) / 1.39, atol=0.04)
+
+
+def test_labels_that_nearly_match_are_pointed_out(grouped, data):
+    with pytest.warns(ValueWarning, match="'P03' differ from fitted groups"):
+        grouped.predict(data[:1], random_effects=True, groups="P03")
+    data.loc[0, "plot"] += " "
+    with pytest.warns(ValueWarning, match="'p00', 'p00 ' of 'plot' look alike"):
+        PLN.from_formula(FORMULA, data)
+    data["plot"] = [pd.Timestamp(2020, 1, 1) if row < 5 else row // 5 for row in data.index]
+    np.testing.assert_allclose(
+        PLN.from_formula(FORMULA, data).fit().params, grouped.params, atol=1e-6
+    )
+
+
+def test_a_rare_species_that_takes_an_axis_is_named(data):
+    data["y4"] = 40 * (data.index == 7)
+    with pytest.warns(ValueWarning, match="An axis is mostly 'y4'"):
+        PLN.from_formula("y1:y4 ~ 1 + (1 | plot)", data).fit().ordination()

@@ -37,8 +37,7 @@ class Cluster(CovarianceType):
         if self.groups is not None and (n_clusters := self.groups.max() + 1) < _FEW_CLUSTERS:
             found.append(
                 f"There are only {n_clusters} clusters, so the standard errors are unreliable. "
-                "If the covariates vary within clusters, put the clusters in the formula as a "
-                "factor instead."
+                "Use a random intercept instead: (1 | name) in the formula."
             )
         to_user = np.linalg.inv(prepared.coordinates.factor)
         exposed = np.abs(to_user @ clusters.determined_by_one()).sum(axis=1)
@@ -46,7 +45,8 @@ class Cluster(CovarianceType):
             found.append(
                 f"The coefficients of {listing(np.array(columns)[affected])} rest on a single "
                 f"{self.unit}, whose own effect cannot be told from them. Their standard errors "
-                "are too small; do not test them."
+                "are too small; do not test them by coef_table. species_tests takes theirs from "
+                "the model."
             )
         return found
 

@@ -60,13 +60,15 @@ def with_design_effect(nested: Nested, clusters: Clusters) -> Reference:
     )
     n_finite = full.n_free - replace(full, design=nested.null.design).n_free
     sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
-    floor = np.where(n_finite < nested.df, 1, found.discrete) * moulton
+    # Nor does a sandwich see the error of a level that one cluster or site has to itself.
+    unseen = (n_finite < nested.df) | (np.abs(clusters.determined_by_one() @ tested).max() > 1e-6)
+    floor = np.where(unseen, 1, found.discrete) * moulton
     df_denom = np.minimum(clusters.df(tested.T).min(), clusters.species_df(nested.whole.seen))
     return replace(
         model,
         inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),
         bias=np.where(n_finite > 0, found.bias, 0),
-        df_num=np.where(n_finite < nested.df, model.df, np.clip(found.n_equal, 1, model.df)),
+        df_num=np.where(unseen, model.df, np.clip(found.n_equal, 1, model.df)),
         df_denom=np.minimum(df_denom, model.df_resid),
     )
 

@@ -159,8 +159,7 @@ def _visit_column(cells: pd.DataFrame, keys: list[str], species: str, others: li
     if likely and all(np.array_equal(visits[name], visits[likely[0]]) for name in likely):
         warn(
             f"The sites have repeated visits, which {likely[0]!r} tells apart. Each visit is a "
-            f"row. Allow for that with cov_type='cluster' and groups={keys[0]!r} (--groups "
-            f"{keys[0]}).",
+            f"row, so the formula needs a random intercept, if it has none: (1 | {keys[0]}).",
             ValueWarning,
         )
         return likely[0]
