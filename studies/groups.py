@@ -102,13 +102,16 @@ def power(options):
     for n_groups, size, effect in ((8, 10, 0.4), (30, 2, 0.5)):
         rng, groups = np.random.default_rng(n_groups), np.repeat(np.arange(n_groups), size)
         x, n_tables = np.arange(len(groups)) % 2, max(options.tables // 10, 1)
+        critical = np.nan
         for slope in (0, effect):
             counts = np.hstack([draw(rng, groups, slope * x, 0, 0) for _ in range(n_tables)])
             found = {
                 "species_tests": (fit(counts, x, groups).species_tests()["pvalue"] < 0.05).mean()
             }
             if (peer := glmer(counts, x, groups)) is not None:
-                found["glmer"] = (peer["z"].abs() > 1.96).mean()
+                z = peer["z"].abs()
+                critical = z.quantile(0.95) if slope == 0 else critical
+                found |= {"glmer": (z > 1.96).mean(), "glmer, at a true 5%": (z > critical).mean()}
             rows[f"{n_groups} groups of {size}", str(slope)] = found
     common.report("groups_power", 100 * pd.DataFrame(rows).T.rename_axis(["design", "slope"]))
 

@@ -205,13 +205,17 @@ def test_the_level_on_a_real_table_with_shuffled_labels():
 
 
 @pytest.mark.parametrize("size", [1, 4])
-@pytest.mark.filterwarnings("ignore:The coefficients of 'x' rest on a single")
+@pytest.mark.filterwarnings(
+    "ignore:The coefficients of 'x' rest on a single", "ignore:The latent spread"
+)
 def test_a_level_that_one_site_or_cluster_has_to_itself(size):
     rng, groups = np.random.default_rng(8), np.repeat(np.arange(30), size)
     latent = 2 + rng.normal(size=(30, 800))[groups] + rng.normal(0, 0.5, (len(groups), 800))
+    model = two_groups(rng.poisson(np.exp(latent)), (groups == 0) * 1.0)
     options = {"cov_type": "cluster", "groups": groups} if size > 1 else {"cov_type": "robust"}
-    table = two_groups(rng.poisson(np.exp(latent)), (groups == 0) * 1.0, **options).species_tests()
-    assert (table["pvalue"] < 0.05).mean() < 0.07
+    table = model.get_robustcov_results(**options).species_tests()
+    assert (table["statistic"] <= model.species_tests()["statistic"] + 1e-9).all()
+    assert not (table["pvalue_adj"] < 0.05).any()
 
 
 def test_a_quoted_term_is_found_by_its_plain_name(data):

@@ -14,6 +14,8 @@ from scipy import optimize, special, stats
 import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.solvers.nearest import nearest_definite
+from pln_cl._inference.hypothesis.species_ratio import Reference
+from pln_cl._results.species_tests import nested_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation")
 FORMULA = "y1:y4 ~ treated + x + (1 | plot)"
@@ -52,16 +54,18 @@ def test_against_brute_force_with_unequal_groups_and_a_missing_count():
 
 def test_a_profile_interval_between_groups_against_brute_force():
     data = visits(9, 3, intercept=0.3)
-    upper = (
-        PLN.from_formula("y1 ~ treated + (1 | plot)", data).fit().species_tests()["upper"].item()
+    fit = PLN.from_formula("y1 ~ treated + (1 | plot)", data).fit()
+    upper, reference = (
+        fit.species_tests()["upper"].item(),
+        Reference.under_model(nested_fits(fit._fit, [1])),
     )
+    np.testing.assert_allclose([reference.n_sites, reference.df_denom], [[9], [7]], atol=0.3)
     arrays = data["y1"].to_numpy(), np.column_stack([np.ones(27), data.treated]), data["plot"]
     best = optimize.minimize(lambda at: -brute_force(at, *arrays)[0], [0, 0, 1, 1])
     held = optimize.minimize(
         lambda at: -brute_force(np.insert(at, 1, upper), *arrays)[0], [0, 1, 1]
     )
-    f = 7 * np.expm1(2 * (held.fun - best.fun) / 9)
-    assert stats.f.sf(f, 1, 7) == pytest.approx(0.05, abs=2e-4)
+    assert reference.pvalues(2 * (held.fun - best.fun)).item() == pytest.approx(0.05, abs=2e-4)
 
 
 @given(st.floats(-3, 5), st.floats(-2, 1.5), st.floats(-2, 1.5))
