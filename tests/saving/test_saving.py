@@ -129,6 +129,25 @@ def test_format_1_opens_for_other_methods_and_covariances(name):
     assert results.cov_type in name
 
 
+@pytest.mark.parametrize("name", ["format2_groups", "format2_alone"])
+def test_format_2_still_opens(name):
+    expected = pd.read_csv(FIXTURES / f"{name}_params.csv", index_col=0)
+    results = pln_cl.load(FIXTURES / f"{name}.pln")
+    assert results.params.index.tolist() == expected.index.tolist()
+    found = np.column_stack([results.conf_int(), results.params, results.bse])
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert hasattr(results, "random_effects") == ("groups" in name)
+
+
+def test_a_format_1_file_gets_the_tests_by_species():
+    results = pln_cl.load(FIXTURES / "format1.pln")
+    assert archive.read(FIXTURES / "format1.pln", schema.VERSION)[1] == 1
+    table = results.species_tests().dropna()
+    wald = results.coef_table().swaplevel().loc[table.index]
+    assert ((table["coef"] - wald["coef"]).abs() < wald["se"]).all()
+    assert len(table) > 0
+
+
 def test_a_file_holds_the_schemas_keys(saved):
     def check(contents, kind):
         assert contents.keys() == kind.__annotations__.keys()

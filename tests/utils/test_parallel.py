@@ -33,6 +33,7 @@ def many_fits(n_jobs):
         results.bootstrap_test("soil", 9, n_jobs=n_jobs, disp=False).table.to_numpy().ravel(),
         select_terms("a:c ~ depth + soil", data, n_jobs=n_jobs, disp=False).table.cl_bic,
         jackknife.bse,
+        PLN(*table(40, 900, corr=0), block_size=1).fit(n_jobs=n_jobs).bse,
     ]
 
 
