@@ -7,9 +7,11 @@ rows <- lapply(table[-(1:2)], function(y) {
   data$y <- y
   start <- Sys.time()
   z <- tryCatch(
-    suppressWarnings(suppressMessages(
-      coef(summary(glmer(y ~ x + (1 | group) + (1 | site), data, poisson)))["x", "z value"]
-    )),
+    suppressWarnings(suppressMessages({
+      fit <- glmer(y ~ x + (1 | group) + (1 | site), data, poisson)
+      # Where the optimiser stops short, the default numerical Hessian gives absurdly small errors.
+      fixef(fit)[["x"]] / sqrt(vcov(fit, use.hessian = FALSE)["x", "x"])
+    })),
     error = function(e) NA
   )
   data.frame(z = z, seconds = as.numeric(Sys.time() - start, units = "secs"))
