@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl._cli import arguments, main
+from pln_cl._cli.naming import relabelled
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
 from pln_cl._methods import METHODS
@@ -279,3 +280,10 @@ def test_real_studies_lose_no_read(external, monkeypatch, table, term, options, 
     model, said = model_of(path, f"counts ~ {term}", *options.split())
     assert (model.nobs, said) == (n_sites, "")
     np.testing.assert_array_equal(model.endog.sum(axis=1), pln_cl.read_table(path).sum(axis=1))
+
+
+def test_the_leading_species_of_a_long_summary_have_their_names():
+    counts = np.random.default_rng(0).poisson(5, (20, 101))
+    fit = pln_cl.PLN(counts, np.column_stack([np.ones(20), np.arange(20)]), block_size=1).fit()
+    first = fit.species_tests().loc["x1", "pvalue"].idxmin()
+    assert f"\nGenus ({first})" in str(relabelled(fit, {first: "Genus"}).summary())
