@@ -29,6 +29,8 @@ def run(arguments: Namespace) -> int:
     raised: list[str] = []
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        if isinstance(message, DeprecationWarning | PendingDeprecationWarning):
+            return  # between libraries, and no doubt about the results
         if str(message) not in raised:
             raised.append(str(message))
             print(f"pln-cl: warning: {message}", file=sys.stderr)
