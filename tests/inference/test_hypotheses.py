@@ -217,3 +217,16 @@ def test_step_down_by_hand():
     assert maxima.tolist() == [6, 4, 0, 2]
     adjusted = step_down(np.array([7.0, 1, 3]), resampled.T.__getitem__, 4)[1]
     assert adjusted.tolist() == [1 / 5, 3 / 5, 2 / 5]
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_score_test_where_some_rates_all_but_vanish():
+    """One species lives at the end of a steep gradient, where one soil happens not to be."""
+    x = np.linspace(-30, 2, 97)
+    data = pd.DataFrame(
+        {"x": x, "soil": np.where(x > -1.5, np.resize([0, 1], 97), np.arange(97) % 3)}
+    )
+    data["a"], data["b"] = np.exp(2 * x).round(), np.resize([3, 9, 5, 14, 2], 97)
+    test = PLN.from_formula("a + b ~ x + C(soil)", data, block_size=1).fit().wald_test_terms()
+    assert test.table.loc["C(soil)", "test"] == "sum of Wald and score"
+    assert test.table.loc["C(soil)", "pvalue"] > 0.2
