@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl import PLN
 from pln_cl._inference.hypothesis.joint import mixture_sf
 from pln_cl._inference.hypothesis.resampling import step_down
+from pln_cl._inference.hypothesis.term_constraints import term_constraints
 
 
 def test_forms_of_a_constraint(fitted):
@@ -226,7 +227,11 @@ def test_a_score_test_where_some_rates_all_but_vanish():
     data = pd.DataFrame(
         {"x": x, "soil": np.where(x > -1.5, np.resize([0, 1], 97), np.arange(97) % 3)}
     )
-    data["a"], data["b"] = np.exp(2 * x).round(), np.resize([3, 9, 5, 14, 2], 97)
-    test = PLN.from_formula("a + b ~ x + C(soil)", data, block_size=1).fit().wald_test_terms()
-    assert test.table.loc["C(soil)", "test"] == "sum of Wald and score"
-    assert test.table.loc["C(soil)", "pvalue"] > 0.2
+    data["a"] = np.exp(2 * x).round()
+    found = []
+    for sites in (data, data[data["x"] > -7]):
+        spec = PLN.from_formula("a ~ x + C(soil)", sites)._spec
+        problems = spec.prepared.whole, spec.prepared.reduced
+        _, tests = term_constraints(*problems, spec.design_without([1, 2]), np.arange(1))
+        found.append(tests[0].statistic)
+    assert 0 < found[0] == pytest.approx(found[1], rel=1e-3)
