@@ -49,9 +49,7 @@ def _start(spec: Specification, start_params: Any) -> Array | None:
     if spec.layout.has_pairs and not spec.layout.has_groups:
         check_definite(spec.layout.sigma(start), "start_params")
     else:
-        check_variances(
-            start[spec.layout.species_index[:, spec.layout.n_columns :]], "start_params"
-        )
+        check_variances(start[spec.layout.level_index], "start_params")
     return None if health.warn_if_wild(spec, start) else start
 
 

@@ -338,7 +338,7 @@ class PLN(LikelihoodModel):
         problem, values = self._spec.prepared.whole, as_params(params, self._spec.names, "params")
         theta = self._spec.prepared.coordinates.to_internal @ values
         if problem.layout.has_groups or not problem.layout.has_pairs:
-            check_variances(theta[problem.layout.species_index[:, self.exog.shape[1] :]], "params")
+            check_variances(theta[problem.layout.level_index], "params")
             return Exact(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return Sampled(problem, theta, default_threads())

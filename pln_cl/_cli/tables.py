@@ -9,15 +9,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.cost import MAX_SPECIES
+from pln_cl._results.outcomes import TERM_COLUMNS
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import warn
-
-_WALD_COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom", "test", "reference"]
 
 
 def has_pairs(results: PLNResults) -> bool:
     """Return whether the fit has covariances between its species, or one species only."""
-    return len(results.model.species) == 1 or len(results.model.blocks[0]) > 1
+    return results._fit.spec.layout.has_pairs
 
 
 def term_table(results: PLNResults, terms: pd.Index) -> pd.DataFrame:
@@ -27,7 +26,7 @@ def term_table(results: PLNResults, terms: pd.Index) -> pd.DataFrame:
             warnings.filterwarnings("ignore", "The Wald test of .* leaves out the absences")
             table = results.wald_test_terms().table
     else:
-        table = pd.DataFrame(np.nan, terms.rename("term"), _WALD_COLUMNS)
+        table = pd.DataFrame(np.nan, terms.rename("term"), list(TERM_COLUMNS))
     table["pvalue_permutation"] = pd.Series(
         {term: _permutation_pvalue(results, term) for term in terms}, dtype=float
     )

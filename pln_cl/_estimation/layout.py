@@ -71,6 +71,11 @@ class Layout:
         return np.column_stack([self.coef_index, self.variance_index, by_group])
 
     @property
+    def level_index(self) -> Array:
+        """(p, r): the places of each species' variance and any group variance."""
+        return self.species_index[:, self.n_columns :]
+
+    @property
     def group_index(self) -> Array:
         """(p,), or empty: the place in theta of each group variance."""
         return np.arange(self.n_coef + self.n_sigma, self.size)
@@ -97,7 +102,7 @@ class Layout:
 
     def total_variances(self, theta: Array) -> Array:
         """Return each species' latent variance at a site of a new group."""
-        return theta[self.species_index[:, self.n_columns :]].sum(axis=1)
+        return theta[self.level_index].sum(axis=1)
 
     def sigma(self, theta: Array) -> Array:
         return theta.take(self.sigma_index, axis=-1)

@@ -69,10 +69,7 @@ def pvalues(fit: Fit) -> pd.Series:
 
 
 def conf_int(fit: Fit, alpha: float) -> pd.DataFrame:
-    params, variances = (
-        fit.params,
-        fit.spec.layout.species_index[:, len(fit.spec.columns) :].ravel(),
-    )
+    params, variances = fit.params, fit.spec.layout.level_index.ravel()
     margin = critical_value(alpha, fit.df, fit.use_t) * bse(fit).to_numpy()
     bounds = np.column_stack([params - margin, params + margin])
     bounds[variances] = np.column_stack(variance_interval(params[variances], margin[variances]))

@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from pln_cl._inference.hypothesis.joint import JointTest
 
+TERM_COLUMNS = "statistic", "pvalue", "df_constraint", "df_denom", "test", "reference"
 _MOST_SHOWN = 5
 
 
@@ -66,8 +67,7 @@ class TermTestResults(WaldTestResults):
             (t.statistic, t.pvalue, t.df_num, t.df_denom, t.name, t.reference)
             for t in outcomes.values()
         ]
-        columns = ["statistic", "pvalue", "df_constraint", "df_denom", "test", "reference"]
-        table = pd.DataFrame(rows, pd.Index(list(outcomes), name="term"), columns)
+        table = pd.DataFrame(rows, pd.Index(list(outcomes), name="term"), list(TERM_COLUMNS))
         kinds = " or ".join(sorted({outcome.distribution for outcome in outcomes.values()}))
         super().__init__(None, kinds, None, table=table)
 
