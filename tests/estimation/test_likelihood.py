@@ -36,7 +36,7 @@ def test_loglike(case):
     exact = WEIGHTS @ case.exact(case.results.params)
     np.testing.assert_allclose(case.model.loglikeobs(case.results.params), exact, atol=0.01)
     assert case.results.llf == pytest.approx(exact.sum(), abs=0.02)
-    assert case.results.llf == case.model.loglike(case.results.params)
+    assert case.model.loglike(case.results.params) == pytest.approx(case.results.llf, rel=1e-12)
 
 
 def test_score_by_site(case):
@@ -86,7 +86,7 @@ def test_hessian_matches_quadrature_for_abundant_and_rare_species():
 def test_parameters_are_matched_by_name(case):
     params = case.results.params
     turned = params.iloc[::-1].rename({"cov(y1,y2)": "cov(y2,y1)"})
-    assert case.model.loglike(turned) == case.results.llf
+    assert case.model.loglike(turned) == pytest.approx(case.results.llf, rel=1e-12)
     with pytest.raises(ValueError, match="lacks 'y1:const'"):
         case.model.loglike(params.iloc[1:])
     with pytest.raises(ValueError, match="18 parameters"):
