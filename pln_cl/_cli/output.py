@@ -12,7 +12,7 @@ import pandas as pd
 
 from pln_cl._cli.naming import relabelled, with_taxa
 from pln_cl._cli.report import html_report
-from pln_cl._cli.tables import has_pairs, term_table
+from pln_cl._cli.tables import has_pairs, joint_tests
 from pln_cl._io.atomic import replacing
 from pln_cl._results.render import spreadsheet_text
 from pln_cl._results.results import PLNResults
@@ -52,7 +52,7 @@ def write_results(
     """Write the files. ``names`` has the taxon's name for each species that is only a code."""
     names = names or {}
     species = results.species_tests(alpha=alpha, adjust=adjust)
-    terms = term_table(results, species.index.unique("term"))
+    terms = joint_tests(results, species.index.unique("term"))
     texts = {
         "species.csv": _csv(species, names),
         "terms.csv": _csv(terms, names),

@@ -24,7 +24,7 @@ from pln_cl._utils.messages import listing, warn
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class ModelInputs:
     """The arguments of `PLN.from_formula`, and a name for each species that has only a code."""
 
     formula: str
@@ -34,7 +34,7 @@ class Prepared:
     names: dict[Any, str]
 
 
-def prepare(study: Study, arguments: Namespace) -> Prepared:
+def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     left, right = split_formula(arguments.formula)
 
     def selected(source: Study) -> pd.DataFrame:
@@ -66,7 +66,7 @@ def prepare(study: Study, arguments: Namespace) -> Prepared:
     names = {}
     if study.taxonomy is not None and not arguments.rank:
         names = taxon_names(study.taxonomy, kept.columns, required=bool(arguments.taxonomy))
-    return Prepared(formula, data, scope, exposure, names)
+    return ModelInputs(formula, data, scope, exposure, names)
 
 
 def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:

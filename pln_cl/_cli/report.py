@@ -53,7 +53,7 @@ def html_report(
     adjust: str | None,
     raised: list[str],
 ) -> str:
-    """Return the report, given the tables of ``species_tests`` and `term_table`."""
+    """Return the report, given the tables of ``species_tests`` and `joint_tests`."""
     model = results.model
     prevalence = pd.Series((model.endog > 0).sum(axis=0))
     shown = model.species[sorted(prevalence.nlargest(_MOST_SPECIES).index)]

@@ -19,7 +19,7 @@ def has_pairs(results: PLNResults) -> bool:
     return results._fit.spec.layout.has_pairs
 
 
-def term_table(results: PLNResults, terms: pd.Index) -> pd.DataFrame:
+def joint_tests(results: PLNResults, terms: pd.Index) -> pd.DataFrame:
     """Return ``wald_test_terms``' table, and the permutation test of each of ``terms``."""
     if len(results.model.species) <= MAX_SPECIES:
         with warnings.catch_warnings():  # it casts no doubt on the tests that the report shows

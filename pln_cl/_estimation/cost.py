@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pln_cl._utils.memory import free_memory
+from pln_cl._utils.memory import shortage
 
 MAX_SPECIES = 1000
 MAX_BLOCK_PARAMETERS = 4000
@@ -37,9 +37,7 @@ def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> N
         limit = f"the limit is {MAX_BLOCK_PARAMETERS:,} parameters in a block"
     elif seconds > 3600 * MAX_CORE_HOURS:
         limit = f"the limit is {MAX_CORE_HOURS} hours"
-    elif size > 2**29 and size > (free := free_memory()):
-        limit = f"{free / 1e9:.1f} GB is free"
-    else:
+    elif not (limit := shortage(size)):
         return
     advice = "a smaller block_size" if k > 5 and p <= MAX_SPECIES else "block_size=1"
     raise ValueError(
@@ -53,9 +51,9 @@ def check_size(n: int, p: int, d: int, k: int, n_blocks: int | None = None) -> N
 def check_dense(n_rows: int, n_columns: int, what: str) -> None:
     """Refuse a matrix that, with its working copies, would not fit in memory."""
     size = 3 * 8 * n_rows * n_columns
-    if size > 2**29 and size > (free := free_memory()):
+    if limit := shortage(size):
         raise ValueError(
             f"{what} would be {n_rows:,} by {n_columns:,} and needs about {size / 1e9:,.0f} GB, "
-            f"but {free / 1e9:.1f} GB is free. Use bse, the tables and the tests, which do not "
+            f"but {limit}. Use bse, the tables and the tests, which do not "
             "form it, or cov_params(column=...) for a part."
         )

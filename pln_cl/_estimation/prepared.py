@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation.coordinates import Coordinates, orthogonalise
-from pln_cl._estimation.patterns import alike
+from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.separation import limit, separated_cells, shortest_escape
 from pln_cl._utils.typing import Array

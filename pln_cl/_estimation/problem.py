@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln
 
+from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.layout import DiagonalLayout, Layout
-from pln_cl._estimation.patterns import alike
 from pln_cl._utils.typing import Array
 
 

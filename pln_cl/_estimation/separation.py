@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import orth
 from scipy.optimize import linprog, nnls
 
-from pln_cl._estimation.patterns import Grouping, alike
+from pln_cl._estimation.grouping import Grouping, alike
 from pln_cl._estimation.problem import null_basis, weighted_gram
 from pln_cl._utils.typing import Array
 

@@ -44,6 +44,9 @@ class Derivatives(NamedTuple):
     mu_variance: Array
     variance_variance: Array
 
+    def information(self, design: Array) -> Array:
+        return information(design, self.mu_mu, self.mu_variance, self.variance_variance)
+
 
 class GroupDerivatives(NamedTuple):
     """The same for m species with a random intercept u, which is integrated out."""
@@ -141,8 +144,12 @@ def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array
 
 def derivatives(counts: Array, offset: Array, design: Array, params: Array) -> Derivatives:
     """Return (m, n) derivatives at (m, d + 1) parameters; zeros where the offset is -inf."""
-    arrays = counts, offset + params[:, :-1] @ design.T, params[:, -1]
-    return Derivatives(*count_derivatives(*map(np.ascontiguousarray, arrays)))
+    return at_cells(counts, offset + params[:, :-1] @ design.T, params[:, -1])
+
+
+def at_cells(counts: Array, mu: Array, variance: Array) -> Derivatives:
+    """Return the same at (m, n) values of mu, with a variance for each species or each cell."""
+    return Derivatives(*count_derivatives(*map(np.ascontiguousarray, (counts, mu, variance))))
 
 
 def group_derivatives(
@@ -171,11 +178,11 @@ def _cell_scores(
     return cells.mu, cells.mu_mu
 
 
-def information(cells: Derivatives, design: Array) -> Array:
-    """(m, d + 1, d + 1): minus each species' Hessian in its coefficients and variance."""
-    cross = (cells.mu_variance @ design)[:, :, None]
-    corner = cells.variance_variance.sum(axis=1)[:, None, None]
-    return np.block([[weighted_gram(cells.mu_mu, design), cross], [cross.mT, corner]])
+def information(design: Array, mu_mu: Array, mu_variance: Array, variance_variance: Array) -> Array:
+    """(m, d + 1, d + 1): sum the cells' information on each species' coefficients and variance."""
+    cross = (mu_variance @ design)[:, :, None]
+    corner = variance_variance.sum(axis=1)[:, None, None]
+    return np.block([[weighted_gram(mu_mu, design), cross], [cross.mT, corner]])
 
 
 def site_scores(cells: Derivatives, design: Array) -> Array:

@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 
 from pln_cl._formula import r_syntax
+from pln_cl._formula.quoting import quoted_names
 
 # What a formula can use without importing it, in a script, on the command line or after loading.
 NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
@@ -76,8 +77,7 @@ def names_in(codes: Iterable[str]) -> list[str]:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name) and not (node in called and _is_builtin(node.id)):
                 names.append(node.id)
-            elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-                names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+        names += quoted_names(code)
     return list(dict.fromkeys(names))
 
 

@@ -14,6 +14,7 @@ from patsy.categorical import categorical_to_int
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._formula.design import Evaluator, Term
+from pln_cl._formula.quoting import unquoted
 from pln_cl._utils.messages import listing, show, warn
 
 # A variance is too small by about one part in the sites of a level.
@@ -40,7 +41,7 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
                 f"{factor.code!r} has the one level {listing(levels)} at the sites that are used, "
                 "so it is collinear with the intercept. Take it out of the formula."
             )
-        name = re.sub(r"""^Q\(\s*(["'])(.*)\1\s*\)$""", r"\2", factor.code)
+        name = unquoted(factor.code)
         dtype = getattr(variables.get(name), "dtype", None)
         if not factor.code.startswith("C(") and not isinstance(dtype, pd.CategoricalDtype):
             _check_levels(factor.code, levels)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from pln_cl._formula.quoting import quoted_name
 from pln_cl._formula.responses import split_outside
 
 _WRAPPED = re.compile(r"""(?:C|factor)\((.*)\)""", re.DOTALL)
-_QUOTED = re.compile(r"""Q\(\s*(["'])(.*)\1\s*\)""", re.DOTALL)
 
 
 class RightSide(NamedTuple):
@@ -59,8 +59,8 @@ def _is_one_bracket(text: str) -> bool:
 def _column(code: str, text: str) -> str:
     if wrapped := _WRAPPED.fullmatch(code):
         code = wrapped[1].strip()
-    if quoted := _QUOTED.fullmatch(code):
-        return quoted[2]
+    if (name := quoted_name(code)) is not None:
+        return name
     if not re.fullmatch(r"\w[\w .-]*", code):  # after a bar, a hyphen or a dot is part of a name
         raise ValueError(
             f"The grouping in {text} must be a column's name, or several joined by colons. Write a "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import itertools
 import re
 from collections import Counter
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pln_cl._formula.quoting import quoted_name
 from pln_cl._inputs.frames import as_frame, is_labelled, match_rows, unwrapped
 from pln_cl._io.formats.long import advice_if_long
 from pln_cl._io.unpacking import Refusal
@@ -267,9 +267,5 @@ def _as_columns(value: Any, name: str) -> pd.DataFrame:
 def _unquote(text: str) -> str:
     if quoted := re.fullmatch(r"`(.*)`", text):
         return quoted[1]
-    if quoted := re.fullmatch(r"""Q\(\s*(".*"|'.*')\s*\)|(".*"|'.*')""", text):
-        try:
-            return str(ast.literal_eval(quoted[1] or quoted[2]))
-        except (SyntaxError, ValueError):
-            pass
-    return text
+    name = quoted_name(text)
+    return (quoted_name(f"Q({text})") or text) if name is None else name

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.special import gammaln, xlogy
 
-from pln_cl import _kernel
+from pln_cl._estimation.species import at_cells
 from pln_cl._utils.typing import Array
 
 _N_SMALL = 10  # counts below this are summed; the rest are integrated over log y
@@ -61,7 +61,6 @@ def _information_at(mu: Array, variances: Array) -> Array:
     widths = np.concatenate([np.ones(shape), large * widths], axis=2)
 
     flat = counts.reshape(len(mu), -1), centres.reshape(len(mu), -1), variances
-    found = _kernel.count_derivatives(*map(np.ascontiguousarray, flat))
-    loglike, in_mu, in_v = found[:3].reshape(3, *counts.shape)
+    loglike, in_mu, in_v = (part.reshape(counts.shape) for part in at_cells(*flat)[:3])
     chances = widths * np.exp(loglike + xlogy(counts, counts) - counts - gammaln(counts + 1))
     return (np.stack([in_mu**2, in_mu * in_v, in_v**2]) * chances).sum(axis=3) + 1e-300

@@ -10,9 +10,9 @@ from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.particles import Particles, block_particles
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.species import at_cells
 from pln_cl._inference.distribution import presence
 from pln_cl._inference.propagation import Posterior, propagate
-from pln_cl._kernel import count_derivatives
 from pln_cl._utils.typing import Array
 
 WHICH = ("mean", "linear", "presence")
@@ -34,7 +34,7 @@ def latent_means(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Arra
 def own_latent_means(counts: Array, mu: Array, variances: Array) -> Array:
     """(n, p): E[z | y], given each species' own count alone."""
     arrays = np.nan_to_num(counts).T, np.where(np.isnan(counts), -np.inf, mu).T, variances
-    return count_derivatives(*map(np.ascontiguousarray, arrays))[1].T * variances
+    return at_cells(*arrays).mu.T * variances
 
 
 def predict_given(counts: Array, mu: Array, sigma: Array, which: str, n_threads: int) -> Array:

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._utils.typing import Array
 
 _TINY = 1e-300

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation import likelihood, species
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.problem import Problem
 from pln_cl._inference.covariance.scores import site_scores
 from pln_cl._utils.typing import Array
@@ -55,7 +55,7 @@ class Exact:
             return loglike, found.scores.mT, found.information
         cells = species.derivatives(*arrays, params)
         scores = species.site_scores(cells, problem.design)
-        return cells.loglike + problem.saturated, scores, species.information(cells, problem.design)
+        return cells.loglike + problem.saturated, scores, cells.information(problem.design)
 
     def site_loglikes(self) -> Array:
         return self.problem.own_weights @ self._own[0]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from pln_cl._utils.memory import free_memory
+from pln_cl._utils.memory import shortage
 
 MOST_SPECIES = 100_000
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
@@ -21,9 +21,7 @@ def check_table(table: Any) -> None:
     size = _BYTES_PER_CELL * n * p
     if p > MOST_SPECIES:
         limit = f"the limit is {MOST_SPECIES:,} species"
-    elif size > 2**29 and size > (free := free_memory()):
-        limit = f"{free / 1e9:.1f} GB is free"
-    else:
+    elif not (limit := shortage(size)):
         return
     raise ValueError(
         f"This table is too large: {n:,} sites and {p:,} species need about {size / 1e9:,.1f} GB "

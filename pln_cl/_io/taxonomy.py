@@ -9,7 +9,7 @@ import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import naming, open_file, profiles, qiime
-from pln_cl._io.layout import find_cells, row_names
+from pln_cl._io.header import find_cells, row_names
 from pln_cl._io.lineages import are_lineages, find_taxonomy
 from pln_cl._io.study import Request
 

@@ -11,7 +11,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.nearest import nearest_definite
 from pln_cl._estimation.solvers.pairs import fit_pairs
 from pln_cl._inference.covariance import FOR_GROUPS
-from pln_cl._inference.covariance.by_species import GroupedCovariance
+from pln_cl._inference.covariance.alone import GroupedCovariance
 from pln_cl._methods.quadrature import Quadrature
 from pln_cl._utils.typing import Array
 

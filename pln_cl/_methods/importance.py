@@ -11,7 +11,7 @@ from pln_cl._estimation.likelihood import site_loglikes
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.isem import fit_isem, monte_carlo_shifts
-from pln_cl._estimation.solvers.plain import fit_plain
+from pln_cl._estimation.solvers.published import fit_plain
 from pln_cl._inference.covariance import FOR_LIKELIHOOD
 from pln_cl._inference.covariance.godambe import AtEstimate
 from pln_cl._methods.base import Method

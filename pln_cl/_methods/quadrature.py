@@ -9,9 +9,9 @@ import numpy as np
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, fit_species
-from pln_cl._inference.covariance import FOR_SPECIES
+from pln_cl._inference.covariance import FOR_LIKELIHOOD
+from pln_cl._inference.covariance.alone import SpeciesCovariance
 from pln_cl._inference.covariance.base import CovarianceType
-from pln_cl._inference.covariance.by_species import SpeciesCovariance
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
@@ -22,7 +22,7 @@ class Quadrature(Method):
     name = "quadrature"
     maxiter = MAX_STEPS
     tol = TOLERANCE
-    cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_SPECIES
+    cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_LIKELIHOOD
     covariance: ClassVar[type[SpeciesCovariance]] = SpeciesCovariance
     is_joint = False
 

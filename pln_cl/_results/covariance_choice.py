@@ -55,7 +55,7 @@ def choose_covariance(
             "intercept, give groups to the model, or write (1 | name) in its formula."
         )
     if n_tables is not None:
-        if "n_tables" not in kind.takes:
+        if "n_tables" not in kind.takes or not method.is_joint:
             raise ValueError(f"cov_type={cov_type!r} simulates no tables; leave out n_tables.")
         n_sites = _FEWEST_SITES_PER_PARAMETER * spec.prepared.whole.block_layout.size
         n_tables = check_integer("n_tables", n_tables, -(-n_sites // len(spec.sites)))

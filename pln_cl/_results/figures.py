@@ -12,7 +12,7 @@ from pln_cl._records import Fit
 from pln_cl._results import checking, prediction
 from pln_cl._results.estimate_tables import coef_table, corr_table
 from pln_cl._results.lookup import column_places, species_places
-from pln_cl._results.species_tests import species_tests, term_table, tested_columns
+from pln_cl._results.species_tests import species_tests, tested_columns, tests_of_term
 from pln_cl._utils.messages import check_choice, listing
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def plot_species(
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
     species_tests(fit, list(tested), alpha, adjust)  # for its checks and warnings
     (columns,) = tested.values()
-    tables = {fit.spec.columns[j]: term_table(fit, [j], alpha, adjust) for j in columns}
+    tables = {fit.spec.columns[j]: tests_of_term(fit, [j], alpha, adjust) for j in columns}
     return evidence.volcano(tables, alpha, adjust, ax)
 
 

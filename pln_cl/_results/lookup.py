@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pln_cl._formula.design import Term
+from pln_cl._formula.quoting import unquoted
 from pln_cl._inputs.constraints import places_of
 from pln_cl._records import Specification
 from pln_cl._utils.typing import Array
-
-_QUOTED = re.compile(r"""Q\((["'])(.*?)\1\)""")
 
 
 def find_term(spec: Specification, name: str) -> Term:
@@ -49,6 +47,6 @@ def column_places(spec: Specification, names: Any) -> dict[str, list[int]]:
     known = {name: [j] for j, name in enumerate(spec.columns)}
     known |= {term.name: term.columns for term in spec.terms}
     # A name that the formula had to quote is also found without its Q("...").
-    known = {_QUOTED.sub(r"\2", name): columns for name, columns in known.items()} | known
+    known = {unquoted(name): columns for name, columns in known.items()} | known
     index = pd.Index(known)
     return {name: known[name] for name in index[places_of(names, index, "term")]}

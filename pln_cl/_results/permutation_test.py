@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.points import Stream
-from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.permutation import Units, permute
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._inputs.dataset import site_codes
 from pln_cl._inputs.frames import column
 from pln_cl._records import Fit
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import column_places
 from pln_cl._results.outcomes import PermutationResults
-from pln_cl._results.species_tests import nested_fits
+from pln_cl._results.species_tests import term_fits
 from pln_cl._utils.messages import check_integer, check_seed, warn
 from pln_cl._utils.threads import serial_blas
 
@@ -65,13 +65,13 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
     if strata is not None:
         labels = column(spec.frame, strata, "strata") if isinstance(strata, str) else strata
         codes, scheme = site_codes(labels, spec.dataset, "strata"), "sites within strata"
-    nested = nested_fits(fit, columns)
-    warn_of_inner_fits(spec, np.flatnonzero(~nested.converged), f"permutation_test({term!r})")
+    fits = term_fits(fit, columns)
+    warn_of_inner_fits(spec, np.flatnonzero(~fits.converged), f"permutation_test({term!r})")
     added = (added - added.mean(axis=0)) / added.std(axis=0)
-    units = Units(nested.null_scores, nested.null_cells[1], added, others, Grouping(codes))
+    units = Units(fits.null_scores, fits.null_cells[1], added, others, Grouping(codes))
 
     if fit.groups is not None:
-        units, scheme = _respecting_groups(fit, term, units, nested, strata is not None)
+        units, scheme = _respecting_groups(fit, term, units, fits, strata is not None)
     n_testable = units.columns.shape[1]
     if n_testable == 0:
         raise ValueError(
@@ -88,7 +88,7 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
 
 
 def _respecting_groups(
-    fit: Fit, term: str, units: Units, nested: Nested, stratified: bool
+    fit: Fit, term: str, units: Units, fits: TermFits, stratified: bool
 ) -> tuple[Units, str]:
     assert fit.groups is not None
     groups, word = Grouping(fit.groups), "groups" if fit.spec.layout.has_groups else "clusters"
@@ -110,6 +110,6 @@ def _respecting_groups(
     units = units.merged(groups)
     if fit.spec.layout.has_groups:  # a group's score varies less than its sites' weights add up to
         units = replace(
-            units, weights=1 / (nested.small.params[:, -1:] + 1 / (units.weights + 1e-300))
+            units, weights=1 / (fits.small.params[:, -1:] + 1 / (units.weights + 1e-300))
         )
     return units, f"whole {word}" + " within strata" * stratified

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.species import group_derivatives, map_species
 from pln_cl._inputs.groups import SiteGroups
 from pln_cl._records import Fit

@@ -12,8 +12,8 @@ from pln_cl._estimation.species import TOLERANCE, SpeciesFits, exact_options, fi
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.hypothesis import cautions
 from pln_cl._inference.hypothesis.design_effect import with_design_effect
-from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.species_ratio import Reference, profile_intervals
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._records import Fit, Specification
 from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
@@ -40,9 +40,9 @@ def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.
     check_alpha(alpha)
     adjusted(np.array([0.5]), adjust, alpha)
     wanted = tested_columns(fit.spec, terms)
-    tables = {name: term_table(fit, columns, alpha, adjust) for name, columns in wanted.items()}
+    tables = {name: tests_of_term(fit, columns, alpha, adjust) for name, columns in wanted.items()}
     for name, columns in wanted.items():
-        failed = np.flatnonzero(~nested_fits(fit, columns).converged)
+        failed = np.flatnonzero(~term_fits(fit, columns).converged)
         warn_of_inner_fits(fit.spec, failed, f"species_tests({name!r})")
         for doubt in doubts(fit, name, columns):
             warn(doubt, ValueWarning)
@@ -62,14 +62,14 @@ def tested_columns(spec: Specification, terms: Any) -> dict[str, list[int]]:
 
 
 @serial_blas
-def nested_fits(fit: Fit, columns: list[int]) -> Nested:
+def term_fits(fit: Fit, columns: list[int]) -> TermFits:
     """Return each species' own fits with and without some columns. The Fit keeps them."""
     known, prepared, options = fit.computed, fit.spec.prepared, exact_options(fit.options)
     if "species" not in known:
         known["species"] = _as_fitted(fit) or fit_species(prepared.reduced, options)
     if (key := f"without {columns}") not in known:
         null_design, fitted = fit.spec.design_without(columns), (prepared.reduced, known["species"])
-        known[key] = Nested.of(prepared.whole, null_design, options, fitted)
+        known[key] = TermFits.of(prepared.whole, null_design, options, fitted)
     return known[key]
 
 
@@ -81,7 +81,7 @@ def _as_fitted(fit: Fit) -> SpeciesFits | None:
     return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
 
 
-def term_table(fit: Fit, columns: list[int], alpha: float, adjust: str | None) -> pd.DataFrame:
+def tests_of_term(fit: Fit, columns: list[int], alpha: float, adjust: str | None) -> pd.DataFrame:
     """Return one term's rows, by species."""
     units = fit.cov_type.units(len(fit.spec.sites))
     key = f"tests of {columns} at {alpha} with {None if units is None else units.tolist()}"
@@ -93,31 +93,31 @@ def term_table(fit: Fit, columns: list[int], alpha: float, adjust: str | None) -
 
 @serial_blas
 def _unadjusted(fit: Fit, columns: list[int], alpha: float, units: Array | None) -> pd.DataFrame:
-    spec, nested = fit.spec, nested_fits(fit, columns)
-    reference = Reference.under_model(nested)
+    spec, fits = fit.spec, term_fits(fit, columns)
+    reference = Reference.under_model(fits)
     if units is not None:
-        reference = with_design_effect(nested, Clusters(units, nested.whole.design))
+        reference = with_design_effect(fits, Clusters(units, fits.whole.design))
     estimates = np.full((len(spec.species), 3), np.nan)
     if len(columns) == 1:
         critical = reference.critical_ratios(alpha)
-        estimates = profile_intervals(nested, spec.exog[:, columns[0]], critical)
-    pvalues = np.where(nested.converged, reference.pvalues(nested.ratio), np.nan)
+        estimates = profile_intervals(fits, spec.exog[:, columns[0]], critical)
+    pvalues = np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
 
-    sites = cautions.decisive_sites(nested, reference, alpha)
+    sites = cautions.decisive_sites(fits, reference, alpha)
     labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
     notes = [
-        np.where(nested.converged, "", "not converged"),
-        np.where(nested.df == 0, "no information", np.where(nested.separates, "separated", "")),
+        np.where(fits.converged, "", "not converged"),
+        np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
         np.where((len(columns) == 1) & np.isnan(estimates[:, 1:]).any(axis=1), "no interval", ""),
         np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
     ]
     values = (
         *estimates.T,
-        reference.adjusted(nested.ratio),
-        nested.df,
+        reference.adjusted(fits.ratio),
+        fits.df,
         pvalues,
         pvalues,
-        np.count_nonzero(nested.whole.counts, axis=1),
+        np.count_nonzero(fits.whole.counts, axis=1),
         ["; ".join(filter(None, row)) for row in zip(*(n.tolist() for n in notes), strict=True)],
     )
     table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
@@ -127,17 +127,17 @@ def _unadjusted(fit: Fit, columns: list[int], alpha: float, units: Array | None)
 @serial_blas
 def doubts(fit: Fit, name: str, columns: list[int]) -> list[str]:
     """Return a warning for each sign that a term's tests do not mean what they seem to."""
-    spec, nested, found = fit.spec, nested_fits(fit, columns), []
+    spec, fits, found = fit.spec, term_fits(fit, columns), []
     if not np.ptp(spec.exog[:, columns], axis=0).any():
         return []
     trusts_spread = fit.cov_type.units(len(spec.sites)) is None and not spec.layout.has_groups
-    if trusts_spread and (effect := cautions.uneven_spread(nested)):
+    if trusts_spread and (effect := cautions.uneven_spread(fits)):
         found.append(
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if _is_total_reads(spec) and (share := cautions.common_shift(nested, fit.groups)):
+    if _is_total_reads(spec) and (share := cautions.common_shift(fits, fit.groups)):
         found.append(
             f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
             "looks like total reads. If a few abundant taxa changed, all others would seem to. "

@@ -52,7 +52,7 @@ def _leading(fit: Fit, alpha: float) -> tuple[list[Table], list[str]]:
     """Return each term's leading species, and notes on them."""
     tables, notes = [], [f"Only the leading species are shown. {_IN_FULL}"]
     for name, columns in species_tests.tested_columns(fit.spec, None).items():
-        table = species_tests.term_table(fit, columns, alpha, "fdr_bh")
+        table = species_tests.tests_of_term(fit, columns, alpha, "fdr_bh")
         found = f"{(table['pvalue_adj'] < alpha).sum():,} of {len(table):,} Species"
         title = f"{name}: {found} at a False Discovery Rate of {100 * alpha:g}%"
         tables.append(leading_species(table, title, alpha, _MOST_LEADING))

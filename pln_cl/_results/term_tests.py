@@ -26,7 +26,7 @@ from pln_cl._results import constraint_tests
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import find_term, species_places
 from pln_cl._results.outcomes import BootstrapResults, RatioTestResults, TermTestResults
-from pln_cl._results.species_tests import nested_fits
+from pln_cl._results.species_tests import term_fits
 from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -130,7 +130,7 @@ def bootstrap_test(
         )
     _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))
     options = make_options(METHODS["isem"], seed, None, _NULL_FIT_TOL, None, fit.options.n_threads)
-    found = resample(nested_fits(fit, tested.columns), n_resamples, options, n_jobs, disp)
+    found = resample(term_fits(fit, tested.columns), n_resamples, options, n_jobs, disp)
     if not found.null_converged:
         warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
     warn_of_inner_fits(spec, found.unconverged, f"bootstrap_test({term!r})")

@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+_SURELY_FREE = 2**29  # bytes; asking the system takes longer than a small fit
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For cgroups 2 and 1: the folder, the files of the limit and the use, and the cache in that use.
 _VERSIONS = (
@@ -19,6 +20,12 @@ _VERSIONS = (
 def free_memory() -> float:
     """Return the bytes that this process can still take, within any container's or job's limit."""
     return float(min(psutil.virtual_memory().available, *_room_in_groups(), float("inf")))
+
+
+def shortage(size: float) -> str:
+    """Say how much is free if ``size`` bytes would not fit, and otherwise nothing."""
+    free = free_memory() if size > _SURELY_FREE else float("inf")
+    return f"{free / 1e9:.1f} GB is free" if size > free else ""
 
 
 def _room_in_groups() -> Iterator[int]:

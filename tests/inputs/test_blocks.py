@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pln_cl import PLN, covering_design
-from pln_cl._estimation import cost
 from pln_cl._estimation.covering import cover_pairs
 
 MOST = {10: (17, 6, 3), 30: (153, 52, 28), 50: (425, 145, 76)}
@@ -94,6 +93,6 @@ def test_too_large_a_table_is_refused_with_its_cost(monkeypatch):
         PLN(np.ones((10, 20_000)), block_size=5)
     with pytest.raises(ValueError, match="smaller block_size"):
         PLN(np.ones((10, 200)), block_size="full")
-    monkeypatch.setattr(cost, "free_memory", lambda: 6e8)
+    monkeypatch.setattr("pln_cl._utils.memory.free_memory", lambda: 6e8)
     with pytest.raises(ValueError, match=r"0\.6 GB is free"):
         PLN(np.full((100, 600), 2))

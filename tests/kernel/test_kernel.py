@@ -14,7 +14,7 @@ from pln_cl._estimation.estep import EStep
 from pln_cl._estimation.louis import block_hessians
 from pln_cl._estimation.points import fresh_sampling, sobol_sampling
 from pln_cl._estimation.problem import Problem
-from pln_cl._estimation.solvers.plain import Proposals, e_step
+from pln_cl._estimation.solvers.published import Proposals, e_step
 
 
 def one_block(y, mu, sigma):

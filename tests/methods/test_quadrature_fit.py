@@ -15,7 +15,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import pln_cl
 from pln_cl import PLN, _fitting
-from pln_cl._inputs import size
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation")
 
@@ -191,7 +190,7 @@ def test_a_wide_sparse_table_needs_nothing_of_size_species_by_species():
 def test_too_large_a_table_is_refused_before_it_is_filled_in(monkeypatch):
     with pytest.raises(ValueError, match="limit is 100,000 species"):
         PLN(sparse.csr_array((10**6, 100_001)))
-    monkeypatch.setattr(size, "free_memory", lambda: 2e9)
+    monkeypatch.setattr("pln_cl._utils.memory.free_memory", lambda: 2e9)
     with pytest.raises(ValueError, match=r"2\.0 GB is free"):
         PLN(sparse.csr_array((10**6, 90_000)), block_size=1)
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._kernel import count_derivatives

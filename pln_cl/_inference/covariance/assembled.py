@@ -14,10 +14,9 @@ from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.cell_information import expected_information
-from pln_cl._inference.covariance import one_species
 from pln_cl._inference.covariance.base import CovarianceType, Source
-from pln_cl._inference.covariance.rescaling import matching, rescaling
-from pln_cl._inference.covariance.species import split_by_species
+from pln_cl._inference.covariance.loadings import split_by_species
+from pln_cl._inference.covariance.rescaling import matching, rescaling, ridge
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -142,9 +141,9 @@ class Covariance:
         saved = self.pairs[0, a, b]
         if np.allclose(own, self.own, 1e-9, 0) and np.allclose(pairs, saved, 1e-9, 0):
             return sparse.eye_array(layout.size, format="csr")
-        ridge = one_species.ridge(self.problem, own)
+        added = ridge(self.problem, own)
         ratios = np.divide(saved, pairs, out=np.ones(len(a)), where=pairs > 0)
-        return rescaling(layout, matching(own + ridge, self.own + ridge).mT, np.sqrt(ratios))
+        return rescaling(layout, matching(own + added, self.own + added).mT, np.sqrt(ratios))
 
     def _select(self, places: Array) -> sparse.csr_array:
         return sparse.eye_array(self.problem.layout.size, format="csr")[places]

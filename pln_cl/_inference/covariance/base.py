@@ -13,6 +13,7 @@ from scipy import sparse
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance.loadings import Loadings
 from pln_cl._utils.typing import Array
 
 
@@ -57,7 +58,11 @@ class CovarianceType(ABC):
 
     @abstractmethod
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
-        """Do the costly work."""
+        """Do the costly work, for a fit of all species together."""
+
+    def loadings(self, problem: Problem) -> Callable[..., Loadings]:
+        """Return what does it for some species that were fitted alone."""
+        raise NotImplementedError
 
     def units(self, n_sites: int) -> Array | None:
         """Return each site's independent unit, if tests must rest on those and not on the model."""

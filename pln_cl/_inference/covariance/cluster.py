@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
+from pln_cl._inference.covariance.loadings import Loadings, from_scores
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
@@ -31,6 +33,9 @@ class Cluster(CovarianceType):
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
         at = AtEstimate.of(problem, solution, options)
         return clustered(at, self.clusters(problem).groups, self.n_tables)
+
+    def loadings(self, problem: Problem) -> Callable[..., Loadings]:
+        return partial(from_scores, problem.design, self.clusters(problem))
 
     def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
         clusters, found = self.clusters(prepared.whole), []

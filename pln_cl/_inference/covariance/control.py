@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation.problem import Problem
-from pln_cl._inference.covariance import one_species
-from pln_cl._inference.covariance.rescaling import matching, rescaling
+from pln_cl._inference.covariance.rescaling import matching, rescaling, ridge
 from pln_cl._inference.covariance.scores import Scores
 from pln_cl._inference.covariance.simulation import SimulatedSites
 
@@ -26,8 +25,8 @@ def noise_correction(
 ) -> sparse.csr_array:
     """Return an M such that the simulated H is close to M'H M."""
     layout, local = problem.layout, problem.block_layout
-    ridge = one_species.ridge(problem, simulated.exact)
-    own = matching(simulated.exact + ridge, simulated.sampled + ridge, _MOST_NOISE_RATIO)
+    added = ridge(problem, simulated.exact)
+    own = matching(simulated.exact + added, simulated.sampled + added, _MOST_NOISE_RATIO)
 
     # The squared score of two rare species' covariance hangs on the few sites that hold both.
     noisy = problem.scatter(np.einsum("caa->ca", scores.outer))

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.problem import Problem
 from pln_cl._utils.typing import Array
 
 
@@ -19,6 +20,16 @@ def matching(source: Array, target: Array, most: float = np.inf) -> Array:
     ratios, axes = np.linalg.eigh(inverse @ target @ inverse.mT)
     scales = np.sqrt(np.clip(ratios, 1 / most, most))
     return inverse.mT @ (axes * scales[:, None, :]) @ axes.mT @ root.mT
+
+
+def ridge(problem: Problem, information: Array) -> Array:
+    """Return what makes each species' own (d + 1, d + 1) matrix invertible, and no more."""
+    d = problem.layout.n_columns
+    diagonal = np.einsum("jaa->ja", information).copy()
+    diagonal[:, :d] = diagonal[:, :d].sum(axis=1, keepdims=True)
+    added = (1e-10 * diagonal + 1e-30)[:, :, None] * np.eye(d + 1)
+    added[:, :d, :d] += diagonal[:, :d, None] * problem.unidentified_coef
+    return added
 
 
 def rescaling(layout: Layout, own: Array, pairs: Array) -> sparse.csr_array:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.godambe import AtEstimate
+from pln_cl._inference.covariance.loadings import Loadings, from_scores
 
 # Each block's H has rank n at most, so it is poor once parameters are many for the sites.
 _MOST_PARAMETERS_PER_SITE = 0.25
@@ -20,12 +22,15 @@ class Sandwich(CovarianceType):
 
     name = "sandwich"
     caveat = (
-        "The sandwich errors are the paper's, and are too small with about 100 sites or fewer. "
-        "cov_type='model' holds its level."
+        "The sandwich errors are the paper's, and are too small with about 100 sites or fewer, "
+        "and for rare species. cov_type='model' holds its level."
     )
 
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
         return AtEstimate.of(problem, solution, options).observed()
+
+    def loadings(self, problem: Problem) -> Callable[..., Loadings]:
+        return partial(from_scores, problem.design, None)
 
     def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
         problem = prepared.reduced

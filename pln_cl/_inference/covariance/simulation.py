@@ -17,8 +17,9 @@ import numpy as np
 
 from pln_cl._estimation.points import Stream
 from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.species import at_cells, information
 from pln_cl._inference.cell_information import expected_information
-from pln_cl._inference.covariance import one_species
+from pln_cl._inference.covariance.rescaling import ridge
 from pln_cl._inference.draws import smooth_counts, symmetric_root
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
@@ -67,12 +68,13 @@ def simulate_sites(
     """Return about ``n_kept`` sites from the model at ``theta``."""
     design, mu, sigma = problem.design, problem.mu(theta), problem.layout.sigma(theta)
     root, variances = symmetric_root(sigma), np.diag(sigma).copy()
-    exact = one_species.by_species(expected_information(mu, variances), design)
-    inverse = np.linalg.inv(exact + one_species.ridge(problem, exact))
+    exact = information(design, *expected_information(mu, variances))
+    inverse = np.linalg.inv(exact + ridge(problem, exact))
     in_mu = ((design @ inverse[:, :-1, :-1]) * design).sum(axis=2)
     across, in_variance = 2 * inverse[:, -1, :-1] @ design.T, inverse[:, -1, -1:]
     small = np.tile(np.arange(_N_TABULATED, dtype=float), mu.shape)
-    tabulated = one_species.cell_scores(small, np.repeat(mu, _N_TABULATED, axis=1), variances)
+    cells = at_cells(small, np.repeat(mu, _N_TABULATED, axis=1), variances)
+    tabulated = np.array([cells.mu, cells.variance])
     row_starts = np.arange(len(mu))[:, None] * small.shape[1]
 
     def rough_scores(counts: Array, sites: Array, centre: Array) -> Array:
@@ -100,9 +102,8 @@ def simulate_sites(
         chances = _chances(np.linalg.norm(leverages, axis=0), n_kept / len(drawn))
         kept = rng.random(len(sites)) < chances
         weights = 1 / (n_tables * chances[kept])
-        a, b = one_species.cell_scores(counts[:, kept], centre[:, kept], variances)
-        products = np.stack([a * a, a * b, b * b]) * weights
-        sampled = one_species.by_species(products, design[sites[kept]])
+        _, a, b, *_ = at_cells(counts[:, kept], centre[:, kept], variances)
+        sampled = information(design[sites[kept]], *np.stack([a * a, a * b, b * b]) * weights)
         return sites[kept], counts[:, kept], weights, sampled
 
     sites, counts, weights, sampled = zip(

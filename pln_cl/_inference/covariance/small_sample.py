@@ -22,13 +22,17 @@ def error_factors(problem: Problem, theta: Array) -> Array:
     For Sigma it is sqrt(n / (n - d)), over each species' own cells. For the coefficients it is
     larger where a species' information comes from few of its sites.
     """
-    layout, n_seen = problem.layout, problem.seen.sum(axis=1)
-    excess = n_seen / np.maximum(n_seen - problem.n_free, 1) - 1
-    variances = np.diag(layout.sigma(theta))
-    effective = effective_sites(_working_weights(problem.mu(theta), variances), problem.design)
-    coef = np.sqrt(1 + excess * np.maximum(n_seen / effective, 1))
-    sigma = np.outer(1 + excess, 1 + excess) ** 0.25
-    return layout.join(np.repeat(coef, layout.n_columns), sigma)
+    layout = problem.layout
+    weights = _working_weights(problem.mu(theta), np.diag(layout.sigma(theta)))
+    coef, variance = widening(weights, problem.design, problem.seen.sum(axis=1), problem.n_free)
+    sigma = np.outer(variance, variance) ** 0.25
+    return layout.join(np.repeat(np.sqrt(coef), layout.n_columns), sigma)
+
+
+def widening(weights: Array, design: Array, n_seen: Array, n_free: Array) -> tuple[Array, Array]:
+    """Return the (p,) factors on the squared errors of the coefficients, and of the variance."""
+    excess = n_seen / np.maximum(n_seen - n_free, 1) - 1
+    return 1 + excess * np.maximum(n_seen / effective_sites(weights, design), 1), 1 + excess
 
 
 def effective_sites(weights: Array, design: Array) -> Array:

@@ -15,7 +15,7 @@ from pln_cl._estimation.solvers.isem import fit_isem
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE
 from pln_cl._inference.draws import smooth_draw
 from pln_cl._inference.hypothesis import resampling
-from pln_cl._inference.hypothesis.nested import Nested
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
 
@@ -34,22 +34,22 @@ class Resampled(NamedTuple):
 
 
 def resample(
-    nested: Nested, n_resamples: int, options: Options, n_jobs: int | None, disp: bool | None
+    fits: TermFits, n_resamples: int, options: Options, n_jobs: int | None, disp: bool | None
 ) -> Resampled:
     """Fit the null jointly, to keep the species' correlation, and resample from it."""
-    null_fit = fit_isem(nested.null, None, options)
-    statistics = partial(_statistics, nested.whole, nested.null, null_fit.theta, options.seed)
+    null_fit = fit_isem(fits.null, None, options)
+    statistics = partial(_statistics, fits.whole, fits.null, null_fit.theta, options.seed)
     found = parallel_map(statistics, range(n_resamples), n_jobs, disp, "bootstrap")
     ratios, converged = np.stack(found, axis=-1)
-    joint = float(resampling.pvalues(nested.ratio.sum() - _TIE, ratios.sum(axis=0)))
-    raw, adjusted, _ = resampling.step_down(nested.ratio - _TIE, ratios.__getitem__, n_resamples)
-    failed = np.flatnonzero(~(converged.all(axis=1) & nested.converged))
-    return Resampled(nested.ratio, joint, raw, adjusted, null_fit.converged, failed)
+    joint = float(resampling.pvalues(fits.ratio.sum() - _TIE, ratios.sum(axis=0)))
+    raw, adjusted, _ = resampling.step_down(fits.ratio - _TIE, ratios.__getitem__, n_resamples)
+    failed = np.flatnonzero(~(converged.all(axis=1) & fits.converged))
+    return Resampled(fits.ratio, joint, raw, adjusted, null_fit.converged, failed)
 
 
 def _statistics(whole: Problem, null: Problem, theta: Array, seed: int, number: int) -> Array:
     rng = np.random.default_rng((seed, Stream.RESAMPLE, number))
     counts = smooth_draw(null.mu(theta), null.layout.sigma(theta), rng)
     options = Options(MAX_STEPS, TOLERANCE)
-    nested = Nested.of(replace(whole, counts=counts), null.design, options)
-    return np.array([nested.ratio, nested.converged])
+    fits = TermFits.of(replace(whole, counts=counts), null.design, options)
+    return np.array([fits.ratio, fits.converged])

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.species import derivatives
-from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.species_ratio import Reference
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._utils.typing import Array
 
 _MOST_POOLED = 500  # the commonest species say nearly all there is to say about a site
@@ -26,29 +26,29 @@ _OUTLYING_SHARE = 0.4  # of a species' squared scores
 _DECISIVE_CHANGE = 2  # in the statistic; less may carry a borderline result across alpha
 
 
-def uneven_spread(nested: Nested) -> float | None:
+def uneven_spread(fits: TermFits) -> float | None:
     """Return the term's design effect, if the spread among the sites surely makes it too large."""
-    full, species = nested.full, _pooled(nested)
-    species = species[~nested.separates[species]]
+    full, species = fits.full, _pooled(fits)
+    species = species[~fits.separates[species]]
     if len(species) == 0:
         return None
-    params = nested.large.params[species]
+    params = fits.large.params[species]
     cells = derivatives(full.counts[species], full.offset[species], full.design, params)
     kept = np.maximum(1 - (full.design**2).sum(axis=1) / full.n_sites, 0.01)
     typical = cells.mu_mu.mean(axis=1, keepdims=True) + 1e-300
     excess = ((cells.mu**2 / kept - cells.mu_mu) / typical).mean(axis=0)
-    leverage = ((full.design @ nested.tested) ** 2).sum(axis=1)
+    leverage = ((full.design @ fits.tested) ** 2).sum(axis=1)
     shares = leverage / leverage.sum() - 1 / full.n_sites
     added, noise = shares @ excess, np.linalg.norm(shares) * excess.std(ddof=1)
     return 1 + added if added > max(_HARMFUL_EFFECT - 1, _SURE_DEVIATIONS * noise) else None
 
 
-def common_shift(nested: Nested, groups: Array | None) -> float | None:
+def common_shift(fits: TermFits, groups: Array | None) -> float | None:
     """Return the share of the commoner species that move together with the term, if most do."""
-    species, (n, d) = _pooled(nested), nested.whole.design.shape
+    species, (n, d) = _pooled(fits), fits.whole.design.shape
     if len(species) < _FEWEST_TO_SHIFT:
         return None
-    scores, added = nested.null_scores[species], nested.whole.design @ nested.tested
+    scores, added = fits.null_scores[species], fits.whole.design @ fits.tested
     if groups is not None and ((sums := Grouping(groups).sums(added.T)) ** 2).sum() > added.size:
         # The term varies between the groups more than by chance, so only they are independent.
         scores, n, d = Grouping(groups).sums(scores), sums.shape[1], 1 + len(sums)
@@ -61,37 +61,37 @@ def common_shift(nested: Nested, groups: Array | None) -> float | None:
     return share if share >= _MOST_SPECIES and stats.f.sf(f, q, df) < _SURE_SHIFT else None
 
 
-def _pooled(nested: Nested) -> Array:
-    n_present = np.count_nonzero(nested.whole.counts, axis=1)
+def _pooled(fits: TermFits) -> Array:
+    n_present = np.count_nonzero(fits.whole.counts, axis=1)
     commonest = np.argsort(-n_present, kind="stable")[:_MOST_POOLED]
     return commonest[n_present[commonest] >= _FEWEST_PRESENCES]
 
 
-def decisive_sites(nested: Nested, reference: Reference, alpha: float) -> Array:
+def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
     """(p,): the site without which a species' verdict at ``alpha`` is clearly reversed, or -1.
 
     One site is tried for each species, by fitting again without it: for a rejection the one that
     adds most to the score, and otherwise one that is far out of line.
     """
-    null, n_present = nested.null, np.count_nonzero(nested.whole.counts, axis=1)
-    rejected = reference.pvalues(nested.ratio) < alpha
-    squares = nested.null_scores**2
+    null, n_present = fits.null, np.count_nonzero(fits.whole.counts, axis=1)
+    rejected = reference.pvalues(fits.ratio) < alpha
+    squares = fits.null_scores**2
     sites = squares.argmax(axis=1)
     outlying = squares.max(axis=1) > _OUTLYING_SHARE * squares.sum(axis=1)
-    scores, added = nested.null_scores[rejected], nested.whole.design @ nested.tested
+    scores, added = fits.null_scores[rejected], fits.whole.design @ fits.tested
     sites[rejected] = (scores * (scores @ added @ added.T)).argmax(axis=1)
 
-    decisive = np.where(n_present == 1, nested.whole.counts.argmax(axis=1), -1)
+    decisive = np.where(n_present == 1, fits.whole.counts.argmax(axis=1), -1)
     tried = np.flatnonzero(
         np.where(rejected, n_present > 1, outlying & (n_present >= _FEWEST_PRESENCES))
     )
     if len(tried):
-        some = nested.whole.of_species(tried)
+        some = fits.whole.of_species(tried)
         left_out = np.arange(some.n_sites) == sites[tried, None]
         some = replace(
             some, counts=some.counts * ~left_out, offset=np.where(left_out, -np.inf, some.offset)
         )
-        before, after = nested.ratio[tried], Nested.of(some, null.design, nested.options).ratio
+        before, after = fits.ratio[tried], TermFits.of(some, null.design, fits.options).ratio
         turned = (reference.of_species(tried).pvalues(after) < alpha) != rejected[tried]
         turned &= np.maximum(before, after) > _DECISIVE_CHANGE * np.minimum(before, after)
         decisive[tried[turned]] = sites[tried[turned]]

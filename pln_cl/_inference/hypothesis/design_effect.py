@@ -23,12 +23,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.problem import weighted_gram
 from pln_cl._estimation.species import Derivatives, derivatives, map_species
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
-from pln_cl._inference.hypothesis.nested import Nested
 from pln_cl._inference.hypothesis.species_ratio import Reference
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._utils.typing import Array
 
 _LEAST_EFFECT = 1e-3  # where the residuals vanish, a sandwich of zero would reject anything
@@ -48,22 +48,22 @@ class _Effects(NamedTuple):
     bias: Array
 
 
-def with_design_effect(nested: Nested, clusters: Clusters) -> Reference:
+def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
     """Return the reference that allows for the clusters, which may be single sites."""
-    model, full, tested = Reference.under_model(nested), nested.full, nested.tested
-    arrays = full.counts, full.offset, nested.large.params, full.unidentified_coef
-    found = _Effects(*map_species(partial(_effects, clusters, tested), arrays, nested.options))
+    model, full, tested = Reference.under_model(fits), fits.full, fits.tested
+    arrays = full.counts, full.offset, fits.large.params, full.unidentified_coef
+    found = _Effects(*map_species(partial(_effects, clusters, tested), arrays, fits.options))
 
     added = full.design @ tested
     moulton = 1 + found.correlation * (
         (clusters.grouping.sums(added.T) ** 2).sum() / (added**2).sum() - 1
     )
-    n_finite = full.n_free - replace(full, design=nested.null.design).n_free
+    n_finite = full.n_free - replace(full, design=fits.null.design).n_free
     sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
     # Nor does a sandwich see the error of a level that one cluster or site has to itself.
-    unseen = (n_finite < nested.df) | (np.abs(clusters.determined_by_one() @ tested).max() > 1e-6)
+    unseen = (n_finite < fits.df) | (np.abs(clusters.determined_by_one() @ tested).max() > 1e-6)
     floor = np.where(unseen, 1, found.discrete) * moulton
-    df_denom = np.minimum(clusters.df(tested.T).min(), clusters.species_df(nested.whole.seen))
+    df_denom = np.minimum(clusters.df(tested.T).min(), clusters.species_df(fits.whole.seen))
     return replace(
         model,
         inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),

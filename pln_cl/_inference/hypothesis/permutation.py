@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._inference.hypothesis import resampling
 from pln_cl._utils.typing import Array
 

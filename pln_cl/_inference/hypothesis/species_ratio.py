@@ -18,9 +18,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.species import map_species
-from pln_cl._inference.hypothesis.nested import Nested
+from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._inference.levels import Levels, combined_df
 from pln_cl._kernel import Species
 from pln_cl._utils.typing import Array
@@ -52,30 +52,28 @@ class Reference:
     df_denom: Array
 
     @classmethod
-    def under_model(cls, nested: Nested) -> Reference:
-        n_sites, df = nested.whole.seen.sum(axis=1), np.maximum(nested.df, 1)
-        df_resid = np.maximum(n_sites - nested.whole.n_free, 1)
+    def under_model(cls, fits: TermFits) -> Reference:
+        n_sites, df = fits.whole.seen.sum(axis=1), np.maximum(fits.df, 1)
+        df_resid = np.maximum(n_sites - fits.whole.n_free, 1)
         plain = cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
-        groups = nested.null.groups
-        return plain if groups is None else plain._with_groups(nested, Grouping(groups))
+        groups = fits.null.groups
+        return plain if groups is None else plain._with_groups(fits, Grouping(groups))
 
-    def _with_groups(self, nested: Nested, groups: Grouping) -> Reference:
+    def _with_groups(self, fits: TermFits, groups: Grouping) -> Reference:
         """Count the level at which the term varies: G and G - d if that is between groups."""
-        problem, added = nested.widened, nested.whole.design @ nested.tested
-        arrays = nested.null_cells[1], nested.small.params[:, -1], problem.unidentified_coef
-        function = partial(_sizes, problem.design, groups, nested.tested)
-        n_sites, df = map_species(function, arrays, nested.options)
+        problem, added = fits.widened, fits.whole.design @ fits.tested
+        arrays = fits.null_cells[1], fits.small.params[:, -1], problem.unidentified_coef
+        function = partial(_sizes, problem.design, groups, fits.tested)
+        n_sites, df = map_species(function, arrays, fits.options)
         result = replace(self, n_sites=n_sites, df_resid=df, df_denom=df)
         if not groups.is_constant(added.T):
             return result
         # A species that lives in one group of eight is separated by a quarter of all covariates. So
         # a separated one gets no more evidence than its groups' scores give in a regression.
-        totals, columns = groups.sums(nested.null_scores), added[groups.firsts]
+        totals, columns = groups.sums(fits.null_scores), added[groups.firsts]
         explained = ((totals @ np.linalg.qr(columns - columns.mean(axis=0))[0]) ** 2).sum(axis=1)
         t = np.sqrt(df * explained / np.maximum((totals**2).sum(axis=1) - explained, 1e-100))
-        return replace(
-            result, bias=np.maximum(result._as_t(nested.ratio) - t, 0) * nested.separates
-        )
+        return replace(result, bias=np.maximum(result._as_t(fits.ratio) - t, 0) * fits.separates)
 
     def of_species(self, species: Array) -> Reference:
         return replace(self, **{name: values[species] for name, values in vars(self).items()})
@@ -109,32 +107,32 @@ def _sizes(design: Array, groups: Grouping, tested: Array, *arrays: Array) -> tu
     return df * (levels.bias * np.column_stack([1 - share, share])).sum(axis=1), df
 
 
-def profile_intervals(nested: Nested, column: Array, critical: Array) -> Array:
+def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
     """(p, 3): the coefficient of the one tested ``column``, and the values that are not rejected.
 
     A separated coefficient and one of its bounds are infinite. One of which the cells say nothing
     is NaN, between infinite bounds.
     """
-    null, design = nested.null, nested.whole.design
-    added = design @ nested.tested[:, 0]
+    null, design = fits.null, fits.whole.design
+    added = design @ fits.tested[:, 0]
     turned = np.column_stack([null.design, added])
-    start, d = nested.large.params.copy(), design.shape[1]
+    start, d = fits.large.params.copy(), design.shape[1]
     start[:, :d] = start[:, :d] @ (design.T @ turned) / len(design)
     estimate = start[:, d - 1].copy()
 
     # Zero is a known point of a separated species' profile, which rises towards the infinite side.
-    apart = np.flatnonzero(nested.separates)
-    start[apart] = np.insert(nested.small.params[apart], d - 1, 0, axis=1)
-    estimate[apart] = np.copysign(np.inf, nested.null_scores[apart] @ added)
-    estimate[nested.df == 0] = np.nan
+    apart = np.flatnonzero(fits.separates)
+    start[apart] = np.insert(fits.small.params[apart], d - 1, 0, axis=1)
+    estimate[apart] = np.copysign(np.inf, fits.null_scores[apart] @ added)
+    estimate[fits.df == 0] = np.nan
 
     ends = np.array([-np.inf, np.inf])
     unbounded = (estimate[:, None] == ends) | np.isnan(estimate[:, None])
-    floor = nested.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
+    floor = fits.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
-    arrays = null.counts, null.offset, start, floor, nested.large.loglike
+    arrays = null.counts, null.offset, start, floor, fits.large.loglike
     walk = partial(_profile, np.ascontiguousarray(turned), null.groups)
-    (bounds,) = map_species(walk, arrays, nested.options, "intervals")
+    (bounds,) = map_species(walk, arrays, fits.options, "intervals")
 
     scale = added @ column / len(design)
     found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) / scale

@@ -11,7 +11,7 @@ from typing import Any
 
 from pln_cl._io.cells import Grid, decode, text_grid
 from pln_cl._io.counts import check_raw
-from pln_cl._io.formats import biom, h5ad, long, mothur, plain, profiles, qiime
+from pln_cl._io.formats import biom, generic, h5ad, long, mothur, profiles, qiime
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import HDF5, ZIP, check_hdf5, damaged, open_zip, optional, read_bytes
 from pln_cl._io.workbook import workbook_grid
@@ -67,7 +67,7 @@ def read_rows(grid: Grid, request: Request) -> Study:
     for reader in _TEXT_READERS:
         if (study := reader(grid, request)) is not None:
             return study
-    return plain.read(grid, request)
+    return generic.read(grid, request)
 
 
 def from_object(value: object) -> Study | None:

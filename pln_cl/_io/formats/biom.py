@@ -12,8 +12,8 @@ from scipy import sparse
 
 from pln_cl._io.cells import Grid
 from pln_cl._io.counts import count_table
-from pln_cl._io.formats.plain import species_in_rows
-from pln_cl._io.layout import find_cells, known_header
+from pln_cl._io.formats.generic import species_in_rows
+from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.lineages import find_taxonomy
 from pln_cl._io.numbers import typed
 from pln_cl._io.study import Request, Study

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.layout import find_cells
+from pln_cl._io.header import find_cells
 from pln_cl._io.lineages import RANKS, find_taxonomy
 from pln_cl._io.numbers import MISSING, not_numbers, typed
 from pln_cl._io.study import Request, Study

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats import plain
-from pln_cl._io.layout import find_cells, known_header, row_names
+from pln_cl._io.formats import generic
+from pln_cl._io.header import find_cells, known_header, row_names
 from pln_cl._io.numbers import parse, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
@@ -44,4 +44,4 @@ def read_design(grid: Grid, request: Request) -> Study | None:
         return None
     if first[1] not in [row[-1] for row in body]:
         return None
-    return plain.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)
+    return generic.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats.plain import species_in_rows
-from pln_cl._io.layout import find_cells, known_header
+from pln_cl._io.formats.generic import species_in_rows
+from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.lineages import RANKS, from_lineages, parents
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing

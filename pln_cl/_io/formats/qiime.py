@@ -12,8 +12,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats import plain
-from pln_cl._io.layout import find_cells
+from pln_cl._io.formats import generic
+from pln_cl._io.header import find_cells
 from pln_cl._io.numbers import not_numbers, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import Refusal, check_room, damaged
@@ -116,7 +116,7 @@ def _with_types(
             )
     factors = [name for name, kind in types.items() if kind == "categorical"]
     # Codes such as 1,2 or 01 must not be taken for numbers, nor sway the decimal mark.
-    study = plain.from_cells(cells.assign(**dict.fromkeys(factors, "")), separator, request)
+    study = generic.from_cells(cells.assign(**dict.fromkeys(factors, "")), separator, request)
     table = study.table.copy()
     for name in factors:
         words = cells[name].map(as_text).where(cells[name] != "").set_axis(table.index)

@@ -1,4 +1,4 @@
-"""The covariance types for species that are fitted alone. None forms a species by species matrix.
+"""Covariances for species that are fitted alone, without a species by species matrix.
 
 Each species' estimates are written as loadings on the sites or groups. A covariance is a product of
 loadings, which are computed only for the species that a contrast involves.
@@ -9,19 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation import species
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.problem import Problem
-from pln_cl._estimation.solution import Options, Solution
-from pln_cl._inference.covariance import cluster, sandwich
-from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._estimation.solution import Options
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
-from pln_cl._inference.covariance.small_sample import effective_sites
+from pln_cl._inference.covariance.small_sample import widening
 from pln_cl._inference.levels import Levels
 from pln_cl._utils.typing import Array
 
@@ -124,23 +121,21 @@ def _signature(scores: Array, weights: Array) -> Array:
     return residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
 
 
-def _from_model(
+def from_model(
     design: Array, counts: Array, offset: Array, params: Array, unidentified: Array
 ) -> Loadings:
     """Load the inverse information so that two species' scores correlate alike at every site."""
     cells, d = species.derivatives(counts, offset, design, params), design.shape[1]
-    whiten = _whitening(species.information(cells, design), params, unidentified, cells.mu_mu)
+    whiten = _whitening(cells.information(design), params, unidentified, cells.mu_mu)
     whitened = whiten[:, :d, :d] @ design.T * np.sqrt(cells.mu_mu)[:, None]
-    n_seen, effective = (offset > -np.inf).sum(axis=1), effective_sites(cells.mu_mu, design)
-    excess = n_seen / np.maximum(n_seen - d + np.einsum("jaa->j", unidentified), 1) - 1
-    factors = np.empty(params.shape)
-    factors[:, :d] = np.sqrt(1 + excess * np.maximum(n_seen / effective, 1))[:, None]
-    factors[:, d] = np.sqrt(1 + excess)
+    n_free = d - np.einsum("jaa->j", unidentified)
+    of_coef, of_variance = widening(cells.mu_mu, design, (offset > -np.inf).sum(axis=1), n_free)
+    factors = np.sqrt(np.column_stack([*[of_coef] * d, of_variance]))
     root = factors[:, :, None] * whiten.mT
     return [(root[:, :, :d] @ whitened, root[:, :, d], _signature(cells.mu, cells.mu_mu))]
 
 
-def _from_levels(
+def from_levels(
     design: Array,
     groups: Grouping,
     counts: Array,
@@ -173,7 +168,7 @@ def _from_levels(
     ]
 
 
-def _from_scores(
+def from_scores(
     design: Array,
     clusters: Clusters | None,
     counts: Array,
@@ -183,7 +178,7 @@ def _from_scores(
 ) -> Loadings:
     """Return each site's or cluster's influence on the estimates."""
     cells, seen = species.derivatives(counts, offset, design, params), offset > -np.inf
-    whiten = _whitening(species.information(cells, design), params, unidentified, cells.mu_mu)
+    whiten = _whitening(cells.information(design), params, unidentified, cells.mu_mu)
     scores = species.site_scores(cells, design)
     scores[:, -1] -= seen * (scores[:, -1].sum(axis=1) / seen.sum(axis=1))[:, None]  # if v is zero
     if clusters is not None:
@@ -191,43 +186,3 @@ def _from_scores(
         scores[:, :-1] = clusters.inflated(scores[:, :-1])
         scores[:, -1] *= np.sqrt(scores.shape[2] / (scores.shape[2] - 1))
     return [(whiten.mT @ whiten @ scores, np.zeros(params.shape), np.ones((len(params), 1)))]
-
-
-class Model(CovarianceType):
-    """Each species' observed information, widened for its variances' bias."""
-
-    name = "model"
-    small_sample = True
-    from_model = True
-
-    def source(self, problem: Problem, solution: Solution, options: Options) -> BySpecies:
-        loadings = partial(_from_model, problem.design)
-        if problem.groups is not None:
-            loadings = partial(_from_levels, problem.design, Grouping(problem.groups))
-        return BySpecies(problem, solution.theta, options, loadings)
-
-
-class Sandwich(sandwich.Sandwich):
-    """J from the observed scores, with a normal reference."""
-
-    caveat = "The sandwich errors are too small with few sites, or for rare species."
-
-    def source(self, problem: Problem, solution: Solution, options: Options) -> BySpecies:
-        loadings = partial(_from_scores, problem.design, None)
-        return BySpecies(problem, solution.theta, options, loadings)
-
-
-class Cluster(cluster.Cluster):
-    """J from the observed scores summed by cluster, with Bell and McCaffrey's correction."""
-
-    takes: ClassVar[tuple[str, ...]] = ("groups",)
-
-    def source(self, problem: Problem, solution: Solution, options: Options) -> BySpecies:
-        loadings = partial(_from_scores, problem.design, self.clusters(problem))
-        return BySpecies(problem, solution.theta, options, loadings)
-
-
-class Robust(Cluster, cluster.Robust):
-    """Each site as its own cluster."""
-
-    takes = ()

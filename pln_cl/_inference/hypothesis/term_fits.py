@@ -21,7 +21,7 @@ from pln_cl._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Nested:
+class TermFits:
     """Fits of a table on two orthogonal designs, of which the null lies within the full one.
 
     Attributes
@@ -48,7 +48,7 @@ class Nested:
         null_design: Array,
         options: Options,
         fitted: tuple[Problem, SpeciesFits] | None = None,
-    ) -> Nested:
+    ) -> TermFits:
         """Fit both designs; ``fitted`` is the full one, if it is known."""
         if fitted is None:
             full = without_separation(whole)

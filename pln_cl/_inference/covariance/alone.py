@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from pln_cl._estimation.patterns import Grouping
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.species import group_derivatives, map_species
 from pln_cl._inference.covariance.assembled import Covariance
-from pln_cl._inference.covariance.species import BySpecies, split_by_species
+from pln_cl._inference.covariance.loadings import BySpecies, split_by_species
 from pln_cl._inference.levels import Levels, combined_df, share_between
 from pln_cl._utils.typing import Array
 
@@ -23,7 +22,7 @@ class SpeciesCovariance(Covariance):
     def marginal(self) -> Array:
         """The same as ``own``: the parts between species would be too many."""
         if "marginal" not in self.parts:
-            self.parts["marginal"] = self._by_species.own()
+            self.parts["marginal"] = self._source.own()
         return self.parts["marginal"]
 
     @property
@@ -34,12 +33,13 @@ class SpeciesCovariance(Covariance):
     def pairs(self) -> Array:
         return np.empty((3, 0, 0))
 
-    @property
-    def _by_species(self) -> BySpecies:
-        return cast(BySpecies, self._source)
+    @cached_property
+    def _source(self) -> BySpecies:
+        loadings = self.kind.loadings(self.problem)
+        return BySpecies(self.problem, self.solution.theta, self.options, loadings)
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
-        return self._by_species.cov(contrasts)
+        return self._source.cov(contrasts)
 
     def variances(self, contrasts: sparse.csr_array) -> Array:
         on_own, places = contrasts[:, self._marginal_places], np.arange(len(self.own) + 1)
@@ -59,7 +59,7 @@ class GroupedCovariance(SpeciesCovariance):
         """Each species' ``Levels.parts``, ``df`` and ``bias``."""
         assert self.problem.groups is not None
         function = partial(_levels, self.problem.design, Grouping(self.problem.groups))
-        return map_species(function, self._by_species.arrays(), self.options)
+        return map_species(function, self._source.arrays(), self.options)
 
     def contrast_df(self, contrasts: sparse.csr_array) -> Array:
         (parts, level_df, _), layout = self._levels, self.problem.layout
@@ -99,7 +99,7 @@ class GroupedCovariance(SpeciesCovariance):
         if len(places) == 0:
             return cov
         (a, b), own = self.problem.layout.species[:, places], self._marginal_places
-        _, on_variance, signature = self._by_species.loadings(*self._by_species.arrays())[0]
+        _, on_variance, signature = self._source.loadings(*self._source.arrays())[0]
         r = signature @ signature.T
         loadings = contrasts[:, places] * np.sqrt(self.pairs[0, a, b] / (1 + r[a, b] ** 2))
         among = r[np.ix_(a, a)] * r[np.ix_(b, b)] + r[np.ix_(a, b)] * r[np.ix_(b, a)]

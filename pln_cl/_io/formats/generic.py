@@ -9,7 +9,7 @@ import pandas as pd
 
 from pln_cl._io.cells import Grid
 from pln_cl._io.formats.long import advice_if_long
-from pln_cl._io.layout import TOTAL, find_cells, row_names
+from pln_cl._io.header import TOTAL, find_cells, row_names
 from pln_cl._io.lineages import find_taxonomy
 from pln_cl._io.numbers import typed
 from pln_cl._io.study import Request, Study
