@@ -20,7 +20,7 @@ from pln_cl._utils.threads import serial_blas
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 import common
-import groups
+import one_intercept
 
 
 def barents_table():
@@ -101,11 +101,11 @@ def all_pairs(name):
 def grouped(n_groups, size, block_size=1, with_glmer=0):
     """Give the seconds for each species on one thread, with standard errors, and glmer's."""
     codes = np.repeat(np.arange(n_groups), size)
-    counts, x = groups.draw(np.random.default_rng(0), codes), np.arange(len(codes)) % 2
+    counts, x = one_intercept.draw(np.random.default_rng(0), codes), np.arange(len(codes)) % 2
     options = {"groups": codes, "block_size": block_size, "n_threads": 1}
     exog = np.column_stack([np.ones(len(x)), x])
     seconds = statistics.median(timed(fit, counts, exog, **options) for _ in range(3))
-    peer = groups.glmer(counts, x, codes) if with_glmer else None
+    peer = one_intercept.glmer(counts, x, codes) if with_glmer else None
     return {
         "seconds": seconds / counts.shape[1],
         "glmer": None if peer is None else peer["seconds"].median(),

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.cost import estimate_cost
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inputs.params import as_params, check_definite, check_variances
-from pln_cl._inputs.size import seconds_alone, seconds_grouped
+from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
 from pln_cl._records import Specification
 from pln_cl._results import health
@@ -46,20 +46,23 @@ def solve(spec: Specification, method: Method, start_params: Any, options: Optio
 
 def _start(spec: Specification, start_params: Any) -> Array | None:
     start = spec.prepared.start(as_params(start_params, spec.names, "start_params"))
-    if spec.layout.has_pairs and not spec.layout.has_groups:
+    if spec.layout.has_pairs and not spec.random:
         check_definite(spec.layout.sigma(start), "start_params")
     else:
-        check_variances(start[spec.layout.level_index], "start_params")
+        check_variances(spec.layout.own(start), spec.random, "start_params")
     return None if health.warn_if_wild(spec, start) else start
 
 
 def _warn_if_long(spec: Specification, n_threads: int) -> None:
     (n, d), p, (n_blocks, k) = spec.exog.shape, len(spec.species), spec.prepared.whole.blocks.shape
-    grouped = spec.layout.has_groups
-    seconds = seconds_grouped(n, p) if grouped else estimate_cost(n, p, d, k, n_blocks)[0]
+    seconds = (
+        seconds_in_pairs(n, p, spec.random)
+        if spec.random
+        else estimate_cost(n, p, d, k, n_blocks)[0]
+    )
     seconds /= n_threads
     if seconds > _LONG_SECONDS and p > 1:
-        alone = seconds_alone(n, p, d, grouped) / n_threads
+        alone = seconds_alone(n, p, d, spec.random) / n_threads
         warn(
             f"With all pairs of {p:,} species, this fit and its errors will take about "
             f"{duration(seconds)}. With block_size=1 they would take about "

@@ -17,7 +17,7 @@ from pln_cl._formula.evaluation import evaluate_formula, snapshot
 from pln_cl._formula.factors import hint_at_groups
 from pln_cl._formula.new_sites import new_sites
 from pln_cl._inference.conditional import WHICH, predict_marginal
-from pln_cl._inference.objective import Exact, Sampled
+from pln_cl._inference.objective import Exact, Propagated, Sampled
 from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import make_dataset
 from pln_cl._inputs.options import find_method, make_options
@@ -48,13 +48,13 @@ class PLN(LikelihoodModel):
         Effort or depth, not logged, per site or per cell. Its log is added to ``offset``.
     groups : array_like, optional
         Each site's group, such as its subject or plot. Every species then has a Gaussian random
-        intercept by group, and Sigma is within groups. Any ``block_size`` above 1 fits the species
-        alone and then each pair.
+        intercept by group, and Sigma is within groups. `from_formula` takes other random terms.
     block_size : int, "auto" or "full"
         The number of species in each block of the composite likelihood. "full", or any size that
         holds all species, gives the full likelihood. 1 fits each species alone, which is by far
         the fastest, and gives everything but the covariances. "auto" is "full" up to 7 species, 5
-        up to 1,000, and 1 beyond.
+        up to 1,000, and 1 beyond. With random terms, any size above 1 fits the species alone and
+        then each pair; for more than one intercept, "auto" does so only if it takes seconds.
     blocks : sequence of sequences, optional
         The blocks, by species' label or position. Every pair of species must be in one.
     block_weights : array_like, optional
@@ -147,7 +147,9 @@ class PLN(LikelihoodModel):
         formula : str
             The left side names the species: ``a + b + Q("c d")``, ``cbind(a, b)``, a range of
             columns ``first:last``, or a table in ``data`` or in the caller's scope. The right side
-            is patsy's, plus R's ``offset(...)`` term and one random intercept, ``(1 | name)``.
+            is patsy's, plus R's ``offset(...)`` term and any random terms: lme4's ``(1 | a)``,
+            ``(1 | a/b)``, ``(1 + t | a)`` and ``(1 + t || a)``, and ``spatial(x, y)``,
+            ``temporal(t)`` and ``temporal(t | a)``.
         data : DataFrame or mapping
         subset : array_like, optional
             A boolean mask or row labels, as for ``data.loc``.
@@ -171,7 +173,7 @@ class PLN(LikelihoodModel):
             found.exog,
             offset=found.offset,
             exposure=found.exposure,
-            groups=found.groups,
+            groups=found.random or None,
             block_size=block_size,
             blocks=blocks,
             block_weights=block_weights,
@@ -179,8 +181,6 @@ class PLN(LikelihoodModel):
         )
         spec = model._spec
         dataset = replace(spec.dataset, all_sites=found.all_sites, kept=found.kept)
-        if dataset.groups is not None:
-            dataset = replace(dataset, groups=replace(dataset.groups, columns=found.group_columns))
         hint_at_groups(found.terms, len(found.kept))
         model._adopt(
             replace(
@@ -223,7 +223,7 @@ class PLN(LikelihoodModel):
         method : {"isem", "isem-plain", "vem"}
             Accelerated importance-sampling EM; the same as published, which is far slower; or
             variational EM, which is an approximation. With ``block_size=1`` nothing needs sampling,
-            and the default becomes "quadrature"; with a random intercept, "nested-quadrature".
+            and the default becomes "quadrature"; with random terms, "propagation".
         cov_type : str, optional
             "model" (the default), "robust", "cluster" or "sandwich". For "vem": "sandwich" (the
             default), "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
@@ -234,10 +234,10 @@ class PLN(LikelihoodModel):
         seed : int, Generator or None
             The same seed gives the same bits, whatever the number of threads.
         maxiter : int, optional
-            The most iterations; 1,000 by default, and 200 for "quadrature".
+            The most iterations; 1,000 by default, and 200 for species alone.
         tol : float, optional
             "isem" stops when its next step is below ``tol`` standard errors (0.003), as does
-            "quadrature" (0.001); "isem-plain" when its last 50 together are (0.05); and "vem" when
+            "quadrature" (0.001) and "propagation" (0.01); "isem-plain" when its last 50 together are (0.05); and "vem" when
             the bound gains less than ``tol`` per species (1e-5).
         n_particles : int, optional
             Particles for each site and block; cells with a low effective sample size get more. By
@@ -275,7 +275,7 @@ class PLN(LikelihoodModel):
         """Return the composite log-likelihood, factorials included.
 
         Like the derivatives, it is an importance-sampling estimate on fixed points, or with
-        ``block_size=1`` a quadrature. With a random intercept it is the sum of the species' own
+        ``block_size=1`` a quadrature. With random terms it is the sum of the species' own
         log-likelihoods, which the covariances do not enter.
 
         Parameters
@@ -287,7 +287,7 @@ class PLN(LikelihoodModel):
 
     @serial_blas
     def loglikeobs(self, params: Any) -> Array:
-        """Return each site's term of `loglike`, or with a random intercept each group's."""
+        """Return each site's term of `loglike`; with random terms, each independent group's."""
         return self._objective(params).site_loglikes()
 
     @serial_blas
@@ -326,20 +326,18 @@ class PLN(LikelihoodModel):
         of `PLNResults.predict`, which is the one to use after a fit.
         """
         check_choice("which", which, WHICH)
-        layout, theta = (
-            self._spec.prepared.whole.layout,
-            as_params(params, self._spec.names, "params"),
-        )
+        own = self._spec.layout.own(as_params(params, self._spec.names, "params"))
         sites = new_sites(self._spec.dataset, None, exog, offset, exposure, {})
-        mu = sites.exog.to_numpy() @ layout.coef(theta).T + sites.log_offset
-        return predict_marginal(mu, layout.total_variances(theta), which)
+        mu = sites.exog.to_numpy() @ own.coef.T + sites.log_offset
+        shared = self._spec.random.variance_weights(sites.effects) @ own.random.T
+        return predict_marginal(mu, own.variance + shared, which)
 
     def _objective(self, params: Any) -> Sampled | Exact:
         problem, values = self._spec.prepared.whole, as_params(params, self._spec.names, "params")
         theta = self._spec.prepared.coordinates.to_internal @ values
-        if problem.layout.has_groups or not problem.layout.has_pairs:
-            check_variances(theta[problem.layout.level_index], "params")
-            return Exact(problem, theta)
+        if problem.random or not problem.layout.has_pairs:
+            check_variances(problem.layout.own(theta), problem.random, "params")
+            return (Propagated if problem.random else Exact)(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return Sampled(problem, theta, default_threads())
 

@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.coordinates import orthogonalise
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.mixed.ranges import fit_ranges
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
@@ -21,8 +24,9 @@ from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.params import parameter_names
+from pln_cl._inputs.random_terms import unlabelled
 from pln_cl._methods import Method
-from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.threads import default_threads, serial_blas
 from pln_cl._utils.typing import Array
 
 
@@ -48,12 +52,26 @@ class Specification:
     frame: Any = None
 
     @classmethod
-    def of(cls, dataset: Dataset, order: Array, blocks: Array, weights: Array) -> Specification:
-        """Return the model without a formula, in which each column is a term."""
+    def of(
+        cls,
+        dataset: Dataset,
+        order: Array,
+        blocks: Array,
+        weights: Array,
+        ranges: Sequence[float] | None = None,
+    ) -> Specification:
+        """Return the model without a formula, in which each column is a term.
+
+        The ranges of any fields are estimated, unless they are given.
+        """
         counts, exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
-        groups = None if dataset.groups is None else dataset.groups.codes
+        random = unlabelled(dataset.random)
         with serial_blas:
-            prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights, groups)
+            prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights, random)
+            if random.ranges:
+                prepared = prepared.with_ranges(
+                    ranges or fit_ranges(prepared.reduced, default_threads())
+                )
         terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
         return cls(dataset=dataset, prepared=prepared, terms=terms)
 
@@ -62,7 +80,13 @@ class Specification:
         assert self.formula is not None
         formula, exog, terms = self.formula.restricted(names, self.sites)
         order, problem = self.prepared.coordinates.order, self.prepared.whole
-        smaller = self.of(replace(self.dataset, exog=exog), order, problem.blocks, problem.weights)
+        smaller = self.of(
+            replace(self.dataset, exog=exog),
+            order,
+            problem.blocks,
+            problem.weights,
+            self.random.ranges,
+        )
         return replace(smaller, terms=terms, formula=formula, frame=self.frame)
 
     def design_without(self, columns: Sequence[int]) -> Array:
@@ -74,9 +98,19 @@ class Specification:
         if not self.layout.has_pairs:
             raise ValueError(
                 f"{what} needs the covariances between species, and with block_size=1 each "
-                "species is fitted alone. Refit the species of interest, up to 1,000, with the "
-                "default blocks (block_size='auto') and the same exposure."
+                "species is fitted alone. Refit the species of interest, up to 1,000, with "
+                f"{self.blocks_for_pairs} and the same exposure."
             )
+
+    @property
+    def blocks_for_pairs(self) -> str:
+        """Words for the blocks that give correlations."""
+        return "block_size=2" if self.random else "the default blocks (block_size='auto')"
+
+    @property
+    def random(self) -> RandomTerms:
+        """The random terms, on internal columns."""
+        return self.prepared.whole.random
 
     @property
     def sites(self) -> pd.Index:
@@ -112,12 +146,18 @@ class Specification:
     @cached_property
     def names(self) -> pd.Index:
         """(D,): the parameters' names."""
-        return parameter_names(self.species, self.columns, self.layout)
+        return parameter_names(self.species, self.columns, self.layout, self.dataset.random)
 
     @cached_property
     def estimable(self) -> Array:
         """(D,): whether the data determine each parameter."""
         return self.prepared.estimable(self.prepared.coordinates.to_user)
+
+    @property
+    def variance_index(self) -> Array:
+        """(p, 1 + r): the places in ``names`` of each species' variances, the sites' own first."""
+        shared = self.layout.random_index[:, self.random.is_variance]
+        return np.column_stack([self.layout.variance_index, shared])
 
     @property
     def separated(self) -> Array:
@@ -188,15 +228,10 @@ class Fit:
         return self.spec.layout.variances(self.params)
 
     @property
-    def total_variances(self) -> Array:
-        """(p,): the same, plus any group variances."""
-        return self.spec.layout.total_variances(self.params)
-
-    @property
-    def groups(self) -> Array | None:
-        """(n,): the codes of the random intercept's groups, or of the covariance's clusters."""
-        groups = self.spec.prepared.whole.groups
-        return self.cov_type.groups if groups is None else groups
+    def groupings(self) -> list[Grouping]:
+        """The sets of sites that are not independent: by each random term, or the clusters."""
+        clusters = [] if self.cov_type.groups is None else [Grouping(self.cov_type.groups)]
+        return clusters + [term.units for term in self.spec.random]
 
     @property
     def corr(self) -> Array:

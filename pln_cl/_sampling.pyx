@@ -21,7 +21,8 @@ is M / 2, where
 A mu of minus infinity marks a count that is missing; it is integrated out exactly. A species
 index of -1 pads a short block in the same way. Python allocates the results and runs the threads.
 
-A block of one species needs no sampling: see quadrature.pxi and species.pxi, which are built here.
+A block of one species needs no sampling: see quadrature.pxi, species.pxi and mixed.pxi, which are
+built here.
 """
 
 cimport cython
@@ -68,8 +69,15 @@ cdef struct Group:
 include "_kernel/arrays.pxi"
 
 
-cdef double* doubles(array, tuple shape) except? NULL:
-    return <double*>address(array, np.float64, shape)
+cdef vectors(Py_ssize_t count):
+    """Return an array with room for some vecs from where `aligned` points."""
+    return np.zeros((count + 1) * LANES)
+
+
+cdef vec* aligned(array) except NULL:
+    """Return the first place in an array where no vec straddles two lines of the cache."""
+    cdef size_t start = <size_t>doubles(array, array.shape)
+    return <vec*>((start + sizeof(vec) - 1) // sizeof(vec) * sizeof(vec))
 
 
 cdef inline double* lane(const vec* x, Py_ssize_t i) noexcept nogil:
@@ -83,6 +91,7 @@ cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
 
 include "_kernel/quadrature.pxi"
 include "_kernel/species.pxi"
+include "_kernel/mixed.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"
 include "_kernel/totals.pxi"

@@ -9,7 +9,7 @@ from pathlib import Path
 from pln_cl._version import __version__
 
 # Spelt out, as the methods' own list would import scipy before --help could answer.
-METHODS = ("isem", "isem-plain", "vem", "quadrature", "nested-quadrature")
+METHODS = ("isem", "isem-plain", "vem", "quadrature", "propagation", "nested-quadrature")
 
 
 def make_parser() -> argparse.ArgumentParser:

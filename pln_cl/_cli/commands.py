@@ -101,7 +101,9 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         n_threads=arguments.threads,
         disp=None if sys.stderr.isatty() else False,
     )
-    if not results.converged:
+    if len(results.mle_retvals["failed"]) == len(
+        model.species
+    ):  # if only some did, they are marked
         raise ValueError("The fit did not converge, so nothing was written.")
     intercept = not arguments.slopes_only
     write_results(

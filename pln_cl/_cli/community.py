@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 def community_sections(results: PLNResults, image: Callable[[Figure, str], str]) -> list[str]:
     """Return those that the fit has what it needs for. ``image`` embeds a figure."""
     parts, has_terms = [], bool((results.model.exog != results.model.exog[0]).any())
-    if has_terms or hasattr(results, "group_variance"):
+    if has_terms or results.variance_components.shape[1] > 1:
         parts.append("<h2>How much does each covariate explain?</h2>")
         try:
             figure = results.plot_variance_partition()

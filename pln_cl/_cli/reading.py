@@ -55,5 +55,7 @@ def read_files(arguments: Namespace) -> Study:
 def _covariate_names(arguments: Namespace) -> list[str]:
     right = split_random(split_formula(arguments.formula)[1])
     terms, offsets = design.parse(right.fixed)
+    terms += [t for term in right.random for part in term.parts for t in design.parse(part)[0]]
     names = design.names_in([*design.factor_codes(terms), *offsets])
-    return [*names, *right.columns, arguments.offset, arguments.exposure, arguments.groups]
+    groupings = [name for term in right.random for name in term.grouping]
+    return [*names, *groupings, arguments.offset, arguments.exposure, arguments.groups]

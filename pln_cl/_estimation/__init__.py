@@ -13,7 +13,9 @@ lambda   ``weights``, (C,)              the blocks' weights; in the kernel, a Po
 D        ``layout.size``                parameters: p d + p (p + 1) / 2
 q        ``block_layout.size``          a block's parameters; in a test, its constraints
 N        ``n_particles``                particles for one cell, which is a block at a site
-G        ``groups``, (n,)               clusters
+G        ``groups``, ``levels``, (n,)   clusters, or a random term's groups or places
+r, K     ``random.design``, (n, r)      a site's random effects, and their covariance's free entries
+P        ``residuals``                  with random terms, the inverse covariance of the stand-ins
 Y, o     ``counts``, ``offset``         (p, n) in a Problem, and (n, p) in the user's tables
 X        ``design``, ``exog``           (n, d): orthogonal in a Problem, and as the user gave it
 B        ``coef``, (p, d)               coefficients

@@ -28,11 +28,14 @@ class Coordinates:
     factor : ndarray of shape (d, d)
         The upper triangular R with ``exog = design @ R``.
     layout : Layout
+    random_factor : ndarray of shape (K, K)
+        What takes a species' parameters of the random terms from the user's to the internal ones.
     """
 
     order: Array
     factor: Array
     layout: Layout
+    random_factor: Array
 
     @cached_property
     def rank(self) -> Array:
@@ -42,24 +45,36 @@ class Coordinates:
     @cached_property
     def to_user(self) -> sparse.csr_array:
         """The matrix that takes an internal theta to the user's."""
-        return self._map(self.rank, solve_triangular(self.factor, np.eye(len(self.factor))))
+        inverse = solve_triangular(self.factor, np.eye(len(self.factor)))
+        return self._map(self.rank, inverse, np.linalg.inv(self.random_factor))
 
     @cached_property
     def to_internal(self) -> sparse.csr_array:
         """The inverse of ``to_user``. Its transpose takes an internal score to the user's."""
-        return self._map(self.order, self.factor)
+        return self._map(self.order, self.factor, self.random_factor)
 
-    def _map(self, source: Array, block: Array) -> sparse.csr_array:
+    def _map(self, source: Array, on_coef: Array, on_random: Array) -> sparse.csr_array:
         layout = self.layout
-        a, b = np.triu_indices(len(block))
-        first, second = layout.triangle
-        rows = np.r_[layout.coef_index[:, a].ravel(), np.arange(layout.n_coef, layout.size)]
+        (a, b), (c, e), (first, second) = (
+            np.triu_indices(len(on_coef)),
+            np.nonzero(on_random),
+            layout.triangle,
+        )
+        rows = np.r_[
+            layout.coef_index[:, a].ravel(),
+            layout.n_coef + np.arange(layout.n_sigma),
+            layout.random_index[:, c].ravel(),
+        ]
         columns = np.r_[
             layout.coef_index[source][:, b].ravel(),
             layout.places(source[first], source[second]),
-            layout.group_index[source[: len(layout.group_index)]],
+            layout.random_index[source][:, e].ravel(),
         ]
-        values = np.r_[np.tile(block[a, b], len(source)), np.ones(layout.size - layout.n_coef)]
+        values = np.r_[
+            np.tile(on_coef[a, b], len(source)),
+            np.ones(layout.n_sigma),
+            np.tile(on_random[c, e], len(source)),
+        ]
         return sparse.csr_array((values, (rows, columns)), shape=(layout.size, layout.size))
 
 

@@ -44,7 +44,7 @@ class Grouping:
         return np.cumsum(self.sizes) - self.sizes
 
     def sums(self, values: Array) -> Array:
-        return np.add.reduceat(values[..., self.order], self._starts, axis=-1)
+        return np.add.reduceat(values.take(self.order, axis=-1), self._starts, axis=-1)
 
     def any(self, mask: Array) -> Array:
         return np.logical_or.reduceat(mask[..., self.order], self._starts, axis=-1)
@@ -53,9 +53,21 @@ class Grouping:
         """Subtract each group's mean."""
         return values - (self.sums(values) / self.sizes)[..., self.codes]
 
+    def at(self, sites: Array) -> Grouping:
+        """Return the groups of some sites."""
+        return Grouping(np.unique(self.codes[sites], return_inverse=True)[1])
+
     def is_constant(self, values: Array) -> bool:
         """Return whether values of about unit size are the same throughout each group."""
         return bool(np.abs(self.centred(values)).max() < 1e-8)
+
+
+def by_pattern(seen: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each set of species that share a row of a (p, n) mask, and that row."""
+    sets: dict[bytes, list[int]] = {}
+    for member, pattern in enumerate(np.packbits(seen, axis=1)):
+        sets.setdefault(pattern.tobytes(), []).append(member)
+    return ((np.array(members), seen[members[0]]) for members in sets.values())
 
 
 def alike(species: Array, design: Array, *masks: Array) -> Iterator[Array]:
@@ -63,8 +75,5 @@ def alike(species: Array, design: Array, *masks: Array) -> Iterator[Array]:
     if len(species) == 0:
         return
     rows = Grouping.by_rows(design)
-    bits = np.packbits(np.hstack([rows.any(mask[species]) for mask in masks]), axis=1)
-    sets: dict[bytes, list[int]] = {}
-    for member, pattern in zip(species.tolist(), bits, strict=True):
-        sets.setdefault(pattern.tobytes(), []).append(member)
-    yield from map(np.array, sets.values())
+    for members, _ in by_pattern(np.hstack([rows.any(mask[species]) for mask in masks])):
+        yield species[members]

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._utils.typing import Array
 
 
@@ -15,15 +16,15 @@ from pln_cl._utils.typing import Array
 class Layout:
     """Each species' coefficients in turn, then Sigma's upper triangle by rows.
 
-    With groups, each species' group variance follows. A block's own parameters
-    are laid out in the same way, as ``Layout(k, n_columns)``.
+    Each species' ``n_random`` parameters of the random terms follow. A block's own parameters are
+    laid out in the same way, as ``Layout(k, n_columns)``.
     """
 
     has_pairs: ClassVar[bool] = True
 
     n_species: int
     n_columns: int
-    has_groups: bool = False
+    n_random: int = 0
 
     @property
     def n_coef(self) -> int:
@@ -35,7 +36,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.n_coef + self.n_sigma + self.n_species * self.has_groups
+        return self.n_coef + self.n_sigma + self.n_species * self.n_random
 
     @cached_property
     def triangle(self) -> tuple[Array, ...]:
@@ -66,26 +67,21 @@ class Layout:
 
     @cached_property
     def species_index(self) -> Array:
-        """(p, d + r): the places of each species' coefficients, variance and any group variance."""
-        by_group = self.group_index.reshape(self.n_species, -1)
-        return np.column_stack([self.coef_index, self.variance_index, by_group])
+        """(p, d + 1 + K): the places of each species' own parameters, as in ``SpeciesParams``."""
+        return np.column_stack([self.coef_index, self.variance_index, self.random_index])
 
     @property
-    def level_index(self) -> Array:
-        """(p, r): the places of each species' variance and any group variance."""
-        return self.species_index[:, self.n_columns :]
-
-    @property
-    def group_index(self) -> Array:
-        """(p,), or empty: the place in theta of each group variance."""
-        return np.arange(self.n_coef + self.n_sigma, self.size)
+    def random_index(self) -> Array:
+        """(p, K): the place in theta of each parameter of the random terms."""
+        places = np.arange(self.n_coef + self.n_sigma, self.size)
+        return places.reshape(self.n_species, self.n_random)
 
     @property
     def species(self) -> Array:
         """(2, D): the species of each parameter, which is the same twice but for a covariance."""
         by_coef = np.repeat(np.arange(self.n_species), self.n_columns)
-        by_group = np.arange(len(self.group_index))
-        return np.array([np.r_[by_coef, side, by_group] for side in self.triangle])
+        by_term = np.repeat(np.arange(self.n_species), self.n_random)
+        return np.array([np.r_[by_coef, side, by_term] for side in self.triangle])
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -100,9 +96,8 @@ class Layout:
     def variances(self, theta: Array) -> Array:
         return theta[self.variance_index]
 
-    def total_variances(self, theta: Array) -> Array:
-        """Return each species' latent variance at a site of a new group."""
-        return theta[self.level_index].sum(axis=1)
+    def own(self, theta: Array) -> SpeciesParams:
+        return SpeciesParams(self.coef(theta), self.variances(theta), theta[self.random_index])
 
     def sigma(self, theta: Array) -> Array:
         return theta.take(self.sigma_index, axis=-1)

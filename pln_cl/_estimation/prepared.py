@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pln_cl._estimation.coordinates import Coordinates, orthogonalise
 from pln_cl._estimation.grouping import alike
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.separation import limit, separated_cells, shortest_escape
 from pln_cl._utils.typing import Array
@@ -43,7 +44,7 @@ class Prepared:
         order: Array,
         blocks: Array,
         weights: Array,
-        groups: Array | None,
+        random: RandomTerms,
     ) -> Prepared:
         """Prepare (n, p) counts and offsets. ``blocks`` holds places in ``order``."""
         design, factor = orthogonalise(exog)
@@ -54,8 +55,18 @@ class Prepared:
             offset = offset.T
         else:
             offset = np.where(missing, -np.inf, offset.T[order])
-        whole = Problem(by_species, offset, design, blocks, weights, groups)
-        return cls(Coordinates(order, factor, whole.layout), whole, without_separation(whole))
+        random, random_factor = random.standardised()
+        whole = Problem(by_species, offset, design, blocks, weights, random)
+        coordinates = Coordinates(order, factor, whole.layout, random_factor)
+        return cls(coordinates, whole, without_separation(whole))
+
+    def with_ranges(self, ranges: Sequence[float]) -> Prepared:
+        """Return the table with a range for each of its fields."""
+        whole = replace(self.whole, random=self.whole.random.with_ranges(ranges))
+        reduced = (
+            whole if self.reduced is self.whole else replace(self.reduced, random=whole.random)
+        )
+        return replace(self, whole=whole, reduced=reduced)
 
     @cached_property
     def separated(self) -> Array:
@@ -77,7 +88,7 @@ class Prepared:
     def user_params(self, theta: Array) -> Array:
         """Return the user's theta, moved along separating directions until their rates vanish."""
         layout, whole, theta = self.whole.layout, self.whole, theta.copy()
-        coef, variances = layout.coef(theta), layout.total_variances(theta)
+        coef, variances = layout.coef(theta), whole.total_variances(theta).max(axis=1)
         for species, _, rows in self.separated_alike():
             if len(rows):
                 mu = whole.offset[species] + coef[species] @ whole.design.T
@@ -115,4 +126,4 @@ def without_separation(problem: Problem) -> Problem:
     cells = separated_cells(problem.counts, problem.seen, problem.design)
     if not cells.any():
         return problem
-    return replace(problem, offset=np.where(cells, -np.inf, problem.offset))
+    return replace(problem, offset=np.where(cells, -np.inf, problem.offset), separated=cells)

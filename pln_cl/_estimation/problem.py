@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import gammaln
 
 from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.layout import DiagonalLayout, Layout
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._utils.typing import Array
 
 
@@ -30,8 +31,9 @@ class Problem:
         Species, with -1 to pad a short block.
     weights : ndarray of shape (C,)
         The paper's lambda.
-    groups : ndarray of shape (n,), optional
-        For a random intercept, a code from 0 for each site.
+    random : RandomTerms
+    separated : ndarray of shape (p, n), optional
+        The cells that were counted, and left out for separation.
     """
 
     counts: Array
@@ -39,7 +41,8 @@ class Problem:
     design: Array
     blocks: Array
     weights: Array
-    groups: Array | None = None
+    random: RandomTerms = field(default_factory=RandomTerms)
+    separated: Array | None = None
 
     @property
     def n_sites(self) -> int:
@@ -49,7 +52,7 @@ class Problem:
     def layout(self) -> Layout:
         alone = self.blocks.shape[1] == 1 < len(self.counts)
         return (DiagonalLayout if alone else Layout)(
-            len(self.counts), self.design.shape[1], self.groups is not None
+            len(self.counts), self.design.shape[1], self.random.size
         )
 
     @cached_property
@@ -64,6 +67,11 @@ class Problem:
     def seen(self) -> Array:
         """(p, n): the cells that enter the likelihood."""
         return self.offset > -np.inf
+
+    @property
+    def counted(self) -> Array:
+        """(p, n): the cells that are not missing."""
+        return self.seen if self.separated is None else self.seen | self.separated
 
     @cached_property
     def coverage(self) -> Array:
@@ -176,15 +184,26 @@ class Problem:
         """(p, n): the linear predictor."""
         return self.offset + self.layout.coef(theta) @ self.design.T
 
+    def total_variances(self, theta: Array) -> Array:
+        """Return the log-rates' variances in new groups: (p, n), or without random terms (p, 1)."""
+        own = self.layout.own(theta)
+        return own.variance[:, None] + self.random.site_variances(own.random)
+
     def at_sites(self, sites: Array) -> Problem:
-        """Return the problem on some sites, which may repeat."""
+        """Return the problem on some sites, which may repeat. It must have no random terms."""
+        separated = None if self.separated is None else self.separated[:, sites]
         counts, offset = self.counts.take(sites, axis=1), self.offset.take(sites, axis=1)
-        return replace(self, counts=counts, offset=offset, design=self.design[sites])
+        return replace(
+            self, counts=counts, offset=offset, design=self.design[sites], separated=separated
+        )
 
     def of_species(self, species: Array) -> Problem:
         """Return the problem for some species, each in a block of its own."""
         alone = self.with_blocks(np.arange(len(species))[:, None])
-        return replace(alone, counts=self.counts[species], offset=self.offset[species])
+        separated = None if self.separated is None else self.separated[species]
+        return replace(
+            alone, counts=self.counts[species], offset=self.offset[species], separated=separated
+        )
 
     def with_blocks(self, blocks: Array) -> Problem:
         return replace(self, blocks=blocks, weights=np.ones(len(blocks)))

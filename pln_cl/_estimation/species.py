@@ -7,31 +7,50 @@ linear in the cells, and the results are the same bits however they are spread.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pln_cl._estimation.mixed.likelihood import mixed_cells
+from pln_cl._estimation.mixed.newton import MixedSpecies
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem, weighted_gram
 from pln_cl._estimation.solution import Options
-from pln_cl._kernel import Groups, Species, count_derivatives
+from pln_cl._kernel import Species, count_derivatives
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
 
 # The last step is taken too, so the estimates are good to about this squared, in standard errors.
 TOLERANCE = 1e-3
+MIXED_TOLERANCE = 0.01  # with random terms, whose likelihood is itself no better than that
 MAX_STEPS = 200
 ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
 _CELLS_PER_CHUNK = 2**14
+# With random terms a chunk's species climb in step, in the kernel's lanes, so chunks are larger.
+_LANES, _FEWEST_CHUNKS, _CELLS_IN_STEP = 8, 4, (2**11, 2**16)
+_FEW_LEVELS = 20
 
 
 class SpeciesFits(NamedTuple):
     """One-species fits."""
 
-    params: Array  # (p, d + r): the coefficients, the variance and any group variance
+    params: SpeciesParams
     loglike: Array  # (p,): less that of Poissons whose means are the counts
     distance: Array  # (p,): the last step, in standard errors
     n_steps: Array  # (p,)
+
+    def of_species(self, species: Array) -> SpeciesFits:
+        return SpeciesFits(self.params[species], *(part[species] for part in self[1:]))
+
+    def replaced(self, species: Array, other: SpeciesFits) -> SpeciesFits:
+        """Return the fits, with other ones for some species."""
+        rows, *outcome = (part.copy() for part in (self.params.flat, *self[1:]))
+        for part, new in zip((rows, *outcome), (other.params.flat, *other[1:]), strict=True):
+            part[species] = new
+        return SpeciesFits(SpeciesParams.of(rows, self.params.coef.shape[1]), *outcome)
 
 
 class Derivatives(NamedTuple):
@@ -48,85 +67,106 @@ class Derivatives(NamedTuple):
         return information(design, self.mu_mu, self.mu_variance, self.variance_variance)
 
 
-class GroupDerivatives(NamedTuple):
-    """The same for m species with a random intercept u, which is integrated out."""
-
-    mu: Array  # (m, n): the mean over u of each count's score
-    mu_mu: Array  # (m, n): likewise
-    loglike: Array  # (m, G)
-    effects: Array  # (m, G): E[u]
-    scores: Array  # (m, G, d + 2)
-    information: Array  # (m, d + 2, d + 2)
-
-
 def map_species(
     function: Callable[..., Sequence[Array]],
-    arrays: Sequence[Array],
+    arrays: Sequence[Any],
     options: Options,
     description: str = "species",
+    in_step: bool = False,
 ) -> list[Array]:
     """Call a function on chunks of the arrays' rows, and join each of its results.
 
-    The first array is (p, n).
+    The first array is (p, n); the others may be SpeciesParams. ``in_step`` is for random terms.
     """
     n_species, n_sites = arrays[0].shape
-    n_chunks = max(min(-(-n_species * n_sites // _CELLS_PER_CHUNK), n_species), 1)
-    chunks = list(zip(*(np.array_split(array, n_chunks) for array in arrays), strict=True))
+    size = -(-max(n_species, 1) // max(-(-n_species * n_sites // _CELLS_PER_CHUNK), 1))
+    if in_step:
+        cells = np.clip(n_species * n_sites // _FEWEST_CHUNKS, *_CELLS_IN_STEP)
+        size = -(-int(cells) // (n_sites * _LANES)) * _LANES
+    chunks = [[part[j : j + size] for part in arrays] for j in range(0, max(n_species, 1), size)]
     run, disp = partial(_on_chunk, function), options.disp
     parts = parallel_map(run, chunks, options.n_jobs, disp, description, "chunk", options.n_threads)
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
-def _on_chunk(function: Callable[..., Sequence[Array]], chunk: Sequence[Array]) -> Sequence[Array]:
-    return function(*map(np.ascontiguousarray, chunk))
+def _on_chunk(function: Callable[..., Sequence[Array]], chunk: Sequence[Any]) -> Sequence[Array]:
+    return function(*(np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x for x in chunk))
 
 
-def fit_species(problem: Problem, options: Options, start: Array | None = None) -> SpeciesFits:
-    """Maximise each species' own likelihood. A row of NaN in ``start`` gets the default start."""
-    if start is None:
-        start = np.full(problem.layout.species_index.shape, np.nan)
-    maximise = partial(
-        _maximise,
-        np.ascontiguousarray(problem.design),
-        problem.groups,
-        options.tol,
-        options.maxiter,
-    )
-    arrays = problem.counts, problem.offset, problem.unidentified_coef, start
-    return SpeciesFits(*map_species(maximise, arrays, options, "fitting"))
+def fit_species(
+    problem: Problem, options: Options, start: SpeciesParams | None = None
+) -> SpeciesFits:
+    """Maximise each species' own likelihood. One with NaN in ``start`` gets the default start."""
+    rows = np.full(problem.layout.species_index.shape, np.nan) if start is None else start.flat
+    design, random = np.ascontiguousarray(problem.design), problem.random
+    maximise = partial(_maximise, design, random, options.tol, options.maxiter)
+    arrays = problem.counts, problem.offset, problem.unidentified_coef, rows
+    rows, *outcome = map_species(maximise, arrays, options, "fitting", bool(random))
+    return SpeciesFits(SpeciesParams.of(rows, design.shape[1]), *outcome)
+
+
+def climber(
+    counts: Array, offset: Array, design: Array, random: RandomTerms
+) -> Species | MixedSpecies:
+    """Return what maximises and profiles some species' likelihoods."""
+    if random:
+        return MixedSpecies(counts, offset, design, random)
+    return Species(counts, offset, design)
 
 
 def _maximise(
     design: Array,
-    groups: Array | None,
+    random: RandomTerms,
     tol: float,
     maxiter: int,
     counts: Array,
     offset: Array,
     unidentified: Array,
     start: Array,
-) -> SpeciesFits:
+) -> list[Array]:
+    def climb(species: Array | slice, start: Array) -> SpeciesFits:
+        found = climber(counts[species], offset[species], design, random)
+        return _read(found.maximise(start, tol, maxiter), design)
+
     if (new := np.isnan(start).any(axis=1)).any():
         start = start.copy()
-        first = rough_start(counts[new], offset[new], design, unidentified[new])
-        if groups is not None:  # a fit without groups is far cheaper; they share its variance
-            first = Species(counts[new], offset[new], design, None).maximise(first, 0.3, MAX_STEPS)
-            first = np.column_stack([first[:, :-4], first[:, -4] / 2, first[:, -4] / 2])
-        start[new] = first
-    found = Species(counts, offset, design, groups).maximise(start, tol, maxiter)
-    # With few groups, a group variance of zero can be a peak and a large one a higher peak.
-    if groups is not None and len(edge := np.flatnonzero(found[:, -4] == 0)):
-        start = found[edge, :-3]
-        start[:, -1] = 3 + start[:, -2]
-        other = Species(counts[edge], offset[edge], design, groups).maximise(start, tol, maxiter)
-        higher = other[:, -3] > found[edge, -3] + ROUNDING
-        found[edge[higher]] = other[higher]
-    coef = found[:, : design.shape[1]]
-    coef -= np.einsum("jab,jb->ja", unidentified, coef)
-    return SpeciesFits(found[:, :-3], *found[:, -3:].T)
+        start[new] = _first_guess(counts[new], offset[new], design, unidentified[new], random)
+    found = climb(slice(None), start)
+
+    # With few groups, a variance of zero can be a peak and a large one a higher peak.
+    few = np.array([term.n_levels <= _FEW_LEVELS for term in random], bool)[random.entry_terms]
+    at_zero = (found.params.random == 0) & few & random.is_variance
+    if len(edge := np.flatnonzero(at_zero.any(axis=1))):
+        old = found.params[edge]
+        raised = old.random + at_zero[edge] * (3 + old.variance[:, None])
+        other = climb(edge, replace(old, random=raised).flat)
+        higher = (other.loglike > found.loglike[edge] + ROUNDING) & (other.distance < tol)
+        found = found.replaced(edge[higher], other.of_species(higher))
+    coef = found.params.coef - np.einsum("jab,jb->ja", unidentified, found.params.coef)
+    return [replace(found.params, coef=coef).flat, *found[1:]]
 
 
-def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array) -> Array:
+def _read(found: Array, design: Array) -> SpeciesFits:
+    *rows, loglike, distance, n_steps = found.T
+    return SpeciesFits(
+        SpeciesParams.of(np.transpose(rows), design.shape[1]), loglike, distance, n_steps
+    )
+
+
+def _first_guess(
+    counts: Array, offset: Array, design: Array, unidentified: Array, random: RandomTerms
+) -> Array:
+    start = rough_start(counts, offset, design, unidentified).flat
+    if not random:
+        return start
+    # A fit without the random terms is far cheaper. They get half of its variance.
+    plain = _read(Species(counts, offset, design).maximise(start, 0.3, MAX_STEPS), design).params
+    half = np.maximum(plain.variance, 0.02) / 2
+    shares = random.is_variance / random.is_variance.sum()
+    return SpeciesParams(plain.coef, half, np.outer(half, shares)).flat
+
+
+def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array) -> SpeciesParams:
     """Regress log(y + 1/2) on the design, then lower it so that the presences are about right."""
     seen = (offset > -np.inf).astype(float)
     n_seen = np.maximum(seen.sum(axis=1), 1)
@@ -139,12 +179,12 @@ def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array
     variance = ((response - regress(response) @ design.T) ** 2 * seen).sum(axis=1) / n_seen
     present = np.clip((counts > 0).sum(axis=1) / n_seen, 1e-3, 0.5)
     coef = regress(response + np.log(2 * present)[:, None])
-    return np.column_stack([coef, np.maximum(variance, 0.3)])
+    return SpeciesParams(coef, np.maximum(variance, 0.3), np.empty((len(coef), 0)))
 
 
-def derivatives(counts: Array, offset: Array, design: Array, params: Array) -> Derivatives:
-    """Return (m, n) derivatives at (m, d + 1) parameters; zeros where the offset is -inf."""
-    return at_cells(counts, offset + params[:, :-1] @ design.T, params[:, -1])
+def derivatives(counts: Array, offset: Array, design: Array, params: SpeciesParams) -> Derivatives:
+    """Return (m, n) derivatives, without random terms; zeros where the offset is -inf."""
+    return at_cells(counts, offset + params.coef @ design.T, params.variance)
 
 
 def at_cells(counts: Array, mu: Array, variance: Array) -> Derivatives:
@@ -152,28 +192,19 @@ def at_cells(counts: Array, mu: Array, variance: Array) -> Derivatives:
     return Derivatives(*count_derivatives(*map(np.ascontiguousarray, (counts, mu, variance))))
 
 
-def group_derivatives(
-    counts: Array, offset: Array, design: Array, groups: Array, params: Array
-) -> GroupDerivatives:
-    """Return derivatives at (m, d + 2) parameters."""
-    arrays = map(np.ascontiguousarray, (counts, offset, params))
-    cells, by_group, matrix = Groups(design, groups).derivatives(*arrays)
-    return GroupDerivatives(
-        cells[:, 0], cells[:, 1], by_group[..., 0], by_group[..., 1], by_group[..., 2:], matrix
-    )
-
-
-def cell_scores(problem: Problem, params: Array, options: Options) -> Array:
-    """(2, p, n): each cell's score in mu and its weight, with or without groups."""
-    function = partial(_cell_scores, problem.design, problem.groups)
-    return np.array(map_species(function, (problem.counts, problem.offset, params), options))
+def cell_scores(problem: Problem, params: SpeciesParams, options: Options) -> Array:
+    """(2, p, n): each cell's score in mu, and its weight given any random effects."""
+    function = partial(_cell_scores, problem.design, problem.random)
+    arrays = problem.counts, problem.offset, params
+    return np.array(map_species(function, arrays, options, in_step=bool(problem.random)))
 
 
 def _cell_scores(
-    design: Array, groups: Array | None, counts: Array, offset: Array, params: Array
+    design: Array, random: RandomTerms, counts: Array, offset: Array, params: SpeciesParams
 ) -> tuple[Array, Array]:
-    if groups is not None:
-        return group_derivatives(counts, offset, design, groups, params)[:2]
+    if random:
+        mixed = mixed_cells(random, design, counts, offset, params)
+        return mixed.score, mixed.weight
     cells = derivatives(counts, offset, design, params)
     return cells.mu, cells.mu_mu
 
@@ -190,7 +221,9 @@ def site_scores(cells: Derivatives, design: Array) -> Array:
     return np.concatenate([cells.mu[:, None] * design.T, cells.variance[:, None]], axis=1)
 
 
-def exact_options(options: Options) -> Options:
+def exact_options(options: Options, problem: Problem) -> Options:
     """Return settings for the fits inside a test, which a fit's own tolerance must not loosen."""
     spread = options.n_threads, options.n_jobs, None if options.disp else options.disp
-    return Options(MAX_STEPS, TOLERANCE, options.seed, None, *spread)
+    return Options(
+        MAX_STEPS, MIXED_TOLERANCE if problem.random else TOLERANCE, options.seed, None, *spread
+    )

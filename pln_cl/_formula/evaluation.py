@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._formula import design, numeric
+from pln_cl._formula import design, numeric, random_values
 from pln_cl._formula.factors import check_cells, check_factors
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.operators import check_meaning
-from pln_cl._formula.random_terms import split_random
+from pln_cl._formula.random_terms import FIELDS, Written, split_random
 from pln_cl._formula.responses import select_responses, split_formula
 from pln_cl._inputs.dataset import complete_rows, offset_gaps, site_labels
 from pln_cl._inputs.frames import column, is_labelled, match_rows, unwrapped
-from pln_cl._inputs.groups import combined
+from pln_cl._inputs.groups import SiteGroups, combined
 from pln_cl._inputs.offsets import per_cell
 from pln_cl._inputs.plausibility import check_filled
+from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import check_choice, listing, suggestion
 from pln_cl._utils.typing import Array
@@ -34,8 +35,7 @@ class FormulaData:
     exog: pd.DataFrame
     offset: Array | None
     exposure: Array | None
-    groups: pd.Series | None
-    group_columns: list[str]
+    random: tuple[NamedTerm, ...]
     terms: list[design.Term]
     design: FittedDesign
     all_sites: pd.Index
@@ -60,15 +60,29 @@ def evaluate_formula(
     if not isinstance(data, pd.DataFrame | Mapping):
         raise TypeError(f"data must be a DataFrame or a mapping, not a {type(data).__name__}.")
     left, right = split_formula(formula)
-    right, random, group_columns = split_random(right)
-    if random and groups is not None:
-        raise ValueError(f"The formula has {random}, and groups is given too. Keep one grouping.")
-    group_columns = [groups] if isinstance(groups, str) else group_columns
+    own_functions = [name for name in FIELDS if name in scope and callable(scope[name])]
+    right, written = split_random(right, own_functions)
+    if written and groups is not None:
+        raise ValueError(
+            f"The formula has {written[0].text}, and groups is given too. Keep one grouping, or "
+            "write both in the formula."
+        )
+    if isinstance(groups, str):
+        written, groups = [Written("groups", ["1"], [groups])], None
+    group_columns = [name for term in written for name in term.grouping]
     terms, offset_codes = design.parse(right)
     counts = left_side(left, data, scope)
     sites, species = counts.index, counts.columns
 
-    codes = design.factor_codes(terms)
+    mentioned = design.names_in(code for t in written if t.kind in FIELDS for code in t.parts)
+    coordinates = _gather(mentioned, data, scope, sites, species)[0]
+    random_codes = [random_values.right_side(term, coordinates) for term in written]
+    inner = [
+        t
+        for pair in zip(written, random_codes, strict=True)
+        for t in random_values.patsy_terms(*pair)
+    ]
+    codes = design.factor_codes([*terms, *inner])
     covariates = design.names_in(codes)
     clash = [
         name
@@ -102,12 +116,12 @@ def evaluate_formula(
     rows = _subset_rows(subset, sites)
     gaps = {name: _gaps(value)[rows] for name, value in variables.items()}
     gaps |= {k: v[rows] for k, v in offset_gaps(counts, offset=offset, exposure=exposure).items()}
-    if group_columns:
-        groups = _group_labels(group_columns, data, scope, sites, species)
-    elif groups is not None:
-        groups = site_labels(groups, "groups", sites, True)
-    if groups is not None:
-        gaps[str(groups.name)] = groups.isna().to_numpy()[rows]
+    labels = [
+        _group_labels(term.grouping, data, scope, sites, species) if term.grouping else None
+        for term in written
+    ]
+    groups = None if groups is None else site_labels(groups, "groups", sites, True)
+    gaps |= {str(x.name): x.isna().to_numpy()[rows] for x in (*labels, groups) if x is not None}
     while True:
         rows = rows[complete_rows(gaps, sites[rows], missing)]
         used = numeric.without_overflow(_take(variables, rows), codes, namespace)
@@ -116,27 +130,41 @@ def evaluate_formula(
             continue
         info = evaluator.design_info(terms)
         exog = evaluator.matrix(info, sites[rows])
-        if not exog.isna().any(axis=None):
+        # The formula itself may have made gaps, as np.log does of a negative number.
+        gaps = _term_gaps(
+            evaluator, [*terms, *inner] if exog.isna().any(axis=None) else inner, sites[rows]
+        )
+        if not any(map(np.any, gaps.values())):
             break
-        # The formula itself made these, as np.log does of a negative number.
-        gaps = _term_gaps(evaluator, terms, sites[rows])
 
     check_meaning(right, known, info)
     check_factors(info, used)
     check_cells(info, evaluator, exog)
     record = FittedDesign(
-        formula, used, offset_namespace | namespace, list(offset_variables), named, info
+        formula,
+        used,
+        offset_namespace | namespace,
+        list(offset_variables),
+        named,
+        own_functions,
+        info,
     )
     offset, exposure = (None if part is None else part[rows] for part in (offset, exposure))
     described = design.describe_terms(info)
-    groups = None if groups is None else groups.iloc[rows]
+    random = [
+        random_values.named_term(
+            term, code, evaluator, used, sites[rows], x if x is None else x.iloc[rows]
+        )
+        for term, code, x in zip(written, random_codes, labels, strict=True)
+    ]
+    if groups is not None:
+        random.append(NamedTerm.intercept(SiteGroups.of(groups.iloc[rows]), sites[rows]))
     return FormulaData(
         counts.iloc[rows],
         exog,
         offset,
         exposure,
-        groups,
-        group_columns,
+        tuple(random),
         described,
         record,
         sites,

@@ -22,7 +22,7 @@ from pln_cl._formula.design import (
     plain,
 )
 from pln_cl._formula.numeric import compared_gaps, input_gaps, without_overflow
-from pln_cl._formula.random_terms import split_random
+from pln_cl._formula.random_terms import RightSide, split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.frames import is_labelled
 from pln_cl._utils.messages import listing, show
@@ -39,13 +39,15 @@ class FittedDesign:
     Attributes
     ----------
     variables : dict
-        The covariates that the terms use, at the fitted sites.
+        The covariates that the fixed and the random terms use, at the fitted sites.
     namespace : dict
         The other things that the formula uses from the caller's scope.
     offset_variables : list of str
         The variables that the ``offset(...)`` terms use.
     keywords : dict
         ``offset`` and ``exposure``, if given, each with its column's name or None.
+    own_functions : list of str
+        Which of ``spatial`` and ``temporal`` are functions of the user's, and so no random terms.
     """
 
     text: str
@@ -53,12 +55,21 @@ class FittedDesign:
     namespace: dict[str, Any]
     offset_variables: list[str]
     keywords: dict[str, str | None]
+    own_functions: list[str]
     info: patsy.DesignInfo | None = None
 
     @property
     def right(self) -> str:
-        """The right side, without any random intercept."""
-        return split_random(split_formula(self.text)[1]).fixed
+        """The right side, without any random terms."""
+        return self._split.fixed
+
+    @property
+    def _split(self) -> RightSide:
+        return split_random(split_formula(self.text)[1], self.own_functions)
+
+    def of_random_term(self, code: str) -> FittedDesign:
+        """Return the design whose right side is a random term's ``code``."""
+        return replace(self, text=f"counts ~ {code}", info=None)
 
     @property
     def offsets(self) -> list[str]:
@@ -73,12 +84,13 @@ class FittedDesign:
         self, data: Any, sites: pd.Index, fitted: pd.DataFrame, scope: Mapping[str, Any]
     ) -> pd.DataFrame:
         """Return the design for new data. ``scope`` supplies functions that were not saved."""
-        absent = [name for name in self.variables if name not in data]
+        needed = [n for n in names_in(factor_codes(parse(self.right)[0])) if n in self.variables]
+        absent = [name for name in needed if name not in data]
         if absent:
             raise ValueError(f"The new data lacks {listing(absent)}, which the formula needs.")
         if self.info is None:
             self.info = self._rebuild(fitted, scope)
-        variables = {name: self._like_training(name, data[name]) for name in self.variables}
+        variables = {name: self._like_training(name, data[name]) for name in needed}
         codes = factor_codes(self.info.terms)
         functions = self.functions(names_in(codes), scope)
         variables = without_overflow(variables, codes, functions)
@@ -117,12 +129,14 @@ class FittedDesign:
         terms = [term for term in terms if not term.factors or term.name() in names]
         pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
         pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
-        left, right = split_formula(self.text)
-        formula = (
-            f"{left} ~ {' + '.join(filter(None, [*pieces, split_random(right).random])) or '1'}"
-        )
+        pieces += [term.text for term in self._split.random]
+        formula = f"{split_formula(self.text)[0]} ~ {' + '.join(pieces) or '1'}"
         used = names_in(factor_codes(terms))
-        variables = {name: value for name, value in self.variables.items() if name in used}
+        variables = {
+            name: value
+            for name, value in self.variables.items()
+            if name in used or self._split.random
+        }
         evaluator = Evaluator(variables, self.namespace)
         info = evaluator.design_info(terms)
         design = replace(self, text=formula, variables=variables, info=info)

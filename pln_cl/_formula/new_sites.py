@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._formula import design
 from pln_cl._formula.evaluation import offset_term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.numeric import without_overflow
 from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite, site_labels
 from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows, unwrapped
-from pln_cl._inputs.groups import combined
+from pln_cl._inputs.groups import SiteGroups, combined
 from pln_cl._inputs.offsets import log_offset, per_cell
+from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
@@ -25,11 +28,29 @@ from pln_cl._utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """A design, and an (n, p) log-offset. ``labelled`` says whether the user named the rows."""
+    """Some sites to predict at.
+
+    Attributes
+    ----------
+    exog : DataFrame
+    log_offset : ndarray of shape (n, p)
+    effects : ndarray of shape (n, r)
+        What multiplies the random effects.
+    labelled : bool
+        Whether the user named the rows.
+    """
 
     exog: pd.DataFrame
     log_offset: Array
+    effects: Array
     labelled: bool = True
+
+
+class Reach(NamedTuple):
+    """How some sites depend on one random term's fitted levels."""
+
+    weights: sparse.csr_array  # (n, G)
+    left: Array  # (n,): the share of the term's variance that those leave; 1 in a new group
 
 
 def new_sites(
@@ -42,7 +63,9 @@ def new_sites(
 ) -> Sites:
     """Return the sites to predict at: those of ``data``, or the fitted ones if it is None."""
     if data is None and offset is None and exposure is None:
-        return Sites(dataset.exog, dataset.log_offset)
+        return Sites(
+            dataset.exog, dataset.log_offset, _effects(dataset, None, None, dataset.exog, {})
+        )
     if formula is not None and (study := from_object(data)) is not None:
         data = study.whole()
     if data is None:
@@ -57,28 +80,106 @@ def new_sites(
         check_finite(exog)
     offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
     total = log_offset(*offsets.resolve(offset, exposure), exog.index, dataset.counts.columns)
-    incomplete = exog.isna().any(axis=1).to_numpy() | np.isnan(total).all(axis=1)
+    effects = _effects(dataset, formula, data, exog, scope)
+    incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():
         warn(
             f"Rows {listing(exog.index[incomplete])} lack a covariate or an offset, so their "
             "predictions are NaN.",
             ValueWarning,
         )
-    return Sites(exog, total, labelled)
+    return Sites(exog, total, effects, labelled)
 
 
-def known_groups(dataset: Dataset, data: Any, given: Any, sites: Sites) -> Array:
-    """(n,): each site's place among the fitted groups, or -1. ``given`` overrides the data's."""
-    groups = dataset.groups
-    if groups is None:
+def _effects(
+    dataset: Dataset,
+    formula: FittedDesign | None,
+    data: Any,
+    exog: pd.DataFrame,
+    scope: Mapping[str, Any],
+) -> Array:
+    parts = [
+        np.ones((len(exog), 1))
+        if term.is_field or term.code == "1"
+        else _values(term, formula, data, exog, scope)
+        for term in dataset.random
+    ]
+    return np.hstack([np.empty((len(exog), 0)), *parts])
+
+
+def _values(
+    term: NamedTerm,
+    formula: FittedDesign | None,
+    data: Any,
+    exog: pd.DataFrame,
+    scope: Mapping[str, Any],
+) -> Array:
+    """Return a random term's columns or coordinates at new sites."""
+    if data is None:
+        return term.values.to_numpy()
+    if formula is not None:
+        return (
+            formula.of_random_term(term.code)
+            .transform(data, exog.index, term.values, scope)
+            .to_numpy()
+        )
+    given = exog.assign(Intercept=1.0)
+    if len(absent := term.values.columns.difference(given.columns)):
+        raise ValueError(
+            f"{term.text} needs {listing(absent)}, which exog lacks. Use results.predict."
+        )
+    return given[term.values.columns].to_numpy()
+
+
+def known_levels(
+    dataset: Dataset,
+    random: RandomTerms,
+    formula: FittedDesign | None,
+    data: Any,
+    given: Any,
+    sites: Sites,
+    scope: Mapping[str, Any],
+) -> list[Reach]:
+    """Return how the sites depend on each term's fitted levels. ``given`` names their groups."""
+    if not dataset.random:
         raise ValueError("The model has no random intercept. Add (1 | name) to its formula.")
+    groupings = {term.groups.name: term.groups for term in dataset.random if term.groups}
+    if given is not None and len(groupings) != 1:
+        raise ValueError(
+            f"groups is for a model with one grouping, and this has {len(groupings)}. Give the new "
+            "data the columns that the formula names."
+        )
+    data = study.whole() if (study := from_object(data)) is not None else data
+    data = _as_data(data) if data is not None and formula is not None else data
+    codes = {name: _group_codes(groups, data, given, sites) for name, groups in groupings.items()}
+    found = []
+    for named, term in zip(dataset.random, random, strict=True):
+        own = codes[named.groups.name] if named.groups else np.zeros(len(sites.exog), dtype=int)
+        if term.field is not None and (data is not None or given is not None):
+            positions = _values(named, formula, data, sites.exog, scope)
+            if (unplaced := ~np.isfinite(positions).all(axis=1)).any():
+                raise ValueError(
+                    f"Rows {listing(sites.exog.index[unplaced])} lack a value for {named.text}. "
+                    "Fill it in, or predict without random_effects=True."
+                )
+            found.append(Reach(*term.field.interpolation(positions, own)))
+            continue
+        own = own if term.field is None else term.levels
+        rows = np.flatnonzero(own >= 0)
+        weights = sparse.csr_array(
+            (np.ones(len(rows)), (rows, own[rows])), (len(own), term.n_levels)
+        )
+        found.append(Reach(weights, (own < 0).astype(float)))
+    return found
+
+
+def _group_codes(groups: SiteGroups, data: Any, given: Any, sites: Sites) -> Array:
+    """(n,): each site's place among the fitted groups, or -1."""
     if given is not None:
         given = [given] * len(sites.exog) if np.ndim(given) == 0 else given
         return groups.find(site_labels(given, "groups", sites.exog.index, sites.labelled))
     if data is None:
         return groups.codes
-    data = study.whole() if (study := from_object(data)) is not None else data
-    data = _as_data(data) if groups.columns else {}
     if not groups.columns or any(name not in data for name in groups.columns):
         raise ValueError(
             f"random_effects=True needs each new site's {groups.name!r}: in the new data if the "

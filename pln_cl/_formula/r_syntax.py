@@ -30,7 +30,7 @@ def check_operators(code: str, tree: ast.Expression) -> None:
     """Refuse ^ as a power and | as a random effect: on integers, Python takes them as bitwise."""
     if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
         raise ValueError(
-            f"The formula's term {code!r} looks like a random effect. Add a random intercept as a "
+            f"The formula's term {code!r} looks like a random effect. Add that as a "
             f"term of its own, in brackets: + (1 | name). For a logical or, write I({code})."
         )
     for node in ast.walk(tree):
@@ -47,6 +47,8 @@ def advice_on_name(name: str, code: str, known: Iterable[str]) -> str:
     longer = [other for other in known if re.match(rf"{re.escape(name)}\W", other)]
     if longer:
         return f' Write Q("{max(longer, key=lambda other: (other in code, len(other)))}").'
+    if name in ("spatial", "temporal") and re.search(rf"\b{name}\s*\(", code):
+        return f" As a random term, {name}(...) must be a term of its own, joined by +."
     if name in _INSTEAD and re.search(rf"\b{name}[.\w]*\(", code):
         return f" In place of R's function, write {_INSTEAD[name]}."
     return suggestion(name, known) or ' Write a name with signs as Q("the name").'

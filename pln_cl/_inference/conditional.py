@@ -23,7 +23,7 @@ _MOST_SAMPLED = 40
 def latent_means(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Array:
     """(n, p): E[z | y], as Sigma times the score in mu. ``counts`` and ``mu`` are (n, p)."""
     if len(sigma) > _MOST_SAMPLED:
-        return np.array([posterior.mean for posterior in propagate(counts, mu, sigma, n_threads)])
+        return propagate(counts, mu, sigma, n_threads).mean
     estep, theta = _one_block(counts, mu, sigma, n_threads)
     score = np.empty(counts.shape)
     for chunk, part in estep.map_scores(theta, lambda _, cells: cells.mu[0].T):
@@ -63,9 +63,8 @@ def _predict(
     if not given.any():
         return predict_marginal(mu, np.diag(sigma), which)
     if given.sum() > _MOST_SAMPLED:
-        posteriors = propagate(np.where(given, counts, np.nan), mu, sigma, n_threads)
-        return np.array(
-            [_from_posterior(*site, which) for site in zip(posteriors, mu, strict=True)]
+        return _from_posterior(
+            propagate(np.where(given, counts, np.nan), mu, sigma, n_threads), mu, which
         )
     among = sigma[np.ix_(given, given)]
     slopes = np.linalg.solve(among, sigma[given]).T
@@ -91,7 +90,8 @@ def _predict(
 def _from_posterior(posterior: Posterior, mu: Array, which: str) -> Array:
     result = predict_marginal(mu + posterior.mean, posterior.variance, which)
     if which != "linear":  # a species that was counted has a skewed posterior
-        result[posterior.counted] = posterior.rate if which == "mean" else posterior.presence
+        own = posterior.rate if which == "mean" else posterior.presence
+        result = np.where(posterior.counted, own, result)
     return result
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import ndtr
 
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._utils.typing import Array
 
 _MAX_LOG_RATE = np.log(1e12)
@@ -21,6 +24,20 @@ def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:
     """(p, n): Gaussian vectors. A vector stands for a diagonal Sigma."""
     normal = rng.standard_normal((len(sigma), n_sites))
     return np.sqrt(sigma)[:, None] * normal if sigma.ndim == 1 else symmetric_root(sigma) @ normal
+
+
+def effects_draw(
+    random: RandomTerms, values: Array, correlations: Sequence[Array], rng: np.random.Generator
+) -> Array:
+    """(p, n): what new random effects add, given (p, K) parameters and each term's correlations."""
+    total, roots = np.zeros((len(values), len(random.design))), random.roots(values)
+    for term, at, corr in zip(random, random.columns, correlations, strict=True):
+        white = latent_draw(corr, term.width * term.n_levels, rng).reshape(
+            len(values), term.width, -1
+        )
+        effects = roots[:, at, at] @ term.coloured(white)
+        total += np.einsum("jai,ia->ji", effects[..., term.levels], term.design)
+    return total
 
 
 def smooth_draw(mu: Array, sigma: Array, rng: np.random.Generator) -> Array:

@@ -1,90 +1,74 @@
 """A site's latent vector given many counts, by expectation propagation.
 
-Each count stands in as a Gaussian observation, chosen so that the posterior of its species has the
-mean and variance that the count itself would give it. The likelihood is log-concave, for which that
-is very accurate, and unlike importance sampling it does not weaken as species are added.
-
-References
-----------
-Minka (2001), Uncertainty in Artificial Intelligence 17, 362-369.
-Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, section 3.6.
+A site is a mixed model with one random effect for each species, whose covariance is Sigma. So this
+is the method of ``_kernel/mixed.pxi``, with the roles of sites and species exchanged. Unlike
+importance sampling, it does not weaken as species are added.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
 
-from pln_cl._kernel import count_derivatives
+from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
+from pln_cl._estimation.mixed.terms import RandomTerm, RandomTerms
+from pln_cl._estimation.species import at_cells
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
-_TOLERANCE = 1e-3  # on the means, which are log-rates
-_MAX_SWEEPS = 500
-_LEAST_SHARE = 1e-6  # of a variance that a count leaves; less would be lost in rounding
+_SETTLED = 1e-5  # the means are then within about 0.001 of where they would end
+_SITES_AT_ONCE = 8
 
 
 class Posterior(NamedTuple):
-    """One site's z given its counts, and for the species that were counted, its consequences."""
+    """Each site's z given its counts, and for the species that were counted, its consequences."""
 
-    mean: Array  # (p,)
-    variance: Array  # (p,)
-    counted: Array  # (p,), boolean
+    mean: Array  # (n, p), like the others
+    variance: Array
+    counted: Array
     rate: Array  # E[lambda]
     presence: Array  # P(a new count is positive)
 
 
-def propagate(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Iterator[Posterior]:
-    """Yield the posterior for each row of (n, p) counts, which are NaN where unknown."""
-    return thread_map(lambda i: _one_site(counts[i], mu[i], sigma), range(len(counts)), n_threads)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Species(RandomTerm):
+    inverse_root: sparse.csr_array
+
+    @property
+    def whitening(self) -> sparse.csr_array:
+        return self.inverse_root
 
 
-def _one_site(counts: Array, mu: Array, sigma: Array) -> Posterior:
-    counted = ~np.isnan(counts) & np.isfinite(mu)
-    y, mu, among = counts[counted], mu[counted], sigma[np.ix_(counted, counted)]
-    # The cavity is a species' distribution given the other counts alone.
-    centre, spread = np.zeros(len(y)), np.diag(among)
-    stand_ins, mean, length, last = np.zeros((2, len(y))), centre, 1.0, np.inf
-    for _ in range(_MAX_SWEEPS):
-        _, score, _, bend, *_ = _tilted(y, mu + centre, spread)
-        gap = np.abs(centre + spread * score - mean).max(initial=0)
-        if gap < _TOLERANCE and last < np.inf:
-            break
-        length, last = (length / 2 if gap > last else min(1.2 * length, 1)), gap
-        wanted = np.array([bend, bend * centre + score]) / np.maximum(
-            1 - spread * bend, _LEAST_SHARE
-        )
-        stand_ins += length * (wanted - stand_ins)
+def propagate(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Posterior:
+    """Return the posterior for (n, p) counts, which are NaN where unknown."""
+    p, counted = len(sigma), ~np.isnan(counts) & np.isfinite(mu)
+    y, mu = np.where(counted, counts, 0), np.where(counted, mu, -np.inf)
+    inverse = sparse.csr_array(solve_triangular(cholesky(sigma, lower=True), np.eye(p), lower=True))
+    random = RandomTerms((_Species(np.arange(p), np.ones((p, 1)), inverse_root=inverse),))
 
-        precision, shift = stand_ins
-        root = np.sqrt(precision)
-        factor = cholesky(np.eye(len(y)) + root[:, None] * among * root, lower=True)
-        pull = shift - root * cho_solve((factor, True), root * (among @ shift))
-        inverse = solve_triangular(factor, np.eye(len(y)), lower=True)
-        kept, mean = (inverse**2).sum(axis=0), among @ pull
-        # The variance is (1 - kept) / precision, in a form that a precision of zero also has.
-        scaled = inverse * root
-        weak = np.flatnonzero(kept > 0.999)
-        variance = (1 - kept) / np.maximum(precision, 1e-300)
-        variance[weak] = among[weak, weak] - ((scaled @ among[:, weak]) ** 2).sum(axis=0)
-        spread = np.maximum(variance / kept, 0)
-        centre = mean - spread * pull
-    else:
-        raise ArithmeticError("A site's latent values did not converge. Give fewer species.")
+    def cavities(sites: slice) -> Array:
+        components = np.tile([0.0, 1.0], (len(y[sites]), 1))
+        stand_ins = no_stand_ins(y[sites])
+        cells = MixedLikelihood(random).cells(y[sites], mu[sites], components, stand_ins, _SETTLED)
+        if cells.miss.sum(axis=1).max() > 100 * _SETTLED or not cells.spread.any(axis=1).all():
+            raise ArithmeticError("A site's latent values did not converge. Give fewer species.")
+        return np.array([cells.centre, cells.spread])
 
-    across = sigma[counted]
-    variances = np.maximum(np.diag(sigma) - ((scaled @ across) ** 2).sum(axis=0), 0)
+    parts = [slice(i, i + _SITES_AT_ONCE) for i in range(0, len(y), _SITES_AT_ONCE)]
+    centre, spread = np.hstack(list(thread_map(cavities, parts, n_threads)))
     # With p(y; mu) for the count's probability, E[exp(-lambda)] = p(y; mu + log 2) / 2^y p(y; mu).
-    doubled, once = (_tilted(y, mu + centre + step, spread)[0] for step in (np.log(2), 0))
-    absence = np.minimum(doubled - y * np.log(2) - once, 0)
-    return Posterior(
-        pull @ across, variances, counted, np.maximum(y - score, 0), -np.expm1(absence)
+    once, doubled = (
+        at_cells(y, np.where(counted, centre + s, -np.inf), spread) for s in (0, np.log(2))
     )
-
-
-def _tilted(counts: Array, mu: Array, variance: Array) -> Array:
-    arrays = counts[None], mu[None], variance[None]
-    return count_derivatives(*map(np.ascontiguousarray, arrays))[:, 0]
+    absence = np.minimum(doubled.loglike - y * np.log(2) - once.loglike, 0)
+    return Posterior(
+        centre - np.where(counted, mu, 0) + spread * once.mu,
+        np.maximum(spread * (1 - spread * once.mu_mu), 0),
+        counted,
+        np.maximum(y - once.mu, 0),
+        -np.expm1(absence),
+    )

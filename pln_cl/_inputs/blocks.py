@@ -12,12 +12,15 @@ from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import MAX_SPECIES, check_size
 from pln_cl._estimation.covering import cover_pairs
 from pln_cl._inputs.dataset import Dataset
+from pln_cl._inputs.random_terms import is_one_intercept, unlabelled
+from pln_cl._inputs.size import seconds_in_pairs
 from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
 # docs/performance.md has the measurements behind these.
 _AUTO_FULL_UP_TO = 7
 _AUTO_SIZE = 5
+_AUTO_PAIRS_SECONDS = 3
 
 
 def covering_design(p: int, k: int) -> Array:
@@ -51,8 +54,8 @@ def choose_blocks(
 ) -> tuple[Array, Array, Array]:
     """Return each internal species' column; their blocks, padded with -1; and the weights."""
     counts, (n, p), d = dataset.counts, dataset.counts.shape, dataset.exog.shape[1]
-    if dataset.groups is not None:
-        return _with_groups(block_size, blocks, weights, counts)
+    if dataset.random:
+        return _with_random_terms(block_size, blocks, weights, dataset)
     if blocks is not None and not (isinstance(block_size, str) and block_size == "auto"):
         raise ValueError("Give blocks or block_size, not both.")
     if blocks is None and (k := _block_size(block_size, p)) == 1:
@@ -70,16 +73,19 @@ def choose_blocks(
     return order, chosen, _weights(weights, len(chosen))
 
 
-def _with_groups(
-    block_size: Any, blocks: Any, weights: Any, counts: pd.DataFrame
+def _with_random_terms(
+    block_size: Any, blocks: Any, weights: Any, dataset: Dataset
 ) -> tuple[Array, Array, Array]:
     """Return single species, or for any larger size all their pairs."""
-    p = counts.shape[1]
+    counts, (n, p) = dataset.counts, dataset.counts.shape
     if blocks is not None or weights is not None or (block_size == "full" and p > 2):
         raise ValueError(
-            "With a random intercept, species are fitted alone and then in pairs. Leave out "
+            "With random terms, species are fitted alone and then in pairs. Leave out "
             "blocks, block_weights and block_size='full'."
         )
+    if block_size == "auto" and not is_one_intercept(dataset.random):
+        is_quick = seconds_in_pairs(n, p, unlabelled(dataset.random)) < _AUTO_PAIRS_SECONDS
+        block_size = 2 if is_quick else 1
     if _block_size(block_size, p) == 1:
         return np.arange(p), np.arange(p)[:, None], np.ones(p)
     if p > MAX_SPECIES:

@@ -17,9 +17,10 @@ from pln_cl._inputs.frames import (
     match_rows,
     unwrapped,
 )
-from pln_cl._inputs.groups import SiteGroups, check_groups
+from pln_cl._inputs.groups import SiteGroups
 from pln_cl._inputs.offsets import compact, log_offset, per_cell
 from pln_cl._inputs.plausibility import check_counts
+from pln_cl._inputs.random_terms import NamedTerm, check_random_terms
 from pln_cl._inputs.size import check_table
 from pln_cl._utils.messages import check_choice, listing, show, warn
 from pln_cl._utils.typing import Array
@@ -42,8 +43,7 @@ class Dataset:
         The rows that the user gave, before any was left out.
     kept : ndarray of shape (n,)
         Positions in ``all_sites``.
-    groups : SiteGroups, optional
-        Those of a random intercept.
+    random : tuple of NamedTerm
     """
 
     counts: pd.DataFrame
@@ -53,13 +53,16 @@ class Dataset:
     log_offset: Array
     all_sites: pd.Index
     kept: Array
-    groups: SiteGroups | None = None
+    random: tuple[NamedTerm, ...] = ()
 
 
 def make_dataset(
     endog: Any, exog: Any, offset: Any, exposure: Any, groups: Any, missing: str
 ) -> Dataset:
-    """Check and align the arguments of PLN."""
+    """Check and align the arguments of PLN. A formula passes its random terms as ``groups``."""
+    random: tuple[NamedTerm, ...] = ()
+    if isinstance(groups, tuple) and groups and isinstance(groups[0], NamedTerm):
+        random, groups = groups, None
     check_choice("missing", missing, ("drop", "raise"))
     endog = unwrapped(endog)
     check_table(endog)
@@ -96,9 +99,10 @@ def make_dataset(
     _check_species(counts, design.shape[1])
     check_counts(counts)
     if groups is not None:
-        check_groups(groups := SiteGroups.of(groups.iloc[kept]), design)
+        random = (NamedTerm.intercept(SiteGroups.of(groups.iloc[kept]), counts.index),)
+    check_random_terms(random, design)
     offset, exposure = (None if part is None else _rows(part, kept) for part in (offset, exposure))
-    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept, groups)
+    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept, random)
 
 
 def _rows(values: Array, kept: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The groups of a random intercept: their labels, and whether the design leaves them a variance."""
+"""The groups of a random term: their labels, and whether the design leaves them a variance."""
 
 from __future__ import annotations
 
@@ -34,12 +34,16 @@ class SiteGroups:
     columns: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, by_site: pd.Series) -> SiteGroups:
+    def of(cls, by_site: pd.Series, columns: Sequence[str] = ()) -> SiteGroups:
         try:
             codes, labels = pd.factorize(by_site, sort=True)
         except TypeError:  # labels of mixed types have no order
             codes, labels = pd.factorize(by_site)
-        return cls(pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False), codes)
+        return cls(
+            pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False),
+            codes,
+            list(columns),
+        )
 
     @property
     def name(self) -> str:
@@ -86,15 +90,18 @@ def _text(label: Any) -> str:
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
-def check_groups(groups: SiteGroups, design: pd.DataFrame) -> None:
-    """Refuse groups whose variance cannot be told from the coefficients or from the sites'."""
+def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[str]) -> None:
+    """Refuse groups whose variance cannot be told from the coefficients or from the sites'.
+
+    There is no ``design`` for the series of a field, of which there may be any number.
+    """
     grouping, name = Grouping(groups.codes), groups.name
-    if len(grouping.sizes) == 1:
-        raise ValueError(f"{name!r} has one group only. A random intercept needs several.")
+    if len(grouping.sizes) == 1 and design is not None:
+        raise ValueError(f"{name!r} has one group only. A random term needs several.")
     if grouping.sizes.max() == 1:
         raise ValueError(
             f"Every group of {name!r} is a single site, and each site has a latent value already. "
-            "Leave out the random intercept."
+            "Leave out its random term."
         )
     stripped = pd.Index([_text(label).strip() for label in groups.labels])
     if stripped.has_duplicates:
@@ -104,6 +111,8 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame) -> None:
             "they are one group, spell them the same way.",
             ValueWarning,
         )
+    if design is None or "Intercept" not in effects:
+        return
     basis = np.linalg.qr(design.to_numpy())[0]
     n_within = np.linalg.matrix_rank(grouping.centred(basis.T), 1e-8)
     if design.shape[1] - n_within >= len(grouping.sizes):

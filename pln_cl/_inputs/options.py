@@ -7,19 +7,21 @@ from typing import Any
 from pln_cl._estimation.points import MAX_PARTICLES
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
-from pln_cl._methods import METHODS, Method
+from pln_cl._methods import FORMER_NAMES, METHODS, Method
+from pln_cl._methods.support import MIXED
 from pln_cl._utils.messages import check_choice, check_integer, check_seed
 from pln_cl._utils.threads import default_threads
 
 
 def find_method(name: str, problem: Problem) -> Method:
+    name = FORMER_NAMES.get(name, name) if isinstance(name, str) else name
     check_choice("method", name, METHODS)
     if METHODS[name].suits(problem):
         return METHODS[name]
     if name == "isem":  # the default stands for the likelihood's maximum, however it is reached
         return next(method for method in METHODS.values() if method.suits(problem))
-    if problem.layout.has_groups:
-        raise ValueError(f"method={name!r} does not support a random intercept. Leave out method.")
+    if problem.random:
+        raise ValueError(f"method={name!r} does not support {MIXED.words}. Leave out method.")
     remedy = "" if problem.layout.has_pairs else ", or use larger blocks on up to 1,000 species"
     raise ValueError(f"method={name!r} does not suit this model. Leave it out{remedy}.")
 

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._inputs.random_terms import NamedTerm, is_one_intercept
 from pln_cl._utils.messages import listing, show
 from pln_cl._utils.typing import Array
 
 
-def parameter_names(species: pd.Index, columns: pd.Index, layout: Layout) -> pd.Index:
+def parameter_names(
+    species: pd.Index, columns: pd.Index, layout: Layout, random: Sequence[NamedTerm]
+) -> pd.Index:
     """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows.
 
-    Any ``group_var(a)`` come last.
+    Each species' parameters of the random terms come last.
     """
     names = [str(name) for name in species]
     terms = columns.tolist()
@@ -24,8 +30,7 @@ def parameter_names(species: pd.Index, columns: pd.Index, layout: Layout) -> pd.
         labels.append(f"var({first})")
         if layout.has_pairs:
             labels += [f"cov({first},{second})" for second in names[j + 1 :]]
-    if layout.has_groups:
-        labels += [f"group_var({name})" for name in names]
+    labels += [label for name in names for label in component_names(name, random)]
     index = pd.Index(labels)
     if index.has_duplicates:
         raise ValueError(
@@ -33,6 +38,17 @@ def parameter_names(species: pd.Index, columns: pd.Index, layout: Layout) -> pd.
             "colons and commas out of those species' names."
         )
     return index
+
+
+def component_names(species: str, random: Sequence[NamedTerm]) -> list[str]:
+    """Return ``group_var(a)`` for one intercept, and otherwise such as ``var(a; time | plot)``."""
+    if is_one_intercept(random):
+        return [f"group_var({species})"]
+    return [
+        f"{'var' if row == column else 'cov'}({species}; {name})"
+        for named in random
+        for row, column, name in zip(*named.term.entries, named.components, strict=True)
+    ]
 
 
 def as_params(params: Any, names: pd.Index, what: str) -> Array:
@@ -48,7 +64,7 @@ def as_params(params: Any, names: pd.Index, what: str) -> Array:
         raise ValueError(
             f"{what} has shape {values.shape}, but the model has {len(names)} parameters: each "
             "species' coefficients in turn, then Sigma's upper triangle by rows, or with "
-            "block_size=1 its diagonal, then any group variances."
+            "block_size=1 its diagonal, then any random terms' parameters."
         )
     if not np.isfinite(values).all():
         raise ValueError(f"{what} is not finite for {listing(names[~np.isfinite(values)])}.")
@@ -78,8 +94,15 @@ def check_definite(sigmas: Array, what: str) -> None:
         )
 
 
-def check_variances(variances: Array, what: str) -> None:
-    if (variances < 0).any():
+def check_variances(params: SpeciesParams, random: RandomTerms, what: str) -> None:
+    variances = params.components[:, np.r_[True, random.is_variance]]
+    least = -1e-9 * np.abs(params.random).max(axis=1, keepdims=True, initial=0)
+    if (params.variance < 0).any() or (variances < least).any():
         raise ValueError(
             f"A variance in {what} is negative. Give zero or more; 1 is a safe choice."
+        )
+    if random and (np.linalg.eigvalsh(random.matrices(params.random)) < least).any():
+        raise ValueError(
+            f"A random term's covariances in {what} are too large for its variances. Zero is a "
+            "safe choice."
         )

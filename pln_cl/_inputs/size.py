@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._utils.memory import shortage
 
 MOST_SPECIES = 100_000
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
 _SECONDS_PER_CELL = 4e-6  # of one core, for the fit and species_tests
-_NODES_PER_GROUP = 25
-_SECONDS_PER_PAIR = 1e-5  # at each site
+_SECONDS_PER_PAIR = 6e-6  # at each site, with random terms
+_SECONDS_PER_PRODUCT = (
+    2e-8  # for each multiplication in one factor of the random effects' precision
+)
+_SLOWDOWN_WITH_TERMS = 15
 
 
 def check_table(table: Any) -> None:
@@ -30,11 +34,15 @@ def check_table(table: Any) -> None:
     )
 
 
-def seconds_alone(n: int, p: int, d: int, grouped: bool) -> float:
+def seconds_alone(n: int, p: int, d: int, random: RandomTerms) -> float:
     """Return rough core-seconds for fitting and testing each species alone."""
-    return _SECONDS_PER_CELL * n * p * (1 + d**2 / 100) * (_NODES_PER_GROUP if grouped else 1)
+    seconds = _SECONDS_PER_CELL * n * p * (1 + d**2 / 100)
+    if not random:
+        return seconds
+    return seconds * _SLOWDOWN_WITH_TERMS + _SECONDS_PER_PRODUCT * p * random.envelope.work
 
 
-def seconds_grouped(n: int, p: int) -> float:
-    """Return rough seconds for fitting all pairs of species with a random intercept."""
-    return _SECONDS_PER_PAIR * n * p * (p - 1) / 2
+def seconds_in_pairs(n: int, p: int, random: RandomTerms) -> float:
+    """Return rough core-seconds for fitting all pairs of species with random terms."""
+    each = _SECONDS_PER_PAIR * n * (1 + random.design.shape[1]) / 2
+    return (each + 2 * _SECONDS_PER_PRODUCT * random.envelope.work) * p * (p - 1) / 2

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 else:
     _widest = available_builds()[-1]
 Cells = _widest.Cells
-Groups = _widest.Groups
+Mixed = _widest.Mixed
 Species = _widest.Species
 count_derivatives = _widest.count_derivatives
 TILE_SIZE = _sampling.TILE_SIZE

@@ -15,3 +15,11 @@ cdef void* address(array, dtype, tuple shape) except? NULL:
     cdef void* start = view.buf
     PyBuffer_Release(&view)
     return start
+
+
+cdef double* doubles(array, tuple shape) except? NULL:
+    return <double*>address(array, np.float64, shape)
+
+
+cdef Py_ssize_t* indices(array, tuple shape) except? NULL:
+    return <Py_ssize_t*>address(array, np.intp, shape)

@@ -57,8 +57,8 @@ cdef inline Latent latent_of(vec variance) noexcept nogil:
     cdef int i
     latent.v, latent.rule = vmax(variance, splat(LEAST_VARIANCE)), 0
     latent.precision = splat(1) / latent.v
+    latent.log_v = vlog(latent.v)
     for i in range(LANES):
-        lane(&latent.log_v, i)[0] = log(lane(&latent.v, i)[0])
         latent.rule = max(latent.rule, rule_for(lane(&latent.v, i)[0]))
     return latent
 

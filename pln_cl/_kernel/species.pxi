@@ -1,49 +1,18 @@
 # Maximise and profile one species' likelihood, by Newton's method on its exact derivatives.
 #
-# The parameters are d coefficients, the sites' variance and, if there are groups, theirs. The
-# likelihood is concave in the coefficients, so they are eliminated, and the variances' step is
-# judged on what is left. For a variance v that step is taken in sqrt(v + c), with c about the
-# Poisson noise of a log-count: a rare species' ridge is nearly straight in that root, and v = 0 is
-# an ordinary bound.
-
-include "groups.pxi"
+# The parameters are d coefficients and the variance v. The likelihood is concave in the
+# coefficients, so they are eliminated, and the variance's step is judged on what is left. That step
+# is taken in sqrt(v + c), with c about the Poisson noise of a log-count: a rare species' ridge is
+# nearly straight in that root, and v = 0 is an ordinary bound.
 
 cdef enum:
     MAX_BACKTRACKS = 30
     MAX_PROFILE_STEPS = 100
 
 cdef double MOST_VARIANCE = 1e4  # one count of 1e9 among 10,000 zeros calls for less
-# A profile that a group variance of this size still holds up is flat for every practical purpose.
-cdef double FLAT_VARIANCE = 500
 cdef double SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 cdef double BOUND_TOLERANCE = 0.01
-
-
-cdef double best_in_box(
-    const double* slope, const double* bend, const double* low, const double* high, double* x
-) noexcept nogil:
-    """Maximise slope'x - x' bend x / 2 over a box in the plane, and return the maximum.
-
-    ``bend`` holds two diagonal entries and then the other, and is first made positive definite.
-    """
-    cdef double[2] own = [max(bend[0], 1e-12), max(bend[1], 1e-12)], trial
-    cdef double most = (1 - 1e-9) * sqrt(own[0] * own[1]), cross = min(max(bend[2], -most), most)
-    cdef double gain, best = -INFINITY
-    cdef int edge, a
-    for a in range(2):
-        x[a] = (own[1 - a] * slope[a] - cross * slope[1 - a]) / (own[0] * own[1] - cross * cross)
-    if low[0] < x[0] < high[0] and low[1] < x[1] < high[1]:
-        return (slope[0] * x[0] + slope[1] * x[1]) / 2
-    for edge in range(4):
-        a = edge % 2
-        trial[1 - a] = low[1 - a] if edge < 2 else high[1 - a]
-        trial[a] = min(max((slope[a] - cross * trial[1 - a]) / own[a], low[a]), high[a])
-        gain = trial[0] * (slope[0] - own[0] * trial[0] / 2 - cross * trial[1])
-        gain += trial[1] * (slope[1] - own[1] * trial[1] / 2)
-        if gain > best:
-            best, x[0], x[1] = gain, trial[0], trial[1]
-    return best
 
 
 @cython.final
@@ -56,47 +25,41 @@ cdef class Species:
         An offset of minus infinity leaves its cell out.
     design : ndarray of shape (n, d)
         With columns of about unit size.
-    groups : ndarray of shape (n,), or None
-        A code from 0 for each site. With groups there are r = 2 variances, and otherwise one.
     """
 
     cdef object arrays
-    cdef Groups groups
     cdef const double* counts
     cdef const double* offset
     cdef const double* design
-    cdef Py_ssize_t m, n, d, r, size, n_free, n_vecs, n_steps
+    cdef Py_ssize_t m, n, d, size, n_free, n_vecs, n_steps
     # The species at hand: its cells in runs of LANES, and sums over them.
     cdef vec* y
     cdef vec* o
     cdef vec* seen
     cdef vec* x
     cdef vec* sums
-    cdef double loglike, decrement
-    cdef double[2] c
-    cdef double[3] schur  # the variances' information once the coefficients follow them
-    # These have d + r entries, or rows. Apart from the first two, they are in the variances' roots.
+    cdef double loglike, decrement, c
+    cdef double schur  # the variance's information once the coefficients follow it
+    # These have d + 1 entries, or rows. Apart from the first two, they are in the variance's root.
     cdef double* params
     cdef double* before
     cdef double* score
     cdef double* step
     cdef double* tangent
-    cdef double* ridges  # one for each variance
+    cdef double* ridge  # how the coefficients follow the variance
     cdef double* information
     cdef double* factor
 
-    def __init__(self, counts, offset, design, groups):
+    def __init__(self, counts, offset, design):
         cdef Py_ssize_t m, n, d, size, n_vecs
         (m, n), d = counts.shape, design.shape[1]
-        self.m, self.n, self.d, self.r = m, n, d, 1
-        if groups is not None:
-            self.groups, self.r = Groups(design, groups), 2
+        self.m, self.n, self.d = m, n, d
         self.counts, self.offset = doubles(counts, (m, n)), doubles(offset, (m, n))
         self.design = doubles(design, (n, d))
-        self.size = size = d + self.r
+        self.size = size = d + 1
         n_vecs = (n + LANES - 1) // LANES
         vectors = np.zeros(LANES * (n_vecs * (3 + d) + size * (size + 1)))
-        numbers = np.zeros(size * (7 + 2 * size))
+        numbers = np.zeros(size * (6 + 2 * size))
         self.arrays = counts, offset, design, vectors, numbers
         self.y = <vec*>doubles(vectors, vectors.shape)
         self.o, self.seen, self.x = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
@@ -104,15 +67,15 @@ cdef class Species:
         self.params = doubles(numbers, numbers.shape)
         self.before, self.score = self.params + size, self.params + 2 * size
         self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
-        self.ridges, self.information = self.params + 5 * size, self.params + 7 * size
+        self.ridge, self.information = self.params + 5 * size, self.params + 6 * size
         self.factor = self.information + size * size
 
     def maximise(self, start, double tol, Py_ssize_t maxiter):
-        """Climb from (m, d + r) parameters until the next step is under ``tol`` standard errors.
+        """Climb from (m, d + 1) parameters until the next step is under ``tol`` standard errors.
 
         Returns
         -------
-        ndarray of shape (m, d + r + 3)
+        ndarray of shape (m, d + 4)
             The parameters; the log-likelihood, less the saturated one; the last step's length; and
             the number of steps.
         """
@@ -137,7 +100,7 @@ cdef class Species:
 
         Parameters
         ----------
-        start : ndarray of shape (m, d + r)
+        start : ndarray of shape (m, d + 1)
             The maximum; or, if that is at infinity, any point of the profile.
         floor : ndarray of shape (m, 2)
             For the lower and the upper bound; NaN to skip one.
@@ -178,30 +141,22 @@ cdef class Species:
                 lane(self.x + at // LANES * self.d + a, at % LANES)[0] = self.design[i * self.d + a]
             noise += 1 / (self.counts[j * self.n + i] + 0.5)
             at += 1
-        self.n_vecs, self.c[0] = (at + LANES - 1) // LANES, noise / at if at else 1
-        if self.r == 2:
-            self.groups.load(self.counts + j * self.n, self.offset + j * self.n)
-            self.c[1] = (self.c[0] + 0.1) * self.groups.n_groups / self.n
+        self.n_vecs, self.c = (at + LANES - 1) // LANES, noise / at if at else 1
 
-    cdef inline double root(self, const double* params, Py_ssize_t k) noexcept nogil:
-        return sqrt(params[self.d + k] + self.c[k])
+    cdef inline double root(self, const double* params) noexcept nogil:
+        return sqrt(params[self.d] + self.c)
 
     cdef void evaluate(self) noexcept nogil:
-        """Set the log-likelihood, and its score and information in the variances' roots."""
-        cdef Py_ssize_t a, b, size = self.size
-        cdef double slope
+        """Set the log-likelihood, and its score and information in the variance's root."""
+        cdef Py_ssize_t b, d = self.d, size = self.size
+        cdef double slope = 2 * self.root(self.params)
         cdef double* H = self.information
-        if self.r == 2:
-            self.loglike = self.groups.evaluate(self.params, self.score, H)
-        else:
-            self.evaluate_sites()
-        for a in range(self.d, size):
-            slope = 2 * self.root(self.params, a - self.d)
-            for b in range(size):
-                H[a * size + b] *= slope
-                H[b * size + a] *= slope
-            H[a * size + a] -= 2 * self.score[a]
-            self.score[a] *= slope
+        self.evaluate_sites()
+        for b in range(size):
+            H[d * size + b] *= slope
+            H[b * size + d] *= slope
+        H[d * size + d] -= 2 * self.score[d]
+        self.score[d] *= slope
 
     cdef void evaluate_sites(self) noexcept nogil:
         cdef Py_ssize_t run, a, b, d = self.d, size = self.size
@@ -237,7 +192,6 @@ cdef class Species:
         cdef Py_ssize_t a, b, k, size = self.size
         cdef double* L = self.factor
         cdef double total, least = 1e-12
-        cdef double[2] rest
         for a in range(self.n_free):
             least += 1e-12 * self.information[a * size + a]
         for a in range(self.n_free):
@@ -246,15 +200,13 @@ cdef class Species:
                 for k in range(b):
                     total -= L[a * size + k] * L[b * size + k]
                 L[a * size + b] = total / L[b * size + b] if b < a else sqrt(max(total, 0) + least)
-        for k in range(self.r):
-            self.eliminate(self.information + (self.d + k) * size, self.ridges + k * size, rest)
-            self.schur[k], self.schur[2] = rest[k], rest[1 - k]
+        self.schur = self.eliminate(self.information + self.d * size, self.ridge)
 
-    cdef void eliminate(self, const double* right, double* out, double* rest) noexcept nogil:
-        """Solve for the free coefficients, and leave what remains of the variances' equations."""
+    cdef double eliminate(self, const double* right, double* out) noexcept nogil:
+        """Solve for the free coefficients, and return what remains of the variance's equation."""
         cdef Py_ssize_t a, k, size = self.size
         cdef double* L = self.factor
-        rest[0], rest[1] = right[self.d], right[size - 1] if self.r == 2 else 0
+        cdef double rest = right[self.d]
         for a in range(self.n_free):
             out[a] = right[a]
             for k in range(a):
@@ -264,33 +216,27 @@ cdef class Species:
             for k in range(a + 1, self.n_free):
                 out[a] -= L[k * size + a] * out[k]
             out[a] /= L[a * size + a]
-            for k in range(self.r):
-                rest[k] -= out[a] * self.information[(self.d + k) * size + a]
+            rest -= out[a] * self.information[self.d * size + a]
+        return rest
 
     cdef double solve(self, const double* right, double* step, bint bounded) noexcept nogil:
         """Set the Newton step for the score ``right``, and return the gain that it promises.
 
-        If ``bounded`` the variances stay in range and near, and otherwise those at zero stay there.
+        If ``bounded`` the variance stays in range and near, and otherwise one of zero stays there.
         """
-        cdef Py_ssize_t a, k
-        cdef double[2] rest, change, low = [0, 0], high = [0, 0]
-        cdef double root, gain = 0
-        self.eliminate(right, step, rest)
-        for k in range(self.r):
-            root = self.root(self.params, k)
-            if bounded:
-                low[k] = max(-root / 2, sqrt(self.c[k]) - root)
-                high[k] = min(root, sqrt(MOST_VARIANCE + self.c[k]) - root)
-            elif self.params[self.d + k] > 0 and self.schur[k] > 0:
-                low[k], high[k] = -1e6, 1e6
+        cdef Py_ssize_t a
+        cdef double root = self.root(self.params), bend = max(self.schur, 1e-12)
+        cdef double rest = self.eliminate(right, step), low = 0, high = 0, gain = 0
+        if bounded:
+            low = max(-root / 2, sqrt(self.c) - root)
+            high = min(root, sqrt(MOST_VARIANCE + self.c) - root)
+        elif self.params[self.d] > 0 and self.schur > 0:
+            low, high = -1e6, 1e6
+        step[self.d] = min(max(rest / bend, low), high)
         for a in range(self.n_free):
             gain += right[a] * step[a] / 2
-        gain += best_in_box(rest, self.schur, low, high, change)
-        for k in range(self.r):
-            step[self.d + k] = change[k]
-            for a in range(self.n_free):
-                step[a] -= self.ridges[k * self.size + a] * change[k]
-        return gain
+            step[a] -= self.ridge[a] * step[self.d]
+        return gain + step[self.d] * (rest - bend * step[self.d] / 2)
 
     cdef double dot(self, const double* one, const double* other) noexcept nogil:
         """Return the product over the free parameters."""
@@ -302,15 +248,13 @@ cdef class Species:
         return total
 
     cdef void move(self, const double* origin, const double* step, double length) noexcept nogil:
-        cdef Py_ssize_t a, k, d = self.d
-        cdef double root, change
+        cdef Py_ssize_t a, d = self.d
+        cdef double root = self.root(origin), change = length * step[d]
         for a in range(self.n_free):
             self.params[a] = origin[a] + length * step[a]
-        for k in range(self.r):
-            root, change = self.root(origin, k), length * step[d + k]
-            self.params[d + k] = origin[d + k] + change * (2 * root + change)
-            if self.params[d + k] < 1e-12 * self.c[k]:
-                self.params[d + k] = 0
+        self.params[d] = origin[d] + change * (2 * root + change)
+        if self.params[d] < 1e-12 * self.c:
+            self.params[d] = 0
 
     cdef bint climb(self, double tol, Py_ssize_t maxiter) noexcept nogil:
         """Maximise over the free parameters. The last, short step is taken on trust."""
@@ -352,8 +296,6 @@ cdef class Species:
             if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
                 return NAN
             at, root = side * self.params[last], sqrt(2 * max(top - self.loglike, 0))
-            if root < goal and self.r == 2 and self.params[self.size - 1] > FLAT_VARIANCE:
-                return side * INFINITY
             if root < goal:
                 inside = at
             else:

@@ -7,8 +7,10 @@ from typing import ClassVar
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance import FOR_LIKELIHOOD
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._methods import support
 from pln_cl._utils.typing import Array
 
 
@@ -20,8 +22,9 @@ class Method(ABC):
     name : str
     maxiter, tol : int, float
         The defaults.
+    kind : support.Kind
+        Which says what its fits support.
     cov_types : tuple of CovarianceType classes
-        The first is the default.
     covariance : Covariance class
     is_joint : bool
         Whether all species climb together, and not each on its own.
@@ -39,7 +42,8 @@ class Method(ABC):
     name: ClassVar[str]
     maxiter: ClassVar[int] = 1000
     tol: ClassVar[float]
-    cov_types: ClassVar[tuple[type[CovarianceType], ...]]
+    kind: ClassVar[support.Kind] = support.JOINT
+    cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_LIKELIHOOD
     covariance: ClassVar[type[Covariance]] = Covariance
     is_joint: ClassVar[bool] = True
     has_likelihood: ClassVar[bool] = True
@@ -50,7 +54,7 @@ class Method(ABC):
     caveat: ClassVar[str] = ""
 
     def suits(self, problem: Problem) -> bool:
-        return problem.layout.has_pairs and not problem.layout.has_groups
+        return problem.layout.has_pairs and not problem.random
 
     @abstractmethod
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:

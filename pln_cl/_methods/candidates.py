@@ -42,9 +42,7 @@ def warm_start(source: Problem, theta: Array, target: Problem) -> Array | None:
 
     Under separation the fitted values say nothing of the absent cells, so there is no such start.
     """
-    if (
-        source.layout.has_groups or not source.layout.has_pairs
-    ):  # such fits are quick from any start
+    if source.random or not source.layout.has_pairs:  # such fits are quick from any start
         return None
     if source.unidentified_coef.any() or target.unidentified_coef.any():
         return None

@@ -12,14 +12,12 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.isem import fit_isem, monte_carlo_shifts
 from pln_cl._estimation.solvers.published import fit_plain
-from pln_cl._inference.covariance import FOR_LIKELIHOOD
 from pln_cl._inference.covariance.godambe import AtEstimate
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
 
 class _ImportanceSampling(Method):
-    cov_types = FOR_LIKELIHOOD
     draws_particles = True
 
     def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:

@@ -9,31 +9,29 @@ import numpy as np
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, fit_species
-from pln_cl._inference.covariance import FOR_LIKELIHOOD
 from pln_cl._inference.covariance.alone import SpeciesCovariance
-from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._methods import support
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
 
 class Quadrature(Method):
-    """Newton's method on each species' exact likelihood. Nothing is random."""
+    """Newton's method on each species' own likelihood. Nothing is random."""
 
     name = "quadrature"
     maxiter = MAX_STEPS
     tol = TOLERANCE
-    cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_LIKELIHOOD
+    kind = support.ALONE
     covariance: ClassVar[type[SpeciesCovariance]] = SpeciesCovariance
     is_joint = False
 
     def suits(self, problem: Problem) -> bool:
-        return not (problem.layout.has_pairs or problem.layout.has_groups)
+        return not (problem.layout.has_pairs or problem.random)
 
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
-        places = problem.layout.species_index
-        fits = fit_species(problem, options, None if start is None else start[places])
+        fits = fit_species(problem, options, None if start is None else problem.layout.own(start))
         theta = np.zeros(problem.layout.size)
-        theta[places] = fits.params
+        theta[problem.layout.species_index] = fits.params.flat
         # Species take their steps apart, so only the end of the history is known.
         objective = problem.own_weights @ (fits.loglike + problem.saturated.sum(axis=1))
         last = history_row(objective, fits.distance.max(), np.nan, np.full(1, np.nan))
@@ -47,7 +45,7 @@ class Quadrature(Method):
 
     def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
         # With the paper's H, each species adds exactly its own parameters to the trace.
-        return float(problem.own_weights @ (problem.n_free + 1 + problem.layout.has_groups))
+        return float(problem.own_weights @ (problem.n_free + 1 + problem.random.size))
 
     def describe_objective(self, problem: Problem) -> str:
         return "each species alone"

@@ -11,6 +11,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.vem import fit_vem
 from pln_cl._inference.covariance import FOR_BOUND
+from pln_cl._methods import support
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
@@ -20,6 +21,7 @@ class Variational(Method):
 
     name = "vem"
     tol = 1e-5
+    kind = support.BOUND
     cov_types = FOR_BOUND
     has_likelihood = False
     objective_label = "ELBO"

@@ -11,10 +11,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.points import Stream
 from pln_cl._inference import conditional, distribution
-from pln_cl._inference.draws import latent_draw, poisson_draw
+from pln_cl._inference.draws import effects_draw, poisson_draw
 from pln_cl._records import Fit
 from pln_cl._results.prediction import linear_predictor, sites_for
-from pln_cl._results.random_effects import between_groups, posterior_means
+from pln_cl._results.random_effects import posterior, term_correlations
 from pln_cl._utils.messages import check_seed, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -35,11 +35,11 @@ def resid_quantile(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
 
 @serial_blas
 def latent(fit: Fit) -> pd.DataFrame:
-    if fit.spec.layout.has_groups:
-        return _frame(fit, posterior_means(fit)[1].T)
+    if fit.spec.random:
+        return _frame(fit, posterior(fit).own.T)
     counts, mu, variances = _internal(fit)
     if not fit.spec.layout.has_pairs:
-        return _frame(fit, conditional.own_latent_means(counts, mu, variances))
+        return _frame(fit, conditional.own_latent_means(counts, mu, variances[0]))
     sigma = fit.spec.layout.sigma(fit.theta)
     return _frame(fit, conditional.latent_means(counts, mu, sigma, fit.options.n_threads))
 
@@ -48,14 +48,16 @@ def latent(fit: Fit) -> pd.DataFrame:
 def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
     mu, sigma = _internal(fit)[1].T, fit.spec.layout.variances(fit.theta)
     rng = np.random.default_rng(check_seed(seed))
-    if (groups := fit.spec.prepared.whole.groups) is not None:
-        mu = mu + latent_draw(between_groups(fit), groups.max() + 1, rng)[:, groups]
+    if random := fit.spec.random:
+        mu = mu + effects_draw(
+            random, fit.spec.layout.own(fit.theta).random, term_correlations(fit), rng
+        )
     if fit.spec.layout.has_pairs:
         sigma = fit.spec.layout.sigma(fit.theta)
     else:
         warn(
             "With block_size=1 the species are simulated independently of each other. To keep "
-            "their correlations, refit the species of interest with the default blocks.",
+            f"their correlations, refit the species of interest with {fit.spec.blocks_for_pairs}.",
             ValueWarning,
         )
     return _frame(fit, poisson_draw(mu, sigma, rng).T)
@@ -63,12 +65,9 @@ def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
 
 def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
     counts, mu, variances = _internal(fit, some)
-    if (groups := fit.spec.prepared.whole.groups) is not None:  # only then are sites independent
-        effects, _, left = (part[some].T for part in posterior_means(fit))
-        mu, variances = (
-            mu + effects[groups],
-            fit.spec.layout.variances(fit.theta)[some] + left[groups],
-        )
+    if fit.spec.random:  # sites are independent only given the random effects
+        found, own = posterior(fit), fit.spec.layout.variances(fit.theta)
+        mu, variances = mu + found.shared[some].T, own[some] + found.shared_variance[some].T
     presence = np.where(np.isnan(counts), 1, distribution.presence(mu, variances))
     chance, observed = 1 - presence, (counts == 0).sum(axis=0)
     # scipy's upper tail is one less its lower, which loses small values; so count the presences.
@@ -90,7 +89,11 @@ def _internal(fit: Fit, some: slice = _ALL) -> tuple[Array, Array, Array]:
     """Return counts, mu and the total variances in the internal order, or for ``some`` of it."""
     order = fit.spec.prepared.coordinates.order[some]
     mu = linear_predictor(fit, sites_for(fit))
-    return fit.spec.counts[:, order], mu[:, order], fit.spec.layout.total_variances(fit.theta)[some]
+    return (
+        fit.spec.counts[:, order],
+        mu[:, order],
+        fit.spec.prepared.whole.total_variances(fit.theta)[some].T,
+    )
 
 
 def _in_user_order(fit: Fit, some: slice) -> tuple[Array, pd.Index]:

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inputs.dataset import group_codes
 from pln_cl._inputs.frames import column
-from pln_cl._methods import Method
+from pln_cl._methods import Method, support
 from pln_cl._records import Specification
 from pln_cl._utils.messages import check_choice, check_integer, listing, warn
 
@@ -40,14 +40,13 @@ def choose_covariance(
     n_jobs: int | None = None,
 ) -> CovarianceType:
     """Check a request, and warn where its errors are known to fail."""
+    cov_type = method.kind.cov_type if cov_type is None else cov_type
+    if isinstance(cov_type, str) and (feature := f"cov_type={cov_type!r}") in support.REFUSED:
+        support.require(method.kind, feature)
+    if spec.random and groups is not None:
+        support.require(method.kind, "cov_type='cluster'")
     allowed = {kind.name: kind for kind in method.cov_types}
-    cov_type = method.cov_types[0].name if cov_type is None else cov_type
-    if spec.layout.has_groups and (cov_type not in allowed or groups is not None):
-        raise ValueError(
-            "The random intercept already allows for its groups, and takes no other cov_type or "
-            "groups. Leave those out, or use them in place of it."
-        )
-    check_choice(f"With method={method.name!r}, cov_type", cov_type, allowed)
+    check_choice("cov_type", cov_type, allowed)
     kind = allowed[cov_type]
     if ("groups" in kind.takes) != (groups is not None):
         raise ValueError(
@@ -55,7 +54,8 @@ def choose_covariance(
             "intercept, give groups to the model, or write (1 | name) in its formula."
         )
     if n_tables is not None:
-        if "n_tables" not in kind.takes or not method.is_joint:
+        support.require(method.kind, "n_tables")
+        if "n_tables" not in kind.takes:
             raise ValueError(f"cov_type={cov_type!r} simulates no tables; leave out n_tables.")
         n_sites = _FEWEST_SITES_PER_PARAMETER * spec.prepared.whole.block_layout.size
         n_tables = check_integer("n_tables", n_tables, -(-n_sites // len(spec.sites)))
@@ -63,6 +63,6 @@ def choose_covariance(
         groups = column(spec.frame, groups, "groups") if isinstance(groups, str) else groups
         groups = group_codes(groups, spec.dataset)
     chosen = kind(groups=groups, n_tables=n_tables, n_jobs=n_jobs)
-    for doubt in chosen.doubts(spec.prepared, spec.columns.tolist()):
+    for doubt in chosen.doubts(spec.prepared, spec.columns.tolist(), spec.species):
         warn(doubt, ValueWarning)
     return chosen

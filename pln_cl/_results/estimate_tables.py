@@ -10,6 +10,7 @@ from statsmodels.stats.multitest import multipletests
 from pln_cl._estimation.cost import check_dense
 from pln_cl._inference.intervals import correlation_test, variance_interval
 from pln_cl._records import Fit
+from pln_cl._results.health import unfitted
 from pln_cl._utils.messages import check_alpha
 from pln_cl._utils.typing import Array
 
@@ -69,7 +70,7 @@ def pvalues(fit: Fit) -> pd.Series:
 
 
 def conf_int(fit: Fit, alpha: float) -> pd.DataFrame:
-    params, variances = fit.params, fit.spec.layout.level_index.ravel()
+    params, variances = fit.params, fit.spec.variance_index.ravel()
     margin = critical_value(alpha, fit.df, fit.use_t) * bse(fit).to_numpy()
     bounds = np.column_stack([params - margin, params + margin])
     bounds[variances] = np.column_stack(variance_interval(params[variances], margin[variances]))
@@ -92,6 +93,8 @@ def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> p
     separated = spec.separated
     coef[separated] = spec.prepared.limits.ravel()[separated]
     se = marginal_errors(fit, places)
+    if not fit.method.is_joint:
+        se[spec.layout.coef_index[unfitted(spec, fit.solution, fit.options)]] = np.nan
     margin = critical_value(alpha, df, fit.use_t) * se
     index = pd.MultiIndex.from_product([spec.species, fit.spec.columns], names=["species", "term"])
     shown = np.tile(intercept | (np.ptp(spec.exog, axis=0) > 0), len(spec.species))
@@ -113,9 +116,7 @@ def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     )
     df = fit.df[places]
     quantile = critical_value(alpha, df, fit.use_t)
-    n_sites = (
-        df if spec.layout.has_groups else np.maximum(prepared.reduced.shared_sites[internal], 1)
-    )
+    n_sites = df if spec.random else np.maximum(prepared.reduced.shared_sites[internal], 1)
     statistic, lower, upper = correlation_test(corr, se, null_se, n_sites, quantile)
     pairs = [spec.species[a], spec.species[b]]
     index = pd.MultiIndex.from_arrays(pairs, names=["species_1", "species_2"])

@@ -51,7 +51,7 @@ def warn_of_overfitting(spec: Specification) -> None:
 def warn_if_wild(spec: Specification, theta: Array) -> bool:
     """Return whether a start has led so far from the counts that a fit could stop at nonsense."""
     problem = spec.prepared.reduced
-    variance = problem.layout.total_variances(theta)[:, None]
+    variance = problem.total_variances(theta)
     excess = np.where(problem.seen, problem.mu(theta) - np.log1p(problem.counts), 0)
     # Any low rate suits a zero.
     gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
@@ -66,14 +66,21 @@ def warn_if_wild(spec: Specification, theta: Array) -> bool:
     return bool(wild.any())
 
 
+def unfitted(spec: Specification, solution: Solution, options: Options) -> Array:
+    """(p,): whether each species' fit failed. In a joint fit, all do or none."""
+    if "distance" not in solution.extras:
+        return np.full(len(spec.species), not solution.converged)
+    return ~(solution.extras["distance"] < options.tol)[spec.prepared.coordinates.rank]
+
+
 def warn_unless_converged(spec: Specification, solution: Solution, options: Options) -> None:
     if solution.converged:
         return
     which, stalled = "The fit", "It stalled: raise n_particles"
     if "distance" in solution.extras:  # the species were fitted one by one
-        failed = np.flatnonzero(~(solution.extras["distance"] < options.tol))
-        failed = np.union1d(failed, solution.extras.get("failed_pairs", failed))
-        names = listing(spec.species[np.sort(spec.prepared.coordinates.order[failed])])
+        failed = unfitted(spec, solution, options)
+        failed[spec.prepared.coordinates.order[solution.extras.get("failed_pairs", [])]] = True
+        names = listing(spec.species[failed])
         which, stalled = f"The fit of {names}", "It stalled: raise tol"
     advice = "Raise maxiter" if solution.n_iter >= options.maxiter else stalled
     warn(

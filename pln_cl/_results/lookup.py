@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from pln_cl._formula.design import Term
 from pln_cl._formula.quoting import unquoted
@@ -27,6 +28,38 @@ def main_terms(spec: Specification) -> list[Term]:
         if np.ptp(spec.exog[:, term.columns], axis=0).any()
         and not any(set(term.factors) < set(other.factors) for other in spec.terms)
     ]
+
+
+class Variable(NamedTuple):
+    """One factor of a term, such as ``time`` in ``treatment:time``."""
+
+    code: str
+    columns: Array  # (n, c): orthogonal, with mean zero and mean square one
+    is_categorical: bool
+
+
+def variables_of(spec: Specification, columns: list[int]) -> list[Variable]:
+    """Return the variables of the term that holds some columns, or else that term as one."""
+
+    def variable(code: str, values: Array, has_levels: bool) -> Variable:
+        basis = orth(values - values.mean(axis=0), 1e-10) * np.sqrt(len(values))
+        return Variable(code, basis, has_levels or len(np.unique(values, axis=0)) == 2)
+
+    term, found = next(term for term in spec.terms if columns[0] in term.columns), []
+    alone = {other.factors[0]: other for other in spec.terms if len(other.factors) == 1}
+    for code in term.factors:
+        value = spec.formula.variables.get(unquoted(code)) if spec.formula else None
+        if code in alone:
+            found.append(
+                variable(code, spec.exog[:, alone[code].columns], bool(alone[code].levels))
+            )
+        elif isinstance(value, pd.Series):
+            is_number = value.dtype.kind in "iuf"
+            values = value.to_frame() if is_number else pd.get_dummies(value)
+            found.append(variable(code, values.to_numpy(float), not is_number))
+        else:
+            return [variable(term.name, spec.exog[:, term.columns], False)]
+    return found
 
 
 def species_places(spec: Specification, species: Any) -> Array:

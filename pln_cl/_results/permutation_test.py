@@ -1,8 +1,7 @@
-"""Does a term affect any species? Choose what may be permuted, and label the outcome."""
+"""Does a term affect any species? Run the permutation test, and label the outcome."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,18 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.points import Stream
 from pln_cl._inference.hypothesis.permutation import Units, permute
-from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._inputs.dataset import site_codes
 from pln_cl._inputs.frames import column
 from pln_cl._records import Fit
+from pln_cl._results.exchangeability import respecting_groups
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import column_places
 from pln_cl._results.outcomes import PermutationResults
 from pln_cl._results.species_tests import term_fits
+from pln_cl._results.too_simple import missing_terms
 from pln_cl._utils.messages import check_integer, check_seed, warn
 from pln_cl._utils.threads import serial_blas
 
-_LEAST_SHARE_WITHIN = 0.25  # of a term's variance
 _USEFUL_PVALUE = 0.05
 
 
@@ -46,6 +45,9 @@ def permutation_test(
             f"below about {found.least_pvalue:.2g}. Use species_tests.",
             ValueWarning,
         )
+    if scheme.startswith("sites"):  # whole groups are exchangeable whatever their slopes
+        for doubt in missing_terms(spec, term_fits(fit, columns), term, columns):
+            warn(doubt, ValueWarning)
     table = pd.DataFrame(
         {"statistic": found.statistics, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     )
@@ -68,15 +70,19 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
     fits = term_fits(fit, columns)
     warn_of_inner_fits(spec, np.flatnonzero(~fits.converged), f"permutation_test({term!r})")
     added = (added - added.mean(axis=0)) / added.std(axis=0)
-    units = Units(fits.null_scores, fits.null_cells[1], added, others, Grouping(codes))
-
-    if fit.groups is not None:
-        units, scheme = _respecting_groups(fit, term, units, fits, strata is not None)
+    scores, weights = fits.null_cells
+    units = Units(
+        scores, weights, added, others, Grouping(codes), fits.whole.seen, np.arange(len(codes))
+    )
+    if fit.groupings:
+        units, scheme = respecting_groups(fit, term, columns, units, fits, strata is not None)
+    units = units.at(units.counted.sum(axis=0) > 0)
     n_testable = units.columns.shape[1]
     if n_testable == 0:
         raise ValueError(
             f"{term!r} cannot be tested by permuting {scheme}: once the other terms are allowed "
-            "for, it does not vary there. Use coarser strata, or species_tests."
+            "for, it does not vary there. Use species_tests"
+            + (", or coarser strata." if strata is not None else ".")
         )
     if n_testable < len(columns):
         warn(
@@ -85,31 +91,3 @@ def _units(fit: Fit, term: str, columns: list[int], strata: Any) -> tuple[Units,
             ValueWarning,
         )
     return units, scheme
-
-
-def _respecting_groups(
-    fit: Fit, term: str, units: Units, fits: TermFits, stratified: bool
-) -> tuple[Units, str]:
-    assert fit.groups is not None
-    groups, word = Grouping(fit.groups), "groups" if fit.spec.layout.has_groups else "clusters"
-    if not groups.is_constant(units.added.T):
-        if (share := (groups.centred(units.added.T) ** 2).mean()) < _LEAST_SHARE_WITHIN:
-            warn(
-                f"{term!r} varies mostly between {word}, but is not constant in them, so only its "
-                f"{share:.0%} within {word} can be permuted. That may miss an effect: use "
-                "species_tests, or enter the groups' means as a term of their own.",
-                ValueWarning,
-            )
-        within = Grouping.by_rows(np.column_stack([groups.codes, units.strata.codes]))
-        return replace(units, strata=within), f"sites within {word}" + " and strata" * stratified
-    if not groups.is_constant(units.strata.codes):
-        raise ValueError(
-            f"{term!r} varies between {word} only, so whole {word} are permuted, but some lie in "
-            "several strata. Give each one stratum, or leave out strata."
-        )
-    units = units.merged(groups)
-    if fit.spec.layout.has_groups:  # a group's score varies less than its sites' weights add up to
-        units = replace(
-            units, weights=1 / (fits.small.params[:, -1:] + 1 / (units.weights + 1e-300))
-        )
-    return units, f"whole {word}" + " within strata" * stratified

@@ -12,12 +12,13 @@ from scipy import special
 from scipy.linalg import solve_triangular
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.separation import limit
-from pln_cl._formula.new_sites import Sites, given_counts, new_sites
+from pln_cl._formula.new_sites import Reach, Sites, given_counts, known_levels, new_sites
 from pln_cl._inference import conditional, distribution
 from pln_cl._records import Fit
 from pln_cl._results.estimate_tables import critical_value
-from pln_cl._results.random_effects import between_groups, random_effects
+from pln_cl._results.random_effects import term_correlations, user_effects
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -68,25 +69,61 @@ def linear_predictor(fit: Fit, sites: Sites) -> Array:
     return mu[:, prepared.coordinates.rank] + sites.log_offset
 
 
+def reaches_for(
+    fit: Fit, sites: Sites, exog: Any, groups: Any, scope: Mapping[str, Any]
+) -> list[Reach]:
+    spec = fit.spec
+    return known_levels(spec.dataset, spec.random, spec.formula, exog, groups, sites, scope)
+
+
 @serial_blas
 def predict(
-    fit: Fit, sites: Sites, which: str, given: Any = None, groups: Array | None = None
+    fit: Fit, sites: Sites, which: str, given: Any = None, reaches: list[Reach] | None = None
 ) -> pd.DataFrame:
-    """Predict. ``groups`` holds each site's place among the fitted groups, or -1 for a new one."""
+    """Predict, for new groups unless ``reaches`` ties the sites to fitted ones."""
     check_choice("which", which, conditional.WHICH)
-    spec, mu = fit.spec, linear_predictor(fit, sites)
-    known = np.zeros(len(mu), dtype=bool) if groups is None else groups >= 0
-    if groups is not None:
-        mu[known] += random_effects(fit).to_numpy()[groups[known]]
+    spec, mu, unknown = fit.spec, linear_predictor(fit, sites), sites.effects.copy()
+    mu[np.isnan(unknown).any(axis=1)] = np.nan
+    if reaches is not None:
+        for reach, effects, at in zip(reaches, user_effects(fit), spec.random.columns, strict=True):
+            for column, values in zip(sites.effects[:, at].T, effects.swapaxes(0, 1), strict=True):
+                mu += column[:, None] * (reach.weights @ values.T)
+            unknown[:, at] *= np.sqrt(reach.left)[:, None]
+    unknown = _internal_effects(fit, np.nan_to_num(unknown))
     if given is None:
-        variances = np.where(known[:, None], fit.variances, fit.total_variances)
-        values = conditional.predict_marginal(mu, variances, which)
+        values = conditional.predict_marginal(mu, _variances(fit, unknown), which)
     else:
-        values = _given(fit, mu, given_counts(given, sites, spec.species), known, which)
+        values = _given(fit, mu, given_counts(given, sites, spec.species), unknown, which)
     return pd.DataFrame(values, sites.exog.index, spec.species)
 
 
-def _given(fit: Fit, mu: Array, counts: Array, known: Array, which: str) -> Array:
+def _internal_effects(fit: Fit, effects: Array) -> Array:
+    """Return (n, r) multipliers of the random effects on the internal columns."""
+    terms = zip(fit.spec.dataset.random, fit.spec.random, fit.spec.random.columns, strict=True)
+    parts = (effects[:, at] @ term.columns_from(named.term) for named, term, at in terms)
+    return np.hstack([effects[:, :0], *parts])
+
+
+def _variances(fit: Fit, effects: Array) -> Array:
+    """Return the latent variances, which broadcast to (n, p), given internal multipliers."""
+    own = fit.spec.layout.own(fit.theta)[fit.spec.prepared.coordinates.rank]
+    if not fit.spec.random:
+        return own.variance
+    return own.variance + np.maximum(fit.spec.random.variance_weights(effects) @ own.random.T, 0)
+
+
+def _sigma(fit: Fit, effects: Array) -> Array:
+    """(p, p): the latent covariance by internal species, at a site with (r,) multipliers."""
+    sigma, random = fit.spec.layout.sigma(fit.theta), fit.spec.random
+    if not random:
+        return sigma
+    loadings = random.roots(fit.spec.layout.own(fit.theta).random) @ effects
+    for at, corr in zip(random.columns, term_correlations(fit), strict=True):
+        sigma = sigma + corr * (loadings[:, at] @ loadings[:, at].T)
+    return sigma + _LEAST_VARIANCE * np.eye(len(sigma))  # the sampler inverts it
+
+
+def _given(fit: Fit, mu: Array, counts: Array, effects: Array, which: str) -> Array:
     spec, coordinates = fit.spec, fit.spec.prepared.coordinates
     spec.require_pairs("Predicting from the given species")
     impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
@@ -96,15 +133,15 @@ def _given(fit: Fit, mu: Array, counts: Array, known: Array, which: str) -> Arra
             "rate zero. Those counts are not used.",
             ValueWarning,
         )
-    within = total = spec.layout.sigma(fit.theta)
-    if spec.layout.has_groups:  # a variance may be zero, and the sampler inverts Sigma
-        within = within + _LEAST_VARIANCE * np.eye(len(within))
-        total = within + between_groups(fit)
     counts, mu, values = counts[:, coordinates.order], mu[:, coordinates.order], np.empty(mu.shape)
-    for rows, sigma in ((known, within), (~known, total)):
-        if rows.any():
-            threads = fit.options.n_threads
-            values[rows] = conditional.predict_given(counts[rows], mu[rows], sigma, which, threads)
+    alike = Grouping.by_rows(np.column_stack([np.zeros(len(mu)), effects]))
+    for code, first in enumerate(alike.firsts):
+        rows, sigma, threads = (
+            alike.codes == code,
+            _sigma(fit, effects[first]),
+            fit.options.n_threads,
+        )
+        values[rows] = conditional.predict_given(counts[rows], mu[rows], sigma, which, threads)
     return values[:, coordinates.rank]
 
 
@@ -174,7 +211,9 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 @serial_blas
 def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     check_choice("which", which, conditional.WHICH)
-    mu, variance = linear_predictor(fit, sites), fit.total_variances
+    mu, effects = linear_predictor(fit, sites), _internal_effects(fit, sites.effects)
+    mu[np.isnan(effects).any(axis=1)] = np.nan
+    variance = _variances(fit, np.nan_to_num(effects))
     (n, p), rank = mu.shape, fit.spec.prepared.coordinates.rank
     with np.errstate(all="ignore"):
         link, by_mu, by_variance = _link_and_slopes(
@@ -182,9 +221,9 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
         )
         design = _internal_design(fit, sites)
         own, link_se = fit.covariance.own, np.empty((n, p))
-        n_variances = own.shape[1] - design.shape[1]
+        by_component = np.column_stack([np.ones(n), fit.spec.random.variance_weights(effects)])
         for j, species in enumerate(rank):
-            gradient = np.column_stack([design * by_mu[:, [j]], *[by_variance[:, j]] * n_variances])
+            gradient = np.column_stack([design * by_mu[:, [j]], by_component * by_variance[:, [j]]])
             link_se[:, j] = np.sqrt(((gradient @ own[species]) * gradient).sum(axis=1))
         predicted = conditional.predict_marginal(mu, variance, which)
         slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]

@@ -13,7 +13,6 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from pln_cl import _saving
-from pln_cl._formula.new_sites import known_groups
 from pln_cl._plots import diagnostics
 from pln_cl._records import Fit
 from pln_cl._results import (
@@ -53,13 +52,13 @@ class PLNResults(LikelihoodModelResults):
     params : Series
         Each species' coefficients in turn, named ``species:term``; then Sigma's upper triangle by
         rows, named ``var(a)`` and ``cov(a,b)``, or with ``block_size=1`` the variances alone; then
-        any ``group_var(a)``. The
+        any ``group_var(a)``, or with other random terms such as ``var(a; time | subject)``. The
         coefficients in `separated` hold arbitrary values that are large enough to make the absent
         cells' rates vanish.
     converged : bool
     mle_retvals : dict
-        ``converged``, ``iterations``, and the ``history`` of the objective, the stopping rule's
-        distance, the particles and the effective sample size.
+        ``converged``, ``iterations``, the species that ``failed``, and the ``history`` of the
+        objective, the stopping rule's distance, the particles and the effective sample size.
     method, cov_type : str
     nobs, df_resid : int
         The number of sites, and that less the design's columns.
@@ -74,6 +73,9 @@ class PLNResults(LikelihoodModelResults):
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": fit.solution.n_iter,
+            "failed": fit.spec.species[
+                health.unfitted(fit.spec, fit.solution, fit.options)
+            ].tolist(),
             "history": health.history(fit.solution),
         }
         self._cache: dict[str, Any] = {}
@@ -102,7 +104,7 @@ class PLNResults(LikelihoodModelResults):
 
     @property
     def variances(self) -> pd.Series:
-        """Each species' latent variance; with a random intercept, within groups."""
+        """Each species' latent variance; with random terms, what they leave."""
         return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")
 
     @property
@@ -118,13 +120,34 @@ class PLNResults(LikelihoodModelResults):
         return pd.DataFrame(self._fit.corr, self.model.species, self.model.species)
 
     @property
+    def variance_components(self) -> pd.DataFrame:
+        """Each species' variances, as species by components. Zero is an ordinary result.
+
+        A random intercept's column is named after its grouping, a slope's ``time | subject``, and
+        their correlation's ``corr(Intercept, time | subject)``, which is NaN if a variance is zero.
+        A field's is named as it was written. The last is the sites' own, ``"residual"``.
+        """
+        return random_effects.variance_components(self._fit)
+
+    @property
+    def correlation_ranges(self) -> pd.Series:
+        """For each ``spatial`` or ``temporal`` term, the distance at which its correlation is 0.37.
+
+        All species share it. It is in the coordinates' units, or for dates in days.
+        """
+        return random_effects.correlation_ranges(self._fit)
+
+    @property
     def group_variance(self) -> pd.Series:
-        """Each species' variance between the groups of the random intercept. It may be zero."""
+        """With one random intercept, each species' variance between its groups. It may be zero."""
         return random_effects.group_variance(self._fit)
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Each group's intercept, expected given the species' counts, as groups by species."""
+        """Each group's effect, expected given the species' counts, as groups by species.
+
+        With more than one intercept, rows are (component, level), as in `variance_components`.
+        """
         return random_effects.random_effects(self._fit)
 
     # Errors and intervals
@@ -253,9 +276,9 @@ class PLNResults(LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Test which species each term affects, by likelihood ratios with profile intervals.
 
-        A row rests on that species' own likelihood, by quadrature, so it does not depend on the
-        seed, the blocks or the other species. It allows for a random intercept, and for the
-        covariance types "robust" and "cluster".
+        A row rests on that species' own likelihood, so it does not depend on the seed or the
+        blocks, nor on the other species but through `correlation_ranges`. It allows for random
+        terms, and for the covariance types "robust" and "cluster".
 
         Parameters
         ----------
@@ -278,7 +301,8 @@ class PLNResults(LikelihoodModelResults):
         Warns
         -----
         ValueWarning
-            If unequal spread calls for ``cov_type="robust"``, or if the exposure is total reads and
+            If the random terms are too simple for a term, if unequal spread calls for
+            ``cov_type="robust"``, or if the exposure is total reads and
             most taxa shift the same way.
 
         Examples
@@ -301,8 +325,10 @@ class PLNResults(LikelihoodModelResults):
     ) -> outcomes.PermutationResults:
         """Test that a term affects no species, by permuting it against the fit without it.
 
-        The other terms are allowed for. With a random intercept or ``cov_type="cluster"``, a term
-        that varies between groups alone is permuted among whole groups, and any other within them.
+        The other terms are allowed for. With random terms or ``cov_type="cluster"``, a term that
+        varies between groups alone is permuted among whole groups, as is its interaction with time;
+        any other is permuted within them. If a random slope or a field leaves nothing that is
+        exchangeable, a ValueError says so.
 
         Parameters
         ----------
@@ -487,7 +513,7 @@ class PLNResults(LikelihoodModelResults):
     # The community
 
     def variance_partition(self) -> pd.DataFrame:
-        """Share each species' variance in log abundance among the terms, any groups and the rest.
+        """Share each species' variance in log abundance among the terms, random terms and the rest.
 
         The variance is over the fitted sites, without the offset and the Poisson noise. What the
         estimates' errors add to the terms goes back to the residual. Correlated terms share what
@@ -497,7 +523,7 @@ class PLNResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Species by each term but the intercept, any random intercept's grouping, and
+            Species by each term but the intercept, each grouping or field, and
             ``"residual"``. Rows add up to 1. A term that is itself named "residual" becomes
             ``"residual (term)"``.
 
@@ -666,10 +692,11 @@ class PLNResults(LikelihoodModelResults):
             Counts of some species at these sites, with NaN where unknown. The others are predicted
             from them through the latent correlations.
         random_effects : bool
-            With a random intercept, predictions are for a new group. If True, a site in a fitted
-            group gets that group's `random_effects` instead.
+            With random terms, predictions are for a new group. If True, a site in a fitted group
+            gets that group's `random_effects` instead, and any site those of the places or times
+            near it.
         groups : array_like, optional
-            The sites' groups, if ``exog`` does not name them.
+            With one grouping, the sites' groups, if ``exog`` does not name them.
 
         Returns
         -------
@@ -681,7 +708,9 @@ class PLNResults(LikelihoodModelResults):
         if groups is not None and not random_effects:
             raise ValueError("groups is used only with random_effects=True.")
         known = (
-            known_groups(self._fit.spec.dataset, exog, groups, sites) if random_effects else None
+            prediction.reaches_for(self._fit, sites, exog, groups, scope)
+            if random_effects
+            else None
         )
         return prediction.predict(self._fit, sites, which, given, known)
 
@@ -690,7 +719,7 @@ class PLNResults(LikelihoodModelResults):
     ) -> prediction.PredictionResults:
         """Return predictions with standard errors and intervals.
 
-        The arguments are as for `predict`. With a random intercept, these are for a new group.
+        The arguments are as for `predict`. With random terms, these are for a new group.
         """
         scope = EvalEnvironment.capture(1).namespace
         sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
@@ -705,7 +734,7 @@ class PLNResults(LikelihoodModelResults):
     def latent(self) -> pd.DataFrame:
         """E[Z | Y]: each site's latent vector, given its row of counts.
 
-        With ``block_size=1`` or a random intercept, each species' values are given its own counts
+        With ``block_size=1`` or random terms, each species' values are given its own counts
         alone. They leave out the `random_effects`.
         """
         return checking.latent(self._fit)
@@ -732,7 +761,7 @@ class PLNResults(LikelihoodModelResults):
         return checking.check_zeros(self._fit)
 
     def simulate(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """Draw a new table from the fit, at the fitted sites, with any groups' intercepts anew."""
+        """Draw a new table from the fit, at the fitted sites, with any random effects anew."""
         return checking.simulate(self._fit, seed)
 
     # Output

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._estimation.species import TOLERANCE, SpeciesFits, exact_options, fit_species
-from pln_cl._inference.covariance.bell_mccaffrey import Clusters
+from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.hypothesis import cautions
 from pln_cl._inference.hypothesis.design_effect import with_design_effect
 from pln_cl._inference.hypothesis.species_ratio import Reference, profile_intervals
@@ -18,9 +17,9 @@ from pln_cl._records import Fit, Specification
 from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import column_places, main_terms
+from pln_cl._results.too_simple import missing_terms
 from pln_cl._utils.messages import check_alpha, warn
 from pln_cl._utils.threads import serial_blas
-from pln_cl._utils.typing import Array
 
 _COLUMNS = [
     "coef",
@@ -64,20 +63,27 @@ def tested_columns(spec: Specification, terms: Any) -> dict[str, list[int]]:
 @serial_blas
 def term_fits(fit: Fit, columns: list[int]) -> TermFits:
     """Return each species' own fits with and without some columns. The Fit keeps them."""
-    known, prepared, options = fit.computed, fit.spec.prepared, exact_options(fit.options)
+    known, prepared, options = (
+        fit.computed,
+        fit.spec.prepared,
+        exact_options(fit.options, fit.spec.prepared.whole),
+    )
     if "species" not in known:
-        known["species"] = _as_fitted(fit) or fit_species(prepared.reduced, options)
+        start = None if fit.method.is_joint else fit.spec.layout.own(fit.theta)
+        known["species"] = _as_fitted(fit, options.tol) or fit_species(
+            prepared.reduced, options, start if fit.solution.converged else None
+        )
     if (key := f"without {columns}") not in known:
         null_design, fitted = fit.spec.design_without(columns), (prepared.reduced, known["species"])
         known[key] = TermFits.of(prepared.whole, null_design, options, fitted)
     return known[key]
 
 
-def _as_fitted(fit: Fit) -> SpeciesFits | None:
+def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
     layout, extras = fit.spec.layout, fit.solution.extras
-    if fit.method.is_joint or not (extras["distance"] < TOLERANCE).all():
+    if fit.method.is_joint or "loglike" not in extras or not (extras["distance"] < tol).all():
         return None
-    params = fit.theta[layout.species_index]
+    params = layout.own(fit.theta)
     return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
 
 
@@ -86,17 +92,17 @@ def tests_of_term(fit: Fit, columns: list[int], alpha: float, adjust: str | None
     units = fit.cov_type.units(len(fit.spec.sites))
     key = f"tests of {columns} at {alpha} with {None if units is None else units.tolist()}"
     if key not in fit.computed:
-        fit.computed[key] = _unadjusted(fit, columns, alpha, units)
+        fit.computed[key] = _unadjusted(fit, columns, alpha)
     table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
     return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
 
 
 @serial_blas
-def _unadjusted(fit: Fit, columns: list[int], alpha: float, units: Array | None) -> pd.DataFrame:
+def _unadjusted(fit: Fit, columns: list[int], alpha: float) -> pd.DataFrame:
     spec, fits = fit.spec, term_fits(fit, columns)
     reference = Reference.under_model(fits)
-    if units is not None:
-        reference = with_design_effect(fits, Clusters(units, fits.whole.design))
+    if (clusters := fit.cov_type.clusters(fits.whole)) is not None:
+        reference = with_design_effect(fits, clusters)
     estimates = np.full((len(spec.species), 3), np.nan)
     if len(columns) == 1:
         critical = reference.critical_ratios(alpha)
@@ -130,14 +136,15 @@ def doubts(fit: Fit, name: str, columns: list[int]) -> list[str]:
     spec, fits, found = fit.spec, term_fits(fit, columns), []
     if not np.ptp(spec.exog[:, columns], axis=0).any():
         return []
-    trusts_spread = fit.cov_type.units(len(spec.sites)) is None and not spec.layout.has_groups
+    found += missing_terms(spec, fits, name, columns)
+    trusts_spread = fit.cov_type.units(len(spec.sites)) is None and not spec.random
     if trusts_spread and (effect := cautions.uneven_spread(fits)):
         found.append(
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if _is_total_reads(spec) and (share := cautions.common_shift(fits, fit.groups)):
+    if _is_total_reads(spec) and (share := cautions.common_shift(fits, fit.groupings)):
         found.append(
             f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
             "looks like total reads. If a few abundant taxa changed, all others would seem to. "

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pln_cl._inputs.random_terms import INTERCEPT, is_one_intercept
 from pln_cl._records import Fit
-from pln_cl._results import estimate_tables, health, species_tests
+from pln_cl._results import estimate_tables, health, random_effects, species_tests
 from pln_cl._results.lookup import species_places
 from pln_cl._results.render import Summary, Table
 from pln_cl._utils.messages import listing, short_labels
@@ -105,7 +106,7 @@ def _number(value: float, digits: int = 4) -> str:
 
 
 def _header(fit: Fit, title: str) -> Table:
-    spec, method, groups = fit.spec, fit.method, fit.groups
+    spec, method = fit.spec, fit.method
     left = {
         "Model:": "Poisson log-normal",
         "Method:": method.name,
@@ -122,8 +123,13 @@ def _header(fit: Fit, title: str) -> Table:
         "No. Observations:": len(spec.sites),
         "No. Species:": len(spec.species),
     }
-    if groups is not None:
-        right["No. Groups:" if spec.layout.has_groups else "No. Clusters:"] = groups.max() + 1
+    if is_one_intercept(spec.dataset.random):
+        right["No. Groups:"] = spec.dataset.random[0].term.n_levels
+    elif spec.random:
+        kinds = {"groups": "Groups", "spatial": "Places", "temporal": "Times"}
+        right |= {f"No. {kinds[t.kind]} of {t.name}:": t.term.n_levels for t in spec.dataset.random}
+    elif fit.cov_type.groups is not None:
+        right["No. Clusters:"] = fit.cov_type.groups.max() + 1
     else:
         right["Df Residuals:"] = len(spec.sites) - len(spec.columns)
     for name, label in method.criteria_labels(spec.prepared.whole).items():
@@ -132,20 +138,25 @@ def _header(fit: Fit, title: str) -> Table:
     return Table([[a, b, c, str(d)] for (a, b), (c, d) in pairs], None, title, left=(0, 2))
 
 
+def _shown_index(fit: Fit) -> Array:
+    """(p, d + 1 + r): the places of each species' coefficients and variances."""
+    return np.hstack([fit.spec.layout.coef_index, fit.spec.variance_index])
+
+
 def _noise(fit: Fit) -> Array:
-    """(p, d + 1): the Monte Carlo error of each coefficient and variance, in standard errors."""
-    places = fit.spec.layout.species_index
+    """Return the Monte Carlo error of each coefficient and variance, in standard errors."""
+    places = _shown_index(fit)
     return fit.mcse[places] / estimate_tables.marginal_errors(fit, places.ravel()).reshape(
         places.shape
     )
 
 
 def _marks(fit: Fit) -> Array:
-    """(p, d + 1): the flags of each coefficient and variance."""
+    """Return the flags of each coefficient and variance."""
     variances = [health.thin_species(fit.spec)] * len(_variance_names(fit))
     thin = np.column_stack([health.thin_coefficients(fit.spec), *variances])
     marks = np.char.add(np.where(thin, "!", ""), np.where(_noise(fit) > health.NOISY, "~", ""))
-    return np.where(fit.spec.estimable[fit.spec.layout.species_index], marks, "sep")
+    return np.where(fit.spec.estimable[_shown_index(fit)], marks, "sep")
 
 
 def _test_header(fit: Fit, first: str, alpha: float) -> list[str]:
@@ -179,21 +190,37 @@ def _coefficients(
 
 
 def _variance_names(fit: Fit) -> list[str]:
-    return ["variance", "group variance"][: 1 + fit.spec.layout.has_groups]
+    terms = fit.spec.dataset.random
+    if is_one_intercept(terms):
+        return ["variance", "group variance"]
+    names = np.compress(fit.spec.random.is_variance, [name for t in terms for name in t.components])
+    return ["variance", *(f"var({name})" for name in names)]
+
+
+def _variance_titles(fit: Fit) -> list[str]:
+    terms = fit.spec.dataset.random
+    groupings = " and ".join(dict.fromkeys(term.name for term in terms if not term.is_field))
+    titles = ["Latent Variances" + f" Within Groups of {groupings}" * bool(groupings)]
+    for term in terms:
+        where = f"of {term.name}" if term.is_field else f"Between Groups of {term.name}"
+        titles += [
+            f"Latent Variances {where}"
+            if effect == INTERCEPT
+            else f"Variances of the Slope on {effect} {where}"
+            for effect in term.effects
+        ]
+    return titles
 
 
 def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) -> Table:
-    column, groups = len(fit.spec.columns) + level, fit.spec.dataset.groups
-    title = "Latent Variances"
-    if groups is not None:
-        title += f" {('Within', 'Between')[level]} Groups of {groups.name}"
-    places = fit.spec.layout.species_index[:, column]
+    column, places = len(fit.spec.columns) + level, fit.spec.variance_index[:, level]
+    start = "group_var" if level and is_one_intercept(fit.spec.dataset.random) else "var"
     table = estimate_tables.variance_table(fit, places, alpha).assign(
         present=fit.spec.n_present, mark=marks[:, column], label=_labels(fit)
     )
     rows = [
         [
-            f"{'group_' * level}var({row.label})",
+            f"{start}({row.label})",
             _number(row.coef),
             *(_number(v, 3) for v in (row.se, row.lower, row.upper)),
             str(row.present),
@@ -209,13 +236,13 @@ def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) 
         "sites present",
         "",
     ]
-    return Table(rows, header, title, left=(0, 6))
+    return Table(rows, header, _variance_titles(fit)[level], left=(0, 6))
 
 
 def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
     """Return a line for each species, in as many tables as the columns need."""
     species, names = _labels(fit), [*fit.spec.columns, *_variance_names(fit)]
-    d, values = len(fit.spec.columns), fit.params[fit.spec.layout.species_index]
+    d, values = len(fit.spec.columns), fit.params[_shown_index(fit)]
     values[:, :d], starred = coefs["coef"].to_numpy().reshape(-1, d), np.zeros(values.shape, bool)
     starred[:, :d] = (coefs["pvalue"] < alpha).to_numpy().reshape(-1, d)
     flags = np.char.add(np.where(starred, "*", ""), marks)
@@ -249,7 +276,7 @@ def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
     mark = np.where(thin[first] | thin[second], "!", "")
     table, labels = table.assign(mark=mark, first=first, second=second), _labels(fit)
     table = table[np.isin(first, chosen) & np.isin(second, chosen)]
-    title = "Latent Correlations" + " Within Groups" * fit.spec.layout.has_groups
+    title = "Latent Correlations" + " Within Groups" * bool(fit.spec.random)
     if len(table) > _MOST_PAIRS:
         title += f": the {_MOST_PAIRS} Most Significant of {len(table)}"
         table = table.sort_values("pvalue", kind="stable").head(_MOST_PAIRS)
@@ -272,10 +299,18 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
         np.isnan(spec.counts).sum(),
     )
     n_apart = (~fit.spec.estimable[fit.spec.layout.n_coef :]).sum()
+    failed = health.unfitted(spec, fit.solution, fit.options)
+    few = [t.name for t in dataset.random if not t.is_field and t.term.n_levels < _FEW_GROUPS]
+    ranges = random_effects.correlation_ranges(fit)
     notes = [
         (
-            not fit.solution.converged,
+            not fit.solution.converged and (failed.all() or not failed.any()),
             "WARNING: the fit did not converge. Do not use these numbers.",
+        ),
+        (
+            failed.any() and not failed.all(),
+            f"WARNING: the fit of {listing(labels[failed])} did not converge. Do not use their "
+            "numbers; the other species' are not affected.",
         ),
         (formula, f"Formula: {' '.join(formula.split())}"),
         (fit.method.caveat, fit.method.caveat),
@@ -289,7 +324,7 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
         (
             not spec.layout.has_pairs,
             "Each species is fitted alone. For correlations, refit the species of interest with "
-            "the default blocks.",
+            f"{spec.blocks_for_pairs}.",
         ),
         (flagged("sep"), f"sep: separated, with no finite estimate. Species: {flagged('sep')}."),
         (
@@ -315,14 +350,22 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
             "is kept positive definite; errors of the strongest correlations are approximate.",
         ),
         (
-            spec.layout.has_groups,
+            bool(spec.random),
             "Each t has degrees of freedom of its own: few for a term that varies between groups. "
             "The likelihood and the criteria are sums over the species alone.",
         ),
         (
-            dataset.groups is not None and len(dataset.groups.labels) < _FEW_GROUPS,
-            f"With fewer than {_FEW_GROUPS} groups, their variance is poorly known, and terms that "
-            "vary between them can hardly be tested.",
+            few,
+            f"With fewer than {_FEW_GROUPS} groups of {listing(few)}, their variance is poorly "
+            "known, and terms that vary between them can hardly be tested.",
+        ),
+        (
+            not spec.random.is_variance.all(),
+            "variance_components has the correlations of the random slopes and intercepts.",
+        ),
+        *(
+            (True, f"The correlation of {name} falls to 0.37 at a distance of {value:.3g}.")
+            for name, value in ranges.items()
         ),
         (
             spec.layout.has_pairs and not fit.variances.all(),

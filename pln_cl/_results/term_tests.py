@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from pln_cl._estimation.cost import MAX_SPECIES
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._formula.design import Term
 from pln_cl._inference.covariance.godambe import AtEstimate
@@ -20,7 +21,7 @@ from pln_cl._inference.hypothesis.term_constraints import term_constraints
 from pln_cl._inference.hypothesis.wald import joint_test
 from pln_cl._inputs.constraints import parse_constraints
 from pln_cl._inputs.options import make_options
-from pln_cl._methods import METHODS
+from pln_cl._methods import METHODS, support
 from pln_cl._records import Fit, Specification
 from pln_cl._results import constraint_tests
 from pln_cl._results.health import warn_of_inner_fits
@@ -67,11 +68,11 @@ def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> Joint
     spec, prepared = fit.spec, fit.spec.prepared
     null_design = spec.design_without(columns)
     contrasts, score_tests = term_constraints(
-        replace(prepared.whole, groups=None), prepared.reduced, null_design, species
+        replace(prepared.whole, random=RandomTerms()), prepared.reduced, null_design, species
     )
     failed = [j for j, test in score_tests.items() if not test.converged]
     warn_of_inner_fits(spec, np.array(failed, dtype=int), f"the test of {name!r}")
-    if score_tests and fit.groups is not None:
+    if score_tests and fit.groupings:
         names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
         warn(
             f"The Wald test of {name!r} leaves out the absences that separate {names}, because a "
@@ -122,7 +123,7 @@ def bootstrap_test(
     spec, prepared = fit.spec, fit.spec.prepared
     tested = find_term(spec, term)
     n_resamples = check_integer("n_resamples", n_resamples, 1)
-    _require_joint(spec, "bootstrap_test")
+    support.require(fit.method.kind, "bootstrap_test")
     if fit.cov_type.units(len(spec.sites)) is not None:
         raise ValueError(
             "bootstrap_test simulates independent sites of one spread, so it would ignore the "
@@ -145,9 +146,7 @@ def bootstrap_test(
 @serial_blas
 def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     for each in (fit, restricted):
-        _require_joint(each.spec, "compare_lr_test")
-    if not (fit.method.has_likelihood and restricted.method.has_likelihood):
-        raise ValueError("A variational fit has no likelihood to compare. Fit with method='isem'.")
+        support.require(each.method.kind, "compare_lr_test")
     if not (fit.solution.converged and restricted.solution.converged):
         raise ValueError("Both fits must have converged. Raise maxiter, and fit again.")
     _check_nested(fit.spec, restricted.spec)
@@ -169,14 +168,6 @@ def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     return RatioTestResults(
         *composite_ratio(difference, null, design, groups[0] if groups else None)
     )
-
-
-def _require_joint(spec: Specification, test: str) -> None:
-    if spec.layout.has_groups:
-        raise ValueError(
-            f"{test} does not support a random intercept. Use permutation_test, which does."
-        )
-    spec.require_pairs(f"Unlike permutation_test, {test}")
 
 
 def _check_nested(large: Specification, small: Specification) -> None:

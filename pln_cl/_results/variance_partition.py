@@ -1,9 +1,6 @@
-"""Share each species' latent variance among the terms, any groups and the residual."""
+"""Share each species' latent variance among the terms, any random terms and the residual."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._formula.design import Term
 from pln_cl._inference.partition import MOST_TERMS, term_variances
 from pln_cl._records import Fit, Specification
+from pln_cl._results.random_effects import distinct
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -46,11 +44,17 @@ def shares(fit: Fit) -> pd.DataFrame:
     residual = np.maximum(fit.variances, np.sqrt(cov[:, d, d])) + error
 
     parts = [(term.name, values) for term, values in zip(terms, explained.T, strict=True)]
-    if spec.dataset.groups is not None:
-        parts.append((spec.dataset.groups.name, fit.params[spec.layout.group_index]))
+    if spec.random:
+        weights = spec.random.variance_weights(spec.random.design).mean(axis=0)
+        by_entry = spec.layout.own(fit.theta).random[rank] * weights
+        owners = np.array([named.name for named in spec.dataset.random])[spec.random.entry_terms]
+        parts += [
+            (name, by_entry[:, owners == name].sum(axis=1))
+            for name in dict.fromkeys(owners.tolist())
+        ]
     parts.append(("residual", residual))
     names, variances = zip(*parts, strict=True)
-    table = pd.DataFrame(np.column_stack(variances), spec.species, _distinct(names))
+    table = pd.DataFrame(np.column_stack(variances), spec.species, distinct(names))
     return table.div(table.sum(axis=1, skipna=False), axis=0).rename_axis("species")
 
 
@@ -68,13 +72,3 @@ def _columns(spec: Specification, term: Term) -> tuple[Array, Array]:
     """Return a term's columns, and those of the terms that it contains."""
     lower = [j for t in spec.terms if set(t.factors) < set(term.factors) for j in t.columns]
     return spec.exog[:, term.columns], spec.exog[:, lower]
-
-
-def _distinct(names: Sequence[Any]) -> list[Any]:
-    """Mark the earlier of two equal names, so that "residual" is always the residual."""
-    distinct: list[Any] = []
-    for name in reversed(names):
-        while name in distinct:
-            name = f"{name} (term)"
-        distinct.append(name)
-    return distinct[::-1]

@@ -9,12 +9,16 @@ import pandas as pd
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._inference.covariance.alone import MixedCovariance
+from pln_cl._inference.working_model import Freedom
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.groups import SiteGroups
+from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._io.archive import can_store
 from pln_cl._methods import METHODS
 from pln_cl._records import Fit, Specification
 from pln_cl._saving import schema
+from pln_cl._saving.format2 import released_freedom
 from pln_cl._utils.threads import default_threads
 
 
@@ -22,6 +26,7 @@ def to_saved(fit: Fit) -> schema.Contents:
     spec, options, solution, cov_type = fit.spec, fit.options, fit.solution, fit.cov_type
     dataset, problem = spec.dataset, spec.prepared.whole
     extras = {k: v for k, v in solution.extras.items() if k not in fit.method.unsaved_extras}
+    freedom = list(fit.covariance.freedom) if isinstance(fit.covariance, MixedCovariance) else None
     return {
         "data": {
             "counts": spec.counts,
@@ -33,7 +38,8 @@ def to_saved(fit: Fit) -> schema.Contents:
             "columns": spec.columns,
             "all_sites": dataset.all_sites,
             "kept": dataset.kept,
-            "groups": None if dataset.groups is None else _saved_groups(dataset.groups),
+            "random": [_saved_term(term) for term in dataset.random],
+            "ranges": spec.random.ranges,
         },
         "blocks": {
             "order": spec.prepared.coordinates.order,
@@ -66,12 +72,42 @@ def to_saved(fit: Fit) -> schema.Contents:
             "n_tables": cov_type.n_tables,
         },
         "use_t": fit.use_t,
-        "covariance": {"own": fit.covariance.marginal, "pairs": fit.covariance.pairs},
+        "covariance": {
+            "own": fit.covariance.marginal,
+            "pairs": fit.covariance.pairs,
+            "freedom": freedom,
+        },
         "params": fit.params,
         "llf": fit.llf,
         "effective_dim": fit.effective_dim,
         "mcse": fit.mcse,
     }
+
+
+def _saved_term(term: NamedTerm) -> schema.RandomTerm:
+    return {
+        "text": term.text,
+        "kind": term.kind,
+        "code": term.code,
+        "values": term.values.to_numpy(),
+        "columns": term.values.columns,
+        "groups": None if term.groups is None else _saved_groups(term.groups),
+        "correlated": term.correlated,
+    }
+
+
+def _term(saved: schema.RandomTerm, sites: pd.Index) -> NamedTerm:
+    groups = saved["groups"]
+    return NamedTerm(
+        saved["text"],
+        saved["kind"],
+        saved["code"],
+        pd.DataFrame(saved["values"], sites, saved["columns"]),
+        None
+        if groups is None
+        else SiteGroups(groups["labels"], groups["codes"], groups["columns"]),
+        saved["correlated"],
+    )
 
 
 def _saved_groups(groups: SiteGroups) -> schema.Groups:
@@ -85,6 +121,7 @@ def _saved_formula(design: FittedDesign) -> schema.Formula:
         "offset_variables": design.offset_variables,
         "keywords": design.keywords,
         "namespace": {name: value for name, value in design.namespace.items() if can_store(value)},
+        "own_functions": design.own_functions,
     }
 
 
@@ -114,12 +151,17 @@ def from_saved(saved: schema.Contents) -> Fit:
     if not len(fit.theta) == len(fit.params) == len(fit.mcse) == fit.spec.layout.size:
         raise ValueError("its estimates do not fit its data")
     fit.covariance.parts.update(marginal=covariance["own"], pairs=covariance["pairs"])
+    if covariance["freedom"] is not None:
+        fit.covariance.parts["freedom"] = Freedom(*covariance["freedom"])
+    elif fit.spec.random:
+        problem = fit.spec.prepared.reduced
+        fit.covariance.parts["freedom"] = released_freedom(problem, fit.theta, fit.options)
     return replace(fit, use_t=saved["use_t"])
 
 
 def _specification(saved: schema.Contents) -> Specification:
     data, blocks, formula = saved["data"], saved["blocks"], saved["formula"]
-    sites, groups = data["all_sites"][data["kept"]], data["groups"]
+    sites = data["all_sites"][data["kept"]]
     dataset = Dataset(
         pd.DataFrame(data["counts"], sites, data["species"]),
         pd.DataFrame(data["exog"], sites, data["columns"]),
@@ -128,11 +170,11 @@ def _specification(saved: schema.Contents) -> Specification:
         data["log_offset"],
         data["all_sites"],
         data["kept"],
-        None
-        if groups is None
-        else SiteGroups(groups["labels"], groups["codes"], groups["columns"]),
+        tuple(_term(term, sites) for term in data["random"]),
     )
-    spec = Specification.of(dataset, blocks["order"], blocks["blocks"], blocks["weights"])
+    spec = Specification.of(
+        dataset, blocks["order"], blocks["blocks"], blocks["weights"], data["ranges"]
+    )
     if formula is None:
         return spec
     design = FittedDesign(
@@ -141,6 +183,7 @@ def _specification(saved: schema.Contents) -> Specification:
         namespace=formula["namespace"],
         offset_variables=formula["offset_variables"],
         keywords=formula["keywords"],
+        own_functions=formula["own_functions"],
     )
     terms = [
         Term(t["name"], t["columns"], t["factors"], t["levels"], t["coding"])

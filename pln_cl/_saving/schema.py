@@ -9,17 +9,28 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypedDict, cast
 
+import numpy as np
 import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 2
+VERSION = 3
 
 
 class Groups(TypedDict):
     labels: pd.Index  # (G,), named after the grouping
     codes: Array  # (n,): places in labels
     columns: list[str]  # those that name a site's group in new data
+
+
+class RandomTerm(TypedDict):
+    text: str
+    kind: str  # "groups", "spatial" or "temporal"
+    code: str  # the right side of a formula that gives the values
+    values: Array  # (n, w): what multiplies the effects, or a field's coordinates
+    columns: pd.Index  # (w,)
+    groups: Groups | None
+    correlated: bool
 
 
 class Data(TypedDict):
@@ -32,7 +43,8 @@ class Data(TypedDict):
     columns: pd.Index
     all_sites: pd.Index  # the rows that the user gave
     kept: Array  # (n,): positions in all_sites
-    groups: Groups | None  # of a random intercept
+    random: list[RandomTerm]
+    ranges: list[float]  # one for each field
 
 
 class Blocks(TypedDict):
@@ -47,6 +59,7 @@ class Formula(TypedDict):
     offset_variables: list[str]  # those that offset(...) terms use
     keywords: dict[str, str | None]  # "offset" and "exposure" if given, with their columns' names
     namespace: dict[str, Any]  # constants from the caller's scope; never functions
+    own_functions: list[str]  # which of spatial and temporal are no random terms here
 
 
 class Term(TypedDict):
@@ -69,8 +82,8 @@ class Solution(TypedDict):
     converged: bool
     history: Array  # objective, distance, particles and five quantiles of the ESS, by iteration
     # "ess" and "n_particles", (C, n); or the variational "state"; or by species "loglike",
-    # "distance" and "n_steps", and with groups and pairs "group_corr" and "pair_information",
-    # (p, p), and "failed_pairs"
+    # "distance" and "n_steps", and with random terms and pairs "pair_information", (p, p),
+    # "term_corr", (T, p, p), and "failed_pairs"
     extras: dict[str, Array]
 
 
@@ -82,9 +95,12 @@ class CovarianceType(TypedDict):
 
 class Covariance(TypedDict):
     # Internal: the covariance of each species' coefficients and variance in turn. Where species
-    # are fitted one by one, each one's own block alone, as (p, d + r, d + r).
+    # are fitted one by one, each one's own block alone, as (p, d + 1 + K, d + 1 + K).
     own: Array
     pairs: Array  # (3, p, p) or empty: variances of covariances, correlations, and those if zero
+    # With random terms, the fields of `working_model.Freedom` in turn. Format 2 did not store them,
+    # and format2.py finds them.
+    freedom: list[Array] | None
 
 
 class Contents(TypedDict):
@@ -109,8 +125,46 @@ def _without_groups(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"data": contents["data"] | {"groups": None}}
 
 
+def _with_a_list_of_terms(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 has one random intercept at most, fitted by nested quadrature."""
+    data, extras, formula = (
+        dict(contents["data"]),
+        dict(contents["fit"]["extras"]),
+        contents["formula"],
+    )
+    groups, method = data.pop("groups"), contents["method"]
+    data |= {"random": [], "ranges": []}
+    if groups is not None:
+        data["random"].append(
+            {
+                "text": f"(1 | {groups['labels'].name})",
+                "kind": "groups",
+                "code": "1",
+                "values": np.ones((len(groups["codes"]), 1)),
+                "columns": pd.Index(["Intercept"]),
+                "groups": groups,
+                "correlated": True,
+            }
+        )
+        # A test must take both its likelihoods from one method, so it will find this one again.
+        method = "propagation"
+        del extras["loglike"]
+        if "group_corr" in extras:
+            extras["term_corr"] = extras.pop("group_corr")[None]
+    return contents | {
+        "data": data,
+        "method": method,
+        "covariance": contents["covariance"] | {"freedom": None},
+        "fit": contents["fit"] | {"extras": extras},
+        "formula": formula and formula | {"own_functions": ["spatial", "temporal"]},
+    }
+
+
 # For each old version, the step that turns its contents into the next version's.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _without_groups}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _without_groups,
+    2: _with_a_list_of_terms,
+}
 
 
 def migrate(contents: dict[str, Any], version: int) -> Contents:

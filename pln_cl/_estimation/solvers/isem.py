@@ -88,8 +88,8 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
 
 def _start(problem: Problem, n_threads: int) -> Array:
     """Return each species' own fit, with the correlations of their scores, shrunk."""
-    coef, variance = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=n_threads)
-    params = np.column_stack([coef, variance])
+    params = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=n_threads)
+    coef, variance = params.coef, params.variance
     scores = derivatives(problem.counts, problem.offset, problem.design, params).mu
     scores = scores * np.sqrt(variance / ((scores**2).sum(axis=1) + 1e-300))[:, None]
     sigma = (1 - _START_SHRINKAGE) * scores @ scores.T

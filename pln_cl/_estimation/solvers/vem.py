@@ -54,9 +54,8 @@ def evaluate_bound(problem: Problem, state: Array) -> Bound:
 
 def fit_vem(problem: Problem, start: Array | None, options: Options) -> Solution:
     """Maximise the bound from starting parameters, if any."""
-    coef, variance = least_squares(problem)
-    if start is not None:
-        coef, variance = problem.layout.coef(start), np.diag(problem.layout.sigma(start))
+    first = least_squares(problem) if start is None else problem.layout.own(start)
+    coef, variance = first.coef, first.variance
     S = 1 / (problem.counts + 1 / variance[:, None])
     observed = problem.log_counts - np.where(problem.seen, problem.offset, 0)
     M = S * (problem.counts * observed + coef @ problem.design.T / variance[:, None])

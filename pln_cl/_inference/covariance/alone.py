@@ -1,17 +1,23 @@
-"""The assembled covariances of fits that go species by species, without or with groups."""
+"""The assembled covariances of fits that go species by species, without or with random terms."""
 
 from __future__ import annotations
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pln_cl._estimation.grouping import Grouping
-from pln_cl._estimation.species import group_derivatives, map_species
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.species import map_species
 from pln_cl._inference.covariance.assembled import Covariance
-from pln_cl._inference.covariance.loadings import BySpecies, split_by_species
-from pln_cl._inference.levels import Levels, combined_df, share_between
+from pln_cl._inference.covariance.loadings import (
+    BySpecies,
+    from_working_model,
+    own_covariance,
+    split_by_species,
+)
+from pln_cl._inference.working_model import Freedom, WorkingModel
 from pln_cl._utils.typing import Array
 
 
@@ -22,7 +28,7 @@ class SpeciesCovariance(Covariance):
     def marginal(self) -> Array:
         """The same as ``own``: the parts between species would be too many."""
         if "marginal" not in self.parts:
-            self.parts["marginal"] = self._source.own()
+            self.parts["marginal"] = self._own()
         return self.parts["marginal"]
 
     @property
@@ -32,6 +38,9 @@ class SpeciesCovariance(Covariance):
     @property
     def pairs(self) -> Array:
         return np.empty((3, 0, 0))
+
+    def _own(self) -> Array:
+        return self._source.own()
 
     @cached_property
     def _source(self) -> BySpecies:
@@ -51,30 +60,38 @@ class SpeciesCovariance(Covariance):
         return variances
 
 
-class GroupedCovariance(SpeciesCovariance):
-    """With a random intercept, degrees of freedom depend on the level that a contrast rests on."""
+class MixedCovariance(SpeciesCovariance):
+    """With random terms, degrees of freedom depend on the level that a contrast rests on."""
 
     @cached_property
-    def _levels(self) -> list[Array]:
-        """Each species' ``Levels.parts``, ``df`` and ``bias``."""
-        assert self.problem.groups is not None
-        function = partial(_levels, self.problem.design, Grouping(self.problem.groups))
-        return map_species(function, self._source.arrays(), self.options)
+    def _found(self) -> tuple[Array, Freedom]:
+        function = partial(_own_and_freedom, self.problem.random, self.problem.design)
+        own, *freedom = map_species(function, self._source.arrays(), self.options, "errors", True)
+        return own, Freedom(*freedom)
+
+    @property
+    def freedom(self) -> Freedom:
+        if "freedom" not in self.parts:
+            self.parts["freedom"] = self._found[1]
+        return self.parts["freedom"]
+
+    def _own(self) -> Array:
+        return self._found[0]
 
     def contrast_df(self, contrasts: sparse.csr_array) -> Array:
-        (parts, level_df, _), layout = self._levels, self.problem.layout
-        df = np.full(contrasts.shape[0], np.inf)
+        layout, df = self.problem.layout, np.full(contrasts.shape[0], np.inf)
         rows, species, weights = split_by_species(contrasts[:, : layout.n_coef], layout.n_columns)
-        share = share_between(parts[species], weights[:, None])[:, 0]
-        np.minimum.at(df, rows, combined_df(share, level_df[species]))
+        np.minimum.at(df, rows, self.freedom.of_species(species).df(weights[:, None])[:, 0])
+        components = np.zeros(layout.size, dtype=int)
+        components[layout.random_index] = 1 + np.arange(layout.n_random)
         rows, places = contrasts[:, layout.n_coef :].nonzero()
-        for side in layout.species[:, layout.n_coef :]:
-            np.minimum.at(df, rows, level_df[side[places], (places >= layout.n_sigma).astype(int)])
+        places = places + layout.n_coef
+        for side in layout.species:
+            np.minimum.at(df, rows, self.freedom.component_df[side[places], components[places]])
         return df
 
     def prediction_df(self, design: Array) -> Array:
-        parts, level_df, _ = self._levels
-        return combined_df(share_between(parts, design), level_df[:, None]).T
+        return self.freedom.df(design).T
 
     @property
     def pairs(self) -> Array:
@@ -82,7 +99,7 @@ class GroupedCovariance(SpeciesCovariance):
         layout, theta = self.problem.layout, self.solution.theta
         if not layout.has_pairs or "pairs" in self.parts:
             return self.parts.get("pairs", super().pairs)
-        _, df, bias = self._levels
+        df, bias = self.freedom.component_df, self.freedom.component_bias
         bias, n_free = (np.sqrt(np.outer(part[:, 0], part[:, 0])) for part in (bias, df))
         at_zero = bias / (self.solution.extras["pair_information"] + np.eye(layout.n_species))
         variances, sigma = layout.variances(theta), layout.sigma(theta)
@@ -103,7 +120,7 @@ class GroupedCovariance(SpeciesCovariance):
         r = signature @ signature.T
         loadings = contrasts[:, places] * np.sqrt(self.pairs[0, a, b] / (1 + r[a, b] ** 2))
         among = r[np.ix_(a, a)] * r[np.ix_(b, b)] + r[np.ix_(a, b)] * r[np.ix_(b, a)]
-        variances = contrasts[:, own] @ sparse.block_diag(list(on_variance[:, :, None]))
+        variances = contrasts[:, own] @ sparse.block_diag(list(on_variance))
         cross = variances @ (loadings @ (np.sqrt(2) * r[a] * r[b])).T
         return cov + loadings @ (loadings @ among).T + cross + cross.T
 
@@ -116,14 +133,6 @@ class GroupedCovariance(SpeciesCovariance):
         return np.setdiff1d(contrasts.indices, self._marginal_places)
 
 
-def _levels(
-    design: Array,
-    groups: Grouping,
-    counts: Array,
-    offset: Array,
-    params: Array,
-    unidentified: Array,
-) -> tuple[Array, Array, Array]:
-    weights = group_derivatives(counts, offset, design, groups.codes, params).mu_mu
-    levels = Levels.of(design, groups, weights, params[:, -1], unidentified)
-    return levels.parts, levels.df, levels.bias
+def _own_and_freedom(random: RandomTerms, design: Array, *arrays: Any) -> tuple[Array, ...]:
+    model = WorkingModel.of(random, design, *arrays[:-1])
+    return own_covariance(from_working_model(model)), *model.freedom

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +14,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance.base import CovarianceType, Source
+from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.loadings import split_by_species
 from pln_cl._inference.covariance.rescaling import matching, rescaling, ridge
 from pln_cl._utils.threads import serial_blas
@@ -36,7 +36,7 @@ class Covariance:
     problem: Problem
     solution: Solution
     options: Options
-    parts: dict[str, Array] = field(default_factory=dict)
+    parts: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         # The source is large, and can be made again.
@@ -48,8 +48,10 @@ class Covariance:
         return self.kind.species_df(self.problem)
 
     @cached_property
-    def direction_df(self) -> Callable[[Array], Array] | None:
-        return self.kind.direction_df(self.problem)
+    def _clusters(self) -> list[tuple[Array, Clusters]]:
+        """Each set of species that were counted at the same sites, with its clusters, if any."""
+        clusters = self.kind.clusters(self.problem)
+        return [] if clusters is None else list(clusters.for_species(self.problem.counted))
 
     @property
     def marginal(self) -> Array:
@@ -60,7 +62,7 @@ class Covariance:
 
     @property
     def own(self) -> Array:
-        """(p, d + 1, d + 1): the covariance of each species' coefficients and variance."""
+        """The covariance of each species' own parameters, in the order of ``SpeciesParams``."""
         shape = self.problem.layout.species_index.shape
         return np.einsum("jajb->jab", self.marginal.reshape(*shape, *shape))
 
@@ -95,17 +97,23 @@ class Covariance:
         rows, species = self.species_of(contrasts).nonzero()
         df, layout = np.full(contrasts.shape[0], self.df.max(), dtype=float), self.problem.layout
         np.minimum.at(df, rows, self.df[species])
-        if self.direction_df is not None:
-            rows, _, directions = split_by_species(contrasts[:, : layout.n_coef], layout.n_columns)
-            distinct, which = np.unique(directions, axis=0, return_inverse=True)  # few differ
-            np.minimum.at(df, rows, self.direction_df(distinct)[which.ravel()])
+        if self._clusters:
+            on_coef = contrasts[:, : layout.n_coef]
+            rows, species, directions = split_by_species(on_coef, layout.n_columns)
+            for members, clusters in self._clusters:
+                own = np.isin(species, members, kind="table")
+                distinct, which = np.unique(
+                    directions[own], axis=0, return_inverse=True
+                )  # few differ
+                np.minimum.at(df, rows[own], clusters.df(distinct)[which.ravel()])
         return df
 
     def prediction_df(self, design: Array) -> Array:
         """Return the degrees of freedom of x'b, as something that broadcasts to (n, p)."""
-        if self.direction_df is None:
-            return self.df[None]
-        return np.minimum(self.df, self.direction_df(design)[:, None])
+        df = np.tile(self.df.astype(float), (len(design) if self._clusters else 1, 1))
+        for species, clusters in self._clusters:
+            df[:, species] = np.minimum(df[:, species], clusters.df(design)[:, None])
+        return df
 
     @cached_property
     def _source(self) -> Source:

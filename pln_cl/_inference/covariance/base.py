@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,7 @@ from scipy import sparse
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.loadings import Loadings
 from pln_cl._utils.typing import Array
 
@@ -68,7 +69,9 @@ class CovarianceType(ABC):
         """Return each site's independent unit, if tests must rest on those and not on the model."""
         return self.groups
 
-    def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
+    def doubts(
+        self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
+    ) -> list[str]:
         """Return a warning for each way in which it fails on this table; raise if it must."""
         return []
 
@@ -80,6 +83,7 @@ class CovarianceType(ABC):
         """(p,): each species' degrees of freedom."""
         return np.maximum(problem.seen.sum(axis=1) - problem.n_free, 1)
 
-    def direction_df(self, problem: Problem) -> Callable[[Array], Array] | None:
-        """Return what limits the degrees of freedom of (m, d) contrasts, if anything does."""
-        return None
+    def clusters(self, problem: Problem) -> Clusters | None:
+        """Return what limits the degrees of freedom of a contrast, if anything does."""
+        units = self.units(problem.n_sites)
+        return None if units is None else Clusters(units, problem.design, np.ones(len(units), bool))

@@ -2,7 +2,7 @@
 
 A fit pulls each cluster's scores towards zero, the more so the more leverage the cluster has. A
 covariate that varies between clusters also leaves far fewer degrees of freedom than there are
-clusters.
+clusters. Both depend on where a species was counted, so a missing count acts as a dropped row.
 
 References
 ----------
@@ -12,67 +12,96 @@ Satterthwaite (1946), Biometrics Bulletin 2, 110-114.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from pln_cl._estimation.grouping import Grouping
-from pln_cl._estimation.layout import Layout
+from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """A code from 0 for each site, and the orthogonal design."""
+    """A code from 0 for each site, the orthogonal design, and the (n,) sites that count."""
 
     groups: Array
     design: Array
+    seen: Array
 
-    @cached_property
-    def _leverage(self) -> Array:
-        """(G, d, d): each cluster's share of X'X."""
-        n, d = self.design.shape
-        shares = np.zeros((self.groups.max() + 1, d, d))
-        np.add.at(shares, self.groups, self.design[:, :, None] * self.design[:, None, :] / n)
-        return shares
-
-    @cached_property
-    def _inflation(self) -> Array:
-        """(G, d, d): (I - leverage)^(-1/2), and zero along what one cluster alone determines."""
-        values, axes = np.linalg.eigh(self._leverage)
-        scale = np.where(values < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - values, 1e-8)), 0)
-        return (axes * scale[:, None, :]) @ axes.mT
+    def for_species(self, seen: Array) -> Iterator[tuple[Array, Clusters]]:
+        """Yield the species that share a row of the (p, n) ``seen``, with their own clusters."""
+        for species, sites in by_pattern(seen):
+            yield species, self if np.array_equal(sites, self.seen) else replace(self, seen=sites)
 
     @cached_property
     def grouping(self) -> Grouping:
         return Grouping(self.groups)
 
-    def species_df(self, seen: Array) -> Array:
-        """(p,): one less than the clusters in which each species has a cell."""
-        return np.maximum(self.grouping.any(seen).sum(axis=1) - 1, 1)
+    @cached_property
+    def size(self) -> int:
+        """The number of clusters that count."""
+        return len(np.unique(self.groups[self.seen]))
+
+    @cached_property
+    def _roots(self) -> tuple[Array, Array]:
+        """The symmetric root of X'X over the sites that count, and its pseudo-inverse."""
+        sizes, axes = np.linalg.eigh(self.design[self.seen].T @ self.design[self.seen])
+        roots = np.sqrt(sizes * (sizes > 1e-14 * len(self.design)))
+        inverses = np.divide(1, roots, np.zeros(len(roots)), where=roots > 0)
+        return (axes * roots) @ axes.T, (axes * inverses) @ axes.T
+
+    @cached_property
+    def _leverage(self) -> Array:
+        """(G, d, d): each cluster's share of X'X, in coordinates where that is the identity."""
+        white = self._roots[1] @ self.design.T * self.seen
+        return self.grouping.sums(white[:, None] * white).T
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self._leverage)
+
+    @cached_property
+    def _inflation(self) -> Array:
+        """(G, d, d): (I - leverage)^(-1/2), and zero along what one cluster alone determines."""
+        values, axes = self._spectrum
+        scale = np.where(values < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - values, 1e-8)), 0)
+        return (axes * scale[:, None, :]) @ axes.mT
 
     def inflated(self, scores: Array, which: Array | slice = slice(None)) -> Array:
         """Inflate the (p, d, m) summed scores of the coefficients, in the clusters ``which``."""
-        return (self._inflation[which] @ scores.T).T
+        root, inverse = self._roots
+        return (root @ self._inflation[which] @ inverse @ scores.T).T
 
-    def corrected(self, scores: Array, which: Array, layout: Layout) -> Array:
-        """Inflate the (D, m) summed scores of the clusters ``which``."""
-        n_groups = len(self._leverage)
-        coef = scores[: layout.n_coef].reshape(layout.n_species, layout.n_columns, -1)
-        inflated = self.inflated(coef, which).reshape(layout.n_coef, -1)
-        return np.vstack([inflated, scores[layout.n_coef :] * np.sqrt(n_groups / (n_groups - 1))])
+    @property
+    def variance_factor(self) -> float:
+        """What inflates the scores of a variance."""
+        return float(np.sqrt(self.size / max(self.size - 1, 1)))
 
     def df(self, directions: Array) -> Array:
         """Return Satterthwaite's degrees of freedom for each row's contrast of the coefficients."""
-        inflated = self._inflation @ directions.T
+        inflated = self._inflation @ (self._roots[1] @ directions.T)
         pulled = self._leverage @ inflated
         raw, overlap = (inflated * pulled).sum(axis=1), (pulled**2).sum(axis=1)
         cross = np.einsum("gam,gbm->mab", pulled, pulled)
         squares = (raw**2 - 2 * raw * overlap).sum(axis=0) + (cross**2).sum(axis=(1, 2))
         return np.maximum((raw - overlap).sum(axis=0) ** 2 / np.maximum(squares, 1e-300), 1)
 
-    def determined_by_one(self) -> Array:
-        """(d, d): the projection on the directions that a single cluster determines."""
-        values, axes = np.linalg.eigh(self._leverage)
-        return ((axes * (values >= 1 - 1e-8)[:, None, :]) @ axes.mT).sum(axis=0)
+    def rest_on_one(self, directions: Array) -> Array:
+        """Return whether a single cluster determines part of each row's contrast."""
+        (values, axes), white = self._spectrum, directions @ self._roots[1]
+        alone = ((axes * (values >= 1 - 1e-8)[:, None, :]) @ axes.mT).sum(axis=0)
+        return np.abs(white @ alone).sum(axis=1) > 1e-6 * np.abs(white).sum(axis=1)
+
+    def regressors(self, tested: Array) -> tuple[Array, Array]:
+        """Return (q', d) uncorrelated contrasts that span (d, q) tested ones, and their columns.
+
+        The (n, q') columns are what the tested terms add to the others, with a mean square of one.
+        """
+        root, inverse = self._roots
+        axes, factor = np.linalg.qr(inverse @ tested[:, ::-1])
+        axes = axes[:, np.abs(np.diag(factor)) > 1e-9 / np.sqrt(len(self.design))]
+        return (root @ axes).T, self.design @ inverse @ axes * (self.seen * self.seen.sum() ** 0.5)[
+            :, None
+        ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -37,34 +37,38 @@ class Cluster(CovarianceType):
     def loadings(self, problem: Problem) -> Callable[..., Loadings]:
         return partial(from_scores, problem.design, self.clusters(problem))
 
-    def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
+    def doubts(
+        self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
+    ) -> list[str]:
         clusters, found = self.clusters(prepared.whole), []
-        if self.groups is not None and (n_clusters := self.groups.max() + 1) < _FEW_CLUSTERS:
+        if self.groups is not None and clusters.size < _FEW_CLUSTERS:
             found.append(
-                f"There are only {n_clusters} clusters, so the standard errors are unreliable. "
+                f"There are only {clusters.size} clusters, so the standard errors are unreliable. "
                 "Use a random intercept instead: (1 | name) in the formula."
             )
         to_user = np.linalg.inv(prepared.coordinates.factor)
-        exposed = np.abs(to_user @ clusters.determined_by_one()).sum(axis=1)
-        if (affected := exposed > 1e-6 * np.abs(to_user).sum(axis=1)).any():
+        affected, whose = clusters.rest_on_one(to_user), []
+        for members, own in clusters.for_species(prepared.whole.seen):
+            if (exposed := own.rest_on_one(to_user) & ~clusters.rest_on_one(to_user)).any():
+                affected |= exposed
+                whose += [species[j] for j in prepared.coordinates.order[members]]
+        if affected.any():
+            which = f", where the counts of {listing(whose)} are missing," if whose else ""
             found.append(
-                f"The coefficients of {listing(np.array(columns)[affected])} rest on a single "
-                f"{self.unit}, whose own effect cannot be told from them. Their standard errors "
-                "are too small; do not test them by coef_table. species_tests takes theirs from "
-                "the model."
+                f"The coefficients of {listing(np.array(columns)[affected])}{which} rest on a "
+                f"single {self.unit}, whose own effect cannot be told from them. Their standard "
+                "errors are too small; do not test them by coef_table. species_tests takes theirs "
+                "from the model."
             )
         return found
 
     def species_df(self, problem: Problem) -> Array:
-        return self.clusters(problem).species_df(problem.seen)
-
-    def direction_df(self, problem: Problem) -> Callable[[Array], Array]:
-        return self.clusters(problem).df
+        return np.maximum(self.clusters(problem).grouping.any(problem.seen).sum(axis=1) - 1, 1)
 
     def clusters(self, problem: Problem) -> Clusters:
-        units = self.units(problem.n_sites)
-        assert units is not None
-        return Clusters(units, problem.design)
+        clusters = super().clusters(problem)
+        assert clusters is not None
+        return clusters
 
 
 class Robust(Cluster):
@@ -83,10 +87,18 @@ def clustered(at: AtEstimate, groups: Array, n_tables: int | None = None) -> God
 
     Dependence between sites does not change H, and the model's is the less noisy estimate.
     """
-    model, clusters = at.simulated(n_tables), Clusters(groups, at.problem.design)
+    model, layout = at.simulated(n_tables), at.problem.layout
+    clusters = Clusters(groups, at.problem.design, np.ones(len(groups), bool))
+    sets = list(clusters.for_species(at.problem.counted))
 
     def adjust(scores: Array, which: Array) -> Array:
+        inflated, factors = np.empty(scores.shape), np.empty(layout.n_species)
+        for species, own in sets:
+            places, factors[species] = layout.coef_index[species], own.variance_factor
+            inflated[places] = own.inflated(scores[places], which)
+        on_sigma = np.maximum(*(factors[side] for side in layout.triangle))
+        inflated[layout.n_coef :] = scores[layout.n_coef :] * on_sigma[:, None]
         # Unlike the simulated scores these have no noise to cancel, so H is corrected twice.
-        return model.correction.T @ clusters.corrected(scores, which, at.problem.layout)
+        return model.correction.T @ inflated
 
     return replace(model, scores=at.summed_scores(groups, adjust), factor=1.0)

@@ -9,30 +9,43 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation import species
-from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import Derivatives
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.small_sample import widening
-from pln_cl._inference.levels import Levels
+from pln_cl._inference.working_model import WorkingModel
 from pln_cl._utils.typing import Array
 
 _VALUES_AT_ONCE = 2**22
 
-# For each level, (m, d + r, units) loadings A of the coefficients' scores, (m, d + r) loadings b of
-# the variance's, and (m, any) signatures of length one. With c the product of two species'
-# signatures, the level adds c A_j A_k' + c^2 b_j b_k' to their covariance.
-Loadings = list[tuple[Array, Array, Array]]
+
+class Level(NamedTuple):
+    """One source of m species' errors, such as the sites or a term's groups.
+
+    With c the product of two species' signatures, it adds c A_j A_k' + c^2 B_j B_k' to the
+    covariance of their s parameters. For one species c is 1, so the levels add up to its own.
+    """
+
+    by_unit: Array  # (m, s, units): A, from the coefficients' scores
+    by_component: Array  # (m, s, any): B, from the scores of the level's variances
+    signature: Array  # (m, any): the level's residuals, scaled to length one
+
+
+Loadings = list[Level]
 
 
 @dataclass(frozen=True, eq=False)
 class BySpecies:
-    """A Source, from a function of some species' counts, offsets, params and unidentified_coef."""
+    """A Source, from a function of some species' counts, offsets, params, and so on."""
 
     problem: Problem
     theta: Array
@@ -40,15 +53,15 @@ class BySpecies:
     loadings: Callable[..., Loadings]
 
     def own(self) -> Array:
-        """(p, d + r, d + r): the covariance of each species' own parameters."""
+        """(p, s, s): the covariance of each species' own parameters."""
         function = partial(_own, self.loadings)
-        return species.map_species(function, self.arrays(), self.options, "errors")[0]
+        return species.map_species(function, self.arrays(), self.options, "errors", self.in_step)[0]
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
         places = self.problem.layout.species_index
         rows, members, weights = split_by_species(contrasts[:, places.ravel()], places.shape[1])
         function, arrays = partial(_of_parts, self.loadings), (*self.arrays(members), weights)
-        found = species.map_species(function, arrays, self.options)
+        found = species.map_species(function, arrays, self.options, in_step=self.in_step)
 
         total = sparse.eye_array(contrasts.shape[0], format="csr")[rows]
         cov, size = (
@@ -58,16 +71,20 @@ class BySpecies:
         for some in (slice(start, start + size) for start in range(0, len(rows), size)):
             for A, b, signature in zip(found[::3], found[1::3], found[2::3], strict=True):
                 c = signature[some] @ signature.T
-                cov += total[some].T @ (c * (A[some] @ A.T + c * np.outer(b[some], b)) @ total)
+                cov += total[some].T @ (c * (A[some] @ A.T + c * (b[some] @ b.T)) @ total)
         return cov
 
     def variances(self, contrasts: sparse.csr_array) -> Array:
         batches = np.split(np.arange(contrasts.shape[0]), range(256, contrasts.shape[0], 256))
         return np.concatenate([np.diag(self.cov(contrasts[rows])) for rows in batches])
 
-    def arrays(self, members: Array | slice = slice(None)) -> list[Array]:
-        problem, params = self.problem, self.theta[self.problem.layout.species_index]
-        arrays = problem.counts, problem.offset, params, problem.unidentified_coef
+    @property
+    def in_step(self) -> bool:
+        return bool(self.problem.random)
+
+    def arrays(self, members: Array | slice = slice(None)) -> list[Any]:
+        problem, params = self.problem, self.problem.layout.own(self.theta)
+        arrays = problem.counts, problem.offset, params, problem.unidentified_coef, problem.counted
         return [array[members] for array in arrays]
 
 
@@ -81,90 +98,93 @@ def split_by_species(contrasts: sparse.csr_array, width: int) -> tuple[Array, Ar
     return pairs[0], pairs[1], weights
 
 
-def _own(loadings: Callable[..., Loadings], *arrays: Array) -> tuple[Array]:
-    return (
-        np.sum([A @ A.mT + b[:, :, None] * b[:, None] for A, b, _ in loadings(*arrays)], axis=0),
-    )
+def _own(loadings: Callable[..., Loadings], *arrays: Any) -> tuple[Array]:
+    return (own_covariance(loadings(*arrays)),)
 
 
-def _of_parts(loadings: Callable[..., Loadings], *arrays: Array) -> list[Array]:
-    weights = arrays[-1]
+def own_covariance(levels: Loadings) -> Array:
+    return np.sum([A @ A.mT + B @ B.mT for A, B, _ in levels], axis=0)
+
+
+def _of_parts(loadings: Callable[..., Loadings], *arrays: Any) -> list[Array]:
+    *arguments, weights = arrays
     return [
         part
-        for A, b, signature in loadings(*arrays[:-1])
-        for part in (np.einsum("ja,jag->jg", weights, A), (weights * b).sum(axis=1), signature)
+        for A, B, signature in loadings(*arguments)
+        for part in ((weights[:, None] @ A)[:, 0], (weights[:, None] @ B)[:, 0], signature)
     ]
 
 
-def _whitening(information: Array, params: Array, unidentified: Array, *weights: Array) -> Array:
-    """Return the inverse of the information's Cholesky root, given each variance's units' weights.
+def _whitening(information: Array, unidentified: Array, on_edge: Array, expected: Array) -> Array:
+    """Return the inverse of the information's Cholesky root.
 
-    At a variance of zero the likelihood need not curve down. The other parameters then have the
-    errors of a model without it, and it has its expected information.
+    On the edge of its range, a component's likelihood need not curve down. The other parameters
+    then have the errors of a model in which it is known, and it has its ``expected`` information.
     """
     matrix, d = information.copy(), unidentified.shape[1]
     size = np.einsum("jaa->j", matrix[:, :d, :d])[:, None, None]
     matrix[:, :d, :d] += unidentified + (1e-12 * size + 1e-100) * np.eye(d)
-    for a, unit_weights in enumerate(weights, d):
-        taken = matrix[:, a : a + 1, :a] @ np.linalg.solve(
-            matrix[:, :a, :a], matrix[:, :a, a : a + 1]
-        )
-        edge = (params[:, a] == 0) | ~(matrix[:, a, a] > taken[:, 0, 0] * (1 + 1e-9))
+    matrix[np.linalg.eigvalsh(matrix[:, :d, :d])[:, 0] <= 0] = 1e-100 * np.eye(matrix.shape[1])
+    for a in range(d, matrix.shape[1]):
+        row = matrix[:, a, :a]
+        taken = np.vecdot(row, np.linalg.solve(matrix[:, :a, :a], row[:, :, None])[:, :, 0])
+        edge = on_edge[:, a - d] | ~(matrix[:, a, a] > taken * (1 + 1e-9))
         matrix[edge, a], matrix[edge, :, a] = 0, 0
-        matrix[edge, a, a] = (unit_weights[edge] ** 2).sum(axis=1) / 2 + 1e-100
+        matrix[edge, a, a] = np.maximum(expected[edge, a - d], 0) + 1e-100
     return np.linalg.inv(np.linalg.cholesky(matrix))
 
 
-def _signature(scores: Array, weights: Array) -> Array:
-    residuals = np.divide(scores, np.sqrt(weights), np.zeros(scores.shape), where=weights > 0)
-    residuals[:, 0] += 1e-100  # a species without residuals still has a length
+def _site_whitening(
+    cells: Derivatives, design: Array, params: SpeciesParams, unidentified: Array
+) -> Array:
+    expected = (cells.mu_mu**2).sum(axis=1, keepdims=True) / 2
+    return _whitening(cells.information(design), unidentified, params.components == 0, expected)
+
+
+def _signature(residuals: Array) -> Array:
+    residuals = residuals + 1e-100  # a species without residuals still has a length
     return residuals / np.linalg.norm(residuals, axis=1, keepdims=True)
 
 
 def from_model(
-    design: Array, counts: Array, offset: Array, params: Array, unidentified: Array
-) -> Loadings:
-    """Load the inverse information so that two species' scores correlate alike at every site."""
-    cells, d = species.derivatives(counts, offset, design, params), design.shape[1]
-    whiten = _whitening(cells.information(design), params, unidentified, cells.mu_mu)
-    whitened = whiten[:, :d, :d] @ design.T * np.sqrt(cells.mu_mu)[:, None]
-    n_free = d - np.einsum("jaa->j", unidentified)
-    of_coef, of_variance = widening(cells.mu_mu, design, (offset > -np.inf).sum(axis=1), n_free)
-    factors = np.sqrt(np.column_stack([*[of_coef] * d, of_variance]))
-    root = factors[:, :, None] * whiten.mT
-    return [(root[:, :, :d] @ whitened, root[:, :, d], _signature(cells.mu, cells.mu_mu))]
-
-
-def from_levels(
     design: Array,
-    groups: Grouping,
     counts: Array,
     offset: Array,
-    params: Array,
+    params: SpeciesParams,
     unidentified: Array,
+    counted: Array,
 ) -> Loadings:
-    """Do likewise within and between groups, widening each level for its variance's bias."""
-    cells, d = (
-        species.group_derivatives(counts, offset, design, groups.codes, params),
-        design.shape[1],
-    )
-    levels = Levels.of(design, groups, cells.mu_mu, params[:, -1], unidentified)
-    root = _whitening(cells.information, params, unidentified, cells.mu_mu, levels.group_weights).mT
-    totals = groups.sums(cells.mu)
-    means = totals / (groups.sums(cells.mu_mu) + 1e-300)
-    signatures = (
-        _signature(cells.mu - cells.mu_mu * means[:, groups.codes], cells.mu_mu),
-        _signature(totals, levels.group_weights),
-    )
+    """Write the inverse information as a sum over sites.
+
+    Two species' scores at a site are taken to have one correlation c, the same at every site. So
+    their coefficients' scores have the covariance c X' sqrt(W_j W_k) X, for the cells' weights W.
+    """
+    cells, d = species.derivatives(counts, offset, design, params), design.shape[1]
+    whiten, roots = _site_whitening(cells, design, params, unidentified), np.sqrt(cells.mu_mu)
+    n_free = d - np.einsum("jaa->j", unidentified)
+    of_coef, of_variance = widening(cells.mu_mu, design, (offset > -np.inf).sum(axis=1), n_free)
+    root = np.sqrt(np.column_stack([*[of_coef] * d, of_variance]))[:, :, None] * whiten.mT
+    by_site = root[:, :, :d] @ (whiten[:, :d, :d] @ design.T * roots[:, None])
+    residuals = np.divide(cells.mu, roots, np.zeros(roots.shape), where=roots > 0)
+    return [Level(by_site, root[:, :, d:], _signature(residuals))]
+
+
+def from_random_terms(random: RandomTerms, design: Array, *arrays: Any) -> Loadings:
+    return from_working_model(WorkingModel.of(random, design, *arrays[:-1]))
+
+
+def from_working_model(model: WorkingModel) -> Loadings:
+    """Do as `from_model` for the sites and for each term, with REML's variances."""
+    random, params, d = model.likelihood.random, model.params, model.design.shape[1]
+    on_edge = np.column_stack([params.variance == 0, random.on_edge(params.random)])
+    expected = np.einsum("jcc->jc", model.slopes.expected)
+    root = _whitening(model.slopes.information, model.unidentified, on_edge, expected).mT
+    freedom = model.freedom
+    on_coef = root[:, :, :d] @ freedom.widening
+    on_components = root[:, :, d:] * np.sqrt(freedom.component_bias)[:, None]
     return [
-        (
-            np.sqrt(bias)[:, None, None] * root[:, :, :d] @ levels.whiten @ units,
-            np.sqrt(bias)[:, None] * root[:, :, d + k],
-            signatures[k],
-        )
-        for k, (units, bias) in enumerate(
-            zip((levels.within, levels.between), levels.bias.T, strict=True)
-        )
+        Level(on_coef @ columns, on_components[:, :, own], _signature(residuals))
+        for own, columns, residuals in model.strata()
     ]
 
 
@@ -173,16 +193,19 @@ def from_scores(
     clusters: Clusters | None,
     counts: Array,
     offset: Array,
-    params: Array,
+    params: SpeciesParams,
     unidentified: Array,
+    counted: Array,
 ) -> Loadings:
     """Return each site's or cluster's influence on the estimates."""
     cells, seen = species.derivatives(counts, offset, design, params), offset > -np.inf
-    whiten = _whitening(cells.information(design), params, unidentified, cells.mu_mu)
+    whiten, d = _site_whitening(cells, design, params, unidentified), design.shape[1]
     scores = species.site_scores(cells, design)
-    scores[:, -1] -= seen * (scores[:, -1].sum(axis=1) / seen.sum(axis=1))[:, None]  # if v is zero
+    scores[:, d] -= seen * (scores[:, d].sum(axis=1) / seen.sum(axis=1))[:, None]  # if v is zero
     if clusters is not None:
         scores = clusters.grouping.sums(scores)
-        scores[:, :-1] = clusters.inflated(scores[:, :-1])
-        scores[:, -1] *= np.sqrt(scores.shape[2] / (scores.shape[2] - 1))
-    return [(whiten.mT @ whiten @ scores, np.zeros(params.shape), np.ones((len(params), 1)))]
+        for members, own in clusters.for_species(counted):
+            scores[members, :d] = own.inflated(scores[members, :d])
+            scores[members, d] *= own.variance_factor
+    influence = whiten.mT @ whiten @ scores
+    return [Level(influence, influence[:, :, :0], np.ones((len(params), 1)))]

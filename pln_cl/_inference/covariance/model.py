@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance import small_sample
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
-from pln_cl._inference.covariance.loadings import Loadings, from_levels, from_model
+from pln_cl._inference.covariance.loadings import Loadings, from_model, from_random_terms
 from pln_cl._utils.typing import Array
 
 
@@ -31,8 +30,8 @@ class Model(CovarianceType):
         return AtEstimate.of(problem, solution, options).simulated(self.n_tables)
 
     def loadings(self, problem: Problem) -> Callable[..., Loadings]:
-        if problem.groups is not None:
-            return partial(from_levels, problem.design, Grouping(problem.groups))
+        if problem.random:
+            return partial(from_random_terms, problem.random, problem.design)
         return partial(from_model, problem.design)
 
     def error_factors(self, problem: Problem, theta: Array) -> Array:

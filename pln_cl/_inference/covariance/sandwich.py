@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem
@@ -32,7 +33,9 @@ class Sandwich(CovarianceType):
     def loadings(self, problem: Problem) -> Callable[..., Loadings]:
         return partial(from_scores, problem.design, None)
 
-    def doubts(self, prepared: Prepared, columns: Sequence[str]) -> list[str]:
+    def doubts(
+        self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
+    ) -> list[str]:
         problem = prepared.reduced
         (n, d), (n_blocks, k) = problem.design.shape, problem.blocks.shape
         load = max(problem.layout.size / (n * n_blocks), (d + k) / n, k * (k - 1) / (2 * n))

@@ -80,7 +80,7 @@ class Variational(_ForBound):
         return Separable(problem.layout, coef, problem.layout.sigma(solution.theta), len(x))
 
 
-class Sandwich(_ForBound):
+class BoundSandwich(_ForBound):
     """B as an M-estimator of the bound, with each site's m and S profiled out."""
 
     name = "sandwich"

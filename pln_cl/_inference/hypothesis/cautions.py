@@ -6,6 +6,7 @@ species' correlation, and a term without any effect seldom sets them off.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ _DECISIVE_CHANGE = 2  # in the statistic; less may carry a borderline result acr
 
 def uneven_spread(fits: TermFits) -> float | None:
     """Return the term's design effect, if the spread among the sites surely makes it too large."""
-    full, species = fits.full, _pooled(fits)
+    full, species = fits.full, commonest(fits)
     species = species[~fits.separates[species]]
     if len(species) == 0:
         return None
@@ -37,22 +38,24 @@ def uneven_spread(fits: TermFits) -> float | None:
     kept = np.maximum(1 - (full.design**2).sum(axis=1) / full.n_sites, 0.01)
     typical = cells.mu_mu.mean(axis=1, keepdims=True) + 1e-300
     excess = ((cells.mu**2 / kept - cells.mu_mu) / typical).mean(axis=0)
-    leverage = ((full.design @ fits.tested) ** 2).sum(axis=1)
+    leverage = (fits.added**2).sum(axis=1)
     shares = leverage / leverage.sum() - 1 / full.n_sites
     added, noise = shares @ excess, np.linalg.norm(shares) * excess.std(ddof=1)
     return 1 + added if added > max(_HARMFUL_EFFECT - 1, _SURE_DEVIATIONS * noise) else None
 
 
-def common_shift(fits: TermFits, groups: Array | None) -> float | None:
+def common_shift(fits: TermFits, groupings: Sequence[Grouping]) -> float | None:
     """Return the share of the commoner species that move together with the term, if most do."""
-    species, (n, d) = _pooled(fits), fits.whole.design.shape
+    species, (n, d) = commonest(fits), fits.whole.design.shape
     if len(species) < _FEWEST_TO_SHIFT:
         return None
-    scores, added = fits.null_scores[species], fits.whole.design @ fits.tested
-    if groups is not None and ((sums := Grouping(groups).sums(added.T)) ** 2).sum() > added.size:
-        # The term varies between the groups more than by chance, so only they are independent.
-        scores, n, d = Grouping(groups).sums(scores), sums.shape[1], 1 + len(sums)
-        added = (sums / np.bincount(groups)).T
+    scores, added = fits.null_scores[species], fits.added
+    for groups in sorted(groupings, key=lambda groups: len(groups.sizes)):
+        if len(groups.sizes) > 1 and ((sums := groups.sums(added.T)) ** 2).sum() > added.size:
+            # The term varies between the groups more than by chance, so only they are independent.
+            scores, n, d = groups.sums(scores), sums.shape[1], 1 + len(sums)
+            added = (sums / groups.sizes).T
+            break
     scores = scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300)
     pooled, q, df = scores.mean(axis=0), added.shape[1], max(n - d, 1)
     shift = added @ np.linalg.lstsq(added, pooled, rcond=None)[0]
@@ -61,10 +64,11 @@ def common_shift(fits: TermFits, groups: Array | None) -> float | None:
     return share if share >= _MOST_SPECIES and stats.f.sf(f, q, df) < _SURE_SHIFT else None
 
 
-def _pooled(fits: TermFits) -> Array:
+def commonest(fits: TermFits) -> Array:
+    """Return the species that are worth pooling, from the commonest down."""
     n_present = np.count_nonzero(fits.whole.counts, axis=1)
-    commonest = np.argsort(-n_present, kind="stable")[:_MOST_POOLED]
-    return commonest[n_present[commonest] >= _FEWEST_PRESENCES]
+    species = np.argsort(-n_present, kind="stable")[:_MOST_POOLED]
+    return species[n_present[species] >= _FEWEST_PRESENCES]
 
 
 def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
@@ -78,7 +82,7 @@ def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
     squares = fits.null_scores**2
     sites = squares.argmax(axis=1)
     outlying = squares.max(axis=1) > _OUTLYING_SHARE * squares.sum(axis=1)
-    scores, added = fits.null_scores[rejected], fits.whole.design @ fits.tested
+    scores, added = fits.null_scores[rejected], fits.added
     sites[rejected] = (scores * (scores @ added @ added.T)).argmax(axis=1)
 
     decisive = np.where(n_present == 1, fits.whole.counts.argmax(axis=1), -1)

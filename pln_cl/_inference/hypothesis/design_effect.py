@@ -19,16 +19,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import weighted_gram
 from pln_cl._estimation.species import Derivatives, derivatives, map_species
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.hypothesis.species_ratio import Reference
-from pln_cl._inference.hypothesis.term_fits import TermFits
+from pln_cl._inference.hypothesis.term_fits import TermFits, estimable_contrasts
 from pln_cl._utils.typing import Array
 
 _LEAST_EFFECT = 1e-3  # where the residuals vanish, a sandwich of zero would reject anything
@@ -44,33 +45,37 @@ class _Effects(NamedTuple):
     mean: Array  # of the tested directions' design effects
     n_equal: Array  # how many equal ones would vary as much
     discrete: Array  # the share of the cells that are not like a log-normal measurement
-    correlation: Array  # of two sites in a cluster
+    moulton: Array  # the design effect that the correlation within clusters implies
     bias: Array
+    df: Array
+    rests_on_one: Array  # whether one cluster alone determines a tested direction
 
 
 def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
     """Return the reference that allows for the clusters, which may be single sites."""
     model, full, tested = Reference.under_model(fits), fits.full, fits.tested
-    arrays = full.counts, full.offset, fits.large.params, full.unidentified_coef
-    found = _Effects(*map_species(partial(_effects, clusters, tested), arrays, fits.options))
+    arrays = full.counts, full.offset, fits.large.params, full.unidentified_coef, fits.whole.seen
+    found = _Effects(*map_species(partial(_by_pattern, clusters, tested), arrays, fits.options))
 
-    added = full.design @ tested
-    moulton = 1 + found.correlation * (
-        (clusters.grouping.sums(added.T) ** 2).sum() / (added**2).sum() - 1
-    )
     n_finite = full.n_free - replace(full, design=fits.null.design).n_free
     sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
     # Nor does a sandwich see the error of a level that one cluster or site has to itself.
-    unseen = (n_finite < fits.df) | (np.abs(clusters.determined_by_one() @ tested).max() > 1e-6)
-    floor = np.where(unseen, 1, found.discrete) * moulton
-    df_denom = np.minimum(clusters.df(tested.T).min(), clusters.species_df(fits.whole.seen))
+    unseen = (n_finite < fits.df) | (found.rests_on_one > 0)
+    floor = np.where(unseen, 1, found.discrete) * found.moulton
     return replace(
         model,
         inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),
         bias=np.where(n_finite > 0, found.bias, 0),
         df_num=np.where(unseen, model.df, np.clip(found.n_equal, 1, model.df)),
-        df_denom=np.minimum(df_denom, model.df_resid),
+        df_denom=np.minimum(found.df, model.df_resid),
     )
+
+
+def _by_pattern(clusters: Clusters, tested: Array, *arrays: Any) -> list[Array]:
+    *arguments, counted = arrays
+    sets = list(clusters.for_species(counted))
+    found = [_effects(own, tested, *(x[species] for x in arguments)) for species, own in sets]
+    return list(np.hstack(found)[:, np.argsort(np.concatenate([species for species, _ in sets]))])
 
 
 def _effects(
@@ -78,11 +83,12 @@ def _effects(
     tested: Array,
     counts: Array,
     offset: Array,
-    params: Array,
+    params: SpeciesParams,
     unidentified: Array,
 ) -> _Effects:
     design, seen = clusters.design, offset > -np.inf
-    cells, added = derivatives(counts, offset, design, params), design @ tested
+    cells = derivatives(counts, offset, design, params)
+    directions, added = clusters.regressors(tested)
     information = weighted_gram(cells.mu_mu, design) + 1e-12 * np.eye(design.shape[1])
     contrasts = _standardised(information, tested, unidentified)
     response = contrasts @ np.linalg.inv(information + unidentified)  # to a change in the score
@@ -91,27 +97,29 @@ def _effects(
     effects = influence @ influence.mT
     total = np.einsum("jaa->j", effects)
     leverage = (added**2).sum(axis=1) * seen
-    continuous = np.where(counts > 0, params[:, -1:] * cells.mu_mu, 0)
-    estimate = np.einsum("jqa,ja->jq", contrasts, params[:, :-1])
+    continuous = np.where(counts > 0, params.variance[:, None] * cells.mu_mu, 0)
+    estimate = np.einsum("jqa,ja->jq", contrasts, params.coef)
     bias = np.einsum("jqa,ja->jq", response, _pull_of_spread(cells, added) @ design)
     # Only a site's own share of the variance may change. Poisson noise hides part of the other.
     correlation = _correlation(cells.mu, seen, clusters.grouping)
-    reliability = params[:, -1] * cells.mu_mu.sum(axis=1) / seen.sum(axis=1)
+    reliability = params.variance * cells.mu_mu.sum(axis=1) / seen.sum(axis=1)
     bias *= 1 - np.minimum(correlation / (reliability + _TINY), 1)[:, None]
+    alike = (clusters.grouping.sums(added.T) ** 2).sum() / ((added**2).sum() + _TINY)
     return _Effects(
         total / np.maximum(contrasts.any(axis=2).sum(axis=1), 1),
         total**2 / ((effects**2).sum(axis=(1, 2)) + _TINY),
         1 - (leverage * continuous).sum(axis=1) / (leverage.sum(axis=1) + _TINY),
-        correlation,
+        1 + correlation * (alike - 1),
         (bias * estimate).sum(axis=1) / (np.linalg.norm(estimate, axis=1) + _TINY),
+        np.full(len(counts), clusters.df(directions).min(initial=max(clusters.size - 1, 1))),
+        np.full(len(counts), clusters.rest_on_one(directions).any()),
     )
 
 
 def _standardised(information: Array, tested: Array, unidentified: Array) -> Array:
     """(m, q, d): tested contrasts with the identity for a covariance; zeros if not estimable."""
-    openness, axes = np.linalg.eigh(tested.T @ unidentified @ tested)
-    estimable = openness < 1e-12
-    contrasts = (tested @ axes).mT * estimable[:, :, None]
+    contrasts = estimable_contrasts(tested, unidentified)
+    estimable = np.abs(contrasts).sum(axis=2) > 0
     cov = contrasts @ np.linalg.solve(information + unidentified, contrasts.mT)
     padding = np.eye(tested.shape[1]) * ~estimable[:, None]
     return np.linalg.solve(np.linalg.cholesky(cov + padding), contrasts)

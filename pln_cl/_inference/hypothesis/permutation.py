@@ -17,13 +17,13 @@ Chung and Romano (2013), Annals of Statistics 41, 484-507: studentised permutati
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._inference.hypothesis import resampling
 from pln_cl._utils.typing import Array
 
@@ -56,6 +56,10 @@ class Units:
         The null design.
     strata : Grouping
         Units change places within a stratum only.
+    counted : ndarray of shape (p, m)
+        Whether the species has a count there.
+    keys : ndarray of shape (m,)
+        Units with one key, in different strata, move together.
     """
 
     scores: Array
@@ -63,20 +67,45 @@ class Units:
     added: Array
     others: Array
     strata: Grouping
+    counted: Array
+    keys: Array
 
-    def merged(self, clusters: Grouping) -> Units:
-        """Return the clusters as units. The term and the strata are constant within each."""
-        means = (clusters.sums(self.others.T) / clusters.sizes).T
-        # Covariates that vary mostly within clusters would only use up the few degrees of freedom.
-        _, share, axes = np.linalg.svd(
-            means * np.sqrt(clusters.sizes / len(self.added))[:, None], False
-        )
+    def merged(self, groups: Grouping, carriers: Array, pulled: Array) -> Units:
+        """Return each group's regression on each of (n, c) carriers as a unit.
+
+        The term and the strata are constant within a group. ``pulled`` is (p, c, n): the carriers
+        times the inverse covariance of the sites in a group.
+        """
+        c, sizes = carriers.shape[1], groups.sums(carriers.T**2).ravel()
+
+        def totals(rows: Array) -> Array:
+            return groups.sums(rows * carriers.T).reshape(len(rows), -1)
+
+        slopes = (totals(self.others.T[:, None]) / (sizes + 1e-300)).T
+        # Covariates that vary mostly within groups would only use up the few degrees of freedom.
+        _, share, axes = np.linalg.svd(slopes * np.sqrt(sizes / len(carriers))[:, None], False)
+        carrier, group = np.divmod(np.arange(len(sizes)), len(groups.sizes))
         return Units(
-            clusters.sums(self.scores),
-            clusters.sums(self.weights),
-            self.added[clusters.firsts],
-            means @ axes[share**2 > 0.5].T,
-            Grouping(self.strata.codes[clusters.firsts]),
+            totals(self.scores[:, None]),
+            np.maximum(totals(pulled), 0),
+            np.kron(np.eye(c), self.added[groups.firsts]),
+            slopes @ axes[share**2 > 0.5].T,
+            Grouping.by_rows(np.column_stack([carrier, self.strata.codes[groups.firsts][group]])),
+            groups.any(self.counted)[:, group],
+            group,
+        )
+
+    def at(self, kept: Array, species: Array | slice = slice(None)) -> Units:
+        """Return some of the units, for some of the species."""
+        return replace(
+            self,
+            scores=self.scores[species][:, kept],
+            weights=self.weights[species][:, kept],
+            added=self.added[kept],
+            others=self.others[kept],
+            strata=self.strata.at(kept),
+            counted=self.counted[species][:, kept],
+            keys=np.unique(self.keys[kept], return_inverse=True)[1],
         )
 
     @cached_property
@@ -91,11 +120,15 @@ class Units:
     def _residuals(self, rows: Array) -> Array:
         return rows - rows @ self._adjusted_for @ self._adjusted_for.T
 
-    def permuted_columns(self, n_resamples: int, rng: np.random.Generator) -> Array:
-        """(q', B + 1, m): the columns as observed, then permuted, each time made orthonormal."""
-        codes, order = self.strata.codes, self.strata.order
+    def permutations(self, n_resamples: int, rng: np.random.Generator) -> Array:
+        """(B + 1, m): the unit whose term each unit gets; first as observed."""
+        codes, draws = self.strata.codes, rng.random((n_resamples, self.keys.max() + 1))
         source = np.tile(np.arange(len(codes)), (n_resamples + 1, 1))
-        source[1:, order] = np.argsort(codes + rng.random((n_resamples, len(codes))), axis=1)
+        source[1:, self.strata.order] = np.argsort(codes + draws[:, self.keys], axis=1)
+        return source
+
+    def permuted_columns(self, source: Array) -> Array:
+        """(q', B + 1, m): the columns under each permutation, each time made orthonormal."""
         columns = self._residuals(self.columns.T[:, source])
         for a, column in enumerate(columns):
             for earlier in columns[:a]:
@@ -105,26 +138,60 @@ class Units:
         return columns
 
 
+class _Statistics:
+    """The species' score statistics under some permutations."""
+
+    def __init__(self, units: Units, source: Array, robust: bool) -> None:
+        scores, totals = (
+            units.strata.centred(units.scores),
+            units.weights.sum(axis=1, keepdims=True),
+        )
+        length = np.linalg.norm(scores, axis=1, keepdims=True)
+        self.scores = scores * (length > _NEGLIGIBLE * np.sqrt(totals)) / np.maximum(length, 1e-150)
+        self.weights, self.robust = units.weights / np.maximum(totals, 1e-300), robust
+        self.columns = units.permuted_columns(source)
+        self.size = (self.columns**2).sum(axis=0) / max(len(self.columns), 1)
+        self.scale = 1 - len(units.strata.sizes) / scores.shape[1]
+
+    def __call__(self, species: Array | slice, draws: slice) -> Array:
+        own = self.scores[species]
+        variance = self.weights[species] @ self.size[draws].T
+        if self.robust:
+            np.maximum(variance, own**2 @ self.size[draws].T, out=variance)
+        squares = sum(np.square(own @ column[draws].T) for column in self.columns)
+        return squares * self.scale / (variance + 1e-12)
+
+
+def _among(source: Array, kept: Array) -> Array:
+    """Restrict permutations to some units, by following each cycle past the others.
+
+    The result is as random as the permutations were, and differs from them at few units.
+    """
+    found = source[:, kept]
+    while (outside := ~kept[found]).any():
+        found = np.where(outside, np.take_along_axis(source, found, axis=1), found)
+    return (np.cumsum(kept) - 1)[found]
+
+
 def permute(units: Units, n_resamples: int, rng: np.random.Generator, robust: bool) -> Permuted:
     """Run the test. If ``robust``, a variance is also at least that of the squared scores."""
-    scores = units.strata.centred(units.scores)
-    length = np.linalg.norm(scores, axis=1, keepdims=True)
-    informative = length > _NEGLIGIBLE * np.sqrt(units.weights.sum(axis=1, keepdims=True))
-    scores = scores * informative / np.maximum(length, 1e-150)
-    weights = units.weights / np.maximum(units.weights.sum(axis=1, keepdims=True), 1e-300)
-    columns = units.permuted_columns(n_resamples, rng)
-    size = (columns**2).sum(axis=0) / len(columns)
-    df = scores.shape[1] - len(units.strata.sizes)
+    source = units.permutations(n_resamples, rng)
+    whole = _Statistics(units, source, robust)
+    scores, columns, size = whole.scores, whole.columns, whole.size
+    # For a species with missing counts, the term is permuted among the units that it has.
+    partial: dict[int, Array] = {}
+    for members, kept in by_pattern(units.counted):
+        if not kept.all():
+            own = _Statistics(units.at(kept, members), _among(source, kept), robust)
+            partial.update(zip(members.tolist(), own(slice(None), slice(None)), strict=True))
 
-    def by_species(species: Array | slice, draws: slice) -> Array:
-        own = scores[species]
-        variance = weights[species] @ size[draws].T
-        if robust:
-            np.maximum(variance, own**2 @ size[draws].T, out=variance)
-        variance += 1e-12
-        return sum(np.square(own @ column[draws].T) for column in columns) / variance
+    def by_species(species: Array, draws: slice) -> Array:
+        statistics = whole(species, draws)
+        for row in np.flatnonzero(~units.counted[species].all(axis=1)):
+            statistics[row] = partial[species[row]][draws]
+        return statistics
 
-    observed = by_species(slice(None), slice(1))[:, 0]
+    observed = by_species(np.arange(len(scores)), slice(1))[:, 0]
     raw, adjusted, maxima = resampling.step_down(
         _TIE * observed, lambda species: by_species(species, slice(1, None)), n_resamples
     )
@@ -138,7 +205,7 @@ def permute(units: Units, n_resamples: int, rng: np.random.Generator, robust: bo
     pvalue = float(resampling.pvalues(-combined[0], -combined[1:]))
     overlap = ((columns @ columns[:, 0].T) ** 2).sum(axis=(0, 2)) / len(columns)
     least = float((overlap > _TIE).mean())
-    return Permuted(float(sums[0]), pvalue, observed * df / scores.shape[1], raw, adjusted, least)
+    return Permuted(float(sums[0]), pvalue, observed, raw, adjusted, least)
 
 
 def _whitened(scores: Array) -> Array:
@@ -156,7 +223,7 @@ def _share_reaching(statistics: Array) -> Array:
 
 
 def _unit(columns: Array) -> Array:
-    return columns / np.linalg.norm(columns, axis=0)
+    return columns / (np.linalg.norm(columns, axis=0) + 1e-300)
 
 
 def _basis(columns: Array) -> Array:

@@ -2,7 +2,7 @@
 
 With large counts the model is a linear regression of their logs, where (n - d) expm1(LR / n) / q is
 exactly F(q, n - d). The same reference serves for all counts, and holds far into the tail.
-With groups, n and d are those of the level, between or within groups, at which the term varies.
+With random terms, n and d are those of the level at which the term varies: see working_model.py.
 
 References
 ----------
@@ -14,16 +14,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.linalg import orth
 
-from pln_cl._estimation.grouping import Grouping
-from pln_cl._estimation.species import map_species
-from pln_cl._inference.hypothesis.term_fits import TermFits
-from pln_cl._inference.levels import Levels, combined_df
-from pln_cl._kernel import Species
+from pln_cl._estimation.grouping import Grouping, by_pattern
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._estimation.species import climber, map_species
+from pln_cl._inference.hypothesis.term_fits import TermFits, estimable_contrasts
+from pln_cl._inference.working_model import WorkingModel
 from pln_cl._utils.typing import Array
+
+_LEAST_UNBOUNDED = 0.25  # small counts can tie, which would leave no variance at all
+_MOSTLY_BETWEEN = 0.9  # of a column's squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,8 @@ class Reference:
         be understated.
     df_num, df_denom : ndarray
         Of F.
+    unbounded : ndarray
+        The tested coefficients' variance if the random terms' could be negative, over the fit's.
     """
 
     n_sites: Array
@@ -50,30 +58,30 @@ class Reference:
     bias: Array
     df_num: Array
     df_denom: Array
+    unbounded: Array
 
     @classmethod
     def under_model(cls, fits: TermFits) -> Reference:
         n_sites, df = fits.whole.seen.sum(axis=1), np.maximum(fits.df, 1)
         df_resid = np.maximum(n_sites - fits.whole.n_free, 1)
-        plain = cls(n_sites, df_resid, df, np.ones(len(df)), np.zeros(len(df)), df, df_resid)
-        groups = fits.null.groups
-        return plain if groups is None else plain._with_groups(fits, Grouping(groups))
+        ones = np.ones(len(df))
+        plain = cls(n_sites, df_resid, df, ones, 0 * ones, df, df_resid, ones)
+        return plain._with_random_terms(fits) if fits.whole.random else plain
 
-    def _with_groups(self, fits: TermFits, groups: Grouping) -> Reference:
-        """Count the level at which the term varies: G and G - d if that is between groups."""
-        problem, added = fits.widened, fits.whole.design @ fits.tested
-        arrays = fits.null_cells[1], fits.small.params[:, -1], problem.unidentified_coef
-        function = partial(_sizes, problem.design, groups, fits.tested)
-        n_sites, df = map_species(function, arrays, fits.options)
-        result = replace(self, n_sites=n_sites, df_resid=df, df_denom=df)
-        if not groups.is_constant(added.T):
-            return result
+    def _with_random_terms(self, fits: TermFits) -> Reference:
+        """Count the level at which the term varies: G and G - d if that is between G groups."""
+        problem = fits.widened
+        arrays = problem.counts, problem.offset, fits.small_widened, problem.unidentified_coef
+        function = partial(_freedom, problem.random, problem.design, fits.tested)
+        df, bias = map_species(function, arrays, fits.options, in_step=True)
+        result = replace(
+            self, n_sites=df * bias, df_resid=df, df_denom=df, unbounded=_unbounded(fits)
+        )
         # A species that lives in one group of eight is separated by a quarter of all covariates. So
         # a separated one gets no more evidence than its groups' scores give in a regression.
-        totals, columns = groups.sums(fits.null_scores), added[groups.firsts]
-        explained = ((totals @ np.linalg.qr(columns - columns.mean(axis=0))[0]) ** 2).sum(axis=1)
-        t = np.sqrt(df * explained / np.maximum((totals**2).sum(axis=1) - explained, 1e-100))
-        return replace(result, bias=np.maximum(result._as_t(fits.ratio) - t, 0) * fits.separates)
+        explained = _explained_between_groups(fits)
+        t = np.sqrt(df * explained / np.maximum(1 - explained, 1e-100))
+        return replace(result, bias=np.maximum(result._as_t(fits.ratio) - t, 0))
 
     def of_species(self, species: Array) -> Reference:
         return replace(self, **{name: values[species] for name, values in vars(self).items()})
@@ -94,17 +102,79 @@ class Reference:
         return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
 
     def _as_t(self, ratio: Array) -> Array:
-        return np.sqrt(self.df_resid * np.expm1(np.minimum(ratio / self.n_sites, 600)))
+        """Return the root of (n - d) times the explained over the residual sum of squares.
+
+        In units of the fitted variance the second is n r, for r ``unbounded``. The ratio is linear
+        in the first until their total reaches n, where the null's variance leaves its bound.
+        """
+        n, r = self.n_sites, self.unbounded
+        linear = np.minimum(ratio / n, 1 - r)
+        explained = linear + np.expm1(np.minimum(ratio / n - linear, 600))
+        return np.sqrt(self.df_resid * explained / r)
 
     def _as_ratio(self, t: Array) -> Array:
-        return self.n_sites * np.log1p(t**2 / self.df_resid)
+        explained = t**2 * self.unbounded / self.df_resid
+        linear = np.minimum(explained, 1 - self.unbounded)
+        return self.n_sites * (linear + np.log1p(explained - linear))
 
 
-def _sizes(design: Array, groups: Grouping, tested: Array, *arrays: Array) -> tuple[Array, Array]:
-    levels = Levels.of(design, groups, *arrays)
-    share = levels.share_between(tested.T).mean(axis=1)
-    df = combined_df(share, levels.df)
-    return df * (levels.bias * np.column_stack([1 - share, share])).sum(axis=1), df
+def _unbounded(fits: TermFits) -> Array:
+    """Return ``Reference.unbounded``.
+
+    By chance, groups are often more alike than their sites' noise implies, and their variance stops
+    at zero. The analysis of variance has no such bound, and only without it is the F test exact:
+    with it, 10 groups that do not differ give half of the stated level.
+    """
+    full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
+    species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))
+    if len(species):
+        arrays = (x[species] for x in (full.counts, full.offset, params, full.unidentified_coef))
+        function = partial(_past_the_bound, full.random, full.design, fits.tested)
+        (found[species],) = map_species(function, list(arrays), fits.options, in_step=True)
+    return found.clip(_LEAST_UNBOUNDED, 1)
+
+
+def _past_the_bound(random: RandomTerms, design: Array, tested: Array, *arrays: Any) -> list[Array]:
+    """Take one step of Fisher's scoring from the fit."""
+    model = WorkingModel.of(random, design, *arrays)
+    freedom, contrasts = model.freedom, estimable_contrasts(tested, model.unidentified)
+    score = SpeciesParams.of(model.slopes.score, design.shape[1]).random
+    step = np.vecdot(freedom.uncertainty[:, :, 1:], score[:, None])
+    bias = freedom.together(contrasts)[1]
+    return [1 + freedom.change(contrasts, step) / bias]
+
+
+def _freedom(
+    random: RandomTerms, design: Array, tested: Array, *arrays: Any
+) -> tuple[Array, Array]:
+    model = WorkingModel.of(random, design, *arrays)
+    return model.freedom.together(estimable_contrasts(tested, model.unidentified))
+
+
+def _explained_between_groups(fits: TermFits) -> Array:
+    """(p,): the share of the groups' squared scores that a term between them explains.
+
+    It is one for a species that is not separated, and where the term varies within the groups.
+    """
+    explained, apart = np.ones(len(fits.df)), np.flatnonzero(fits.separates)
+    for members, sites in by_pattern(fits.null.seen[apart]):
+        species = apart[members]
+        for term in fits.whole.random:
+            groups = term.units.at(sites)
+            others, every = (_between(x.design[sites], groups) for x in (fits.null, fits.whole))
+            if every.shape[1] - others.shape[1] >= fits.df[species[0]]:
+                totals = groups.sums(fits.null_scores[np.ix_(species, sites)])
+                totals -= totals @ others @ others.T
+                share = ((totals @ every) ** 2).sum(axis=1) / ((totals**2).sum(axis=1) + 1e-300)
+                explained[species] = np.minimum(explained[species], share)
+    return explained
+
+
+def _between(design: Array, groups: Grouping) -> Array:
+    """(G, any): a basis, by group, for the design's directions that hardly vary within groups."""
+    means = groups.sums(orth(design, 1e-8).T) / groups.sizes
+    _, shares, axes = np.linalg.svd((means * np.sqrt(groups.sizes)).T, full_matrices=False)
+    return np.linalg.qr((axes[shares**2 > _MOSTLY_BETWEEN] @ means).T)[0]
 
 
 def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
@@ -113,16 +183,14 @@ def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
     A separated coefficient and one of its bounds are infinite. One of which the cells say nothing
     is NaN, between infinite bounds.
     """
-    null, design = fits.null, fits.whole.design
-    added = design @ fits.tested[:, 0]
+    null, design, added = fits.null, fits.whole.design, fits.added[:, 0]
     turned = np.column_stack([null.design, added])
-    start, d = fits.large.params.copy(), design.shape[1]
-    start[:, :d] = start[:, :d] @ (design.T @ turned) / len(design)
-    estimate = start[:, d - 1].copy()
-
     # Zero is a known point of a separated species' profile, which rises towards the infinite side.
     apart = np.flatnonzero(fits.separates)
-    start[apart] = np.insert(fits.small.params[apart], d - 1, 0, axis=1)
+    rows = np.where(fits.separates[:, None], fits.small_widened.flat, fits.large.params.flat)
+    start = SpeciesParams.of(rows, design.shape[1])
+    start = replace(start, coef=start.coef @ (design.T @ turned) / len(design))
+    estimate = start.coef[:, -1].copy()
     estimate[apart] = np.copysign(np.inf, fits.null_scores[apart] @ added)
     estimate[fits.df == 0] = np.nan
 
@@ -130,9 +198,9 @@ def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
     unbounded = (estimate[:, None] == ends) | np.isnan(estimate[:, None])
     floor = fits.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
-    arrays = null.counts, null.offset, start, floor, fits.large.loglike
-    walk = partial(_profile, np.ascontiguousarray(turned), null.groups)
-    (bounds,) = map_species(walk, arrays, fits.options, "intervals")
+    arrays = null.counts, null.offset, start.flat, floor, fits.large.loglike
+    walk = partial(_profile, np.ascontiguousarray(turned), null.random)
+    (bounds,) = map_species(walk, arrays, fits.options, "intervals", bool(null.random))
 
     scale = added @ column / len(design)
     found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) / scale
@@ -140,6 +208,6 @@ def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
 
 
 def _profile(
-    design: Array, groups: Array | None, counts: Array, offset: Array, *walk: Array
+    design: Array, random: RandomTerms, counts: Array, offset: Array, *walk: Array
 ) -> tuple[Array]:
-    return (Species(counts, offset, design, groups).profile(*walk),)
+    return (climber(counts, offset, design, random).profile(*walk),)

@@ -38,8 +38,8 @@ def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
     null = without_separation(replace(problem, design=null_design))
     params, _, distance, _ = fit_species(null, Options(MAX_STEPS, TOLERANCE))
     scores = derivatives(null.counts, null.offset, null_design, params).mu
-    mu = null.offset + params[:, :-1] @ null_design.T
-    information = expected_information(mu, params[:, -1])[0]
+    mu = null.offset + params.coef @ null_design.T
+    information = expected_information(mu, params.variance)[0]
     # Where a rate all but vanishes its information is rounded to zero, and so must its score be.
     scores, roots = scores * (information > 0), np.sqrt(information) + 1e-150
     df = replace(null, design=problem.design).n_free - null.n_free

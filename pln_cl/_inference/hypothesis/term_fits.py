@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import (
     ROUNDING,
-    TOLERANCE,
     SpeciesFits,
     cell_scores,
     fit_species,
@@ -63,12 +63,8 @@ class TermFits:
         # A likelihood can have a second maximum in the variance, which this would reveal.
         lower = np.flatnonzero(large.loglike < small.loglike - ROUNDING)
         if len(lower):
-            coef, variances = np.split(small.params[lower], [len(embedding)], axis=1)
-            start = np.column_stack([coef @ embedding, variances])
-            again = fit_species(full.of_species(lower), options, start)
-            large = SpeciesFits(*(part.copy() for part in large))
-            for part, better in zip(large, again, strict=True):
-                part[lower] = better
+            start = replace(small.params[lower], coef=small.params.coef[lower] @ embedding)
+            large = large.replaced(lower, fit_species(full.of_species(lower), options, start))
         return cls(whole, full, null, large, small, options)
 
     @cached_property
@@ -77,9 +73,20 @@ class TermFits:
         return null_basis(self.null.design.T @ self.whole.design / self.whole.n_sites)
 
     @cached_property
+    def added(self) -> Array:
+        """(n, q): the same as columns."""
+        return self.whole.design @ self.tested
+
+    @cached_property
     def widened(self) -> Problem:
         """The null's cells, on the full design."""
         return replace(self.null, design=self.whole.design)
+
+    @property
+    def small_widened(self) -> SpeciesParams:
+        """The null's fits, on the full design."""
+        embedding = self.null.design.T @ self.whole.design / self.whole.n_sites
+        return replace(self.small.params, coef=self.small.params.coef @ embedding)
 
     @cached_property
     def df(self) -> Array:
@@ -100,7 +107,7 @@ class TermFits:
 
     @cached_property
     def null_cells(self) -> Array:
-        """(2, p, n): each cell's score in mu under the null, and minus its second derivative."""
+        """(2, p, n): each cell's score in mu under the null, and its weight."""
         return cell_scores(self.null, self.small.params, self.options)
 
     @property
@@ -109,15 +116,23 @@ class TermFits:
 
     @property
     def converged(self) -> Array:
-        return np.maximum(self.large.distance, self.small.distance) < TOLERANCE
+        return np.maximum(self.large.distance, self.small.distance) < self.options.tol
 
 
-def _narrowed(params: Array, embedding: Array, full: Problem) -> Array:
+def estimable_contrasts(tested: Array, unidentified: Array) -> Array:
+    """(m, q, d): rows that span what each species' cells tell of (d, q) directions, and zeros."""
+    openness, axes = np.linalg.eigh(tested.T @ unidentified @ tested)
+    return (tested @ axes).mT * (openness < 1e-12)[:, :, None]
+
+
+def _narrowed(params: SpeciesParams, embedding: Array, full: Problem) -> SpeciesParams:
     """Carry fits to the null design. What it cannot explain moves into the variances."""
-    coef, variances = np.split(params, [embedding.shape[1]], axis=1)
-    kept = coef @ embedding.T
-    lost = np.maximum((coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
-    start = np.column_stack([kept, variances + lost[:, None] / variances.shape[1]])
+    kept, random = params.coef @ embedding.T, full.random
+    lost = np.maximum((params.coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
+    total = params.variance + params.random @ random.is_variance
     # Fitted values say nothing where a species has no cells, or only zeros far below its range.
-    start[(full.n_free < coef.shape[1]) | (lost > 1 + variances.sum(axis=1))] = np.nan
-    return start
+    kept[(full.n_free < embedding.shape[1]) | (lost > 1 + total)] = np.nan
+    share = lost / (1 + random.is_variance.sum())
+    return SpeciesParams(
+        kept, params.variance + share, params.random + np.outer(share, random.is_variance)
+    )

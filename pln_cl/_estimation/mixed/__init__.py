@@ -1,0 +1,1 @@
+"""Random terms: what they are, a species' likelihood with them, and its maximum."""

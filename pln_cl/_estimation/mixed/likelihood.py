@@ -1,0 +1,166 @@
+"""Some species' likelihoods with random terms. ``_kernel/mixed.pxi`` has the method."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._kernel import Mixed
+from pln_cl._utils.typing import Array
+
+SETTLED = 1e-6  # the stand-ins' squared misses, where a result is reported
+
+
+class Slopes(NamedTuple):
+    """The log-likelihood of m species, and its derivatives in s parameters."""
+
+    loglike: Array  # (m,): less that of Poissons whose means are the counts
+    miss: Array  # (m,): about its error, from stand-ins that have not settled
+    score: Array  # (m, s)
+    information: Array  # (m, s, s): exact for large counts, and close otherwise
+    expected: Array  # the linear model's information on the parameters that are not coefficients
+
+
+class Cells(NamedTuple):
+    """What the settled stand-ins say of each cell. Arrays are (m, n), or (m, n, r)."""
+
+    weight: Array  # of the stand-in in the linear model
+    score: Array  # in mu
+    bend: Array  # minus the score's derivative
+    centre: Array  # the mean of the log-rate, given the other sites' counts
+    spread: Array  # its variance
+    loglike: Array  # the site's term; those of the effects are in ``effect_loglike``
+    miss: Array
+    pulls: Array  # the covariance times these is the mean of the site's effects
+    traces: Array  # the site's term of the score in the covariance is z (score pulls - traces)' / 2
+    effect_loglike: Array  # (m, q)
+
+
+class MixedLikelihood:
+    """The kernel for one list of terms. One thread uses an instance at a time.
+
+    ``stand_ins`` is always an (m, 2, n) array to start from, which is updated in place.
+    """
+
+    def __init__(self, random: RandomTerms) -> None:
+        self.random, envelope = random, random.envelope
+        self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays)
+        self._log_roots = envelope.log_roots
+        # At a singular covariance, a step in one entry off the diagonal would leave no covariance.
+        # A step in it and in both its variances does.
+        rows, columns = random.entries
+        both = random.is_variance[:, None] & ((rows[:, None] == rows) | (rows[:, None] == columns))
+        self.steps = block_diag(1, np.maximum(np.eye(random.size), both))
+
+    def along(
+        self,
+        counts: Array,
+        mu: Array,
+        covariance: Array,
+        stand_ins: Array,
+        tol: Array | float,
+        design: Array,
+        directions: Array,
+    ) -> Slopes:
+        """Differentiate along the design's columns, and (m, k, 1 + r * r) changes of covariance."""
+        (m, k), size = directions.shape[:2], design.shape[1] + directions.shape[1]
+        arrays = counts, mu, covariance, stand_ins, np.full(m, tol), design, directions
+        found = self._kernel.derivatives(*map(np.ascontiguousarray, arrays))
+        first, score, information, expected = np.split(found, np.cumsum([2, size, size**2]), axis=1)
+        return Slopes(
+            first[:, 0] + self._log_roots.sum(),
+            first[:, 1],
+            score,
+            information.reshape(m, size, size),
+            expected.reshape(m, k, k),
+        )
+
+    def slopes(
+        self,
+        counts: Array,
+        offset: Array,
+        design: Array,
+        params: SpeciesParams,
+        stand_ins: Array,
+        tol: Array | float = SETTLED,
+    ) -> Slopes:
+        """Differentiate in the parameters, in the order of ``SpeciesParams.flat``."""
+        steps = self._rows(self.steps.T)
+        found = self.along(
+            counts,
+            offset + params.coef @ design.T,
+            self._rows(params.components),
+            stand_ins,
+            tol,
+            design,
+            np.broadcast_to(steps, (len(counts), *steps.shape)),
+        )
+        back, whole = np.linalg.inv(self.steps), np.eye(found.score.shape[1])
+        whole[-len(back) :, -len(back) :] = back
+        return found._replace(
+            score=found.score @ whole,
+            information=whole.T @ found.information @ whole,
+            expected=back.T @ found.expected @ back,
+        )
+
+    def cells(
+        self, counts: Array, mu: Array, components: Array, stand_ins: Array, tol: float = SETTLED
+    ) -> Cells:
+        """Describe the cells, at (m, n) values of mu and ``SpeciesParams.components``."""
+        arrays = counts, mu, self._rows(components), stand_ins, np.full(len(counts), tol)
+        by_site, by_effect = self._kernel.cells(*map(np.ascontiguousarray, arrays))
+        by_site[~np.isfinite(by_site).all(axis=(1, 2))] = 0  # a species that failed stops no other
+        n_numbers = by_site.shape[2] - 2 * self.random.design.shape[1]
+        numbers, vectors = by_site[..., :n_numbers], by_site[..., n_numbers:]
+        parts = (
+            *np.moveaxis(numbers, 2, 0),
+            *np.split(vectors, 2, axis=2),
+            by_effect + self._log_roots,
+        )
+        return Cells(*parts)
+
+    def residuals(self, weights: Array, random: Array, columns: Array) -> Array:
+        """Return (m, c, n) columns, less the effects fitted to them at (m, K) parameters.
+
+        The weights times these are P times the columns, with P the stand-ins' inverse covariance.
+        """
+        arrays = weights, self._rows(np.column_stack([np.zeros(len(random)), random])), columns
+        return self._kernel.residuals(*map(np.ascontiguousarray, arrays))
+
+    def site_terms(self, cells: Cells) -> tuple[Array, Array]:
+        """(m, 1 + K, n) twice: each site's term of a'K a and of tr(P K), for each component.
+
+        With a the cells' scores, the score in a component is half their difference.
+        """
+        by_entry = np.einsum("kab,ia->kib", self.random.units_of_entries, self.random.design)
+        squares = np.einsum("kib,jib->jki", by_entry, cells.pulls)
+        traces = np.einsum("kib,jib->jki", by_entry, cells.traces)
+        return (
+            np.concatenate([cells.score[:, None], squares], axis=1) * cells.score[:, None],
+            np.concatenate([cells.bend[:, None], traces], axis=1),
+        )
+
+    def _rows(self, components: Array) -> Array:
+        return covariance_rows(components[:, 0], self.random.matrices(components[:, 1:]))
+
+
+def covariance_rows(variance: Array, matrices: Array) -> Array:
+    """Return the kernel's rows for (...,) variances and (..., r, r) matrices."""
+    return np.concatenate(
+        [variance[..., None], matrices.reshape(*variance.shape, matrices.shape[-1] ** 2)], axis=-1
+    )
+
+
+def no_stand_ins(counts: Array) -> Array:
+    return np.zeros((len(counts), 2, counts.shape[1]))
+
+
+def mixed_cells(
+    random: RandomTerms, design: Array, counts: Array, offset: Array, params: SpeciesParams
+) -> Cells:
+    mu = offset + params.coef @ design.T
+    return MixedLikelihood(random).cells(counts, mu, params.components, no_stand_ins(counts))

@@ -1,0 +1,268 @@
+"""Maximise and profile some species' likelihoods with random terms, all in step.
+
+Each covariance is written as the square of a symmetric root, whose entries are free. A variance of
+zero or a correlation of one is then an ordinary maximum, and a rare species' ridge is nearly
+straight. The likelihood is concave in the coefficients, so they are eliminated, and the roots' step
+is judged on what is left.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from itertools import count
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._utils.typing import Array
+
+_MOST_ROOT = 100.0  # one count of 1e9 among 10,000 zeros calls for less
+_FLAT_VARIANCE = 500  # a profile that such random effects still hold up is as good as flat
+_SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
+_PATIENCE, _STALLED = 15, 2e-3  # so many trials that gain less than this end a climb
+_ESCAPE = 0.1  # the least move of a root from a saddle, or half a standard error if that is less
+_FAR = 25  # squared standard errors of the coefficients, from where they move alone
+_ROUGH = 0.1  # the stand-ins' squared misses, far from the maximum
+_NEGLIGIBLE = 0.01  # in standard errors: a variance that is smaller is zero
+_PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
+_BOUND_TOLERANCE = 0.01
+_MAX_PROFILE_STEPS = 60
+
+
+@dataclass(eq=False)
+class _Points:
+    """Where some species are. x holds the coefficients and then the roots."""
+
+    species: Array
+    x: Array
+    stand_ins: Array
+    loglike: Array
+    miss: Array
+    score: Array
+    information: Array
+    expected: Array  # the diagonal, for the variances themselves
+
+    def __getitem__(self, rows: Array) -> _Points:
+        return _Points(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def __setitem__(self, rows: Array, other: _Points) -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+
+class MixedSpecies:
+    """Some species' likelihoods, with the methods of the kernel's ``Species``."""
+
+    def __init__(self, counts: Array, offset: Array, design: Array, random: RandomTerms) -> None:
+        self.counts, self.offset, self.design, self.random = counts, offset, design, random
+        self.d, self.likelihood = design.shape[1], MixedLikelihood(random)
+        # Component c is the sum of square[c, a, b] root[a] root[b].
+        units = np.array([block_diag(0, unit) for unit in random.units_of_entries])
+        units = np.insert(units, 0, block_diag(1, 0 * units[0, 1:, 1:]), axis=0)
+        rows, columns = np.insert(random.entries + 1, 0, 0, axis=1)
+        square = (units[:, None] @ units)[:, :, rows, columns].transpose(2, 0, 1)
+        self.square = (square + square.mT) / 2
+
+    def maximise(self, start: Array, tol: float, maxiter: int) -> Array:
+        points = self._first(start, np.arange(len(start)))
+        steps, distance, n_steps = self._climb(points, self.d, tol, maxiter)
+        done = distance < tol  # the last, short step is taken on trust
+        points.x[done] += steps[done]
+        points.loglike[done] += np.vecdot(points.score, steps)[done] / 2
+        params = self._without_traces(self._params(points.x), points.expected)
+        return np.column_stack([params.flat, points.loglike, distance, n_steps])
+
+    def profile(self, start: Array, floor: Array, top: Array) -> Array:
+        """Follow each profile outwards, by Newton's method on the root of the likelihood ratio."""
+        bounds, last = np.full(floor.shape, np.nan), self.d - 1
+        species, ends = np.nonzero(floor < top[:, None])
+        if len(species) == 0:
+            return bounds
+        wanted, place = np.unique(species, return_inverse=True)
+        points = self._first(start[wanted], wanted, _BOUND_TOLERANCE**2)[place]
+        bracket = np.tile([-np.inf, np.inf], (len(species), 1))
+        for _ in range(_MAX_PROFILE_STEPS):
+            steps, distance, _ = self._climb(points, last, _PROFILE_TOLERANCE, _MAX_PROFILE_STEPS)
+            species, side, params = points.species, 2 * ends - 1, self._params(points.x)
+            height = points.loglike + np.vecdot(points.score, steps) / 2
+            goal = np.sqrt(2 * (top[species] - floor[species, ends]))
+            root = np.sqrt(2 * np.maximum(top[species] - height, 0))
+            at, is_near = side * points.x[:, last], np.abs(goal - root) < _BOUND_TOLERANCE
+            bracket[np.arange(len(at)), (root >= goal).astype(int)] = at
+
+            # How the other parameters follow the coefficient, and the profile's derivatives.
+            cross = points.information[:, last]
+            tangent = _newton(points.information, cross, last, self.d)[0]
+            fall = side * (np.vecdot(cross, steps) - points.score[:, last])
+            bend = np.maximum(cross[:, last] - np.vecdot(cross, tangent), 1e-12)
+            is_steep = (root > 0.1 * goal) & (fall > 0)
+            change = (goal - root) * np.divide(root, fall, bend**-0.5, where=is_steep)
+
+            failed = ~(distance < _PROFILE_TOLERANCE)
+            found = is_near & ~failed
+            flat = (root < goal) & (params.random.max(axis=1) > _FLAT_VARIANCE)
+            bounds[species[found], ends[found]] = (side * (at + change))[found]
+            bounds[species[flat], ends[flat]] = side[flat] * np.inf
+            going = ~(failed | found | flat)
+            if not going.any():
+                break
+            reach = 2 + self._spread(points.x) + np.abs(at) / 2
+            change = change.clip(-reach, reach)
+            astray = ~((bracket[:, 0] <= at + change) & (at + change <= bracket[:, 1]) | is_near)
+            change[astray] = bracket[astray].mean(axis=1) - at[astray]
+            pull = points.score - (side * change)[:, None] * cross
+            x = points.x + _newton(points.information, pull, last, self.d, self._reach(points.x))[0]
+            x[:, last] += side * change
+            tol = _BOUND_TOLERANCE**2
+            points = self._at(species[going], x[going], points.stand_ins[going], tol)
+            ends, bracket = ends[going], bracket[going]
+        return bounds
+
+    def _climb(
+        self, points: _Points, n_free: int, tol: float, maxiter: int
+    ) -> tuple[Array, Array, Array]:
+        """Move the points until their next steps are under ``tol`` standard errors.
+
+        Only the first ``n_free`` coefficients move. Return those steps, their lengths, and how many
+        were taken.
+        """
+        m = len(points.x)
+        steps, decrement = np.zeros(points.x.shape), np.full(m, np.inf)
+        length, n_steps = np.ones(m), np.zeros(m)
+        active = np.flatnonzero(np.isfinite(points.loglike))
+        earlier = points.loglike.copy()
+        for turn in count(1):
+            now = points[active]
+            steps[active], decrement[active] = _newton(
+                now.information, now.score, n_free, self.d, self._reach(now.x)
+            )
+            decrement[active] += now.miss
+            going = ~(decrement[active] < tol**2) & (n_steps[active] < maxiter)
+            if turn % _PATIENCE == 0:
+                # A curved valley can be too flat to follow. Any point of it is then a maximum.
+                stalled = going & (now.loglike - earlier[active] < _STALLED)
+                level = active[stalled & (decrement[active] < 1)]
+                steps[level], decrement[level] = 0, 0
+                going, earlier = going & ~stalled, points.loglike.copy()
+            active, now = active[going], now[going]
+            if len(active) == 0:
+                break
+            x = now.x + length[active, None] * steps[active]
+            # Far from the maximum, stand-ins need not be exact.
+            settled = np.clip(1e-2 * decrement[active] * length[active], tol**2 / 4, _ROUGH)
+            trial = self._at(now.species, x, now.stand_ins, settled)
+            self._return_to_ridge(trial, now.loglike, n_free, settled)
+            slack = 2 * (now.miss + trial.miss) + _SURE_STEP * (decrement[active] < _SURE_STEP)
+            wanted = now.loglike + length[active] * np.vecdot(now.score, steps[active]) / 20 - slack
+            # Nothing beats the saturated likelihood, unless a wild step has overflowed.
+            better = (wanted < trial.loglike) & (trial.loglike < 1) & (trial.miss < 1)
+            trial.information += _missed_curvature(now, trial, decrement[active] < 1)
+            points[active[better]] = trial[better]
+            length[active] = np.where(better, np.minimum(3 * length[active], 1), length[active] / 3)
+            n_steps[active] += better
+        return steps, np.sqrt(decrement), n_steps
+
+    def _return_to_ridge(self, trial: _Points, to_beat: Array, n_free: int, tol: Array) -> None:
+        """Move the coefficients of points that fell short only because the ridge is curved."""
+        information, score = trial.information[:, :n_free, :n_free], trial.score[:, :n_free]
+        step = _solve(information, score[:, :, None])[:, :, 0]
+        gain = np.vecdot(score, step) / 2
+        rows = np.flatnonzero(
+            (trial.loglike < to_beat) & (to_beat < trial.loglike + gain) & (gain > 0.1)
+        )
+        if len(rows):
+            x = trial.x[rows]
+            x[:, :n_free] += step[rows]
+            trial[rows] = self._at(trial.species[rows], x, trial.stand_ins[rows], tol[rows])
+
+    def _first(self, start: Array, species: Array, tol: float = _ROUGH) -> _Points:
+        params = SpeciesParams.of(start, self.d)
+        roots = self.random.values(self.random.roots(params.random))
+        x = np.column_stack([params.coef, np.sqrt(params.variance), roots])
+        return self._at(species, x, no_stand_ins(self.counts[species]), tol)
+
+    def _at(self, species: Array, x: Array, stand_ins: Array, tol: Array | float) -> _Points:
+        d, arrays = self.d, (self.counts[species], self.offset[species], self.design)
+        x[:, d:] = x[:, d:].clip(-_MOST_ROOT, _MOST_ROOT)
+        with np.errstate(all="ignore"):
+            found = self.likelihood.slopes(*arrays, self._params(x), stand_ins, tol)
+            chain = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
+            chain[:, d:, d:] = 2 * np.tensordot(x[:, d:], self.square, (1, 2))
+            score = (found.score[:, None] @ chain)[:, 0]
+            information = chain.mT @ found.information @ chain
+            information[:, d:, d:] -= 2 * np.tensordot(found.score[:, d:], self.square, 1)
+        failed = ~(np.isfinite(information).all(axis=(1, 2)) & np.isfinite(found.loglike))
+        expected = np.einsum("jaa->ja", found.expected).copy()
+        score[failed], information[failed], expected[failed] = 0, np.eye(x.shape[1]), np.inf
+        loglike = np.where(failed, np.nan, found.loglike)
+        return _Points(species, x, stand_ins, loglike, found.miss, score, information, expected)
+
+    def _params(self, x: Array) -> SpeciesParams:
+        roots = x[:, self.d :]
+        components = np.vecdot(np.tensordot(roots, self.square, (1, 2)), roots[:, None])
+        return SpeciesParams(x[:, : self.d], components[:, 0], components[:, 1:])
+
+    def _spread(self, x: Array) -> Array:
+        return np.linalg.norm(x[:, self.d :], axis=1)
+
+    def _reach(self, x: Array) -> Array:
+        """Return how far a root may move in one step."""
+        return 0.3 + self._spread(x) / 2
+
+    def _without_traces(self, params: SpeciesParams, expected: Array) -> SpeciesParams:
+        """Set to zero the variances that only approach it, along any axis of a term."""
+        errors = _NEGLIGIBLE / np.sqrt(np.maximum(expected, 1))
+        matrices = self.random.matrices(params.random)
+        for number, at in enumerate(self.random.columns):
+            least = errors[:, 1:][:, self.random.entry_terms == number].min(axis=1, keepdims=True)
+            sizes, axes = np.linalg.eigh(matrices[:, at, at])
+            matrices[:, at, at] = (axes * (sizes * (sizes > least))[:, None]) @ axes.mT
+        variance = params.variance * (params.variance > errors[:, 0])
+        return SpeciesParams(params.coef, variance, self.random.values(matrices))
+
+
+def _missed_curvature(old: _Points, new: _Points, is_short: Array) -> Array:
+    """Return the rank-one update by which a short step shows the information to be too small.
+
+    The kernel's is, for a large variance among many zeros, and steps would then overshoot for ever.
+    """
+    step = new.x - old.x
+    modelled = np.vecdot((old.information + new.information) / 2, step[:, None])
+    missed = old.score - new.score - modelled
+    size = np.vecdot(missed, step)
+    used = is_short & (size > np.abs(np.vecdot(modelled, step)) / 3)
+    scale = np.divide(1, size, np.zeros(len(size)), where=used)
+    return scale[:, None, None] * missed[:, :, None] * missed[:, None]
+
+
+def _solve(information: Array, right: Array) -> Array:
+    """Solve for the coefficients. Directions that no cell sees have no score, and stay."""
+    ridge = 1e-12 * (1 + np.abs(np.einsum("jaa->j", information)))[:, None, None]
+    return np.linalg.solve(information + ridge * np.eye(information.shape[1]), right)
+
+
+def _newton(
+    information: Array, score: Array, n_free: int, d: int, reach: Array | None = None
+) -> tuple[Array, Array]:
+    """Return a step that climbs, and its squared length in standard errors.
+
+    With a ``reach``, no root moves further than that, and none stays at a saddle.
+    """
+    among, cross = information[:, :n_free, :n_free], information[:, :n_free, d:]
+    solved = _solve(among, np.dstack([score[:, :n_free], cross]))
+    alone, ridges = solved[..., 0], solved[..., 1:]
+    decrement = np.abs(np.vecdot(score[:, :n_free], alone))
+    bends, axes = np.linalg.eigh(information[:, d:, d:] - cross.mT @ ridges)
+    slopes = np.vecdot(axes.mT, (score[:, d:] - np.vecdot(cross.mT, alone[:, None]))[:, None])
+    moves = slopes / np.maximum(np.abs(bends), 1e-4)
+    if reach is not None:
+        least = np.where(bends < -1e-2, _ESCAPE / np.sqrt(1 + np.abs(bends) / 25), 0)
+        moves = np.copysign(np.clip(np.abs(moves), least, reach[:, None]), moves)
+        moves[decrement > _FAR] = 0
+    step = np.zeros(score.shape)
+    step[:, d:] = np.vecdot(axes, moves[:, None])
+    step[:, :n_free] = alone - np.vecdot(ridges, step[:, None, d:])
+    return step, decrement + np.vecdot(moves, slopes - np.minimum(bends, 0) * moves)

@@ -1,0 +1,56 @@
+"""Estimate each field's range, once for all species. One species alone says little about it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import MAX_STEPS, fit_species
+from pln_cl._utils.typing import Array
+
+_MOST_SPECIES = 32
+_FIT_TOLERANCE = 0.2  # in standard errors; the last step's gain is still counted
+_RANGE_TOLERANCE = 0.2  # on the log scale
+
+
+def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
+    """Maximise the sum of the commonest species' restricted likelihoods, field by field."""
+    present, totals = np.count_nonzero(problem.counts, axis=1), problem.counts.sum(axis=1)
+    species = np.lexsort([-totals, -present])[:_MOST_SPECIES]
+    problem, ranges = problem.of_species(species), problem.random.ranges
+    options, start = Options(MAX_STEPS, _FIT_TOLERANCE, n_threads=n_threads), None
+
+    def loss(log_range: float, number: int) -> float:
+        nonlocal start
+        ranges[number] = float(np.exp(log_range))
+        trial = replace(problem, random=problem.random.with_ranges(ranges))
+        fits = fit_species(trial, options, start)
+        start = fits.params
+        return -float(np.nansum(fits.loglike - _log_det(trial, fits.params) / 2))
+
+    fields = [term.field for term in problem.random if term.field]
+    for number in [*range(len(fields)), *range(len(fields) - 1)]:
+        bounds, settings = np.log(fields[number].plausible_ranges()), {"xatol": _RANGE_TOLERANCE}
+        best = minimize_scalar(loss, bounds=bounds, args=(number,), options=settings)
+        ranges[number] = float(np.exp(best.x))
+    return ranges
+
+
+def _log_det(problem: Problem, params: SpeciesParams) -> Array:
+    """Return log det X'P X. Without it, a range is too short by what the coefficients take up."""
+    likelihood, design = MixedLikelihood(problem.random), problem.design
+    mu, stand_ins = problem.offset + params.coef @ design.T, no_stand_ins(problem.counts)
+    weights = likelihood.cells(problem.counts, mu, params.components, stand_ins, 1e-2).weight
+    columns = np.tile(design.T, (len(params), 1, 1))
+    information = (
+        weights[:, None] * likelihood.residuals(weights, params.random, columns)
+    ) @ design
+    return np.linalg.slogdet(
+        information + problem.unidentified_coef + 1e-9 * np.eye(len(design.T))
+    )[1]
