@@ -237,8 +237,8 @@ class PLN(LikelihoodModel):
             The most iterations; 1,000 by default, and 200 for species alone.
         tol : float, optional
             "isem" stops when its next step is below ``tol`` standard errors (0.003), as does
-            "quadrature" (0.001) and "propagation" (0.01); "isem-plain" when its last 50 together are (0.05); and "vem" when
-            the bound gains less than ``tol`` per species (1e-5).
+            "quadrature" (0.001) and "propagation" (0.01); "isem-plain" when its last 50 together
+            are (0.05); and "vem" when the bound gains less than ``tol`` per species (1e-5).
         n_particles : int, optional
             Particles for each site and block; cells with a low effective sample size get more. By
             default "isem" raises it until the Monte Carlo error is small. For "isem-plain", the

@@ -25,7 +25,8 @@ def make_parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a table and write the results",
         description="Print the summary, and write species.csv (which species each term affects), "
-        "terms.csv, coefficients.csv, correlations.csv, fit.pln and report.html.",
+        "terms.csv, coefficients.csv, correlations.csv, fit.pln and report.html; and with random "
+        "terms, variance_components.csv.",
         allow_abbrev=False,
     )
     fit.add_argument(
@@ -39,7 +40,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--formula",
         required=True,
         help='such as "first:last ~ depth + season". "counts ~ depth" takes every species of '
-        'TABLE, and "counts - name ~ depth" all but one',
+        'TABLE, and "counts - name ~ depth" all but one. It may have random terms, such as '
+        '"(1 + time | subject)" or "spatial(x, y)"',
     )
     fit.add_argument(
         "--out", required=True, type=Path, metavar="DIR", help="folder for the results"

@@ -22,6 +22,7 @@ _FILES = (
     "coefficients.csv",
     "correlations.csv",
     "terms.csv",
+    "variance_components.csv",
     "fit.pln",
     "report.html",
 )
@@ -60,6 +61,8 @@ def write_results(
     }
     if has_pairs(results):
         texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust), names)
+    if (components := results.variance_components).shape[1] > 1:
+        texts["variance_components.csv"] = _csv(components.rename(columns=spreadsheet_text), names)
     shown = relabelled(results, names)
     labels = dict(zip(results.model.species, shown.model.species, strict=True))
     species = species.rename(index=labels, level="species")

@@ -96,8 +96,8 @@ def _message(
         start = f"{split_formula(spec.formula.text)[0]} ~ {' '.join(spec.formula.right.split())}"
     return (
         f"The random terms are too simple to test {tested!r}, so its p-values are too small. The "
-        f"effect of {column!r} differs between the groups of {named.groups.name!r}: {evidence.n_showing} "
-        f"of the {evidence.n_examined} commonest species show that, where chance would give one in "
-        "twenty. Write: "
+        f"effect of {column!r} differs between the groups of {named.groups.name!r}: "
+        f"{evidence.n_showing} of the {evidence.n_examined} commonest species show that, where "
+        "chance would give one in twenty. Write: "
         f"{' + '.join([start, *texts])}" + (f"\n{advice.strip()}" if advice else "")
     )
