@@ -128,3 +128,32 @@ def visits(n_groups=12, size=5, p=4, seed=0, intercept=2.0, within=0.0, between=
     z = gaussian(rng, 0.5 * (within + (1 - within) * np.eye(p)), n)
     counts = rng.poisson(np.exp(intercept + 0.3 * data[["x"]].to_numpy() + u[group] + z))
     return data.join(pd.DataFrame(counts, columns=[f"y{j + 1}" for j in range(p)]))
+
+
+def with_gaps(rng, counts, share=0.05):
+    """Return the counts with some missing. Level tests use it, and a nuisance covariate."""
+    return np.where(rng.random(np.shape(counts)) < share, np.nan, counts)
+
+
+def cohort(n_cages=8, n_weeks=4, p=4, seed=0, intercept=2.0, slope=0.3, noise=0.6):
+    """Return species y1, y2, ... for two mice to a cage, each with its own trend over the weeks."""
+    rng, n = np.random.default_rng(seed), 2 * n_cages * n_weeks
+    mouse, week = np.divmod(np.arange(n), n_weeks)
+    data = pd.DataFrame(
+        {
+            "cage": [f"c{m // 2}" for m in mouse],
+            "mouse": [f"m{m}" for m in mouse],
+            "treated": mouse // 2 % 2,
+            "week": week,
+            "day": 7 * week + rng.uniform(0, 5, n),
+            "run": rng.integers(0, 5, n),
+            "east": rng.random(n),
+            "north": rng.random(n),
+            "z": rng.normal(size=n),
+        }
+    )
+    own, trend = rng.normal(size=(2, 2 * n_cages, p))[:, mouse]
+    latent = rng.normal(0, 0.7, (n_cages, p))[mouse // 2] + rng.normal(0, noise, (n, p))
+    latent += 0.6 * own + slope * trend * (week - week.mean())[:, None]
+    counts = rng.poisson(np.exp(intercept + latent))
+    return data.join(pd.DataFrame(counts, columns=[f"y{j + 1}" for j in range(p)]))

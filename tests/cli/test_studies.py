@@ -17,7 +17,7 @@ from pln_cl._cli import arguments, main
 from pln_cl._cli.naming import relabelled
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
-from pln_cl._methods import METHODS
+from pln_cl._methods import FORMER_NAMES, METHODS
 
 SPECIES = list("abcde")
 
@@ -183,7 +183,7 @@ def test_help_needs_nothing_heavy():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.endswith("set()\n")
-    assert tuple(METHODS) == arguments.METHODS
+    assert (*METHODS, *FORMER_NAMES) == arguments.METHODS
     assert all(hasattr(pln_cl, name) for name in pln_cl.__all__)
 
 

@@ -19,7 +19,6 @@ def data(data):
         ("plot + I(plot^2)", r"Write \*\*"),
         ("offset(plot^2)", r"Write \*\*"),
         ("depth + 1|plot", "in brackets"),
-        ("depth + (1 + depth | plot)", "random slope"),
         ("depth - offset(log(effort))", "cannot be subtracted"),
         (".", "Name the covariates"),
         ("factor(plot)", r"write C\(x\)"),

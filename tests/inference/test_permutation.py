@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FORMULA, gaussian
+from helpers import FORMULA, gaussian, with_gaps
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -60,7 +60,9 @@ def test_the_level_beside_a_correlated_covariate_that_matters():
     )
     assert is_uniform(
         [
-            fit(counts, z=z, x=z + rng.normal(0, 0.4, len(z))).permutation_test("x", 99).pvalue
+            fit(with_gaps(rng, counts), z=z, x=z + rng.normal(0, 0.4, len(z)))
+            .permutation_test("x", 99)
+            .pvalue
             for _ in range(80)
         ]
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import FORMULA, grid_fit, study
+from helpers import FORMULA, grid_fit, study, with_gaps
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -23,6 +23,13 @@ def two_groups(counts, x, **options):
     exog = pd.DataFrame({"Intercept": 1.0, "x": x})
     fit_options = {k: options.pop(k) for k in ("cov_type", "groups") if k in options}
     return PLN(counts, exog, block_size=1, **options).fit(**fit_options)
+
+
+def null_fit(rng, counts, x, **options):
+    """Fit with missing counts and a nuisance covariate, behind whose absence faults can hide."""
+    exog = pd.DataFrame({"Intercept": 1.0, "z": rng.normal(size=len(x)), "x": x})
+    exposure = options.pop("exposure", None)
+    return PLN(with_gaps(rng, counts), exog, exposure=exposure, block_size=1).fit(**options)
 
 
 def test_against_a_grid_with_missing_counts_and_offsets_by_cell(data):
@@ -129,11 +136,13 @@ def test_a_term_of_which_the_cells_say_nothing(data):
 def test_unequal_spread_is_noticed_and_robust_holds_the_level():
     rng, x = np.random.default_rng(3), np.repeat([1.0, 0], [12, 58])
     latent = rng.uniform(0, 3, 2000) + rng.normal(size=(70, 2000)) * np.where(x, 1.3, 0.5)[:, None]
-    fit = two_groups(rng.poisson(np.exp(latent)), x)
+    fit = null_fit(rng, rng.poisson(np.exp(latent)), x)
     with pytest.warns(ValueWarning, match="spread differs with 'x'.*robust"):
-        assert (fit.species_tests()["pvalue"] < 0.05).mean() > 0.2
+        assert (fit.species_tests("x")["pvalue"] < 0.05).mean() > 0.2
     assert (
-        0.03 < (fit.get_robustcov_results("robust").species_tests()["pvalue"] < 0.05).mean() < 0.07
+        0.03
+        < (fit.get_robustcov_results("robust").species_tests("x")["pvalue"] < 0.05).mean()
+        < 0.07
     )
 
 
@@ -143,7 +152,7 @@ def test_clusters_hold_the_level(between):
     latent = rng.uniform(-2, 3, 1500) + rng.normal(0, 0.7, (120, 1500))
     counts = rng.poisson(np.exp(latent + rng.normal(size=(30, 1500))[groups]))
     x = (groups if between else np.arange(120)) % 2
-    table = two_groups(counts, x, cov_type="cluster", groups=groups).species_tests()
+    table = null_fit(rng, counts, x, cov_type="cluster", groups=groups).species_tests("x")
     assert 0.03 < (table["pvalue"] < 0.05).mean() < 0.07
 
 
@@ -198,8 +207,8 @@ def test_the_level_on_a_real_table_with_shuffled_labels():
         warnings.simplefilter("always")
         for _ in range(50):
             x = rng.permutation(np.arange(len(oaks)) < 35) * 1.0
-            fit = two_groups(counts, x, exposure=oaks["bacterial_reads"].to_numpy())
-            pvalues.append(fit.species_tests()["pvalue"])
+            fit = null_fit(rng, counts, x, exposure=oaks["bacterial_reads"].to_numpy())
+            pvalues.append(fit.species_tests("x")["pvalue"])
     assert 0.035 < (np.array(pvalues) < 0.05).mean() < 0.065
     assert sum(warning.category is ValueWarning for warning in caught) <= 3
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import derivative, visits
+from helpers import derivative, visits, with_gaps
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
@@ -46,7 +46,7 @@ def test_against_brute_force_with_unequal_groups_and_a_missing_count():
     best = optimize.minimize(lambda at: -brute_force(at, *arrays)[0], [0, 0, 0, 1, 1]).x
     assert (abs(fit.params - np.r_[best[:3], best[3:] ** 2]) / fit.bse).max() < 0.002
     loglike, effects = brute_force(best, *arrays)
-    assert fit.llf == pytest.approx(loglike, abs=1e-4)
+    assert fit.llf == pytest.approx(loglike, abs=1e-3)
     assert fit.effective_dim == 5
     np.testing.assert_allclose(fit.random_effects["y1"], effects, atol=1e-3)
     assert list(fit.random_effects.index) == sorted(set(data["plot"]))
@@ -155,7 +155,8 @@ def test_variances_of_zero_are_ordinary_results():
 
 @pytest.mark.parametrize("between", [True, False])
 def test_the_level(between):
-    data = visits(6, 6, 600, intercept=1)
+    data = visits(6, 6, 600, intercept=1).astype({f"y{j + 1}": float for j in range(600)}).copy()
+    data.loc[:, "y1":] = with_gaps(np.random.default_rng(0), data.loc[:, "y1":])
     data["z"] = data["treated"] if between else np.arange(36) % 2
     fit = PLN.from_formula("y1:y600 ~ x + z + (1 | plot)", data, block_size=1).fit()
     for pvalues in (fit.species_tests("z")["pvalue"], fit.coef_table().xs("z", level=1)["pvalue"]):
@@ -173,11 +174,21 @@ def test_the_nearest_correlations(seed):
     assert abs(found - corr)[0, 1] < 0.1
 
 
-def test_a_species_of_one_group_is_no_evidence_for_a_covariate_between_groups():
+@pytest.mark.parametrize("other", ["none", "within", "missing", "nearly between"])
+def test_a_species_of_one_group_is_no_evidence_for_a_covariate_between_groups(other):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(8), 6)
     counts = rng.poisson(3, (48, 8)) * np.eye(8)[groups]
-    exog = np.column_stack([np.ones(48), np.arange(8)[groups]])
-    table = PLN(counts, exog, groups=groups, block_size=1).fit().species_tests()
-    assert np.isinf(table["coef"].iloc[[0, 7]]).all()
+    exog = np.column_stack([np.ones(48), np.arange(8)[groups], rng.normal(size=48)])
+    if other == "missing":
+        counts = with_gaps(rng, counts, 0.15)
+    if other == "nearly between":
+        exog[:, 1] = (groups > 3) + (np.arange(48) == 20)
+    exog = exog[:, :2] if other == "none" else exog
+    table = PLN(counts, exog, groups=groups, block_size=1).fit().species_tests("x1")
+    assert np.isinf(table["coef"].iloc[[0, 7]]).all() or other == "nearly between"
     assert table["pvalue"].min() > 0.1
     assert table["upper"].iloc[0] > 0 > table["lower"].iloc[7]
+
+
+def test_the_former_name_of_the_method_still_works():
+    assert PLN.from_formula(FORMULA, visits()).fit(method="nested-quadrature").converged

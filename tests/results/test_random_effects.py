@@ -59,10 +59,6 @@ def test_groups_as_an_argument(grouped, data):
 @pytest.mark.parametrize(
     ("right", "options", "message"),
     [
-        ("(x | plot)", {}, "random slope"),
-        ("(1 + x | plot)", {}, "random slope"),
-        ("(1 | plot) + (1 | block)", {}, "two groupings"),
-        ("(1 | block/place)", {}, "two groupings"),
         ("(1 | plot)", {"groups": "block"}, "Keep one grouping"),
         ("x:(1 | plot)", {}, "term of its own"),
         ("(1 | plto)", {}, "Did you mean 'plot'"),

@@ -9,6 +9,7 @@ from typing import get_type_hints, is_typeddict
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import cohort
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -137,6 +138,29 @@ def test_format_2_still_opens(name):
     found = np.column_stack([results.conf_int(), results.params, results.bse])
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     assert hasattr(results, "random_effects") == ("groups" in name)
+
+
+def test_format_3_still_opens():
+    expected = pd.read_csv(FIXTURES / "format3_terms_params.csv", index_col=0)
+    results = pln_cl.load(FIXTURES / "format3_terms.pln")
+    assert results.params.index.tolist() == expected.index.tolist()
+    found = np.column_stack([results.conf_int(), results.params, results.bse])
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    new = cohort(seed=1)[:4]
+    expected = pd.read_csv(FIXTURES / "format3_terms_predicted.csv", index_col=0)
+    np.testing.assert_allclose(results.predict(new, random_effects=True), expected, rtol=1e-3)
+
+
+def test_a_format_2_file_with_groups_gets_all_that_a_new_fit_has(tmp_path):
+    results = pln_cl.load(FIXTURES / "format2_groups.pln")
+    table, wald = results.species_tests(), results.coef_table().swaplevel()
+    np.testing.assert_allclose(table["coef"], wald.loc[table.index, "coef"], atol=0.01)
+    assert results.variance_components.shape[1] == 2
+    assert results.simulate(0).shape == results.model.endog.shape
+    results.save(tmp_path / "again.pln")
+    pd.testing.assert_frame_equal(
+        pln_cl.load(tmp_path / "again.pln").conf_int(), results.conf_int()
+    )
 
 
 def test_a_format_1_file_gets_the_tests_by_species():

@@ -21,6 +21,8 @@ import numpy as np
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._utils.typing import Array
 
+_N_HEAVIEST = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
@@ -95,13 +97,18 @@ class Clusters:
         return np.abs(white @ alone).sum(axis=1) > 1e-6 * np.abs(white).sum(axis=1)
 
     def regressors(self, tested: Array) -> tuple[Array, Array]:
-        """Return (q', d) uncorrelated contrasts that span (d, q) tested ones, and their columns.
+        """Return (any, d) contrasts among (d, q) tested ones, and the (n, q') tested columns.
 
-        The (n, q') columns are what the tested terms add to the others, with a mean square of one.
+        The columns are what the tested terms add to the others, with a mean square of one. The
+        contrasts are those that lean most on single clusters, so have the fewest degrees of
+        freedom. Neither depends on how the terms are coded.
         """
         root, inverse = self._roots
-        axes, factor = np.linalg.qr(inverse @ tested[:, ::-1])
-        axes = axes[:, np.abs(np.diag(factor)) > 1e-9 / np.sqrt(len(self.design))]
-        return (root @ axes).T, self.design @ inverse @ axes * (self.seen * self.seen.sum() ** 0.5)[
-            :, None
-        ]
+        axes, lengths, _ = np.linalg.svd(inverse @ tested, full_matrices=False)
+        axes = axes[:, lengths > 1e-9 / np.sqrt(len(self.design))]
+        columns = self.design @ inverse @ axes * self.seen[:, None] * np.sqrt(self.seen.sum())
+        if axes.shape[1] > 1:
+            leverages, directions = np.linalg.eigh(axes.T @ self._leverage @ axes)
+            heaviest = np.argsort(-leverages[:, -1])[: min(_N_HEAVIEST, self.size)]
+            axes = axes @ directions[heaviest, :, -1].T
+        return (root @ axes).T, columns

@@ -17,11 +17,13 @@ Chung and Romano (2013), Annals of Statistics 41, 484-507: studentised permutati
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
 
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._inference.hypothesis import resampling
@@ -60,6 +62,8 @@ class Units:
         Whether the species has a count there.
     keys : ndarray of shape (m,)
         Units with one key, in different strata, move together.
+    own_others : dict
+        For merged units: ``others`` from a species' own sites, if it lacks some.
     """
 
     scores: Array
@@ -69,6 +73,7 @@ class Units:
     strata: Grouping
     counted: Array
     keys: Array
+    own_others: dict[int, Array] = field(default_factory=dict)
 
     def merged(self, groups: Grouping, carriers: Array, pulled: Array) -> Units:
         """Return each group's regression on each of (n, c) carriers as a unit.
@@ -76,24 +81,45 @@ class Units:
         The term and the strata are constant within a group. ``pulled`` is (p, c, n): the carriers
         times the inverse covariance of the sites in a group.
         """
-        c, sizes = carriers.shape[1], groups.sums(carriers.T**2).ravel()
+        c = carriers.shape[1]
 
         def totals(rows: Array) -> Array:
             return groups.sums(rows * carriers.T).reshape(len(rows), -1)
 
-        slopes = (totals(self.others.T[:, None]) / (sizes + 1e-300)).T
-        # Covariates that vary mostly within groups would only use up the few degrees of freedom.
-        _, share, axes = np.linalg.svd(slopes * np.sqrt(sizes / len(carriers))[:, None], False)
-        carrier, group = np.divmod(np.arange(len(sizes)), len(groups.sizes))
+        def others(seen: Array) -> Array:
+            sizes = groups.sums(carriers.T**2 * seen).ravel()
+            slopes = (totals(self.others.T[:, None] * seen) / (sizes + 1e-300)).T
+            # Covariates that vary mostly within groups would only use up degrees of freedom.
+            whole = orth(self.others[seen], _NEGLIGIBLE)
+            slopes = slopes @ np.linalg.lstsq(self.others[seen], whole, rcond=None)[0]
+            _, share, axes = np.linalg.svd(slopes * np.sqrt(sizes)[:, None], False)
+            return slopes @ axes[share**2 > 0.5].T
+
+        own: dict[int, Array] = {}
+        for members, seen in by_pattern(self.counted):
+            if not seen.all():
+                own |= dict.fromkeys(members.tolist(), others(seen))
+        carrier, group = np.divmod(np.arange(c * len(groups.sizes)), len(groups.sizes))
         return Units(
             totals(self.scores[:, None]),
             np.maximum(totals(pulled), 0),
             np.kron(np.eye(c), self.added[groups.firsts]),
-            slopes @ axes[share**2 > 0.5].T,
+            others(self.counted.any(axis=0)),
             Grouping.by_rows(np.column_stack([carrier, self.strata.codes[groups.firsts][group]])),
             groups.any(self.counted)[:, group],
             group,
+            own,
         )
+
+    def incomplete(self) -> Iterator[tuple[Array, Array, Units]]:
+        """Yield sets of species with missing counts, the units that they have, and only those."""
+        for members, kept in by_pattern(self.counted):
+            for one in np.intersect1d(members, list(self.own_others)).astype(int):
+                own = replace(self, others=self.own_others[one], own_others={})
+                yield one[None], kept, own.at(kept, one[None])
+            rest = np.setdiff1d(members, list(self.own_others))
+            if len(rest) and not kept.all():
+                yield rest, kept, self.at(kept, rest)
 
     def at(self, kept: Array, species: Array | slice = slice(None)) -> Units:
         """Return some of the units, for some of the species."""
@@ -106,6 +132,7 @@ class Units:
             strata=self.strata.at(kept),
             counted=self.counted[species][:, kept],
             keys=np.unique(self.keys[kept], return_inverse=True)[1],
+            own_others={one: others[kept] for one, others in self.own_others.items()},
         )
 
     @cached_property
@@ -180,14 +207,13 @@ def permute(units: Units, n_resamples: int, rng: np.random.Generator, robust: bo
     scores, columns, size = whole.scores, whole.columns, whole.size
     # For a species with missing counts, the term is permuted among the units that it has.
     partial: dict[int, Array] = {}
-    for members, kept in by_pattern(units.counted):
-        if not kept.all():
-            own = _Statistics(units.at(kept, members), _among(source, kept), robust)
-            partial.update(zip(members.tolist(), own(slice(None), slice(None)), strict=True))
+    for members, kept, part in units.incomplete():
+        own = _Statistics(part, _among(source, kept), robust)
+        partial.update(zip(members.tolist(), own(slice(None), slice(None)), strict=True))
 
     def by_species(species: Array, draws: slice) -> Array:
         statistics = whole(species, draws)
-        for row in np.flatnonzero(~units.counted[species].all(axis=1)):
+        for row in np.flatnonzero(np.isin(species, list(partial))):
             statistics[row] = partial[species[row]][draws]
         return statistics
 
