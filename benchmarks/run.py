@@ -1,4 +1,4 @@
-"""Time pln_cl beside pyPLNmodels, PyDESeq2 and lme4, and print the ratios and the peak memory.
+"""Time pln_cl beside pyPLNmodels, PyDESeq2 and glmmTMB, and print the ratios and the peak memory.
 
 Each piece of work runs in a process of its own. The Python peers are installed in a venv on first
 use. The sequencing tables are in the folder that PLN_CL_DATA names.
@@ -86,14 +86,28 @@ def all_pairs(options):
     print(f"ibd, all pairs: {found['seconds']:.0f} s, {found['MB']:.0f} MB")
 
 
-def grouped(options):
-    for n_groups, size in ((30, 2), (8, 20), (80, 20), (8, 200)):
-        found = ours("grouped", n_groups, size, 1, int(n_groups * size < 1000))
-        peer = f"; glmer {1e3 * found['glmer']:.0f} ms" if found["glmer"] else ""
+def random_terms(options):
+    for random in (
+        "(1 | subject)",
+        "(1 + time | subject)",
+        "(1 | family/subject)",
+        "(1 | subject) + (1 | run)",
+        "temporal(time | subject)",
+    ):
+        small = ours("with_terms", random, 40, 48, int("temporal" not in random))
+        large, peer = ours("with_terms", random, 400), small.get("peer", np.nan)
         print(
-            f"{n_groups} groups of {size}: {1e3 * found['seconds']:.1f} ms for each species{peer}"
+            f"{random}: {1e3 * small['coef_table']:.1f} ms for each species, and "
+            f"{1e3 * small['species_tests']:.1f} with species_tests; glmmTMB {1e3 * peer:.0f} ms, "
+            f"ratio {small['coef_table'] / peer:.3f}; ten times the subjects take "
+            f"{large['coef_table'] / small['coef_table']:.1f} times as long"
         )
-    print(f"8 groups of 20, all pairs of 20: {20 * ours('grouped', 8, 20, 2)['seconds']:.2f} s")
+    field, plain = (ours("with_terms", random, 20, 500) for random in ("spatial(east, north)", ""))
+    for method in ("coef_table", "species_tests"):
+        print(
+            f"spatial, 100 sites and 500 species, to {method}: {500 * field[method]:.2f} s, "
+            f"{field[method] / plain[method]:.1f} times the fit without it"
+        )
 
 
 def kernel(options):
@@ -139,7 +153,7 @@ PARTS = {
         against_the_peer,
         sequencing,
         all_pairs,
-        grouped,
+        random_terms,
         kernel,
         sites,
         large,

@@ -20,7 +20,6 @@ from pln_cl._utils.threads import serial_blas
 
 sys.path.append(str(Path(__file__).parents[1] / "studies"))
 import common
-import one_intercept
 
 
 def barents_table():
@@ -98,18 +97,30 @@ def all_pairs(name):
     return {"seconds": timed(fit, counts, exog, exposure=samples["reads"].to_numpy())}
 
 
-def grouped(n_groups, size, block_size=1, with_glmer=0):
-    """Give the seconds for each species on one thread, with standard errors, and glmer's."""
-    codes = np.repeat(np.arange(n_groups), size)
-    counts, x = one_intercept.draw(np.random.default_rng(0), codes), np.arange(len(codes)) % 2
-    options = {"groups": codes, "block_size": block_size, "n_threads": 1}
-    exog = np.column_stack([np.ones(len(x)), x])
-    seconds = statistics.median(timed(fit, counts, exog, **options) for _ in range(3))
-    peer = one_intercept.glmer(counts, x, codes) if with_glmer else None
-    return {
-        "seconds": seconds / counts.shape[1],
-        "glmer": None if peer is None else peer["seconds"].median(),
+def with_terms(random, n_subjects, p=48, with_peer=0):
+    """Give the seconds for each species on one thread, with standard errors, and glmmTMB's."""
+    rng, (subject, time) = np.random.default_rng(0), np.divmod(np.arange(5 * n_subjects), 5)
+    samples = pd.DataFrame({"subject": subject, "family": subject // 2, "time": time - 2.0})
+    samples = samples.assign(arm=subject // 2 % 2, run=rng.integers(0, 8, len(time)))
+    samples[["east", "north"]] = rng.random((len(time), 2))
+    latent = rng.uniform(*common.RICH, p) + rng.normal(0, 0.7, (len(time), p))
+    for name, carrier in (("subject", 0.6), ("family", 0.4), ("run", 0.3), ("subject", time / 4)):
+        latent += (rng.normal(size=(n_subjects + 8, p))[samples[name]].T * carrier).T
+    counts, right = rng.poisson(np.exp(latent)), " + ".join(filter(None, ["arm * time", random]))
+
+    def run(method):
+        data = samples.to_dict("series") | {"counts": counts}
+        results = PLN.from_formula(f"counts ~ {right}", data, block_size=1).fit(n_threads=1)
+        getattr(results, method)()
+
+    found = {
+        method: statistics.median(timed(run, method) for _ in range(3)) / p
+        for method in ("coef_table", "species_tests")
     }
+    if with_peer:
+        peer = common.mixed_model_in_r("glmmTMB", right, "arm:time", samples, counts[:, :12])
+        found["peer"] = peer["seconds"].median()
+    return found
 
 
 def full():

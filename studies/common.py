@@ -1,6 +1,9 @@
 """What the studies share: simulated tables, the command line, and their output."""
 
 import argparse
+import shutil
+import subprocess
+import tempfile
 import warnings
 import zlib
 from dataclasses import dataclass
@@ -64,6 +67,19 @@ def barents():
     fish = pln_cl.datasets.load_barents()
     x = fish[COVARIATES]
     return fish.assign(**((x - x.mean()) / x.std()))
+
+
+def mixed_model_in_r(package, right, coefficient, samples, counts):
+    """Return lme4's or glmmTMB's coef, se and seconds by species; all NaN without R."""
+    counts = pd.DataFrame(counts)
+    if shutil.which("Rscript") is None:
+        return pd.DataFrame(np.nan, range(counts.shape[1]), ["coef", "se", "seconds"])
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(samples).to_csv(Path(folder, "samples.csv"), index=False)
+        counts.to_csv(Path(folder, "counts.csv"), index=False)
+        script = Path(__file__).with_name("mixed_model.R")
+        subprocess.run(["Rscript", script, folder, package, right, coefficient], check=True)
+        return pd.read_csv(Path(folder, "fits.csv"))
 
 
 def arguments(description, n_tables, parts=()):

@@ -4,9 +4,6 @@ The mollusk and gingival tables are in the folder that PLN_CL_DATA names.
 """
 
 import os
-import shutil
-import subprocess
-import tempfile
 from pathlib import Path
 
 import common
@@ -20,17 +17,6 @@ N_SPECIES = 20
 
 def real(name):
     return pd.read_csv(Path(os.environ["PLN_CL_DATA"], name))
-
-
-def glmer(counts, x, groups):
-    """Return lme4's z statistic for x and its seconds, by species; or None without R."""
-    if shutil.which("Rscript") is None:
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "table.csv")
-        pd.DataFrame({"x": x, "group": groups}).join(pd.DataFrame(counts)).to_csv(path, index=False)
-        subprocess.run(["Rscript", Path(__file__).with_name("glmer.R"), path], check=True)
-        return pd.read_csv(path)
 
 
 def fit(counts, x, groups, exposure=None, block_size=1):
@@ -108,8 +94,9 @@ def power(options):
             found = {
                 "species_tests": (fit(counts, x, groups).species_tests()["pvalue"] < 0.05).mean()
             }
-            if (peer := glmer(counts, x, groups)) is not None:
-                z = peer["z"].abs()
+            samples = {"x": x, "group": groups}
+            peer = common.mixed_model_in_r("lme4", "x + (1 | group)", "x", samples, counts)
+            if (z := (peer["coef"] / peer["se"]).abs()).notna().any():
                 critical = z.quantile(0.95) if slope == 0 else critical
                 found |= {"glmer": (z > 1.96).mean(), "glmer, at a true 5%": (z > critical).mean()}
             rows[f"{n_groups} groups of {size}", str(slope)] = found

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
+from scipy.interpolate import CubicSpline
 
 COVARIATES = ["Latitude", "Longitude", "Depth", "Temperature"]
 FORMULA = "a:e ~ depth + soil"
@@ -157,3 +158,36 @@ def cohort(n_cages=8, n_weeks=4, p=4, seed=0, intercept=2.0, slope=0.3, noise=0.
     latent += 0.6 * own + slope * trend * (week - week.mean())[:, None]
     counts = rng.poisson(np.exp(intercept + latent))
     return data.join(pd.DataFrame(counts, columns=[f"y{j + 1}" for j in range(p)]))
+
+
+def brute_force_cohort(found, random):
+    """Return the coefficients and likelihood of a cohort of three weeks, by plain integration."""
+    y, exog, week = np.ravel(found.model.endog), found.model.exog, np.arange(3)
+    values, which = np.unique(y, return_inverse=True)
+    grid, size = np.linspace(-25, 15, 161), 6 if "cage" in random else 3
+    draws = stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(2048)).T
+
+    def effects(at):
+        if "cage" in random:
+            return at[0] * draws[0] + at[1] * draws[1:].repeat(3, axis=0)
+        if "temporal" in random:
+            corr = np.exp(-abs(week[:, None] - week) / found.correlation_ranges.item())
+            return at[0] * np.linalg.cholesky(corr) @ draws
+        return at[0] * draws[0] + np.outer(week, at[1] * draws[0] + at[2] * draws[1])
+
+    def loss(at):
+        mu = exog @ at[:3]
+        mu, cells = (
+            mu[:, None] + np.tile(effects(at[4:]), (len(y) // size, 1)),
+            np.empty((len(y), 2048)),
+        )
+        for k, value in enumerate(values):
+            table = grid_loglike(np.full(len(grid), value), grid, at[3] ** 2, 81)
+            cells[which == k] = CubicSpline(grid, table)(mu[which == k].clip(-25, 15))
+        return -special.logsumexp(
+            cells.reshape(-1, size, 2048).sum(axis=1), axis=1, b=1 / 2048
+        ).sum()
+
+    start = np.r_[found.params[:3], np.full(len(found.params) - 3, 0.5)]
+    best = optimize.minimize(loss, start, options={"gtol": 1e-2})
+    return best.x[:3], -best.fun

@@ -6,9 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import cohort, derivative, gaussian, grid_loglike, visits, with_gaps
-from scipy import optimize, special, stats
-from scipy.interpolate import CubicSpline
+from helpers import (
+    brute_force_cohort,
+    cohort,
+    derivative,
+    gaussian,
+    visits,
+    with_gaps,
+)
+from scipy import stats
 from scipy.spatial.distance import cdist
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -50,36 +56,9 @@ def test_a_rare_species_against_brute_force(random):
     data = cohort(6, 3, intercept=-1.2, slope=0.6, seed=1)
     found = fit(f"treated + week + {random}", data, "y1")
     assert (data["y1"] == 0).mean() > 0.5
-    y, exog, week = data["y1"].to_numpy(), found.model.exog, np.arange(3)
-    values, which = np.unique(y, return_inverse=True)
-    grid, size = np.linspace(-25, 15, 161), 6 if "cage" in random else 3
-    draws = stats.norm.ppf(stats.qmc.Sobol(3, seed=0).random(2048)).T
-
-    def effects(at):
-        if "cage" in random:
-            return at[0] * draws[0] + at[1] * draws[1:].repeat(3, axis=0)
-        if "temporal" in random:
-            corr = np.exp(-abs(week[:, None] - week) / found.correlation_ranges.item())
-            return at[0] * np.linalg.cholesky(corr) @ draws
-        return at[0] * draws[0] + np.outer(week, at[1] * draws[0] + at[2] * draws[1])
-
-    def loss(at):
-        mu = exog @ at[:3]
-        mu, cells = (
-            mu[:, None] + np.tile(effects(at[4:]), (len(y) // size, 1)),
-            np.empty((len(y), 2048)),
-        )
-        for k, value in enumerate(values):
-            table = grid_loglike(np.full(len(grid), value), grid, at[3] ** 2, 81)
-            cells[which == k] = CubicSpline(grid, table)(mu[which == k].clip(-25, 15))
-        return -special.logsumexp(
-            cells.reshape(-1, size, 2048).sum(axis=1), axis=1, b=1 / 2048
-        ).sum()
-
-    start = np.r_[found.params[:3], np.full(len(found.params) - 3, 0.5)]
-    best = optimize.minimize(loss, start, options={"gtol": 1e-2})
-    assert (abs(found.params - np.r_[best.x[:3], start[3:]]) / found.bse)[1:3].max() < 0.1
-    assert found.llf == pytest.approx(-best.fun, abs=0.1)
+    coef, llf = brute_force_cohort(found, random)
+    assert (abs(found.params[:3] - coef) / found.bse[:3])[1:].max() < 0.1
+    assert found.llf == pytest.approx(llf, abs=0.1)
 
 
 @pytest.mark.parametrize("random", STRUCTURES)
