@@ -152,13 +152,22 @@ def one_power(rng, design):
     clusters = {"cov_type": "cluster", "groups": design.unit}
     for label, random, more in (("random terms", design.random, {}), ("cluster", "", clusters)):
         for what, values in (("power", thinned), ("level", counts)):
-            found = term_tests(samples, values, design, random, **more)[0]
-            row[f"{label}: {what}"] = (found["pvalue"] < 0.05).mean()
+            row[label, what] = term_tests(samples, values, design, random, **more)[0]["pvalue"]
     return row
 
 
 def power(options):
-    common.report("designs_power", means(one_power, options, LONGITUDINAL))
+    rows = {}
+    for name, design in LONGITUDINAL.items():
+        runs = common.replicate(one_power, options.tables, options.jobs, name, design=design)
+        for label in ("random terms", "cluster"):
+            null, changed = (pd.concat(run[label, x] for run in runs) for x in ("level", "power"))
+            rows[name, label] = {
+                "level": (null < 0.05).mean(),
+                "power": (changed < 0.05).mean(),
+                "power at a true 5%": (changed < null.quantile(0.05)).mean(),
+            }
+    common.report("designs_power", 100 * pd.DataFrame(rows).T.rename_axis(["table", "by"]))
 
 
 def one_right_model(rng, design):

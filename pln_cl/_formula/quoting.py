@@ -24,6 +24,17 @@ def unquoted(code: str) -> str:
     return _QUOTED.sub(_name, code)
 
 
+def plain_name(code: str) -> str:
+    """Return the data's column behind ``C(Q("day"), Sum)`` and the like, or else the code."""
+    try:
+        node = ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        return code
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("C", "I") and node.args:
+        code = ast.get_source_segment(code.strip(), node.args[0]) or code
+    return unquoted(code)
+
+
 def quoted(name: str) -> str:
     """Write a name as a formula needs it."""
     return name if name.isidentifier() else f"Q({name!r})"

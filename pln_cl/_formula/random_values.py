@@ -14,7 +14,6 @@ from pln_cl._formula.quoting import unquoted
 from pln_cl._formula.random_terms import Written
 from pln_cl._inputs.groups import SiteGroups
 from pln_cl._inputs.random_terms import NamedTerm
-from pln_cl._utils.messages import listing
 
 
 def right_side(term: Written, variables: Mapping[str, Any]) -> str:
@@ -55,8 +54,8 @@ def named_term(
         about.type != "numerical" for about in info.factor_infos.values()
     ):
         raise ValueError(
-            f"{term.text} needs a different number for each of {listing(term.parts)}, and not "
-            "text. Convert it to numbers; dates may be written as 2024-05-31."
+            f"{term.text} needs a different number for each coordinate, and not "
+            "text or categories. Convert them to numbers; dates may be written as 2024-05-31."
         )
     groups = None if labels is None else SiteGroups.of(labels, term.grouping)
     values = evaluator.matrix(info, sites)

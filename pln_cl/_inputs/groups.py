@@ -111,6 +111,12 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[
             "they are one group, spell them the same way.",
             ValueWarning,
         )
+    if (stripped == "").any():
+        warn(
+            f"{name!r} is blank at {grouping.sizes[stripped == ''].sum()} sites, which are "
+            "taken as one group. If their groups are unknown, make those labels NaN.",
+            ValueWarning,
+        )
     if design is None or "Intercept" not in effects:
         return
     basis = np.linalg.qr(design.to_numpy())[0]

@@ -163,6 +163,12 @@ def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
         terms[k].text if k >= 0 else "each site's own variance"
         for k in sorted(others - {owners[at]})
     ]
+    twice = [t for t in terms if t.name == named.name and INTERCEPT in t.effects]
+    if len(twice) > 1 and not named.is_field:
+        raise ValueError(
+            f"{twice[0].text} and {twice[1].text} each give {named.name!r} an intercept. Keep "
+            "the one with the slope, or join them in one pair of brackets."
+        )
     if len(named.effects) > 1:
         raise ValueError(
             f"{named.text} has more variances and correlations than these data can tell apart"

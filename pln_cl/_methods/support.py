@@ -25,7 +25,7 @@ _OF_LIKELIHOOD = {
     MIXED: _ALLOWED_FOR,
     BOUND: "Use 'sandwich', 'variational' or 'jackknife', or method='isem'.",
 }
-_PERMUTE = "Use permutation_test or species_tests."
+_PERMUTE = "Use species_tests, or permutation_test if there is no field."
 _REFIT = "Refit the species of interest with the default blocks, or use permutation_test."
 
 # Each feature, with what to do instead for each kind of fit that lacks it.

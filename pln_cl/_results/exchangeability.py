@@ -45,14 +45,18 @@ def respecting_groups(
     _check_exchangeable(name, units.added, sources)
     words = " and ".join(dict.fromkeys(source.words for source in sources))
     if 1e-12 < (share := (cells.centred(units.added.T) ** 2).mean()) < _LEAST_SHARE_WITHIN:
-        warn(
-            f"{name!r} varies mostly between {words}, but is not constant in them, so only its "
-            f"{share:.0%} within {words} can be permuted. That may miss an effect: use "
-            "species_tests, or enter the groups' means as a term of their own.",
-            ValueWarning,
-        )
+        _warn_of_little(name, words, share)
     within = Grouping.by_rows(np.column_stack([cells.codes, units.strata.codes]))
     return replace(units, strata=within), f"sites within {words}" + " and strata" * stratified
+
+
+def _warn_of_little(name: str, words: str, share: float) -> None:
+    warn(
+        f"{name!r} varies mostly between {words}, but is not constant in them, so only its "
+        f"{share:.0%} within {words} can be permuted. That may miss an effect: use "
+        "species_tests, or enter the groups' means as a term of their own.",
+        ValueWarning,
+    )
 
 
 def _sources(fit: Fit) -> list[_Source]:
@@ -115,6 +119,10 @@ def _whole_groups(
             shared[members] = code
     strata = Grouping.by_rows(np.column_stack([units.strata.codes, shared[groups.codes]]))
     (between, carriers), random = split, fits.whole.random
+    by_group = between[groups.firsts].T
+    share = (strata.at(groups.firsts).centred(by_group) ** 2).mean() / by_group.var(axis=1).mean()
+    if outer and 1e-12 < share < _LEAST_SHARE_WITHIN:
+        _warn_of_little(name, outer[-1].words, share)
     pulled = units.weights[:, None] * carriers.T
     if random:  # a group's score varies less than its sites' weights add up to
         inner = np.array([term.units.is_constant(groups.codes) for term in random])

@@ -276,7 +276,9 @@ def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
     mark = np.where(thin[first] | thin[second], "!", "")
     table, labels = table.assign(mark=mark, first=first, second=second), _labels(fit)
     table = table[np.isin(first, chosen) & np.isin(second, chosen)]
-    title = "Latent Correlations" + " Within Groups" * bool(fit.spec.random)
+    title = "Latent Correlations"
+    if terms := fit.spec.dataset.random:
+        title += " Beyond the Fields" if all(t.is_field for t in terms) else " Within Groups"
     if len(table) > _MOST_PAIRS:
         title += f": the {_MOST_PAIRS} Most Significant of {len(table)}"
         table = table.sort_values("pvalue", kind="stable").head(_MOST_PAIRS)
@@ -364,13 +366,17 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
             "variance_components has the correlations of the random slopes and intercepts.",
         ),
         *(
-            (True, f"The correlation of {name} falls to 0.37 at a distance of {value:.3g}.")
+            (
+                True,
+                f"The correlation of {name} falls to 0.37 at a distance of {value:.3g}, "
+                "in the coordinates' units or for dates in days.",
+            )
             for name, value in ranges.items()
         ),
         (
             spec.layout.has_pairs and not fit.variances.all(),
-            f"The variances of {listing(labels[fit.variances == 0])} are zero, so they have no "
-            "correlations.",
+            f"The residual variances of {listing(labels[fit.variances == 0])} are zero, so they "
+            "have no correlations.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
         (n_missing, f"{n_missing} missing counts were integrated out."),

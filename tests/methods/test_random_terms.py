@@ -155,6 +155,18 @@ def test_a_field_has_its_range_and_holds_the_level():
     assert 0.025 < (found.species_tests("x")["pvalue"] < 0.05).mean() < 0.08
 
 
+def test_a_field_of_no_variance_adds_no_evidence():
+    data = field_table(np.random.default_rng(0), p=1)
+    data["counts"] = np.random.default_rng(0).poisson(
+        np.exp(np.random.default_rng(1).normal(2, 1, (60, 100)))
+    )
+    found, plain = (fit(f"x + z{more}", data, "counts") for more in ("+ spatial(east, north)", ""))
+    zero = (found.variance_components.iloc[:, 0] == 0).to_numpy()
+    ratios = found.species_tests("x")["pvalue"] / plain.species_tests("x")["pvalue"]
+    assert zero.sum() > 20
+    assert ratios[zero].min() > 0.95
+
+
 @pytest.mark.parametrize(
     ("term", "slope"), [("treated:week", 0), ("treated:week", 0.4), ("treated", 0.4)]
 )

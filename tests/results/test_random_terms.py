@@ -66,6 +66,7 @@ def test_ways_to_write_one_model(one, other):
         ("(1 + treated | mouse)", "must vary within groups"),
         ("(1 + C(week) | mouse)", "each site's own variance"),
         ("(1 + week + I(2 * week) | mouse)", "collinear"),
+        ("(1 | mouse) + (1 + week | mouse)", "each give 'mouse' an intercept"),
         ("(0 | mouse)", "no effect"),
         ("(1 + weak | mouse)", "Did you mean 'week'"),
         ("spatial(east, cage)", "not text"),
@@ -225,10 +226,14 @@ def with_counts(data, rng):
         ("week + (1 | mouse) + (1 | run)", "week", "(1 | run) + (1 + week | mouse)"),
         ("treated + week + z + (1 | mouse)", "treated", None),
         ("z + (1 | mouse)", "z", None),
+        ("treated * C(week) + (1 | mouse)", "treated:C(week)", "C(week) (1 + week | mouse)"),
+        ("treated * week + (1 + week || mouse)", "treated:week", "(1 + week | mouse)"),
+        ("week + (1 | mouse) + (0 + week | mouse)", "week", "(1 + week | mouse)"),
     ],
 )
 def test_a_missing_slope_is_noticed(right, term, expected):
-    data = with_counts(cohort(10, 5, 20), np.random.default_rng(0))
+    data = cohort(10, 5, 20)
+    data = with_counts(data.assign(week=data["week"] + 2015), np.random.default_rng(0))
     found = advice(right, data, term)
     if expected is None:
         assert found is None
@@ -245,6 +250,30 @@ def test_cages_that_are_numbered_alike_are_noticed(finer):
     found = advice(f"treated + z + (1 | cage){finer}", data, "treated")
     assert found.endswith("(1 | treated:cage)")
     assert advice(found, data, "treated") is None
+
+
+def test_mice_that_are_numbered_alike_and_differ_only_in_slope():
+    rng, data = np.random.default_rng(0), cohort(18, 6, 30)
+    trends = rng.normal(0, 0.3, (36, 30)).repeat(6, axis=0) * (data[["week"]].to_numpy() - 2.5)
+    data.loc[:, "y1":] = rng.poisson(np.exp(rng.normal(2 + trends, 0.5)))
+    data = with_counts(data.assign(mouse=np.arange(216) // 6 % 18, treated=data.index // 108), rng)
+    found = advice("treated * week + z + (1 + week | mouse)", data, "treated:week")
+    assert found.endswith("(1 + week | treated:mouse)")
+    assert advice(found, data, "treated:week") is None
+
+
+def test_mice_that_are_numbered_within_cages():
+    data = cohort(16, 4, 30, slope=0).assign(ear=np.arange(128) // 4 % 2)
+    data["sex"] = np.random.default_rng(0).integers(0, 2, 32).repeat(4)
+    data = with_counts(data, np.random.default_rng(0))
+    assert advice("sex + (1 | cage) + (1 | ear)", data, "sex").endswith("(1 | ear:cage)")
+
+
+def test_permuting_few_of_the_groups_is_said():
+    data = cohort(12, slope=0)
+    data.loc[data["mouse"] == "m0", "treated"] = 1
+    with pytest.warns(ValueWarning, match="mostly between groups of cage"):
+        fit("treated + (1 | cage/mouse)", data).permutation_test("treated", 99)
 
 
 def test_the_warning_is_rare_when_the_model_is_right():

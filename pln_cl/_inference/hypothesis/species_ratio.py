@@ -123,11 +123,12 @@ def _unbounded(fits: TermFits) -> Array:
 
     By chance, groups are often more alike than their sites' noise implies, and their variance stops
     at zero. The analysis of variance has no such bound, and only without it is the F test exact:
-    with it, 10 groups that do not differ give half of the stated level.
+    with it, 10 groups that do not differ give half of the stated level. A field has no such exact
+    test, and a negative variance there would let a smooth covariate pass for a precise one.
     """
     full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
     species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))
-    if len(species):
+    if len(species) and not full.random.ranges:
         arrays = (x[species] for x in (full.counts, full.offset, params, full.unidentified_coef))
         function = partial(_past_the_bound, full.random, full.design, fits.tested)
         (found[species],) = map_species(function, list(arrays), fits.options, in_step=True)
