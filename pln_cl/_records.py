@@ -79,6 +79,10 @@ class Specification:
         """Return the model with only some of its formula's terms, on the same rows and blocks."""
         assert self.formula is not None
         formula, exog, terms = self.formula.restricted(names, self.sites)
+        design = orthogonalise(exog.to_numpy())[0]
+        if self.constant_weights.any() and np.linalg.norm(design.mean(axis=0)) < 1 - 1e-10:
+            # In ``~ 0 + group`` the factor stood in for the intercept.
+            formula, exog, terms = self.formula.restricted(names, self.sites, add_intercept=True)
         order, problem = self.prepared.coordinates.order, self.prepared.whole
         smaller = self.of(
             replace(self.dataset, exog=exog),
@@ -89,9 +93,17 @@ class Specification:
         )
         return replace(smaller, terms=terms, formula=formula, frame=self.frame)
 
-    def design_without(self, columns: Sequence[int]) -> Array:
-        """Return the orthogonal design that lacks some columns."""
-        return orthogonalise(np.delete(self.exog, list(columns), axis=1))[0]
+    def design_under(self, weights: Array) -> Array:
+        """Return the orthogonal design that holds (q, d) sums of the coefficients at zero."""
+        rows = self.prepared.coordinates.on_internal(weights)
+        return self.prepared.whole.design @ np.linalg.qr(rows.T, "complete")[0][:, len(rows) :]
+
+    @cached_property
+    def constant_weights(self) -> Array:
+        """(d,): the sum of the columns that is one at every site; zeros if there is none."""
+        means, factor = self.prepared.whole.design.mean(axis=0), self.prepared.coordinates.factor
+        weights = np.linalg.solve(factor, means) * (means @ means > 1 - 1e-10)
+        return np.where(np.abs(weights) * np.abs(self.exog).max(axis=0) > 1e-7, weights, 0)
 
     def require_pairs(self, what: str) -> None:
         """Refuse something that needs the covariances, if the species are fitted alone."""
@@ -183,7 +195,7 @@ class Fit:
     options: Options
     covariance: Covariance
     use_t: bool
-    computed: dict[str, Any] = field(default_factory=dict)
+    computed: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
     def of(

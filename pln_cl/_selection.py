@@ -221,7 +221,7 @@ class _Models:
 
     def _allowed(self, terms: Terms) -> bool:
         absent = [factors for name, factors in self.factors.items() if name not in terms]
-        has_columns = terms or len(self.largest.terms) > len(self.factors)
+        has_columns = terms or self.largest.constant_weights.any()
         return bool(has_columns) and not any(
             part < self.factors[name] for name in terms for part in absent
         )

@@ -24,9 +24,8 @@ def make_parser() -> argparse.ArgumentParser:
     fit = commands.add_parser(
         "fit",
         help="fit a table and write the results",
-        description="Print the summary, and write species.csv (which species each term affects), "
-        "terms.csv, coefficients.csv, correlations.csv, fit.pln and report.html; and with random "
-        "terms, variance_components.csv.",
+        description="Print the summary, and write report.html, contrasts.csv (each comparison, for "
+        "each species) and other files, which the report explains.",
         allow_abbrev=False,
     )
     fit.add_argument(
@@ -122,6 +121,18 @@ def make_parser() -> argparse.ArgumentParser:
     model.add_argument("--threads", type=int)
 
     tables = fit.add_argument_group("tables")
+    tables.add_argument(
+        "--reference",
+        type=_reference,
+        action="append",
+        default=[],
+        metavar="VARIABLE=LEVEL",
+        help="the level to compare the others with, such as arm=placebo; it may be repeated. By "
+        "default the first, in alphabetical order",
+    )
+    tables.add_argument(
+        "--pairwise", action="store_true", help="compare every pair of each factor's levels"
+    )
     tables.add_argument("--alpha", type=float, default=0.05, help="default: %(default)s")
     tables.add_argument(
         "--adjust", default="fdr_bh", help="for pvalue_adj: fdr_bh (the default), holm, none, ..."
@@ -129,13 +140,20 @@ def make_parser() -> argparse.ArgumentParser:
     tables.add_argument(
         "--slopes-only",
         action="store_true",
-        help="leave the intercepts out of coefficients.csv and of its adjustment",
+        help="leave the intercepts out of coefficients.csv",
     )
     return parser
 
 
 def _block_size(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _reference(text: str) -> tuple[str, str]:
+    name, _, level = (part.strip() for part in text.partition("="))
+    if not (name and level):
+        raise argparse.ArgumentTypeError(f"write VARIABLE=LEVEL, such as arm=placebo, not {text!r}")
+    return name, level
 
 
 def _share(text: str) -> float:

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 from patsy import EvalEnvironment
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
+from pln_cl._cli.findings import Findings, plan_comparisons
 from pln_cl._cli.naming import relabelled
 from pln_cl._cli.output import check_folder, write_results
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
 from pln_cl._model import PLN
 from pln_cl._results.estimate_tables import adjusted
+from pln_cl._results.summary import summarise
 from pln_cl._utils.messages import check_alpha
 from pln_cl.datasets import load_oaks
 
@@ -39,6 +41,7 @@ def run(arguments: Namespace) -> int:
         warnings.showwarning = show
         # What is left out must reach the report, whatever PYTHONWARNINGS says.
         warnings.simplefilter("always", ValueWarning)
+        warnings.simplefilter("ignore", PerfectSeparationWarning)  # the rows have a note instead
         try:
             print(_demo() if arguments.command == "demo" else _fit(arguments, raised), flush=True)
         except BrokenPipeError:  # the reader has seen enough, and the files are written
@@ -58,20 +61,17 @@ def _explain(error: Exception) -> str:
 def _demo() -> str:
     formula = "f_OTU_1:f_OTU_6 + E_alphitoides ~ scale(distTOground) + orientation"
     results = PLN.from_formula(formula, load_oaks(), exposure="fungal_reads").fit()
-    tests = results.species_tests()
     overall = (
         f"{term}: p = {results.permutation_test(term).pvalue:.3g}"
-        for term in tests.index.unique("term")
+        for term in results.species_tests().index.unique("term")
     )
-    columns = ["coef", "lower", "upper", "pvalue", "pvalue_adj"]
     return "\n".join(
         [
             "Seven fungi on 116 oak leaves (Jakuschkin et al. 2016).",
             "\nDoes a term affect any species? (permutation_test)",
             *overall,
             "\nWhich species? (species_tests)",
-            tests[columns].to_string(float_format="{:.3g}".format),
-            f"\n{results.summary()}",
+            str(results.summary()),
         ]
     )
 
@@ -92,6 +92,7 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         block_size=arguments.block_size,
         eval_env=EvalEnvironment([prepared.scope]),
     )
+    plan = plan_comparisons(model._spec, arguments)
     results = model.fit(
         method=arguments.method,
         cov_type=arguments.cov_type or ("cluster" if arguments.groups else None),
@@ -101,12 +102,8 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         n_threads=arguments.threads,
         disp=None if sys.stderr.isatty() else False,
     )
-    if len(results.mle_retvals["failed"]) == len(
-        model.species
-    ):  # if only some did, they are marked
+    if len(results.mle_retvals["failed"]) == len(model.species):  # otherwise they are marked
         raise ValueError("The fit did not converge, so nothing was written.")
-    intercept = not arguments.slopes_only
-    write_results(
-        results, arguments.out, arguments.alpha, adjust, intercept, raised, prepared.names
-    )
-    return relabelled(results, prepared.names).summary(arguments.alpha).as_text()
+    fit = results._fit
+    write_results(Findings(fit, plan, arguments.alpha, adjust), prepared, arguments, raised)
+    return summarise(relabelled(fit, prepared.names), arguments.alpha, None, None, adjust).as_text()

@@ -9,9 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from pln_cl._model import results_of
+from pln_cl._records import Fit
 from pln_cl._results.render import spreadsheet_text
-from pln_cl._results.results import PLNResults
 
 _HASH = re.compile(r"[0-9a-f]{32,}|[ACGT]{32,}")  # QIIME's MD5, or DADA2's whole sequence
 _SHOWN = 8  # characters of a hash
@@ -31,14 +30,13 @@ def with_taxa(table: pd.DataFrame, names: Mapping[Any, str]) -> pd.DataFrame:
     )
 
 
-def relabelled(results: PLNResults, names: Mapping[Any, str]) -> PLNResults:
+def relabelled(fit: Fit, names: Mapping[Any, str]) -> Fit:
     """Return the same fit with labels such as "Bacteroides (4b5eeb30)", for people to read."""
     if not names:
-        return results
-    fit = results._fit
+        return fit
     labels = _labels(fit.spec.species, names)
     dataset = replace(fit.spec.dataset, counts=fit.spec.dataset.counts.set_axis(labels, axis=1))
-    return results_of(replace(fit, spec=replace(fit.spec, dataset=dataset)))
+    return replace(fit, spec=replace(fit.spec, dataset=dataset))
 
 
 def _labels(species: pd.Index, names: Mapping[Any, str]) -> pd.Index:

@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 import os
+from argparse import Namespace
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pln_cl._cli.findings import Findings
+from pln_cl._cli.methods_text import methods_text
 from pln_cl._cli.naming import relabelled, with_taxa
+from pln_cl._cli.preparing import ModelInputs
 from pln_cl._cli.report import html_report
-from pln_cl._cli.tables import has_pairs, joint_tests
 from pln_cl._io.atomic import replacing
+from pln_cl._results.estimate_tables import corr_table
+from pln_cl._results.random_effects import variance_components
 from pln_cl._results.render import spreadsheet_text
-from pln_cl._results.results import PLNResults
+from pln_cl._saving import save
 
-_FILES = (
-    "species.csv",
-    "coefficients.csv",
-    "correlations.csv",
-    "terms.csv",
-    "variance_components.csv",
-    "fit.pln",
-    "report.html",
-)
+_FILES = {
+    "contrasts.csv": "Start here. Each comparison for each species: its direction, its fold "
+    "change, and whether it is clear (pvalue_adj).",
+    "species.csv": "Whether a whole term affects each species. For two groups it is the same test.",
+    "terms.csv": "Whether a term affects the community at all (pvalue_permutation).",
+    "correlations.csv": "How each pair of species covaries beyond the covariates.",
+    "variance_components.csv": "How much each species varies between the groups of the random "
+    "terms.",
+    "coefficients.csv": "The model's coefficients and standard errors, for other software. Its "
+    "Wald tests are weaker than those above: do not count discoveries in it.",
+    "fit.pln": "The whole fit, for pln_cl.load in Python.",
+    "report.html": "This page.",
+}
 
 
 def check_folder(folder: Path) -> None:
@@ -42,38 +52,31 @@ def check_folder(folder: Path) -> None:
 
 
 def write_results(
-    results: PLNResults,
-    folder: Path,
-    alpha: float,
-    adjust: str | None,
-    intercept: bool,
-    raised: list[str],
-    names: Mapping[Any, str] | None = None,
+    findings: Findings, inputs: ModelInputs, arguments: Namespace, raised: list[str]
 ) -> None:
-    """Write the files. ``names`` has the taxon's name for each species that is only a code."""
-    names = names or {}
-    species = results.species_tests(alpha=alpha, adjust=adjust)
-    terms = joint_tests(results, species.index.unique("term"))
-    texts = {
-        "species.csv": _csv(species, names),
-        "terms.csv": _csv(terms, names),
-        "coefficients.csv": _csv(results.coef_table(alpha, adjust, intercept=intercept), names),
-    }
-    if has_pairs(results):
-        texts["correlations.csv"] = _csv(results.corr_table(alpha, adjust), names)
-    if (components := results.variance_components).shape[1] > 1:
-        texts["variance_components.csv"] = _csv(components.rename(columns=spreadsheet_text), names)
-    shown = relabelled(results, names)
-    labels = dict(zip(results.model.species, shown.model.species, strict=True))
-    species = species.rename(index=labels, level="species")
-    texts["report.html"] = html_report(shown, species, terms, alpha, adjust, raised)
+    fit, names, folder = findings.fit, inputs.names, arguments.out
+    tables = {"species.csv": findings.species(), "terms.csv": findings.terms()}
+    tables["coefficients.csv"] = findings.coefficients(intercept=not arguments.slopes_only)
+    if findings.plan:
+        tables["contrasts.csv"] = findings.contrasts()
+    if fit.spec.layout.has_pairs:
+        tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
+    if fit.spec.random:
+        tables["variance_components.csv"] = variance_components(fit).rename(
+            columns=spreadsheet_text
+        )
+    texts = {name: _csv(table, names) for name, table in tables.items()}
+    files = {name: use for name, use in _FILES.items() if name in (*texts, "fit.pln")}
+    terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
+    methods = methods_text(findings, inputs, arguments, terms["pvalue_permutation"].count() > 0)
+    texts["report.html"] = html_report(shown, terms, arguments.formula, files, methods, raised)
     folder.mkdir(parents=True, exist_ok=True)
     check_folder(folder)
     with ExitStack() as stack:
         paths = {
             name: stack.enter_context(replacing(folder / name)) for name in (*texts, "fit.pln")
         }
-        results.save(paths["fit.pln"])
+        save(fit, paths["fit.pln"])
         for name, text in texts.items():
             # The byte-order mark makes Excel read accents rightly.
             marked = name.endswith(".csv") and not text.isascii()
@@ -84,6 +87,6 @@ def write_results(
 
 def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
     flat = with_taxa(table, names).reset_index()
-    for name in table.index.names:
+    for name in [*table.index.names, *table.columns.intersection(["note", "direction"])]:
         flat[name] = [spreadsheet_text(str(label)) for label in flat[name]]
     return flat.to_csv(index=False, lineterminator="\n")

@@ -11,14 +11,19 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._formula import design
 from pln_cl._formula.evaluation import evaluate_formula, left_side
+from pln_cl._formula.quoting import plain_name, unquoted
+from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.dataset import as_counts
+from pln_cl._inputs.groups import label_text
 from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
 from pln_cl._inputs.taxa import sum_to_rank, taxon_names, unnested
 from pln_cl._io.counts import check_raw
 from pln_cl._io.formats import naming
 from pln_cl._io.study import Study
+from pln_cl._results.contrasts import level_place
 from pln_cl._size_factors import size_factors
 from pln_cl._utils.messages import listing, warn
 
@@ -32,6 +37,7 @@ class ModelInputs:
     scope: dict[str, Any]
     exposure: str | pd.Series | None
     names: dict[Any, str]
+    shape_read: tuple[int, int]  # of the counts, before any were added up or left out
 
 
 def prepare(study: Study, arguments: Namespace) -> ModelInputs:
@@ -43,6 +49,7 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     whole = _checked(study.table if study.only_counts else selected(study), arguments)
     if not study.only_counts:
         _warn_if_part(whole, study, arguments)
+    shape_read = whole.shape
     sites, factors = _sites_and_depths(whole, arguments)
 
     if arguments.rank:
@@ -66,7 +73,28 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     names = {}
     if study.taxonomy is not None and not arguments.rank:
         names = taxon_names(study.taxonomy, kept.columns, required=bool(arguments.taxonomy))
-    return ModelInputs(formula, data, scope, exposure, names)
+    data = _with_references(data, right, arguments.reference)
+    return ModelInputs(formula, data, scope, exposure, names, shape_read)
+
+
+def _with_references(
+    data: pd.DataFrame, right: str, references: list[tuple[str, str]]
+) -> pd.DataFrame:
+    """Put each reference first among its levels, so that every file's effects point one way."""
+    codes = design.factor_codes(design.parse(split_random(right).fixed)[0])
+    for name, level in references:
+        if (name := plain_name(name)) not in data:
+            continue  # the model's own check of the references says so
+        uses = {unquoted(code) for code in codes if name in design.names_in([code])}
+        plain = unquoted(right).replace(f"C({name})", "")
+        if data[name].dtype.kind in "iuf" and re.search(rf"\b{re.escape(name)}\b", plain):
+            continue  # the formula may use it as a number too
+        if uses and uses <= {name, f"C({name})"}:
+            levels = pd.Categorical(data[name]).remove_unused_categories().categories
+            first = levels[level_place(tuple(map(label_text, levels)), level, name)]
+            ordered = [first, *levels.drop(first)]
+            data = data.assign(**{name: pd.Categorical(data[name], ordered)})
+    return data
 
 
 def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:

@@ -53,6 +53,10 @@ class Coordinates:
         """The inverse of ``to_user``. Its transpose takes an internal score to the user's."""
         return self._map(self.order, self.factor, self.random_factor)
 
+    def on_internal(self, weights: Array) -> Array:
+        """Return (q, d) weights on a species' coefficients as weights on its internal ones."""
+        return solve_triangular(self.factor, weights.T, trans="T").T
+
     def _map(self, source: Array, on_coef: Array, on_random: Array) -> sparse.csr_array:
         layout = self.layout
         (a, b), (c, e), (first, second) = (

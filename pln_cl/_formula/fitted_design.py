@@ -80,18 +80,22 @@ class FittedDesign:
         portable = {name: value for name, value in self.namespace.items() if _can_pickle(value)}
         return vars(self) | {"info": None, "namespace": portable}
 
+    def design_info(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
+        """Return patsy's record. ``scope`` supplies functions that were not saved."""
+        if self.info is None:
+            self.info = self._rebuild(fitted, scope)
+        return self.info
+
     def transform(
         self, data: Any, sites: pd.Index, fitted: pd.DataFrame, scope: Mapping[str, Any]
     ) -> pd.DataFrame:
-        """Return the design for new data. ``scope`` supplies functions that were not saved."""
+        """Return the design for new data."""
         needed = [n for n in names_in(factor_codes(parse(self.right)[0])) if n in self.variables]
         absent = [name for name in needed if name not in data]
         if absent:
             raise ValueError(f"The new data lacks {listing(absent)}, which the formula needs.")
-        if self.info is None:
-            self.info = self._rebuild(fitted, scope)
         variables = {name: self._like_training(name, data[name]) for name in needed}
-        codes = factor_codes(self.info.terms)
+        codes = factor_codes(self.design_info(fitted, scope).terms)
         functions = self.functions(names_in(codes), scope)
         variables = without_overflow(variables, codes, functions)
         # A comparison with NaN is False, so such a row would pass for complete.
@@ -122,11 +126,12 @@ class FittedDesign:
         return together.iloc[len(fitted) :].set_axis(sites).copy()
 
     def restricted(
-        self, names: Sequence[str], sites: pd.Index
+        self, names: Sequence[str], sites: pd.Index, add_intercept: bool = False
     ) -> tuple[FittedDesign, pd.DataFrame, list[Term]]:
         """Return the formula with only some terms, its fitted matrix, and its terms."""
         terms, offsets = parse(self.right)
         terms = [term for term in terms if not term.factors or term.name() in names]
+        terms = [patsy.INTERCEPT] * add_intercept + terms
         pieces = [term.name() for term in terms if term.factors] + [f"offset({c})" for c in offsets]
         pieces = pieces if patsy.INTERCEPT in terms else ["0", *pieces]
         pieces += [term.text for term in self._split.random]

@@ -52,14 +52,15 @@ class SiteGroups:
     def find(self, by_site: pd.Series) -> Array:
         """Return the place of each label, or -1 for a new group. 7 and "7" are one label."""
         places = self.labels.get_indexer(pd.Index(list(by_site), tupleize_cols=False))
-        as_text = {_text(label): place for place, label in enumerate(self.labels)}
+        as_text = {label_text(label): place for place, label in enumerate(self.labels)}
         by_text = [
-            -1 if pd.isna(label) is True else as_text.get(_text(label), -1) for label in by_site
+            -1 if pd.isna(label) is True else as_text.get(label_text(label), -1)
+            for label in by_site
         ]
         places = np.where(places >= 0, places, by_text)
         loose = {text.strip().lower() for text in as_text}
         if near := [
-            label for label in by_site[places < 0] if _text(label).strip().lower() in loose
+            label for label in by_site[places < 0] if label_text(label).strip().lower() in loose
         ]:
             warn(
                 f"{listing(dict.fromkeys(near))} differ from fitted groups of {self.name!r} only "
@@ -74,7 +75,9 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
     if len(columns) == 1:
         return columns[0].rename(name)
     rows = list(zip(*columns, strict=True))
-    labels = pd.Series([":".join(map(_text, row)) for row in rows], columns[0].index, object, name)
+    labels = pd.Series(
+        [":".join(map(label_text, row)) for row in rows], columns[0].index, object, name
+    )
     labels = labels.where(np.all([column.notna() for column in columns], axis=0))
     if labels.nunique() < len(
         {row for row, kept in zip(rows, labels.notna(), strict=True) if kept}
@@ -85,9 +88,11 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
     return labels
 
 
-def _text(label: Any) -> str:
+def label_text(label: Any) -> str:
     """Write a label, and a whole number alike whether or not a gap has made its column floats."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+    return str(
+        int(label) if isinstance(label, float | np.floating) and label.is_integer() else label
+    )
 
 
 def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[str]) -> None:
@@ -103,7 +108,7 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[
             f"Every group of {name!r} is a single site, and each site has a latent value already. "
             "Leave out its random term."
         )
-    stripped = pd.Index([_text(label).strip() for label in groups.labels])
+    stripped = pd.Index([label_text(label).strip() for label in groups.labels])
     if stripped.has_duplicates:
         alike = groups.labels[stripped == stripped[stripped.duplicated()][0]]
         warn(

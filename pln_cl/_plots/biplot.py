@@ -82,6 +82,7 @@ def biplot(
     shafts = np.linspace(0.3, 0.95, 12)[:, None, None] * tips[leading]
     others = np.vstack([points, tips, shafts.reshape(-1, 2)])
     halo = [withStroke(linewidth=2, foreground="white")]
+    figure.draw_without_rendering()
     name_points(ax, tips[leading], names, others, color=_SPECIES, path_effects=halo)
     return figure
 

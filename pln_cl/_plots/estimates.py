@@ -14,27 +14,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# What a forest plot writes for a separated coefficient, and where across the panel.
-_NO_ESTIMATE = {
-    "-inf": ("← −∞", 0.02, "left"),
-    "inf": ("+∞ →", 0.98, "right"),
-    "nan": ("no estimate", 0.02, "left"),
-}
+_WIDEST_COLUMN = 60  # characters
 
 
 def coefficient_map(
     table: pd.DataFrame, scales: pd.Series, alpha: float, adjust: str | None, ax: Axes | None
 ) -> Figure:
-    """Draw rows (species, column) of ``coef_table``.
+    """Draw rows (species, column) of ``coef_table``, with the finite estimates in ``shown``.
 
     ``scales`` holds the standard deviation of each continuous column, and NaN for the others. One
     colour scale serves all columns, so they are put in those units.
     """
     species, names, grid = _grids(table, alpha)
-    effect = grid["coef"] * scales.fillna(1).to_numpy()
+    effect = grid["shown"] * scales.fillna(1).to_numpy()
     height = (
         1.4
-        + 0.06 * max(map(len, style.literal(names)))
+        + 0.05 * max(map(len, style.literal(names, _WIDEST_COLUMN)))
         + len(species) * style.row_inches(len(species))
     )
     width = 2.4 + 0.07 * max(map(len, style.literal(species))) + 0.55 * len(names)
@@ -70,13 +65,14 @@ def correlation_map(
 
 def _grids(table: pd.DataFrame, alpha: float) -> tuple[pd.Index, pd.Index, dict[str, Array]]:
     """Return the species, the design's columns, and each of the table's columns as a matrix."""
-    species, names = table.index.unique(0), table.index.unique(1)
+    species = table.index.unique(0)
+    names = table.index.get_level_values(1)[: len(table) // len(species)]
     grid = {name: values.to_numpy().reshape(len(species), -1) for name, values in table.items()}
     return species, names, grid | {"significant": grid["pvalue_adj"] < alpha}
 
 
 def _grey_note(values: Array) -> str:
-    return "" if np.isfinite(values).all() else "\ngrey: no finite estimate"
+    return "" if np.isfinite(values).all() else "\ngrey: no information"
 
 
 def _map(
@@ -102,7 +98,7 @@ def _map(
         ax.imshow(grey, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     size = style.label_size(ax, len(rows))
     for sign, marker in ((1, "+"), (-1, "_")):
-        i, j = np.nonzero((significant | np.isinf(values)) & (np.sign(values) == sign))
+        i, j = np.nonzero(significant & (np.sign(values) == sign))
         dark = significant[i, j] & (np.abs(values[i, j]) > 0.6 * reach)
         colours = np.where(dark, "white", "black").tolist()
         ax.scatter(j, i, s=(0.65 * size) ** 2, c=colours, marker=marker, linewidths=size / 11)
@@ -114,7 +110,7 @@ def _map(
     )
     ax.set_xticks(
         range(len(columns)),
-        style.literal(columns),
+        style.literal(columns, _WIDEST_COLUMN),
         fontsize=style.label_size(ax, len(columns), False),
         **tilt,
     )
@@ -158,7 +154,7 @@ def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | Non
         colours = np.where(
             significant, np.where(coef > 0, style.POSITIVE, style.NEGATIVE), style.MUTED
         )
-        known = np.isfinite(coef)
+        known, apart = np.isfinite(coef), np.isinf(coef)
         panel.axvline(0, color="black", linewidth=0.6)
         panel.hlines(
             rows[known], lower[known], upper[known], colours[known].tolist(), linewidth=1.2
@@ -168,26 +164,38 @@ def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | Non
             coef[known], rows[known], 16, faces, edgecolors=colours[known].tolist(), zorder=3
         )
         font = style.label_size(panel, len(species))
-        for row in rows[~known]:
-            text, place, side = _NO_ESTIMATE[str(coef[row])]
+        for row in rows[np.isnan(coef)]:
             across = panel.get_yaxis_transform()
-            panel.text(place, row, text, transform=across, ha=side, va="center", size=min(font, 7))
+            panel.text(
+                0.02, row, "no information", transform=across, va="center", size=min(font, 7)
+            )
+        shown = grid["shown"][:, j]
+        for row in rows[apart]:
+            face, marker = colours[row] if significant[row] else "white", "<>"[int(coef[row] > 0)]
+            panel.scatter(
+                shown[row], row, 26, face, marker=marker, edgecolors=colours[row], zorder=3
+            )
         # A rare species' long interval runs off the panel, and leaves the rest legible.
         if known.any():
             span = 4 * np.median((upper - lower)[known])
-            low, high = min(coef[known].min(), 0), max(coef[known].max(), 0)
+            low, high = min(np.nanmin(shown), 0), max(np.nanmax(shown), 0)
             left, right = panel.get_xlim()
             panel.set_xlim(max(left, low - span), min(right, high + span))
+        ends = panel.set_xlim(panel.get_xlim())
+        starts, stops = (bounds[apart].clip(*ends) for bounds in (lower, upper))
+        panel.hlines(rows[apart], starts, stops, colours[apart].tolist(), linewidth=1.2)
         panel.set_yticks(rows, style.literal(species), fontsize=font)
         panel.set_ylim(len(species) - 0.4, -0.6)
-        panel.set_title(style.literal(names)[j], fontsize=10)
+        panel.set_title(style.title(names[j], 26), fontsize=10)
         panel.grid(axis="y", color="0.93", linewidth=0.5)
         panel.set_axisbelow(True)
     caption = (
         f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {style.level(alpha, adjust)}"
     )
+    if np.isinf(grid["coef"]).any():
+        caption += "\ntriangles: absent from a group, so shrunk"
     if len(axes) == 1:
         axes[0].set_xlabel(caption, fontsize=9)
     else:
-        figure.supxlabel(caption.replace("\n", "; "), fontsize=9)
+        figure.supxlabel(caption.replace("\n", "; ", 1), fontsize=9)
     return figure

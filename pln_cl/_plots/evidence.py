@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,26 +20,32 @@ _MOST_PANELS_ACROSS = 3
 
 
 def volcano(
-    tables: Mapping[str, pd.DataFrame], alpha: float, adjust: str | None, ax: Axes | None
+    tables: Mapping[str, pd.DataFrame],
+    sides: Sequence[tuple[str, str]],
+    alpha: float,
+    adjust: str | None,
+    ax: Axes | None,
 ) -> Figure:
-    """Draw a panel for each column's table of ``species_tests``."""
+    """Draw a panel for each table of ``species_tests``, given words for its two directions."""
     if len(tables) == 1:
         figure, ax = style.one_panel(ax, (7, 5))
         axes = [ax]
     elif ax is None:
-        across = min(len(tables), _MOST_PANELS_ACROSS)
+        across = 2 if len(tables) in (2, 4) else _MOST_PANELS_ACROSS
         down = -(-len(tables) // across)
-        figure, axes = style.subplots(down, across, (5.2 * across, 4.6 * down))
+        figure, axes = style.subplots(down, across, (4.2 * across, 4 * down))
     else:
         raise ValueError(f"There is a panel for each of {list(tables)}. With ax, name one of them.")
     for spare in axes[len(tables) :]:
         spare.remove()
     points = [
-        _panel(panel, name, table, alpha, adjust)
-        for panel, (name, table) in zip(axes, tables.items(), strict=False)
+        _panel(panel, name, table, words, alpha, adjust)
+        for panel, (name, table), words in zip(axes, tables.items(), sides, strict=False)
     ]
+    figure.draw_without_rendering()
     for panel, shown in zip(axes, points, strict=False):
-        n_named = np.clip(shown["significant"].sum(), _FEWEST_NAMED, _MOST_NAMED)
+        most = _MOST_NAMED if len(tables) == 1 else _FEWEST_NAMED
+        n_named = np.clip(shown["significant"].sum(), _FEWEST_NAMED, most)
         leading = shown.assign(label=style.literal(shown.index)).nlargest(n_named, "y")
         xy = ["x", "y"]
         name_points(panel, leading[xy].to_numpy(), leading["label"].tolist(), shown[xy].to_numpy())
@@ -47,14 +53,19 @@ def volcano(
 
 
 def _panel(
-    ax: Axes, name: str, table: pd.DataFrame, alpha: float, adjust: str | None
+    ax: Axes,
+    name: str,
+    table: pd.DataFrame,
+    sides: tuple[str, str],
+    alpha: float,
+    adjust: str | None,
 ) -> pd.DataFrame:
     """Draw the points, and return where they are."""
-    table = table.dropna(subset=["coef", "pvalue"])
+    n_species, table = len(table), table.dropna(subset=["coef", "pvalue"])
     coef, significant = table["coef"].to_numpy(), (table["pvalue_adj"] < alpha).to_numpy()
-    finite = np.isfinite(coef)
-    reach = 1.15 * max(np.abs(coef[finite]).max(initial=0), 0.1)
-    x, y = coef.clip(-reach, reach), -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
+    finite, x = np.isfinite(coef), table["shrunk"].to_numpy()
+    reach = 1.05 * (np.abs(x).max(initial=0) or 1)
+    y = -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
     colours = np.where(significant, np.where(coef > 0, style.POSITIVE, style.NEGATIVE), style.MUTED)
     area = float(np.clip(1500 / max(len(x), 1), 7, 24))
     for marker, some in (("o", finite), ("<", coef == -np.inf), (">", coef == np.inf)):
@@ -68,8 +79,11 @@ def _panel(
         ax.axhline(y[significant].min(), color=style.MUTED, linewidth=0.6, linestyle="--")
     ax.set_xlim(-1.12 * reach, 1.12 * reach)
     ax.set_ylim(0, 1.12 * max(y.max(initial=0), 1.5))
-    edge = "" if finite.all() else "\ntriangles: infinite, as the species is absent from a group"
-    ax.set(xlabel="Effect on log abundance" + edge, ylabel="Evidence, −log₁₀ p")
-    found = f"{significant.sum():,} of {len(x):,} species with {style.level(alpha, adjust)}"
-    ax.set_title(f"{style.literal([name])[0]}\n{found}", fontsize=10)
+    edge = "" if finite.all() else "\ntriangles: absent from a group"
+    up, down = (style.literal([words], 26)[0] for words in sides)
+    ax.set_xlabel(f"← {down}      {up} →\nLog fold change, shrunk{edge}", fontsize=9)
+    ax.set_ylabel("Evidence, −log₁₀ p", fontsize=9)
+    ax.spines[["top", "right"]].set_visible(False)
+    found = f"{significant.sum():,} of {n_species:,} species with {style.level(alpha, adjust)}"
+    ax.set_title(f"{style.title(name, 48)}\n{found}", fontsize=10)
     return pd.DataFrame({"x": x, "y": y, "significant": significant}, table.index)

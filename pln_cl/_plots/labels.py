@@ -23,11 +23,10 @@ def name_points(
     """Write each name at the nearest free place to its point, in order of importance.
 
     A name keeps clear of the named points, and of as many ``others`` as it can. One that finds no
-    place is left out. Call this last, as it measures the finished axes.
+    place is left out. Call this last, once the figure has been laid out.
     """
     from matplotlib.textpath import TextPath
 
-    ax.figure.draw_without_rendering()  # type: ignore[union-attr]
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     unit = 72 / ax.figure.dpi
     named, others = (

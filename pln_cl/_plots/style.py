@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -36,9 +37,14 @@ def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]
     return top.figure, ax
 
 
-def literal(names: Iterable[Any]) -> list[str]:
+def literal(names: Iterable[Any], width: int = 45) -> list[str]:
     """Return labels that fit, and in which a dollar sign starts no mathematics."""
-    return [label.replace("$", r"\$") for label in short_labels(names)]
+    return [label.replace("$", r"\$") for label in short_labels(names, width)]
+
+
+def title(text: str, width: int) -> str:
+    """Return a literal title, in lines of some width."""
+    return textwrap.fill(text, width, max_lines=3, placeholder="…").replace("$", r"\$")
 
 
 def row_inches(n_rows: int) -> float:
@@ -54,4 +60,6 @@ def label_size(ax: Axes, n_labels: int, vertical: bool = True) -> float:
 
 
 def level(alpha: float, adjust: str | None) -> str:
-    return f"p < {alpha:g} ({adjust or 'unadjusted'})"
+    if adjust is None:
+        return f"p < {alpha:g} (unadjusted)"
+    return f"adjusted p < {alpha:g}" + f" ({adjust})" * (adjust != "fdr_bh")

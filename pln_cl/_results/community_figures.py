@@ -13,7 +13,8 @@ from pln_cl._plots.partition import stacked_bars
 from pln_cl._records import Fit, Specification
 from pln_cl._results.lookup import species_places
 from pln_cl._results.ordination import ordination
-from pln_cl._results.variance_partition import shares
+from pln_cl._results.variance_partition import variance_partition
+from pln_cl._results.wording import term_words
 from pln_cl._utils.messages import listing, suggestion
 
 if TYPE_CHECKING:
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
 
 def plot_variance_partition(fit: Fit, species: Any, ax: Axes | None) -> Figure:
     places = species_places(fit.spec, species)
-    return stacked_bars(shares(fit).iloc[places], ax)
+    words = {term.name: term_words(term) for term in fit.spec.terms}
+    return stacked_bars(variance_partition(fit).iloc[places].rename(columns=words), ax)
 
 
 def plot_ordination(fit: Fit, color: Any, ax: Axes | None) -> Figure:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 from scipy.linalg import qr
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult
+from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.cost import check_dense
@@ -19,7 +19,8 @@ from pln_cl._inputs.constraints import as_contrasts, parse_constraints, places_o
 from pln_cl._records import Fit
 from pln_cl._results import estimate_tables, health
 from pln_cl._results.lookup import find_term, species_places
-from pln_cl._results.outcomes import JointTestResults
+from pln_cl._results.outcomes import JointTestResults, PairwiseResults
+from pln_cl._results.wording import interaction_warning
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 
@@ -158,7 +159,7 @@ def warn_if_liberal(fit: Fit, q: int) -> None:
 
 def t_test_pairwise(
     fit: Fit, term_name: str, method: Any, alpha: float, factor_labels: Any, species: Any
-) -> MultiCompResult:
+) -> PairwiseResults:
     spec = fit.spec
     term = find_term(spec, term_name)
     if not term.levels:
@@ -168,6 +169,8 @@ def t_test_pairwise(
     if len(levels) != len(term.levels):
         raise ValueError(f"factor_labels must name the {len(term.levels)} levels of {term_name!r}.")
     chosen = species_places(spec, species)
+    for doubt in interaction_warning(spec, term, term_name):
+        warn(doubt, ValueWarning)
     first, second = np.triu_indices(len(levels), 1)
     coding = np.array(term.coding)
     differences = np.zeros((len(first), fit.spec.layout.n_columns))
@@ -189,7 +192,7 @@ def t_test_pairwise(
             np.atleast_1d(outcome.pvalue), name, alpha
         )
         frame[f"reject-{name}"] = frame[f"pvalue-{name}"] <= alpha
-    return MultiCompResult(
+    return PairwiseResults(
         result_frame=frame,
         contrasts=contrasts,
         term=term_name,

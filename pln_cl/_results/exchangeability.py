@@ -15,6 +15,7 @@ from pln_cl._estimation.mixed.terms import RandomTerm
 from pln_cl._inference.hypothesis.permutation import Units
 from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._records import Fit, Specification
+from pln_cl._results.hypotheses import Hypothesis, only_term
 from pln_cl._results.lookup import variables_of
 from pln_cl._utils.messages import warn
 from pln_cl._utils.typing import Array
@@ -32,13 +33,14 @@ class _Source(NamedTuple):
 
 
 def respecting_groups(
-    fit: Fit, name: str, columns: list[int], units: Units, fits: TermFits, stratified: bool
+    fit: Fit, hypothesis: Hypothesis, units: Units, fits: TermFits, stratified: bool
 ) -> tuple[Units, str]:
     """Return what may be permuted, given the sites as units, and words for it."""
+    name = hypothesis.name
     sources = sorted(_sources(fit), key=lambda source: len(source.term.units.sizes))
     for source in sources:
         groups = source.term.units
-        if len(groups.sizes) > 1 and (split := _split(fit.spec, columns, units, groups)):
+        if len(groups.sizes) > 1 and (split := _split(fit.spec, hypothesis, units, groups)):
             return _whole_groups(name, units, fits, source, sources, split, stratified)
 
     cells = Grouping.by_rows(np.column_stack([source.term.units.codes for source in sources]))
@@ -74,7 +76,7 @@ def _sources(fit: Fit) -> list[_Source]:
 
 
 def _split(
-    spec: Specification, columns: list[int], units: Units, groups: Grouping
+    spec: Specification, hypothesis: Hypothesis, units: Units, groups: Grouping
 ) -> tuple[Array, Array] | None:
     """Write a term as columns that are constant in the groups, times carriers that vary in them.
 
@@ -83,13 +85,15 @@ def _split(
     """
     if groups.is_constant(units.added.T):
         return units.added, np.ones((len(units.added), 1))
+    if only_term(spec, hypothesis) is None:
+        return None
     between = carriers = np.ones((len(units.added), 1))
-    for variable in variables_of(spec, columns):
+    for variable in variables_of(spec, hypothesis.columns):
         if groups.is_constant(variable.columns.T):
             between = khatri_rao(between.T, variable.columns.T).T
         else:
             carriers = khatri_rao(carriers.T, variable.columns.T).T
-    is_whole = between.shape[1] * carriers.shape[1] == len(columns)
+    is_whole = between.shape[1] * carriers.shape[1] == len(hypothesis.weights)
     return (between, carriers) if is_whole and np.ptp(between) > 0 else None
 
 

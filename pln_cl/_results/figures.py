@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._plots import diagnostics, estimates, evidence
-from pln_cl._records import Fit
+from pln_cl._records import Fit, Specification
 from pln_cl._results import checking, prediction
-from pln_cl._results.estimate_tables import coef_table, corr_table
+from pln_cl._results.estimate_tables import adjusted, coef_table, corr_table
+from pln_cl._results.health import history
+from pln_cl._results.hypotheses import Hypothesis, hypotheses, of_columns, only_term
 from pln_cl._results.lookup import column_places, species_places
-from pln_cl._results.species_tests import species_tests, tested_columns, tests_of_term
+from pln_cl._results.species_tests import species_tests, tests_of
+from pln_cl._results.wording import column_words, direction_words, hypothesis_words
 from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,14 +30,29 @@ _MOST_CELLS = 200_000  # in the diagnostics; more would only blacken the plots
 def plot_species(
     fit: Fit, term: str | None, alpha: float, adjust: str | None, ax: Axes | None
 ) -> Figure:
-    tested = tested_columns(fit.spec, term)
-    if len(tested) != 1:
-        known = listing(tested or fit.spec.columns)
+    spec = fit.spec
+    if len(tested := hypotheses(spec, term)) != 1:
+        known = listing([hypothesis.name for hypothesis in tested] or spec.columns)
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
-    species_tests(fit, list(tested), alpha, adjust)  # for its checks and warnings
-    (columns,) = tested.values()
-    tables = {fit.spec.columns[j]: tests_of_term(fit, [j], alpha, adjust) for j in columns}
-    return evidence.volcano(tables, alpha, adjust, ax)
+    species_tests(fit, term, alpha, adjust)  # for its checks and warnings
+    parts = [Hypothesis(tested[0].name, row[None]) for row in _comparisons(spec, tested[0])]
+    tables = {hypothesis_words(spec, part): tests_of(fit, part, alpha, adjust) for part in parts}
+    return evidence.volcano(tables, [direction_words(spec, x) for x in parts], alpha, adjust, ax)
+
+
+def _comparisons(spec: Specification, hypothesis: Hypothesis) -> Array:
+    """Return a hypothesis' rows; for a whole factor, each level against its reference."""
+    term = only_term(spec, hypothesis)
+    if not (term and term.levels and len(hypothesis.weights) == len(term.levels) - 1 > 1):
+        return hypothesis.weights
+    coding = np.array(term.coding) @ np.eye(len(spec.columns))[term.columns]
+    reference = int(coding.any(axis=1).argmin())
+    return np.delete(coding - coding[reference], reference, axis=0)
+
+
+def plot_convergence(fit: Fit) -> Figure:
+    labels = fit.method.objective_label, fit.method.distance_label
+    return diagnostics.plot_convergence(history(fit.solution), fit.options.tol, *labels)
 
 
 def plot_diagnostics(fit: Fit) -> Figure:
@@ -54,12 +73,28 @@ def plot_coef(
     else:
         columns = list(dict.fromkeys(j for js in column_places(spec, terms).values() for j in js))
     rows = [spec.species[species_places(spec, species)], spec.columns[columns]]
-    table = coef_table(fit, alpha, adjust, intercept=not varies[columns].all())
+    table = _finite_coef_table(fit, alpha, adjust, intercept=not varies[columns].all())
+    words = [column_words(spec, column) for column in columns]
     table = table.reindex(pd.MultiIndex.from_product(rows))
+    table.index = pd.MultiIndex.from_product([rows[0], words])
     if kind == "forest":
         return estimates.forest(table, alpha, adjust, ax)
     exog = spec.dataset.exog.iloc[:, columns]
     return estimates.coefficient_map(table, exog.std().where(exog.nunique() > 2), alpha, adjust, ax)
+
+
+def _finite_coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> pd.DataFrame:
+    """Return ``coef_table``. Where Wald's test does not exist, the likelihood ratio stands in."""
+    spec, table = fit.spec, coef_table(fit, alpha, None, intercept)
+    table["shown"], names = table["coef"], table.index.get_level_values("term")
+    for name in names[~np.isfinite(table["coef"])].unique():
+        tests = tests_of(fit, of_columns(spec, name, [spec.columns.get_loc(name)]), alpha, None)
+        tests = tests.assign(shown=tests["shrunk"].where(tests["df"] > 0))
+        rows = np.flatnonzero(names == name)
+        lacking = ~np.isfinite(table["coef"].to_numpy()[rows])
+        filled = ["coef", "lower", "upper", "pvalue", "shown"]
+        table.iloc[rows[lacking], table.columns.get_indexer(filled)] = tests[filled][lacking]
+    return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
 
 
 def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None) -> Figure:

@@ -27,10 +27,10 @@ def warn_of_separation(spec: Specification) -> None:
     names = spec.names[spec.separated]
     if len(names):
         warn(
-            f"Separation: there is no finite estimate for {listing(names, 12)}, because a species "
+            f"Separation: there is no finite estimate for {listing(names)}, because a species "
             "is absent (or was never counted) in part of the design. The tables mark these, and "
-            "results.separated lists them. The other estimates are valid, and species_tests "
-            "still gives these species a p-value.",
+            "results.separated lists them. The other estimates are valid, and species_tests and "
+            "species_contrasts still give these species a p-value and a shrunk estimate.",
             PerfectSeparationWarning,
         )
 

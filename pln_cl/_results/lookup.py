@@ -9,15 +9,20 @@ import pandas as pd
 from scipy.linalg import orth
 
 from pln_cl._formula.design import Term
-from pln_cl._formula.quoting import unquoted
+from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._inputs.constraints import places_of
 from pln_cl._records import Specification
 from pln_cl._utils.typing import Array
 
 
 def find_term(spec: Specification, name: str) -> Term:
-    terms = spec.terms
-    return terms[places_of([name], pd.Index([term.name for term in terms]), "term")[0]]
+    known = {":".join(map(plain_name, term.factors)): term for term in spec.terms if term.factors}
+    known |= {term.name: term for term in spec.terms}
+    return list(known.values())[places_of([name], pd.Index(known), "term")[0]]
+
+
+def term_of(spec: Specification, column: int) -> Term:
+    return next(term for term in spec.terms if column in term.columns)
 
 
 def main_terms(spec: Specification) -> list[Term]:
@@ -45,7 +50,7 @@ def variables_of(spec: Specification, columns: list[int]) -> list[Variable]:
         basis = orth(values - values.mean(axis=0), 1e-10) * np.sqrt(len(values))
         return Variable(code, basis, has_levels or len(np.unique(values, axis=0)) == 2)
 
-    term, found = next(term for term in spec.terms if columns[0] in term.columns), []
+    term, found = term_of(spec, columns[0]), []
     alone = {other.factors[0]: other for other in spec.terms if len(other.factors) == 1}
     for code in term.factors:
         value = spec.formula.variables.get(unquoted(code)) if spec.formula else None
@@ -79,7 +84,10 @@ def column_places(spec: Specification, names: Any) -> dict[str, list[int]]:
     """Return the design's columns for each name, which is a term's or a single column's."""
     known = {name: [j] for j, name in enumerate(spec.columns)}
     known |= {term.name: term.columns for term in spec.terms}
-    # A name that the formula had to quote is also found without its Q("...").
-    known = {unquoted(name): columns for name, columns in known.items()} | known
+    # A name is also found without its Q("...") or C(...), and without patsy's spaces.
+    plain = {":".join(map(plain_name, term.factors)): term.columns for term in spec.terms}
+    for spell in (unquoted, lambda name: name.replace(" ** ", "**")):
+        known = {spell(name): columns for name, columns in known.items()} | known
+    known |= {name: columns for name, columns in plain.items() if name and name not in known}
     index = pd.Index(known)
     return {name: known[name] for name in index[places_of(names, index, "term")]}

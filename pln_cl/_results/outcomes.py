@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from pln_cl._formula.quoting import plain_name
 from pln_cl._inference.hypothesis.joint import JointTest
 
 TERM_COLUMNS = "statistic", "pvalue", "df_constraint", "df_denom", "test", "reference"
 _MOST_SHOWN = 5
+_TO_CONTRASTS = (
+    "These are Wald tests. species_contrasts({!r}, pairwise=True) finds more, and also tests a "
+    "species that is absent from a level."
+)
 
 
 class JointTestResults(ContrastResults):
@@ -77,6 +83,17 @@ class TermTestResults(WaldTestResults):
 
     def __str__(self) -> str:
         return self.table.drop(columns="df_denom").to_string(float_format="{:.4g}".format)
+
+
+class PairwiseResults(MultiCompResult):
+    """Wald tests of each pair of a factor's levels, in ``result_frame``."""
+
+    def __repr__(self) -> str:
+        return f"{self.result_frame}\n{_TO_CONTRASTS.format(plain_name(self.term))}"
+
+    def _repr_html_(self) -> str:
+        advice = html.escape(_TO_CONTRASTS.format(plain_name(self.term)))
+        return f"{self.result_frame.to_html(max_rows=60)}<p>{advice}</p>"
 
 
 class RatioTestResults(NamedTuple):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -28,6 +29,14 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "*": "{*}",
 }
 _NUMBER = re.compile(r"-(\d+\.?\d*(e[-+]\d+)?|inf)[ *!~]*")
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with some decimals, or with an exponent if those would not show it."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e5
+    return f"{value:.{digits}f}" if plain else f"{value:.2e}"
 
 
 def latex_text(text: str) -> str:
@@ -110,33 +119,42 @@ class Table(SimpleTable):
 
 
 class Summary(summary.Summary):
-    """Tables, and notes under them."""
+    """Tables, and notes under them. Any ``leading`` ones are shown right after the first."""
 
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(
+        self, tables: list[Table], notes: list[str], leading: Sequence[Table] = ()
+    ) -> None:
         super().__init__()
-        self.tables, self.extra_txt = tables, "\n".join(notes)
+        self.tables, self.extra_txt, self._leading = tables, "\n".join(notes), leading
+
+    @property
+    def _shown(self) -> list[Table]:
+        # As in statsmodels, tables[1] holds the coefficients, wherever they are printed.
+        leading = [table for table in self.tables if any(table is x for x in self._leading)]
+        rest = [table for table in self.tables if not any(table is x for x in leading)]
+        return [*rest[:1], *leading, *rest[1:]]
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
         notes = "\n".join(
             textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in self._notes
         )
-        return "\n\n".join([*(table.as_text() for table in self.tables), notes])
+        return "\n\n".join([*(table.as_text() for table in self._shown), notes])
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return "\n".join([table.as_html() for table in self._shown] + notes)
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, for the booktabs package."""
         notes = [latex_text(note) for note in self._notes]
-        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+        return "\n\n".join([table.as_latex_tabular() for table in self._shown] + notes)
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with an empty line between tables."""
         return "\n".join(
-            [*(table.as_csv() for table in self.tables), _csv([[n] for n in self._notes])]
+            [*(table.as_csv() for table in self._shown), _csv([[n] for n in self._notes])]
         )
 
     @property

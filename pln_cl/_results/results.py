@@ -13,12 +13,13 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from pln_cl import _saving
-from pln_cl._plots import diagnostics
 from pln_cl._records import Fit
 from pln_cl._results import (
     checking,
     community_figures,
     constraint_tests,
+    contrasts,
+    count_figure,
     estimate_tables,
     figures,
     health,
@@ -276,15 +277,16 @@ class PLNResults(LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Test which species each term affects, by likelihood ratios with profile intervals.
 
-        A row rests on that species' own likelihood, so it does not depend on the seed or the
+        A test rests on that species' own likelihood, so it does not depend on the seed or the
         blocks, nor on the other species but through `correlation_ranges`. It allows for random
         terms, and for the covariance types "robust" and "cluster".
 
         Parameters
         ----------
         terms : str or list of str, optional
-            Terms, or single columns such as ``"tree[T.resistant]"``. By default every term but the
-            intercept that no higher interaction contains.
+            Terms; single columns such as ``"tree[T.resistant]"``; or contrasts of columns, such as
+            ``"site[T.z] - site[T.y]"``. Several with commas between, ``"x, I(x**2)"``, are tested
+            together. By default every term but the intercept that no higher interaction contains.
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
@@ -297,13 +299,15 @@ class PLNResults(LikelihoodModelResults):
             columns; a species that is absent from a whole group has an infinite ``coef`` and one
             finite bound. ``statistic`` is the likelihood ratio, on ``df`` degrees of freedom. Then
             ``pvalue``, ``pvalue_adj``, ``n_present``, and a ``note`` on why to take care.
+            ``shrunk`` is a finite ``coef`` for ranking and plots, pulled towards zero as far as the
+            evidence is weak and the other species' effects are small.
 
         Warns
         -----
         ValueWarning
-            If the random terms are too simple for a term, if unequal spread calls for
-            ``cov_type="robust"``, or if the exposure is total reads and
-            most taxa shift the same way.
+            If a term is part of an interaction or of a curve, if the random terms are too simple
+            for it, if unequal spread calls for ``cov_type="robust"``, or if the exposure is total
+            reads and most taxa shift the same way.
 
         Examples
         --------
@@ -314,6 +318,60 @@ class PLNResults(LikelihoodModelResults):
         [2, 2, 2, 2]
         """
         return species_tests.species_tests(self._fit, terms, alpha, adjust)
+
+    def species_contrasts(
+        self,
+        term: str,
+        *,
+        by: str | list[str] | None = None,
+        reference: Any = None,
+        pairwise: bool = False,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
+    ) -> pd.DataFrame:
+        """Compare a factor's levels, or give a number's slope, for each species.
+
+        The tests are those of `species_tests`. In an interaction, the effect is averaged with
+        equal weights over the other factors' levels, with other numbers at their means. No result
+        depends on how the factors are coded.
+
+        Parameters
+        ----------
+        term : str
+            A variable by its plain name: ``"body-site"``, also where the formula has
+            ``Q("body-site")`` or ``C(day)``. A slope is for one unit of the number, also under
+            ``scale(x)``; under ``log(x)`` it is for one unit of the log, and is labelled so.
+        by : str or list of str, optional
+            Variables that it interacts with. The effect is given at each of their levels. A number
+            with more than 12 values is taken at its 10th, 50th and 90th percentiles.
+        reference : optional
+            The level to compare the others with. By default the formula's, usually the first.
+        pairwise : bool
+            Whether to compare every pair of levels.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied within each contrast.
+
+        Returns
+        -------
+        DataFrame
+            Rows (contrast, species), with the columns of `species_tests`. In ``"tongue vs gut"``,
+            ``coef`` is positive if the species is commoner on the tongue, and ``exp(coef)`` is the
+            fold change.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> model.fit().species_contrasts("tree", reference="resistant").index.unique(0).tolist()
+        ['intermediate vs resistant', 'susceptible vs resistant']
+        """
+        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        return contrasts.species_contrasts(
+            self._fit, grid, term, by, reference, pairwise, alpha, adjust
+        )
 
     def permutation_test(
         self,
@@ -333,10 +391,11 @@ class PLNResults(LikelihoodModelResults):
         Parameters
         ----------
         term : str
-            A term, or a single column.
+            A term, a single column or a contrast, as for `species_tests`.
         n_resamples : int
-        strata : str or array_like, optional
-            Each site's stratum, or a column's name. Sites change places within a stratum only.
+        strata : str, list of str or array_like, optional
+            Each site's stratum, or a column's name; several columns are crossed. Sites change
+            places within a stratum only.
         seed : int, Generator or None
 
         Returns
@@ -440,7 +499,9 @@ class PLNResults(LikelihoodModelResults):
         *,
         species: Any = None,
     ) -> MultiCompResult:
-        """Compare each pair of a factor's levels, for each species.
+        """Compare each pair of a factor's levels by Wald tests, for each species.
+
+        `species_contrasts` with ``pairwise=True`` finds more, and also works under separation.
 
         Parameters
         ----------
@@ -518,7 +579,8 @@ class PLNResults(LikelihoodModelResults):
         The variance is over the fitted sites, without the offset and the Poisson noise. What the
         estimates' errors add to the terms goes back to the residual. Correlated terms share what
         they have in common by how much each is needed beside the others, whatever their order. An
-        interaction gets only what its main effects leave.
+        interaction gets only what its main effects leave, and a square what its variable leaves.
+        A species that is absent from a group gets shrunk effects.
 
         Returns
         -------
@@ -526,11 +588,6 @@ class PLNResults(LikelihoodModelResults):
             Species by each term but the intercept, each grouping or field, and
             ``"residual"``. Rows add up to 1. A term that is itself named "residual" becomes
             ``"residual (term)"``.
-
-        Warns
-        -----
-        ValueWarning
-            If a species has a coefficient in `separated`. Its row is NaN.
 
         References
         ----------
@@ -771,8 +828,9 @@ class PLNResults(LikelihoodModelResults):
     ) -> Summary:
         """Summarise the fit.
 
-        With more than 200 coefficients each species gets one line, and with more than 100 species
-        only those that lead `species_tests` are shown. Name some ``species`` to see theirs in full.
+        It starts with each term's leading species in `species_tests`. The coefficients follow:
+        with more than 200 in one line for each species, and with more than 100 species not at all.
+        Name some ``species`` to see theirs in full.
 
         Returns
         -------
@@ -789,19 +847,39 @@ class PLNResults(LikelihoodModelResults):
         adjust: str | None = "fdr_bh",
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot each species' effect against its evidence, and name the leading species.
+        """Plot each species' ``shrunk`` effect against its evidence, and name the leading species.
 
         Parameters
         ----------
         term : str, optional
-            A term or a column, as for `species_tests`; needed if there are several. A term of
-            several columns gets a panel for each.
+            A term or a column, as for `species_tests`; needed if there are several. A factor
+            gets a panel for each level against the reference.
         alpha, adjust
             As for `species_tests`. Species with ``pvalue_adj < alpha`` are coloured.
         ax : matplotlib Axes, optional
             For one column.
         """
         return figures.plot_species(self._fit, term, alpha, adjust, ax)
+
+    def plot_counts(
+        self, species: Any, term: str, *, by: str | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot a species' own counts by group or along a covariate, with the fit drawn in.
+
+        Counts are scaled to the median exposure. The axis is spaced by log(1 + count), and zeros
+        are open symbols. The line is the mean height that the fit expects of such points.
+
+        Parameters
+        ----------
+        species : label or list of labels
+            Each gets a panel.
+        term, by : str
+            Variables by their plain names, as for `species_contrasts`.
+        ax : matplotlib Axes, optional
+            For one species.
+        """
+        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        return count_figure.plot_counts(self._fit, grid, species, term, by, ax)
 
     def plot_coef(
         self,
@@ -813,7 +891,10 @@ class PLNResults(LikelihoodModelResults):
         species: Any = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the coefficients.
+        """Plot the coefficients of `coef_table`.
+
+        A species that is absent from a group has the test, the interval and the ``shrunk`` estimate
+        of `species_tests` instead.
 
         Parameters
         ----------
@@ -851,9 +932,7 @@ class PLNResults(LikelihoodModelResults):
 
     def plot_convergence(self) -> Figure:
         """Plot the objective, the stopping rule and the effective sample size, by iteration."""
-        fit = self._fit
-        labels = fit.method.objective_label, fit.method.distance_label
-        return diagnostics.plot_convergence(health.history(fit.solution), fit.options.tol, *labels)
+        return figures.plot_convergence(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file, atomically and without pickle.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
+from pln_cl._inference import shrinkage
 from pln_cl._inference.hypothesis import cautions
 from pln_cl._inference.hypothesis.design_effect import with_design_effect
 from pln_cl._inference.hypothesis.species_ratio import Reference, profile_intervals
@@ -16,10 +18,13 @@ from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._records import Fit, Specification
 from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
-from pln_cl._results.lookup import column_places, main_terms
+from pln_cl._results.hypotheses import Hypothesis, hypotheses
+from pln_cl._results.lookup import term_of
 from pln_cl._results.too_simple import missing_terms
+from pln_cl._results.wording import misreadings
 from pln_cl._utils.messages import check_alpha, warn
 from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
 
 _COLUMNS = [
     "coef",
@@ -31,52 +36,62 @@ _COLUMNS = [
     "pvalue_adj",
     "n_present",
     "note",
+    "shrunk",
 ]
 _FEWEST_READS = 100  # at the median site, for an exposure to pass for a sequencing depth
+_MOST_CELLS_KEPT = 2**21  # over the fits without each term, of which a factor's pairs make many
 
 
 def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
+    wanted = hypotheses(fit.spec, terms)
+    table = tests_table(fit, wanted, alpha, adjust, "term")
+    for hypothesis in wanted:
+        for doubt in misreadings(fit.spec, hypothesis):
+            warn(doubt, ValueWarning)
+    return table
+
+
+def tests_table(
+    fit: Fit, wanted: Sequence[Hypothesis], alpha: float, adjust: str | None, level: str
+) -> pd.DataFrame:
+    """Return rows (``level``, species), and give each kind of warning once for each term."""
     check_alpha(alpha)
     adjusted(np.array([0.5]), adjust, alpha)
-    wanted = tested_columns(fit.spec, terms)
-    tables = {name: tests_of_term(fit, columns, alpha, adjust) for name, columns in wanted.items()}
-    for name, columns in wanted.items():
-        failed = np.flatnonzero(~term_fits(fit, columns).converged)
-        warn_of_inner_fits(fit.spec, failed, f"species_tests({name!r})")
-        for doubt in doubts(fit, name, columns):
-            warn(doubt, ValueWarning)
+    spec, tables = fit.spec, {}
+    said: dict[tuple[str, str], str] = {}
+    for hypothesis in wanted:
+        tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust)
+        failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
+        warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
+        term = term_of(spec, hypothesis.columns[0]).name
+        for kind, doubt in doubts(fit, hypothesis).items():
+            said.setdefault((kind, term), doubt)
+    for doubt in dict.fromkeys(said.values()):
+        warn(doubt, ValueWarning)
     if not tables:
-        return pd.DataFrame(
-            [], pd.MultiIndex.from_arrays([[], []], names=["term", "species"]), _COLUMNS
-        )
-    return pd.concat(tables, names=["term", "species"])
-
-
-def tested_columns(spec: Specification, terms: Any) -> dict[str, list[int]]:
-    if terms is None:
-        return {term.name: term.columns for term in main_terms(spec)}
-    if not (wanted := column_places(spec, terms)):
-        raise ValueError("terms is empty. Name some, or leave it out for all.")
-    return wanted
+        index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
+        return pd.DataFrame([], index, _COLUMNS)
+    return pd.concat(tables, names=[level, "species"])
 
 
 @serial_blas
-def term_fits(fit: Fit, columns: list[int]) -> TermFits:
-    """Return each species' own fits with and without some columns. The Fit keeps them."""
-    known, prepared, options = (
-        fit.computed,
-        fit.spec.prepared,
-        exact_options(fit.options, fit.spec.prepared.whole),
-    )
+def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
+    """Return each species' own fits, free and under a hypothesis. The Fit keeps the latest."""
+    known, prepared = fit.computed, fit.spec.prepared
+    options = exact_options(fit.options, prepared.whole)
     if "species" not in known:
         start = None if fit.method.is_joint else fit.spec.layout.own(fit.theta)
         known["species"] = _as_fitted(fit, options.tol) or fit_species(
             prepared.reduced, options, start if fit.solution.converged else None
         )
-    if (key := f"without {columns}") not in known:
-        null_design, fitted = fit.spec.design_without(columns), (prepared.reduced, known["species"])
-        known[key] = TermFits.of(prepared.whole, null_design, options, fitted)
-    return known[key]
+    latest = known.get("hypotheses", {})
+    if (found := latest.get(hypothesis.key)) is None:
+        null_design = fit.spec.design_under(hypothesis.weights)
+        fitted = prepared.reduced, known["species"]
+        found = TermFits.of(prepared.whole, null_design, options, fitted)
+        kept = list(latest.items())[-max(_MOST_CELLS_KEPT // fit.spec.counts.size, 1) :]
+        known["hypotheses"] = dict([*kept, (hypothesis.key, found)])
+    return found
 
 
 def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
@@ -87,65 +102,97 @@ def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
     return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
 
 
-def tests_of_term(fit: Fit, columns: list[int], alpha: float, adjust: str | None) -> pd.DataFrame:
-    """Return one term's rows, by species."""
+def _units_key(fit: Fit) -> bytes | None:
     units = fit.cov_type.units(len(fit.spec.sites))
-    key = f"tests of {columns} at {alpha} with {None if units is None else units.tolist()}"
-    if key not in fit.computed:
-        fit.computed[key] = _unadjusted(fit, columns, alpha)
+    return None if units is None else units.tobytes()
+
+
+def tests_of(fit: Fit, hypothesis: Hypothesis, alpha: float, adjust: str | None) -> pd.DataFrame:
+    """Return one hypothesis' rows, by species."""
+    if (key := ("tests", hypothesis.key, alpha, _units_key(fit))) not in fit.computed:
+        fit.computed[key] = _unadjusted(fit, hypothesis, alpha)
     table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
     return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
 
 
 @serial_blas
-def _unadjusted(fit: Fit, columns: list[int], alpha: float) -> pd.DataFrame:
-    spec, fits = fit.spec, term_fits(fit, columns)
+def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
+    spec, fits = fit.spec, term_fits(fit, hypothesis)
     reference = Reference.under_model(fits)
     if (clusters := fit.cov_type.clusters(fits.whole)) is not None:
         reference = with_design_effect(fits, clusters)
-    estimates = np.full((len(spec.species), 3), np.nan)
-    if len(columns) == 1:
-        critical = reference.critical_ratios(alpha)
-        estimates = profile_intervals(fits, spec.exog[:, columns[0]], critical)
     pvalues = np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
+    estimates, is_single = np.full((4, len(spec.species)), np.nan), len(hypothesis.weights) == 1
+    if is_single:
+        contrast = spec.prepared.coordinates.on_internal(hypothesis.weights)[0]
+        estimates = _estimates(fits, reference, contrast, pvalues, alpha)
+    coef, lower, upper, shrunk = estimates
 
     sites = cautions.decisive_sites(fits, reference, alpha)
     labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
     notes = [
         np.where(fits.converged, "", "not converged"),
         np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
-        np.where((len(columns) == 1) & np.isnan(estimates[:, 1:]).any(axis=1), "no interval", ""),
+        np.where(is_single & (np.isnan(lower) | np.isnan(upper)), "no interval", ""),
         np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
     ]
     values = (
-        *estimates.T,
+        *(coef, lower, upper),
         reference.adjusted(fits.ratio),
         fits.df,
         pvalues,
         pvalues,
         np.count_nonzero(fits.whole.counts, axis=1),
         ["; ".join(filter(None, row)) for row in zip(*(n.tolist() for n in notes), strict=True)],
+        shrunk,
     )
     table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
     return table.iloc[spec.prepared.coordinates.rank]
 
 
+def _estimates(
+    fits: TermFits, reference: Reference, contrast: Array, pvalues: Array, alpha: float
+) -> Array:
+    """(4, p): a (d,) internal contrast's estimate, its bounds, and its shrunk estimate."""
+    found = {
+        level: profile_intervals(fits, contrast, reference.critical_ratios(level)).T
+        for level in {alpha, shrinkage.ALPHA}
+    }
+    # One unit of the contrast makes this log fold change between the sites that it parts most.
+    reach = np.ptp(fits.added) / abs(contrast @ fits.tested[:, 0])
+    reach = reach if np.ptp(fits.added) > 1e-8 else 1.0
+    coef, lower, upper = found[shrinkage.ALPHA] * reach
+    return np.vstack([found[alpha], shrinkage.shrunk(coef, lower, upper, pvalues) / reach])
+
+
+def doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
+    """Return, by its kind, a warning for each sign that some tests' p-values mislead."""
+    key = "doubts", hypothesis.name, hypothesis.key, fit.cov_type.name, _units_key(fit)
+    if key not in fit.computed:
+        fit.computed[key] = _doubts(fit, hypothesis)
+    return fit.computed[key]
+
+
 @serial_blas
-def doubts(fit: Fit, name: str, columns: list[int]) -> list[str]:
-    """Return a warning for each sign that a term's tests do not mean what they seem to."""
-    spec, fits, found = fit.spec, term_fits(fit, columns), []
-    if not np.ptp(spec.exog[:, columns], axis=0).any():
-        return []
-    found += missing_terms(spec, fits, name, columns)
-    trusts_spread = fit.cov_type.units(len(spec.sites)) is None and not spec.random
-    if trusts_spread and (effect := cautions.uneven_spread(fits)):
-        found.append(
+def _doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
+    spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.name
+    if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
+        return {}
+    found = {f"slope {k}": text for k, text in enumerate(missing_terms(spec, fits, hypothesis))}
+    by_model = _units_key(fit) is None
+    if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
+        found["ignored"] = (
+            f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "
+            "tests only. For tests that do not trust the model's spread, use cov_type='robust'."
+        )
+    if by_model and not spec.random and (effect := cautions.uneven_spread(fits)):
+        found["spread"] = (
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
     if _is_total_reads(spec) and (share := cautions.common_shift(fits, fit.groupings)):
-        found.append(
+        found["shift"] = (
             f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
             "looks like total reads. If a few abundant taxa changed, all others would seem to. "
             "Check with exposure=size_factors(counts, 'gmpr'), or --size-factors gmpr."

@@ -10,102 +10,57 @@ import pandas as pd
 
 from pln_cl._inputs.random_terms import INTERCEPT, is_one_intercept
 from pln_cl._records import Fit
-from pln_cl._results import estimate_tables, health, random_effects, species_tests
+from pln_cl._results import estimate_tables, health, random_effects
+from pln_cl._results.leading import leading_tables
 from pln_cl._results.lookup import species_places
-from pln_cl._results.render import Summary, Table
+from pln_cl._results.render import Summary, Table, number
 from pln_cl._utils.messages import listing, short_labels
 from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 200
 _MOST_SPECIES = 100
-_MOST_PAIRS = _MOST_LEADING = 10
+_MOST_PAIRS = 10
 _FEW_GROUPS = 6
 _GRID_WIDTH = 100
 
 _NEARLY_SINGULAR = 0.02  # the least eigenvalue of the correlations
 
 _IN_FULL = "summary(species=[...]) and coef_table() give errors and intervals."
-_UNADJUSTED = "These Wald p-values are not adjusted for multiple testing."
+_UNADJUSTED = "The coefficients' Wald p-values are not adjusted for multiple testing."
 
 
-def summarise(fit: Fit, alpha: float, species: Any, title: str | None) -> Summary:
+def summarise(
+    fit: Fit, alpha: float, species: Any, title: str | None, adjust: str | None = "fdr_bh"
+) -> Summary:
     spec, chosen = fit.spec, species_places(fit.spec, species)
     coefs, marks = estimate_tables.coef_table(fit, alpha, None, True), _marks(fit)
-    parts, guidance = [_header(fit, title or "PLN Regression Results")], [_UNADJUSTED]
+    leading, guidance = leading_tables(fit, chosen, alpha, adjust)
+    parts = [header(fit, title or "PLN Regression Results")]
     if species is None and len(chosen) > _MOST_SPECIES:
-        tables, guidance = _leading(fit, alpha)
-        parts += tables
-        marks = np.where(marks == "sep", marks, "")  # the other marks are not shown
+        parts += leading
+        guidance.append(f"Only the leading species are shown. {_IN_FULL}")
+        marks = np.full(marks.shape, "")
     elif species is None and len(coefs) > _MOST_ROWS:
         parts += _grids(fit, coefs, marks, alpha)
-        guidance.append(f"* p < {alpha:g}. {_IN_FULL}")
+        guidance += [_UNADJUSTED, f"* p < {alpha:g}. {_IN_FULL}"]
     else:
         parts.append(_coefficients(fit, coefs, marks, chosen, alpha))
         parts += [
             _variances(fit, k, marks, chosen, alpha) for k in range(len(_variance_names(fit)))
         ]
+        guidance.append(_UNADJUSTED)
     if len(chosen) > 1 and spec.layout.has_pairs:
         parts.append(_correlations(fit, chosen, alpha))
-    return Summary(parts, _notes(fit, marks, guidance))
-
-
-def _leading(fit: Fit, alpha: float) -> tuple[list[Table], list[str]]:
-    """Return each term's leading species, and notes on them."""
-    tables, notes = [], [f"Only the leading species are shown. {_IN_FULL}"]
-    for name, columns in species_tests.tested_columns(fit.spec, None).items():
-        table = species_tests.tests_of_term(fit, columns, alpha, "fdr_bh")
-        found = f"{(table['pvalue_adj'] < alpha).sum():,} of {len(table):,} Species"
-        title = f"{name}: {found} at a False Discovery Rate of {100 * alpha:g}%"
-        tables.append(leading_species(table, title, alpha, _MOST_LEADING))
-        notes += [f"WARNING: {doubt}" for doubt in species_tests.doubts(fit, name, columns)]
-    return tables, notes
-
-
-def leading_species(table: pd.DataFrame, title: str, alpha: float, most: int) -> Table:
-    """Return the rows of one term's ``species_tests`` that have the smallest p-values."""
-    table = table.assign(label=short_labels(table.index)).sort_values("pvalue", kind="stable")
-    header = [
-        "",
-        "coef",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-        "LR",
-        "p",
-        "adj. p",
-        "present",
-        "",
-    ]
-    rows = [
-        [
-            row.label,
-            *(
-                _number(value, 2 + (0 < abs(value) < 1))
-                for value in (row.coef, row.lower, row.upper)
-            ),
-            f"{row.statistic:.1f}",
-            *(f"{value:.2g}" for value in (row.pvalue, row.pvalue_adj)),
-            str(row.n_present),
-            row.note,
-        ]
-        for row in table.head(most).itertuples()
-    ]
-    if table["coef"].isna().all():
-        header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
-    return Table(rows, header, title, left=(0, len(header) - 1))
+    parts += [table for table in leading if not any(table is part for part in parts)]
+    notes = [*guidance, *_notes_on_marks(fit, marks), *notes_on_the_fit(fit)]
+    return Summary(parts, sorted(notes, key=lambda note: not note.startswith("WARNING")), leading)
 
 
 def _labels(fit: Fit) -> Array:
     return np.array(short_labels(fit.spec.species), dtype=object)
 
 
-def _number(value: float, digits: int = 4) -> str:
-    if not np.isfinite(value):
-        return "" if np.isnan(value) else str(value)
-    plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e5
-    return f"{value:.{digits}f}" if plain else f"{value:.2e}"
-
-
-def _header(fit: Fit, title: str) -> Table:
+def header(fit: Fit, title: str | None) -> Table:
     spec, method = fit.spec, fit.method
     left = {
         "Model:": "Poisson log-normal",
@@ -167,12 +122,12 @@ def _test_header(fit: Fit, first: str, alpha: float) -> list[str]:
 def _test_cells(row: Any) -> list[str]:
     statistic, pvalue = ("" if np.isnan(v) else f"{v:.3f}" for v in (row.stat, row.pvalue))
     return [
-        _number(row.coef),
-        _number(row.se, 3),
+        number(row.coef),
+        number(row.se, 3),
         statistic,
         pvalue,
-        _number(row.lower, 3),
-        _number(row.upper, 3),
+        number(row.lower, 3),
+        number(row.upper, 3),
     ]
 
 
@@ -221,14 +176,14 @@ def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) 
     rows = [
         [
             f"{start}({row.label})",
-            _number(row.coef),
-            *(_number(v, 3) for v in (row.se, row.lower, row.upper)),
+            number(row.coef),
+            *(number(v, 3) for v in (row.se, row.lower, row.upper)),
             str(row.present),
             row.mark,
         ]
         for row in table.iloc[chosen].itertuples()
     ]
-    header = [
+    names = [
         "",
         "variance",
         "std err",
@@ -236,7 +191,7 @@ def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) 
         "sites present",
         "",
     ]
-    return Table(rows, header, _variance_titles(fit)[level], left=(0, 6))
+    return Table(rows, names, _variance_titles(fit)[level], left=(0, 6))
 
 
 def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Table]:
@@ -247,7 +202,7 @@ def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Ta
     starred[:, :d] = (coefs["pvalue"] < alpha).to_numpy().reshape(-1, d)
     flags = np.char.add(np.where(starred, "*", ""), marks)
     cells = [
-        [f"{_number(v, 3)} {flag:<3}" for v, flag in zip(*pair, strict=True)]
+        [f"{number(v, 3)} {flag:<3}" for v, flag in zip(*pair, strict=True)]
         for pair in zip(values, flags, strict=True)
     ]
 
@@ -289,12 +244,24 @@ def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
     return Table(rows, ["", *_test_header(fit, "corr", alpha), ""], title, left=(0, 7))
 
 
-def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
+def _notes_on_marks(fit: Fit, marks: Array) -> list[str]:
+    meanings = {
+        "sep": "separated: the species is absent from part of the design, so this has no finite "
+        "estimate.",
+        "!": "rests on too few sites with the species present, so treat it with caution; its "
+        "standard error is itself uncertain.",
+        "~": f"the Monte Carlo error is above {health.NOISY} standard errors; raise n_particles.",
+    }
+    flagged = {mark: (np.char.find(marks, mark) >= 0).any(axis=1) for mark in meanings}
+    return [
+        f"{mark}: {meaning} Species: {listing(_labels(fit)[flagged[mark]])}."
+        for mark, meaning in meanings.items()
+        if flagged[mark].any()
+    ]
+
+
+def notes_on_the_fit(fit: Fit) -> list[str]:
     spec, dataset, labels = fit.spec, fit.spec.dataset, _labels(fit)
-
-    def flagged(mark: str) -> str:
-        return listing(labels[(np.char.find(marks, mark) >= 0).any(axis=1)])
-
     formula = spec.formula.text if spec.formula else ""
     n_left_out, n_missing = (
         len(dataset.all_sites) - len(fit.spec.sites),
@@ -318,27 +285,9 @@ def _notes(fit: Fit, marks: Array, guidance: list[str]) -> list[str]:
         (fit.method.caveat, fit.method.caveat),
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (
-            True,
-            "Which species does a term affect? Use species_tests(). Does it affect any? Use "
-            "permutation_test(term).",
-        ),
-        *((True, note) for note in guidance),
-        (
             not spec.layout.has_pairs,
             "Each species is fitted alone. For correlations, refit the species of interest with "
             f"{spec.blocks_for_pairs}.",
-        ),
-        (flagged("sep"), f"sep: separated, with no finite estimate. Species: {flagged('sep')}."),
-        (
-            flagged("!"),
-            "!: rests on too few sites with the species present, so treat it with caution; its "
-            "standard error is itself uncertain. "
-            f"Species: {flagged('!')}.",
-        ),
-        (
-            flagged("~"),
-            f"~: the Monte Carlo error is above {health.NOISY} standard errors; raise "
-            f"n_particles. Species: {flagged('~')}.",
         ),
         (
             n_apart,

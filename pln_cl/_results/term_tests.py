@@ -25,6 +25,7 @@ from pln_cl._methods import METHODS, support
 from pln_cl._records import Fit, Specification
 from pln_cl._results import constraint_tests
 from pln_cl._results.health import warn_of_inner_fits
+from pln_cl._results.hypotheses import of_columns
 from pln_cl._results.lookup import find_term, species_places
 from pln_cl._results.outcomes import BootstrapResults, RatioTestResults, TermTestResults
 from pln_cl._results.species_tests import term_fits
@@ -66,7 +67,7 @@ def wald_test_terms(
 
 def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> JointTest:
     spec, prepared = fit.spec, fit.spec.prepared
-    null_design = spec.design_without(columns)
+    null_design = spec.design_under(of_columns(spec, name, columns).weights)
     contrasts, score_tests = term_constraints(
         replace(prepared.whole, random=RandomTerms()), prepared.reduced, null_design, species
     )
@@ -97,7 +98,8 @@ def _warn_if_absorbed(spec: Specification, term: Term, species: Array) -> None:
     interactions = [column for other in above for column in other.columns]
 
     def seen_without(columns: list[int]) -> Array:
-        return without_separation(replace(problem, design=spec.design_without(columns))).seen
+        design = spec.design_under(np.eye(len(spec.columns))[columns])
+        return without_separation(replace(problem, design=design)).seen
 
     by_term = seen_without([*interactions, *term.columns]) & ~seen_without(interactions)
     absorbed = (by_term & ~seen_without(term.columns)).any(axis=1)
@@ -131,7 +133,8 @@ def bootstrap_test(
         )
     _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))
     options = make_options(METHODS["isem"], seed, None, _NULL_FIT_TOL, None, fit.options.n_threads)
-    found = resample(term_fits(fit, tested.columns), n_resamples, options, n_jobs, disp)
+    fits = term_fits(fit, of_columns(spec, term, tested.columns))
+    found = resample(fits, n_resamples, options, n_jobs, disp)
     if not found.null_converged:
         warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
     warn_of_inner_fits(spec, found.unconverged, f"bootstrap_test({term!r})")

@@ -15,14 +15,17 @@ from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._inference.hypothesis.varying_effects import Evidence, varying_effect
 from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._records import Specification
-from pln_cl._results.lookup import Variable, variables_of
+from pln_cl._results.hypotheses import Hypothesis
+from pln_cl._results.lookup import Variable, term_of, variables_of
 from pln_cl._utils.typing import Array
 
 _OFF_CENTRE = 0.5  # standard deviations
 
 
-def missing_terms(spec: Specification, fits: TermFits, name: str, columns: list[int]) -> list[str]:
+def missing_terms(spec: Specification, fits: TermFits, hypothesis: Hypothesis) -> list[str]:
     """Return a warning for each of a term's variables whose effect differs between groups."""
+    name, term = hypothesis.name, term_of(spec, hypothesis.columns[0])
+    columns = [column for column in hypothesis.columns if column in term.columns]
     found, variables = [], variables_of(spec, columns)
     by_size = sorted(spec.dataset.random, key=lambda x: (x.is_field, x.term.n_levels))
     groupings = [x for k, x in enumerate(by_size) if x.groups and not _repeats(x, by_size[:k])]

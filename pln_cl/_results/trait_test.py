@@ -13,7 +13,7 @@ from pln_cl._inference.hypothesis.meta_regression import Regression, meta_regres
 from pln_cl._inputs.traits import trait_design
 from pln_cl._records import Fit
 from pln_cl._results.estimate_tables import adjusted, critical_value, two_sided
-from pln_cl._results.species_tests import tested_columns
+from pln_cl._results.lookup import column_places, main_terms
 from pln_cl._utils.messages import check_alpha, listing, show, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -26,7 +26,10 @@ def trait_test(fit: Fit, traits: Any, terms: Any, alpha: float, adjust: str | No
     check_alpha(alpha)
     adjusted(np.array([0.5]), adjust, alpha)
     spec = fit.spec
-    columns = list(dict.fromkeys(j for js in tested_columns(spec, terms).values() for j in js))
+    if terms is not None and not np.size(terms):
+        raise ValueError("terms is empty. Name some, or leave it out for all.")
+    names = [term.name for term in main_terms(spec)] if terms is None else terms
+    columns = list(dict.fromkeys(j for js in column_places(spec, names).values() for j in js))
     if not columns:
         raise ValueError("The model has no slopes for traits to explain. Fit it with a covariate.")
     design = trait_design(traits, spec.species)

@@ -4,40 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._formula.design import Term
+from pln_cl._inference.finite_effects import finite_effects
 from pln_cl._inference.partition import MOST_TERMS, term_variances
 from pln_cl._records import Fit, Specification
+from pln_cl._results.hypotheses import inputs_of, siblings
 from pln_cl._results.random_effects import distinct
-from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 
-def variance_partition(fit: Fit) -> pd.DataFrame:
-    table = shares(fit)
-    if len(unknown := table.index[table.isna().any(axis=1)]):
-        warn(
-            f"The shares of {listing(unknown)} are NaN. Each is absent, or was not counted, "
-            "throughout a part of the design, so the variance that the terms explain has no finite "
-            "estimate; see res.separated. To get their shares, merge levels or drop that term.",
-            ValueWarning,
-        )
-    return table
-
-
 @serial_blas
-def shares(fit: Fit) -> pd.DataFrame:
-    """Return the partition, with NaN for a species that lacks a finite coefficient."""
+def variance_partition(fit: Fit) -> pd.DataFrame:
     spec, d = fit.spec, len(fit.spec.columns)
     problem, rank = spec.prepared.reduced, spec.prepared.coordinates.rank
     terms = _varying_terms(spec)
-    known = problem.n_free[rank] == d
-    coef, cov = spec.layout.coef(fit.theta)[rank], fit.covariance.own[rank]
-    explained, error = np.full((len(rank), len(terms)), np.nan), np.full(len(rank), np.nan)
-    explained[known], error[known] = term_variances(
-        problem.design, coef[known], cov[known, :d, :d], [_columns(spec, term) for term in terms]
+    cov = fit.covariance.own[rank]
+    own = fit.covariance.own[:, :d, :d]
+    coef, coef_cov = finite_effects(spec.prepared, fit.theta, own, fit.options)
+    explained, error = term_variances(
+        problem.design, coef[rank], coef_cov[rank], [_columns(spec, term) for term in terms]
     )
     # A variance near zero is known only to within its error. Taken as zero, it would leave the
     # whole of a species' variance to any term that fits a little noise.
@@ -69,6 +56,8 @@ def _varying_terms(spec: Specification) -> list[Term]:
 
 
 def _columns(spec: Specification, term: Term) -> tuple[Array, Array]:
-    """Return a term's columns, and those of the terms that it contains."""
-    lower = [j for t in spec.terms if set(t.factors) < set(term.factors) for j in t.columns]
+    """Return a term's columns, and those of the terms that it contains, as x**2 does x."""
+    related, inputs = siblings(spec, term), inputs_of(spec, term)
+    contained = [t for t in spec.terms if inputs_of(spec, t) < inputs]
+    lower = [j for t in (*contained, *related[: related.index(term)]) for j in t.columns]
     return spec.exog[:, term.columns], spec.exog[:, lower]

@@ -4,12 +4,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pln_cl
 from pln_cl._cli import main, output
 
 FILES = {
     "species.csv",
+    "contrasts.csv",
     "coefficients.csv",
     "correlations.csv",
     "terms.csv",
@@ -57,7 +59,9 @@ def test_fit_matches_the_library(run, fitted, tmp_path, files):
     assert "PLN Regression Results" in out
     assert {path.name for path in (tmp_path / "out/run").iterdir()} == FILES
     written = pd.read_csv("out/run/coefficients.csv", index_col=[0, 1])
-    pd.testing.assert_frame_equal(written, fitted.coef_table(adjust="fdr_bh"))
+    expected = fitted.coef_table()
+    by_term = expected["pvalue"].groupby("term").transform(stats.false_discovery_control)
+    pd.testing.assert_frame_equal(written, expected.assign(pvalue_adj=by_term))
     np.testing.assert_allclose(
         pd.read_csv("out/run/terms.csv").pvalue, fitted.wald_test_terms().table.pvalue
     )
@@ -76,7 +80,7 @@ def test_names_stay_text(run, data, tmp_path):
     assert pd.read_csv("out/run/correlations.csv").species_1[0] == "'=cmd|x"
     report = (tmp_path / "out/run/report.html").read_text(encoding="utf-8")
     assert "&lt;img src=x&gt;" in report
-    assert report.count("<img") == report.count('src="data:image/png') == 8
+    assert report.count("<img") == report.count('src="data:image/png') == 7
 
 
 @pytest.mark.parametrize(
@@ -105,7 +109,7 @@ def test_a_late_failure_leaves_earlier_output_whole(run, tmp_path, monkeypatch):
     folder.mkdir(parents=True)
     for name in FILES:
         (folder / name).write_text("earlier")
-    monkeypatch.setattr(output.PLNResults, "save", full_disk)
+    monkeypatch.setattr(output, "save", full_disk)
     assert run("whole.csv", "a ~ depth")[0] == 1
     assert {path.name: path.read_text() for path in folder.iterdir()} == dict.fromkeys(
         FILES, "earlier"

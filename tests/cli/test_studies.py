@@ -18,6 +18,7 @@ from pln_cl._cli.naming import relabelled
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
 from pln_cl._methods import FORMER_NAMES, METHODS
+from pln_cl._model import results_of
 
 SPECIES = list("abcde")
 
@@ -286,4 +287,4 @@ def test_the_leading_species_of_a_long_summary_have_their_names():
     counts = np.random.default_rng(0).poisson(5, (20, 101))
     fit = pln_cl.PLN(counts, np.column_stack([np.ones(20), np.arange(20)]), block_size=1).fit()
     first = fit.species_tests().loc["x1", "pvalue"].idxmin()
-    assert f"\nGenus ({first})" in str(relabelled(fit, {first: "Genus"}).summary())
+    assert f"\nGenus ({first})" in str(results_of(relabelled(fit._fit, {first: "Genus"})).summary())

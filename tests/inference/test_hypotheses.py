@@ -232,6 +232,8 @@ def test_a_score_test_where_some_rates_all_but_vanish():
     for sites in (data, data[data["x"] > -7]):
         spec = PLN.from_formula("a ~ x + C(soil)", sites)._spec
         problems = spec.prepared.whole, spec.prepared.reduced
-        _, tests = term_constraints(*problems, spec.design_without([1, 2]), np.arange(1))
+        _, tests = term_constraints(
+            *problems, spec.design_under(np.eye(len(spec.columns))[1:3]), np.arange(1)
+        )
         found.append(tests[0].statistic)
     assert 0 < found[0] == pytest.approx(found[1], rel=1e-3)

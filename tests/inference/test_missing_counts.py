@@ -38,7 +38,8 @@ def test_the_tests_by_species(data, random, options):
     for table, level in (("species_tests", 1), ("coef_table", 0)):
         found, expected = (getattr(fit, table)().xs("a", level=level) for fit in (gaps, dropped))
         found, expected = (
-            x.drop(columns=["pvalue_adj", "note"], errors="ignore") for x in (found, expected)
+            x.drop(columns=["pvalue_adj", "note", "shrunk"], errors="ignore")
+            for x in (found, expected)
         )
         pd.testing.assert_frame_equal(found, expected, rtol=2e-3, atol=1e-4)
     intervals = (fit.get_prediction(data[:1]).conf_int().iloc[0] for fit in (gaps, dropped))

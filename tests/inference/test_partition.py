@@ -6,7 +6,6 @@ import pytest
 from helpers import survey, table
 from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN
@@ -87,11 +86,14 @@ def test_order_units_origins_and_contrasts_do_not_matter():
     )
 
 
-def test_a_separated_species_is_named_and_has_no_shares(separated):
-    with pytest.warns(ValueWarning, match="shares of 'c', 'd' are NaN"):
-        shares = separated.variance_partition()
-    assert shares.loc[["c", "d"]].isna().all(axis=None)
-    np.testing.assert_allclose(shares.drop(["c", "d"]).sum(axis=1), 1)
+@pytest.mark.filterwarnings("ignore:Separation")
+def test_a_separated_species_has_shares_in_any_coding(separated):
+    shares, data = separated.variance_partition(), separated.model.data.frame
+    np.testing.assert_allclose(shares.sum(axis=1, skipna=False), 1)
+    assert shares.loc["c", "soil"] > 0.5
+    formula = separated.model.formula.replace("soil", "C(soil, Sum)")
+    recoded = PLN.from_formula(formula, data, exposure=separated.model.exposure).fit()
+    np.testing.assert_allclose(recoded.variance_partition(), shares, atol=0.02)
 
 
 def test_no_terms_and_a_term_named_residual(data):

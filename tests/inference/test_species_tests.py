@@ -90,7 +90,7 @@ def test_a_row_depends_on_its_species_alone(fitted, data):
     assert list(table.index.unique("term")) == ["soil", "depth"]
     for options in ({"block_size": 1}, {}):
         other = PLN.from_formula("e + b ~ depth + soil", data, exposure="effort", **options)
-        other = other.fit(seed=5).species_tests().drop(columns="pvalue_adj")
+        other = other.fit(seed=5).species_tests().drop(columns=["pvalue_adj", "shrunk"])
         expected = table.loc[other.index, other.columns]
         pd.testing.assert_frame_equal(other, expected, rtol=1e-6, atol=1e-8)
 
@@ -113,7 +113,8 @@ def test_every_species_gets_a_test_that_agrees_with_its_interval(seed, sd, mean,
 def test_terms(data):
     fit = PLN.from_formula("a:c ~ depth * soil + noise", data, block_size=1).fit()
     assert set(fit.species_tests().index.unique("term")) == {"depth:soil", "noise"}
-    column = fit.species_tests("soil[T.sand]", adjust=None)
+    with pytest.warns(ValueWarning, match="only where depth = 0"):
+        column = fit.species_tests("soil[T.sand]", adjust=None)
     np.testing.assert_allclose(column["coef"], fit.coef.loc["soil[T.sand]"], atol=1e-8)
     assert column["pvalue"].equals(column["pvalue_adj"].rename("pvalue"))
     with pytest.raises(ValueError, match="Did you mean 'noise'"):

@@ -15,6 +15,7 @@ import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.solvers.nearest import nearest_definite
 from pln_cl._inference.hypothesis.species_ratio import Reference
+from pln_cl._results.hypotheses import Hypothesis
 from pln_cl._results.species_tests import term_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation")
@@ -57,7 +58,7 @@ def test_a_profile_interval_between_groups_against_brute_force():
     fit = PLN.from_formula("y1 ~ treated + (1 | plot)", data).fit()
     upper, reference = (
         fit.species_tests()["upper"].item(),
-        Reference.under_model(term_fits(fit._fit, [1])),
+        Reference.under_model(term_fits(fit._fit, Hypothesis("x", np.eye(2)[[1]]))),
     )
     np.testing.assert_allclose([reference.n_sites, reference.df_denom], [[9], [7]], atol=0.3)
     arrays = data["y1"].to_numpy(), np.column_stack([np.ones(27), data.treated]), data["plot"]

@@ -170,6 +170,7 @@ def test_a_field_of_no_variance_adds_no_evidence():
 @pytest.mark.parametrize(
     ("term", "slope"), [("treated:week", 0), ("treated:week", 0.4), ("treated", 0.4)]
 )
+@pytest.mark.filterwarnings("ignore:.*is part of an interaction")
 def test_the_level(term, slope):
     data = cohort(6, 4, 600, intercept=0.5, slope=slope)
     counts = with_gaps(np.random.default_rng(1), data.loc[:, "y1":])

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from matplotlib import pyplot
 import pln_cl
 from pln_cl import PLN
 from pln_cl._cli.community import community_sections
+from pln_cl._cli.findings import Findings
 from pln_cl._inference.principal_axes import principal_axes
 from pln_cl._plots.biplot import biplot
 from pln_cl._plots.partition import stacked_bars
@@ -117,34 +119,37 @@ def test_names_do_not_overlap_with_100_species():
 
 
 def test_bars_are_the_shares(separated):
-    with pytest.warns(Warning, match="NaN"):
-        shares = separated.variance_partition()
+    shares = separated.variance_partition()
     figure = separated.plot_variance_partition()
     ax = figure.axes[0]
     rows = shares.loc[[label.get_text() for label in ax.get_yticklabels()]]
-    assert rows.residual.dropna().is_monotonic_increasing
+    assert rows.residual.is_monotonic_increasing
     widths = [[bar.get_width() for bar in bars] for bars in ax.containers]
-    np.testing.assert_allclose(np.transpose(widths), rows.fillna(0), atol=1e-12)
-    assert [text.get_text() for text in ax.texts] == ["no finite estimate"] * 2
+    np.testing.assert_allclose(np.transpose(widths), rows, atol=1e-12)
     assert legend(figure)[-1] == f"residual: {shares.residual.mean():.0%}"
 
 
 def test_thousands_of_species_are_drawn_as_bands():
-    shares = pd.DataFrame({"_$x$": np.linspace(0, 1, 3002), "residual": np.linspace(1, 0, 3002)})
-    shares.iloc[[0, -1]] = np.nan
+    shares = pd.DataFrame({"_$x$": np.linspace(0, 1, 3000), "residual": np.linspace(1, 0, 3000)})
     figure = stacked_bars(shares, None)
     assert legend(figure) == [r"_\$x\$: 50%", "residual: 50%"]
     widths = [bar.get_width() for bar in figure.axes[0].containers[0]]
-    np.testing.assert_allclose(widths, shares.to_numpy()[-2:0:-1, 0].reshape(50, 60).mean(axis=1))
-    assert "2 more have no finite estimate" in figure.axes[0].get_ylabel()
+    np.testing.assert_allclose(widths, shares.to_numpy()[::-1, 0].reshape(50, 60).mean(axis=1))
+    assert "3,000 species" in figure.axes[0].get_ylabel()
 
 
 @pytest.mark.parametrize(
     ("formula", "block_size", "expected"),
-    [("a:b ~ depth", 2, [0, 1]), ("a:b ~ depth", 1, [0]), ("a:b ~ 1", 2, [1]), ("a ~ 1", 1, [])],
+    [
+        ("a:b ~ depth", 2, [0, 1, 2]),
+        ("a:b ~ depth", 1, [0]),
+        ("a:b ~ 1", 2, [1, 2]),
+        ("a ~ 1", 1, []),
+    ],
 )
 def test_the_report_shows_what_the_fit_allows(data, formula, block_size, expected):
     res = PLN.from_formula(formula, data, block_size=block_size).fit()
-    drawn = []
-    community_sections(res, lambda figure, _: drawn.append(figure.axes[0].get_xlabel()[:4]) or "")
-    assert drawn == [["Shar", "Axis"][which] for which in expected]
+    drawn = re.findall(
+        r'alt="(.{4})', "".join(community_sections(Findings(res._fit, [], 0.05, None)))
+    )
+    assert drawn == [["Each", "The ", "Map "][which] for which in expected]

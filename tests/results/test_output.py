@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 
 import numpy as np
 import pytest
 from helpers import survey
 from matplotlib import pyplot
+from matplotlib.collections import PathCollection
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
@@ -132,7 +134,7 @@ def test_plot_species_draws_the_tests_and_names_the_leaders():
     (ax,) = figure.axes
     drawn = np.vstack([points.get_offsets() for points in ax.collections])
     np.testing.assert_allclose(np.sort(drawn[:, 1]), np.sort(-np.log10(tests["pvalue"])))
-    assert drawn[drawn[:, 1].argmax(), 0] == drawn[:, 0].min() < tests["coef"][:199].min()
+    assert drawn[drawn[:, 1].argmax(), 0] == drawn[:, 0].min() == tests["shrunk"].iloc[199]
     assert [text.get_text() for text in ax.texts] == tests["pvalue"].nsmallest(12).index.tolist()
     figure.draw_without_rendering()
     boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
@@ -143,3 +145,61 @@ def test_plot_species_has_a_panel_for_each_column(fitted):
     assert len(fitted.plot_species("soil").axes) == 2
     with pytest.raises(ValueError, match="Name one of 'soil', 'depth'"):
         fitted.plot_species()
+
+
+def test_the_summary_leads_with_the_tests_by_species(fitted):
+    summary, count = fitted.summary(), (fitted.species_tests("soil")["pvalue_adj"] < 0.05).sum()
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
+        assert text.index(f"soil: {count} of 5 Species") < text.index("Coefficients")
+    assert summary.tables[1].title == "Coefficients"
+
+
+def test_plots_name_comparisons_in_words(data):
+    results = PLN.from_formula("a:e ~ C(soil, Sum) + depth", data, block_size=1).fit()
+    first, second, third = sorted(set(data["soil"]))
+    axes = results.plot_species("soil").axes
+    assert [ax.get_title().split("\n")[0] for ax in axes] == [
+        f"{second} vs {first}",
+        f"{third} vs {first}",
+    ]
+    assert re.match(f"← higher in {first} +higher in {second} →", axes[0].get_xlabel())
+    both = PLN.from_formula("a:e ~ soil * depth", data, block_size=1).fit().plot_coef().axes[0]
+    assert [label.get_text() for label in both.get_xticklabels()][1:4] == [
+        f"{third} vs {first} | depth = 0",
+        f"depth | soil = {first}",
+        f"({second} vs {first}) × depth",
+    ]
+
+
+def test_a_separated_species_is_drawn_like_the_rest(separated):
+    ax = separated.plot_coef().axes[0]
+    assert len(ax.images) == 1  # and no grey layer
+    tests = separated.species_tests(separated.coef.index[1:].tolist())
+    apart = tests[np.isinf(tests["coef"]) & (tests["pvalue"] < 0.05)]
+    assert len(apart)
+    assert np.isin(apart["shrunk"], ax.images[0].get_array().compressed()).all()
+
+
+@pytest.mark.parametrize(("term", "by"), [("soil", None), ("depth", "soil"), ("soil", "depth")])
+def test_plot_counts_shows_each_count_at_one_exposure(data, term, by):
+    data = data.astype({"a": float})
+    data.loc[data.index[:3], "a"] = np.nan, 0, 0
+    results = PLN.from_formula("a:e ~ soil * depth", data, exposure="effort", block_size=1).fit()
+    ax = results.plot_counts("a", term, by=by).axes[0]
+    points = [c for c in ax.collections if isinstance(c, PathCollection)]
+    known = data.dropna(subset="a")
+    expected = known["a"] / known["effort"] * np.exp(np.log(known["effort"]).median())
+    heights = np.concatenate([c.get_offsets()[:, 1] for c in points])
+    np.testing.assert_allclose(np.sort(heights), np.sort(expected))
+    assert all(len(c.get_facecolors()) == 0 for c in points if (c.get_offsets()[:, 1] == 0).any())
+    assert ax.get_ylim()[0] < 0
+    assert len(results.plot_counts(["a", "b"], term, by=by).axes) == 2
+
+
+def test_the_fit_in_plot_counts_is_the_mean_height_of_simulated_points():
+    rng, group = np.random.default_rng(0), np.arange(4000) % 2
+    counts = rng.poisson(np.exp(rng.normal(4 * group - 2, 1.5)))
+    results = PLN.from_formula("y ~ C(g)", {"y": counts, "g": group}).fit()
+    bars = results.plot_counts("y", "g").axes[0].collections[-1].get_segments()
+    expected = [np.log1p(counts[group == level]).mean() for level in (0, 1)]
+    np.testing.assert_allclose(np.log1p(np.array(bars)[:, 0, 1]), expected, atol=0.02)

@@ -104,7 +104,7 @@ class Units:
             totals(self.scores[:, None]),
             np.maximum(totals(pulled), 0),
             np.kron(np.eye(c), self.added[groups.firsts]),
-            others(self.counted.any(axis=0)),
+            others(self.counted.sum(axis=0) > 0),
             Grouping.by_rows(np.column_stack([carrier, self.strata.codes[groups.firsts][group]])),
             groups.any(self.counted)[:, group],
             group,

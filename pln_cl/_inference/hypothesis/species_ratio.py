@@ -178,8 +178,8 @@ def _between(design: Array, groups: Grouping) -> Array:
     return np.linalg.qr((axes[shares**2 > _MOSTLY_BETWEEN] @ means).T)[0]
 
 
-def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
-    """(p, 3): the coefficient of the one tested ``column``, and the values that are not rejected.
+def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array:
+    """(p, 3): the one tested (d,) ``contrast`` of the coefficients, and its bounds.
 
     A separated coefficient and one of its bounds are infinite. One of which the cells say nothing
     is NaN, between infinite bounds.
@@ -203,8 +203,8 @@ def profile_intervals(fits: TermFits, column: Array, critical: Array) -> Array:
     walk = partial(_profile, np.ascontiguousarray(turned), null.random)
     (bounds,) = map_species(walk, arrays, fits.options, "intervals", bool(null.random))
 
-    scale = added @ column / len(design)
-    found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) / scale
+    scale = contrast @ fits.tested[:, 0]
+    found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) * scale
     return found if scale > 0 else found[:, [0, 2, 1]]
 
 

@@ -15,6 +15,7 @@ from pln_cl._utils.typing import Array
 
 # With fewer, the noise in an inverted covariance visibly inflates a chi-square statistic.
 _SITES_PER_CONSTRAINT = 20
+_LEAST_EIGENVALUE = 1e-8
 
 
 class ScoreTest(NamedTuple):
@@ -85,8 +86,16 @@ class _Constraints:
 
     def invertible(self, rows: Array) -> bool:
         if self.use_t:
-            return joint.has_hotelling(self.width(rows), self.df[rows].min())
-        return few_constraints(self.width(rows), self.n_sites)
+            enough = joint.has_hotelling(self.width(rows), self.df[rows].min())
+        else:
+            enough = few_constraints(self.width(rows), self.n_sites)
+        if not enough or len(np.unique(self.owner[rows])) == 1:
+            return enough
+        # Two species with the same counts have the same errors.
+        corr = joint.whitened(
+            self.cov, [rows[self.owner[rows] == j] for j in set(self.owner[rows])]
+        )
+        return bool(np.linalg.eigvalsh(corr)[0] > _LEAST_EIGENVALUE)
 
     def quadratic(self, rows: Array) -> joint.JointTest:
         wald = joint.quadratic_form(self.effect[rows], self.cov[np.ix_(rows, rows)])

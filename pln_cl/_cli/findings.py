@@ -1,0 +1,155 @@
+"""The tests that the command line writes and reports."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.cost import MAX_SPECIES
+from pln_cl._formula.grid import ReferenceGrid, Variable
+from pln_cl._records import Fit, Specification
+from pln_cl._results import estimate_tables, term_tests
+from pln_cl._results.contrasts import (
+    MOST_VALUES,
+    Contrast,
+    contrasts,
+    grid_of,
+    is_curved,
+    level_place,
+)
+from pln_cl._results.hypotheses import Hypothesis, hypotheses, questions
+from pln_cl._results.outcomes import TERM_COLUMNS
+from pln_cl._results.permutation_test import permutation_test
+from pln_cl._results.species_tests import tests_of, tests_table
+from pln_cl._utils.messages import warn
+
+N_PERMUTATIONS = 999
+_MOST_CONTRASTS = 100  # of one variable, within the levels of others
+
+
+class Comparisons(NamedTuple):
+    """A variable's contrasts: on average, and within the levels of those that it interacts with."""
+
+    variable: Variable
+    partners: list[str]
+    contrasts: list[Contrast]
+
+
+def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparisons]:
+    """Return what to compare, the variables in ``--reference`` first. This needs no fit."""
+    grid, plan = grid_of(spec, {}), []
+    references: dict[str, str] = {}
+    for name, level in arguments.reference:
+        variable = grid.find(name, "--reference")
+        if references.setdefault(variable.name, level) != level:
+            raise ValueError(f"--reference gives {name!r} two levels. Keep one.")
+        if variable.levels:
+            level_place(variable.levels, level, name)
+    for name in dict.fromkeys([*references, *grid.variables]):
+        variable, partners = grid.variables[name], grid.partners(name)
+        pairwise = arguments.pairwise and bool(variable.levels)
+        if name not in references and len(variable.levels) > MOST_VALUES:
+            _leave_out(f"{name!r}, which has many levels. To have them, give it a --reference.")
+            continue
+        if name not in references and is_curved(grid, variable):
+            continue  # it has no one slope, and the test of its terms together stands for it
+        try:
+            found = contrasts(grid, name, None, references.get(name), pairwise)
+            within = contrasts(grid, name, partners, references.get(name), pairwise)
+        except ValueError as error:
+            if name in references:
+                raise
+            _leave_out(f"{name!r}: {error}")
+            continue
+        if len(within) > _MOST_CONTRASTS and partners:
+            _leave_out(f"{name!r} within other variables, as there are {len(within)} of them.")
+        elif partners:
+            found += within
+        plan.append(Comparisons(variable, partners, found))
+    return plan
+
+
+def _leave_out(what: str) -> None:
+    warn(f"Left out the comparisons of {what}", ValueWarning)
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A fit's tests, at one level and with one adjustment. The fit keeps what is computed."""
+
+    fit: Fit
+    plan: list[Comparisons]
+    alpha: float
+    adjust: str | None
+
+    @cached_property
+    def grid(self) -> ReferenceGrid:
+        return grid_of(self.fit.spec, {})
+
+    @cached_property
+    def questions(self) -> list[Hypothesis]:
+        return questions(self.fit.spec)
+
+    def of(self, hypothesis: Hypothesis) -> pd.DataFrame:
+        return tests_of(self.fit, hypothesis, self.alpha, self.adjust)
+
+    def species(self) -> pd.DataFrame:
+        """Return ``species_tests``' table, and the tests of a variable's terms together."""
+        wanted = {h.name: h for h in (*hypotheses(self.fit.spec, None), *self.questions)}
+        return tests_table(self.fit, list(wanted.values()), self.alpha, self.adjust, "term")
+
+    def contrasts(self) -> pd.DataFrame:
+        """Return rows (term, contrast, species), with each effect's direction and size."""
+        tables = {}
+        for variable, _, wanted in self.plan:
+            table = tests_table(self.fit, wanted, self.alpha, self.adjust, "contrast")
+            sides = np.repeat([directions(one) for one in wanted], len(self.fit.spec.species), 0)
+            coef = table["coef"].to_numpy()
+            tables[variable.name] = table.assign(
+                fold_change=np.exp(np.where(coef > 700, np.inf, coef)),
+                direction=np.select([coef > 0, coef < 0], list(sides.T), ""),
+            )
+        return pd.concat(tables, names=["term"])
+
+    def coefficients(self, intercept: bool) -> pd.DataFrame:
+        """Return ``coef_table``, adjusted over the species within each column."""
+        table = estimate_tables.coef_table(self.fit, self.alpha, None, intercept)
+        by_column = table["pvalue"].groupby("term", sort=False)
+        return table.assign(
+            pvalue_adj=by_column.transform(estimate_tables.adjusted, self.adjust, self.alpha)
+        )
+
+    def terms(self) -> pd.DataFrame:
+        """Return ``wald_test_terms``' table, and the permutation test of each question."""
+        names = [h.name for h in (*hypotheses(self.fit.spec, None), *self.questions)]
+        table = pd.DataFrame(np.nan, [], list(TERM_COLUMNS))
+        with warnings.catch_warnings():  # these cast no doubt on the tests that the report shows
+            warnings.filterwarnings("ignore", "The .*test of .* leaves out the absences")
+            warnings.filterwarnings("ignore", ".* shares its variable with")
+            if len(self.fit.spec.species) <= MAX_SPECIES:
+                table = term_tests.wald_test_terms(self.fit, None, False, None, None).table
+            pvalues = {name: self._permutation_pvalue(name) for name in dict.fromkeys(names)}
+        table = table.reindex(list(dict.fromkeys([*table.index, *names]))).rename_axis("term")
+        return table.assign(pvalue_permutation=pd.Series(pvalues, dtype=float))
+
+    def _permutation_pvalue(self, term: str) -> float:
+        try:
+            return permutation_test(self.fit, term, N_PERMUTATIONS, None, 0).pvalue
+        except ValueError as error:  # the other results are still worth having
+            warn(str(error), ValueWarning)
+            return np.nan
+
+
+def directions(contrast: Contrast) -> tuple[str, str]:
+    """Return words for a positive effect, and for a negative one."""
+    if not contrast.levels:
+        return f"rises with {contrast.variable}", f"falls with {contrast.variable}"
+    one, other = (f"higher in {contrast.side(level)}" for level in contrast.levels)
+    return one, other

@@ -1,0 +1,69 @@
+"""The report's page and its pieces. Everything that goes in as text is escaped here."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>Poisson log-normal regression</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; }
+h2 { margin-top: 2em; border-bottom: 1px solid #ccc; }
+img { display: block; max-width: 100%; margin: 1em 0; }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; }
+table { display: block; overflow-x: auto; font-size: 14px; }
+caption { font-weight: bold; text-align: left; }
+th, td { padding: 0.1em 0.7em; }
+td:not(:first-child, :last-child) { white-space: nowrap; }
+th { border-bottom: 1px solid #888; vertical-align: bottom; }
+tr:nth-child(even) { background: #f4f4f4; }
+summary { cursor: pointer; font-weight: bold; margin-top: 0.5em; }
+p { overflow-wrap: anywhere; }
+.formula { font-family: monospace; }
+.note { color: #555; }
+.warning { border-left: 4px solid #b2182b; background: #fdf2f2; padding: 0.5em 1em; }
+</style>
+</head>
+<body>
+<h1>Poisson log-normal regression</h1>"""
+
+
+def page(parts: Iterable[str]) -> str:
+    return "\n".join([_HEAD, *parts, "</body>\n</html>\n"])
+
+
+def heading(text: str, level: int = 2) -> str:
+    return f"<h{level}>{html.escape(text)}</h{level}>"
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    start = f'<p class="{kind}">' if kind else "<p>"
+    return f"{start}{html.escape(text)}</p>"
+
+
+def folded(title: str, parts: Iterable[str], is_open: bool = False) -> str:
+    """Return parts that a click on their title shows or hides."""
+    start = f"<details{' open' * is_open}><summary>{html.escape(title)}</summary>"
+    return "\n".join([start, *parts, "</details>"])
+
+
+def image(figure: Figure, description: str) -> str:
+    from matplotlib import pyplot
+
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    pyplot.close(figure)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    width = f"{figure.get_figwidth() * 90:.0f}"
+    return f'<img alt="{html.escape(description)}" width="{width}" src="{source}">'

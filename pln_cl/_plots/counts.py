@@ -1,0 +1,122 @@
+"""Some species' own counts, by group or along a covariate, with the fit drawn in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pln_cl._plots import style
+from pln_cl._plots.legend import COLOURS, figure_legend
+from pln_cl._utils.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_ACROSS, _MOST_TIED = 3, 12
+_MARKERS = "os^Dv"
+
+
+class Axis(NamedTuple):
+    """A variable: (n,) numbers, or places among its levels."""
+
+    name: str
+    values: Array
+    levels: Sequence[str]
+
+
+class Panel(NamedTuple):
+    """A species: its (n,) counts, NaN where missing, and for each colour the fit as (2, m)."""
+
+    name: Any
+    counts: Array
+    fits: list[Array]
+
+
+def plot_counts(
+    panels: list[Panel], x: Axis, colour: Axis | None, label: str, ax: Axes | None
+) -> Figure:
+    n_colours = len(colour.levels) if colour else 1
+    width = float(np.clip(1.2 + 0.3 * len(x.levels) * n_colours, 3.3, 10))
+    across = min(len(panels), _MOST_ACROSS, max(int(10.5 // width), 1))
+    if len(panels) == 1:
+        figure, first = style.one_panel(ax, (max(width + 1, 5), 4))
+        axes = [first]
+    elif ax is None:
+        down = -(-len(panels) // across)
+        figure, axes = style.subplots(down, across, (width * across + 0.3, 2.9 * down + 0.5))
+    else:
+        raise ValueError("There is a panel for each species. With ax, name one species.")
+    for spare in axes[len(panels) :]:
+        spare.remove()
+    titles = style.literal(panel.name for panel in panels)
+    for number, (panel, own) in enumerate(zip(panels, axes, strict=False)):
+        _panel(own, panel, x, colour)
+        own.set_title(titles[number], fontsize=10)
+        own.set_ylabel(label if number % across == 0 else "")
+        own.set_xlabel(style.literal([x.name])[0] if number >= len(panels) - across else "")
+    figure_legend(axes[0], _keys(colour), outside=ax is None)
+    return figure
+
+
+def _look(group: int) -> tuple[str, str]:
+    return COLOURS[group % len(COLOURS)], _MARKERS[group % len(_MARKERS)]
+
+
+def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
+    groups, n_groups = colour.values if colour else np.zeros(len(x.values)), len(panel.fits)
+    distinct = np.unique(x.values)
+    room = 0.8 if x.levels else 0.4 * np.diff(distinct).min() * (len(distinct) <= _MOST_TIED)
+    slot, jitter = room / n_groups, np.random.default_rng(0).uniform(-0.35, 0.35, len(groups))
+    shifts = slot * (np.arange(n_groups) - (n_groups - 1) / 2)
+    area = float(np.clip(900 / len(groups), 6, 20))
+    for group, (places, fitted) in enumerate(panel.fits):
+        (hue, marker), across = _look(group), x.values + shifts[group] + slot * jitter
+        for some, face in ((panel.counts > 0, hue), (panel.counts == 0, "none")):
+            some = some & (groups == group)
+            look: dict[str, Any] = {"edgecolors": hue, "linewidths": 0.6, "alpha": 0.6}
+            ax.scatter(across[some], panel.counts[some], area, face, marker=marker, **look)
+        if x.levels:
+            middle = places + shifts[group]
+            ax.hlines(fitted, middle - 0.48 * slot, middle + 0.48 * slot, "black", linewidth=1.8)
+        else:
+            ax.plot(places, fitted, color=hue if colour else "black", linewidth=1.8)
+    _count_axis(ax, max(np.nanmax(panel.counts), *(f[1].max(initial=1) for f in panel.fits)))
+    if x.levels:
+        labels = style.literal(x.levels)
+        inches = 0.75 * ax.get_window_extent().width / ax.figure.dpi / len(labels)
+        tilt: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+        tilt = tilt if 0.06 * max(map(len, labels)) > inches else {}
+        ax.set_xticks(range(len(labels)), labels, fontsize=9, **tilt)
+        ax.set_xlim(-0.55, len(labels) - 0.45)
+    elif len(distinct) <= 4:
+        ax.set_xticks(distinct)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _count_axis(ax: Axes, top: float) -> None:
+    """Space the counts by log(1 + count), which has a place for zero."""
+    height = 1.06 * np.log1p(top)
+    ax.set_ylim(np.expm1(-0.05 * height), np.expm1(height))
+    ax.set_yscale("function", functions=(_log_one_plus, np.expm1))
+    ticks = np.outer(10.0 ** np.arange(20), [1] if top > 200 else [1, 3]).ravel()
+    ticks = ticks[(ticks <= np.expm1(height)) & (np.log1p(ticks) > 0.08 * height)]
+    ax.set_yticks([0, *ticks], [f"{tick:,.0f}" for tick in (0, *ticks)], fontsize=9)
+
+
+def _log_one_plus(counts: Any) -> Array:
+    return np.log1p(np.maximum(counts, -0.99))
+
+
+def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
+    from matplotlib.lines import Line2D
+
+    def dot(hue: str, marker: str, face: str) -> Line2D:
+        return Line2D([], [], linestyle="", marker=marker, color=hue, markerfacecolor=face)
+
+    levels = style.literal(colour.levels) if colour else []
+    keys = [(dot(*_look(k), _look(k)[0]), level) for k, level in enumerate(levels)]
+    line = Line2D([], [], color="black", linewidth=1.8)
+    return [*keys, (dot("0.4", "o", "none"), "not found (zero)"), (line, "fitted average")]

@@ -1,0 +1,140 @@
+"""What a test asks of each species' coefficients, from a term's name or a written contrast."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy.linalg import qr
+
+from pln_cl._formula.design import Term, names_in
+from pln_cl._formula.quoting import plain_name, unquoted
+from pln_cl._formula.responses import split_outside
+from pln_cl._records import Specification
+from pln_cl._results.lookup import column_places, main_terms, term_of
+from pln_cl._utils.messages import listing
+from pln_cl._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """That ``weights @ coef`` is zero, for (q, d) independent weights on the design's columns."""
+
+    name: str
+    weights: Array
+
+    @property
+    def columns(self) -> list[int]:
+        return np.flatnonzero(self.weights.any(axis=0)).tolist()
+
+    @property
+    def key(self) -> bytes:
+        """What hypotheses with the same weights share."""
+        return (self.weights + 0.0).tobytes()
+
+
+def of_columns(spec: Specification, name: str, columns: Sequence[int]) -> Hypothesis:
+    """Return the hypothesis that some columns have no effect.
+
+    If they stand in for the intercept, as in ``~ 0 + group``, that is that their levels are equal.
+    """
+    columns = list(columns)
+    weights = np.eye(len(spec.columns))[columns]
+    if len(columns) > 1 and np.ptp(spec.exog[:, columns], axis=0).all():
+        ones = spec.constant_weights[columns]
+        if ones.any():
+            first = int(np.flatnonzero(ones)[0])
+            weights = np.delete(weights - np.outer(ones / ones[first], weights[first]), first, 0)
+    return Hypothesis(name, weights.round(12))
+
+
+def hypotheses(spec: Specification, terms: Any) -> list[Hypothesis]:
+    """Return those that the ``terms`` of ``species_tests`` stand for."""
+    if terms is None:
+        return [of_columns(spec, term.name, term.columns) for term in main_terms(spec)]
+    names = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+    if not names:
+        raise ValueError("terms is empty. Name some, or leave it out for all.")
+    texts = (", ".join(name) if isinstance(name, list | tuple) else name for name in names)
+    return [_read(spec, text) for text in dict.fromkeys(texts)]
+
+
+def _read(spec: Specification, text: Any) -> Hypothesis:
+    try:
+        return of_columns(spec, text, column_places(spec, [text])[text])
+    except ValueError:
+        if not isinstance(text, str) or not re.search(r"[-+*/,=]", re.sub(r"\[.*?]", "", text)):
+            raise
+    parts = [part.strip() for part in split_outside(text, ",")]
+    if len(parts) == 1:
+        return Hypothesis(text, _combination(spec, text))
+    weights = np.vstack([_read(spec, part).weights for part in parts])
+    factor, order = qr(weights.T / np.abs(weights).max(axis=1), mode="r", pivoting=True)
+    return Hypothesis(text, weights[np.sort(order[: (np.abs(np.diag(factor)) > 1e-10).sum()])])
+
+
+def _combination(spec: Specification, text: str) -> Array:
+    """(1, d): the weights of a linear combination of columns."""
+    d = len(spec.columns)
+    spellings = {
+        spelling: j
+        for spell in (lambda name: name.replace(" ** ", "**"), unquoted, str)
+        for j, spelling in enumerate(map(spell, spec.columns))
+    }
+    try:
+        read = patsy.DesignInfo(list(spellings)).linear_constraint(text)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"{text!r} is no term, and cannot be read as a contrast: {error.message}. Add and "
+            f"subtract the design's columns, which are {listing(spec.columns, 12)}; or use "
+            "species_contrasts, which takes a variable's name."
+        ) from error
+    weights = read.coefs @ np.eye(d)[list(spellings.values())]
+    if read.constants.any() or not weights.any() or not np.isfinite(weights).all():
+        raise ValueError(
+            f"{text!r} must be a sum of columns that is compared with zero. To compare it with "
+            "another value, see whether its interval holds that value."
+        )
+    return weights
+
+
+def inputs_of(spec: Specification, term: Term) -> frozenset[str]:
+    """Return the data's variables that a term is made from; or its factors, if that is unclear."""
+    data = spec.formula.variables if spec.formula else {}
+
+    def inputs(code: str) -> list[str]:
+        used = [name for name in names_in([code]) if name in data] if data else []
+        return used if used and all(np.ndim(data[name]) == 1 for name in used) else [code]
+
+    return frozenset(name for code in term.factors for name in inputs(code))
+
+
+def siblings(spec: Specification, term: Term) -> list[Term]:
+    """Return the terms of the same variables as this one, such as x and its square, in order."""
+    if (formula := spec.formula) is None:
+        return [term]
+
+    def degree(other: Term) -> float:
+        powers = re.findall(r"\*\* (\d+)", other.name)
+        is_plain = all(plain_name(code) in formula.variables for code in other.factors)
+        return 0 if is_plain else sum(map(int, powers)) or 1
+
+    wanted = inputs_of(spec, term)
+    return sorted((t for t in spec.terms if inputs_of(spec, t) == wanted), key=degree)
+
+
+def questions(spec: Specification) -> list[Hypothesis]:
+    """Return the tests to lead with: the default ones, with each variable's terms together."""
+    names = (", ".join(t.name for t in siblings(spec, term)) for term in main_terms(spec))
+    return [_read(spec, name) for name in dict.fromkeys(names)]
+
+
+def only_term(spec: Specification, hypothesis: Hypothesis) -> Term | None:
+    """Return the term that a hypothesis is about, unless it spans several."""
+    term = term_of(spec, hypothesis.columns[0])
+    return term if set(hypothesis.columns) <= set(term.columns) else None

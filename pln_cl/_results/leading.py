@@ -1,0 +1,62 @@
+"""What a summary leads with: each term's tests by species, as the report has them."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from pln_cl._records import Fit
+from pln_cl._results.hypotheses import questions
+from pln_cl._results.lookup import term_of
+from pln_cl._results.render import Table, number
+from pln_cl._results.species_tests import doubts, tests_of
+from pln_cl._results.wording import direction_words, hypothesis_words, term_words
+from pln_cl._utils.messages import short_labels
+from pln_cl._utils.typing import Array
+
+_MOST_ROWS = 10
+
+
+def leading_tables(
+    fit: Fit, chosen: Array, alpha: float, adjust: str | None
+) -> tuple[list[Table], list[str]]:
+    """Return a table of each term's leading species among the ``chosen``, and notes on them."""
+    spec, tables, notes = fit.spec, [], []
+    level = f"at a False Discovery Rate of {100 * alpha:g}%"
+    if adjust != "fdr_bh":
+        level = f"with p < {alpha:g} ({adjust or 'unadjusted'})"
+    for question in questions(spec):
+        tests, words = tests_of(fit, question, alpha, adjust), hypothesis_words(spec, question)
+        term = term_of(spec, question.columns[0])
+        if term.levels and not words.startswith(term_words(term)):
+            words = f"{term_words(term)}, {words}"
+        found = f"{(tests['pvalue_adj'] < alpha).sum():,} of {len(tests):,} Species"
+        tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
+        if term.levels and len(question.weights) == 1:
+            notes.append(f"{words}: a positive coef means {direction_words(spec, question)[0]}.")
+        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question).values()]
+    if tables:
+        notes.append(
+            "The first tables are from species_tests(). species_contrasts(term) compares a "
+            "factor's levels, and permutation_test(term) asks whether a term affects any species."
+        )
+    return tables, list(dict.fromkeys(notes))
+
+
+def _table(tests: pd.DataFrame, title: str, alpha: float) -> Table:
+    tests = tests.assign(label=short_labels(tests.index)).sort_values("pvalue", kind="stable")
+    bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", ""]
+    rows = [
+        [
+            row.label,
+            *(number(x, 2 + (0 < abs(x) < 1)) for x in (row.coef, row.lower, row.upper)),
+            f"{row.statistic:.1f}",
+            *(f"{value:.2g}" for value in (row.pvalue, row.pvalue_adj)),
+            str(row.n_present),
+            row.note,
+        ]
+        for row in tests.head(_MOST_ROWS).itertuples()
+    ]
+    if tests["coef"].isna().all():
+        header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
+    return Table(rows, header, title, left=(0, len(header) - 1))
