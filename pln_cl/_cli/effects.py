@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._cli.findings import Comparisons, Findings, directions
+from pln_cl._cli.findings import Comparisons, Findings
 from pln_cl._cli.markup import folded, heading, image, paragraph
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
 from pln_cl._results.contrasts import Contrast
 from pln_cl._results.count_figure import plot_counts
-from pln_cl._results.hypotheses import Hypothesis
+from pln_cl._results.hypotheses import Average, Hypothesis, inputs_of
 from pln_cl._results.lookup import term_of
 from pln_cl._results.render import Table
-from pln_cl._results.wording import hypothesis_words
+from pln_cl._results.wording import average_words, directions, sides, term_words
 from pln_cl._utils.messages import short_labels
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 15  # of leading species
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
 _NOTES = {
-    "no information": "too rare to compare",
+    "no information": "absent or not counted in a whole group",
     "not converged": "could not be fitted",
     "separated": "absent from part of the design",
 }
@@ -38,6 +38,8 @@ def effect_sections(findings: Findings, terms: pd.DataFrame) -> list[str]:
     for own in findings.plan:
         parts += _comparisons(findings, own)
     for question in findings.questions:
+        if isinstance(question, Average):
+            continue
         if len(names := _variables(findings, question)) != 1 or names[0] not in compared:
             parts += _whole_term(findings, question, names)
     return parts
@@ -49,22 +51,41 @@ def _variables(findings: Findings, question: Hypothesis) -> list[str]:
 
 
 def _asked(findings: Findings, question: Hypothesis) -> str:
-    spec, names = findings.fit.spec, _variables(findings, question)
-    factors = term_of(spec, question.columns[0]).factors
-    if len(factors) > 1:
-        first, *others = names if len(names) > 1 else map(plain_name, factors)
-        if any(term.factors == factors[:1] for term in spec.terms):
-            return f"Does the effect of {first} depend on {' and '.join(others)}?"
-    if len(names) == 1:
-        verb = "differ by" if findings.grid.variables[names[0]].levels else "change with"
-        return f"Does abundance {verb} {names[0]}?"
-    return f"Does abundance change with {hypothesis_words(spec, question)}?"
+    spec, variables = findings.fit.spec, findings.grid.variables
+    terms = list(dict.fromkeys(term_of(spec, column) for column in question.columns))
+    term = min(terms, key=lambda term: len(inputs_of(spec, term)))
+    if len(term.factors) > 1:
+        names, known = list(map(plain_name, term.factors)), [set(t.factors) for t in spec.terms]
+        # It is about a factor if the formula has the same term without that factor.
+        inner = [plain_name(code) for code in term.factors if set(term.factors) - {code} in known]
+        if len(inner) == len(names):
+            return f"Does the effect of {names[0]} depend on {' and '.join(names[1:])}?"
+        if len(inner) == 1:
+            outer = " and ".join(name for name in names if name != inner[0])
+            return f"Does {inner[0]} matter, at any value of {outer}?"
+        return f"Does abundance differ with any of {' and '.join(names)}?"
+    names = _variables(findings, Hypothesis("", np.eye(len(spec.columns))[term.columns]))
+    name = names[0] if len(names) == 1 else term_words(term)
+    verb = "differ by" if name in variables and variables[name].levels else "change with"
+    if isinstance(question, Average):
+        return f"Does abundance {verb} {name}, {_averaged(findings, findings.grid.partners(name))}?"
+    return f"Does abundance {verb} {name}?"
+
+
+def _averaged(findings: Findings, names: list[str]) -> str:
+    return average_words({name: bool(findings.grid.variables[name].levels) for name in names})
 
 
 def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
     rows, alpha, n_species = [], findings.alpha, len(findings.fit.spec.species)
-    for question in findings.questions:
-        pvalue = terms.loc[question.name, "pvalue_permutation"]
+    order = {own.variable.name: place for place, own in enumerate(findings.plan)}
+
+    def place(question: Hypothesis) -> int:
+        names = _variables(findings, question)
+        return min((order[name] for name in names if name in order), default=len(order))
+
+    for question in sorted(findings.questions, key=place):
+        pvalue = terms["pvalue_permutation"].get(question.name, np.nan)
         count = (findings.of(question)["pvalue_adj"] < alpha).sum()
         overall = "" if np.isnan(pvalue) else f"{pvalue:.3g}"
         rows.append([_asked(findings, question), f"{count:,} of {n_species:,}", overall])
@@ -95,25 +116,32 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     rows = []
     for contrast, table in tables.items():
         coef = table["coef"][table["pvalue_adj"] < alpha]
-        counts = zip([(coef > 0).sum(), (coef < 0).sum()], directions(contrast), strict=True)
-        rows.append([_title(own, contrast), *(f"{n:,} {words}" for n, words in counts)])
+        counts = zip([(coef > 0).sum(), (coef < 0).sum()], _directions(contrast), strict=True)
+        rows.append([_title(findings, own, contrast), *(f"{n:,} {words}" for n, words in counts)])
     parts = [
         heading(f"The effect of {name}"),
         Table(rows, ["comparison", "species with a clear effect", ""], None, (0, 1, 2)).as_html(),
     ]
     if own.partners and (unknown := max((t["df"] == 0).sum() for t in tables.values())):
-        words = f"Up to {unknown:,} species are too rare for a comparison"
-        parts.append(paragraph(f"{words}. An average needs them at each of its levels.", "note"))
+        words = (
+            f"Some species (up to {unknown:,}) are absent from a whole group, and cannot be "
+            "compared there or on average. With + in place of * in the formula, which assumes one "
+            "effect in all groups, they can."
+        )
+        parts.append(paragraph(words, "note"))
 
     evidence = pd.concat([table["pvalue"] for table in tables.values()], axis=1).min(axis=1)
-    panels = {_title(own, c): table for c, table in list(tables.items())[:_MOST_PANELS]}
-    sides = [directions(contrast) for contrast in tables]
+    panels = [(_title(findings, own, c), _directions(c), table) for c, table in tables.items()]
     details = [
         *_leading_counts(findings, evidence, [name, *own.partners]),
-        image(volcano(panels, sides, alpha, findings.adjust, None), "Each effect and its evidence"),
+        paragraph("Below, each point is a species. The coloured ones have a clear effect."),
+        image(
+            volcano(panels[:_MOST_PANELS], alpha, findings.adjust, None),
+            "Each effect and its evidence",
+        ),
         *(
             folded(
-                f"{_title(own, contrast)}: the leading species",
+                f"{_title(findings, own, contrast)}: the leading species",
                 [_leading(findings, table, contrast)],
                 number < _MOST_OPEN,
             )
@@ -128,11 +156,14 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     return parts + details
 
 
-def _title(own: Comparisons, contrast: Contrast) -> str:
-    first = contrast.title.removesuffix(f" | {contrast.where}")
-    if contrast.where:
-        return f"{first}, where {contrast.where}"
-    return first + f", averaged over {' and '.join(own.partners)}" * bool(own.partners)
+def _title(findings: Findings, own: Comparisons, contrast: Contrast) -> str:
+    if contrast.where or not own.partners:
+        return contrast.title
+    return f"{contrast.title}, {_averaged(findings, own.partners)}"
+
+
+def _directions(contrast: Contrast) -> tuple[str, str]:
+    return directions(contrast.variable, contrast.levels)
 
 
 def _whole_term(findings: Findings, question: Hypothesis, names: list[str]) -> list[str]:
@@ -164,9 +195,9 @@ def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None)
     """Return the species with the smallest p-values, and for a contrast their fold changes."""
     count = np.clip((table["pvalue_adj"] < findings.alpha).sum(), _FEWEST_ROWS, _MOST_ROWS)
     table = table.assign(label=short_labels(table.index), place=range(len(table)))
-    header = ["adjusted p" if findings.adjust else "p", "clear?", "samples with it", "note"]
+    header = ["adjusted p" if findings.adjust else "p", "clear?", "all samples with it", "note"]
     if contrast:
-        per = "" if contrast.levels else f" for each {contrast.step:g}"
+        per = "" if contrast.levels else f" when {contrast.variable} {contrast.step_words}"
         interval = f"{100 * (1 - findings.alpha):g}% interval"
         header = ["direction", f"fold change{per}", interval, *header]
     rows = [
@@ -189,12 +220,12 @@ def _effect(row: Any, contrast: Contrast) -> list[str]:
         return [""] * 3
     scale = contrast.step * (1 if row.coef >= 0 else -1)
     low, high = sorted([row.lower * scale, row.upper * scale])
-    digits = 3 if high - low < 0.2 else 2
+    digits = 3 if high - low < 0.2 or abs(low) < 0.05 else 2
     size, least, most = (_fold(log, digits) for log in (row.coef * scale, low, high))
     interval = f"at least {least}" if high == np.inf else f"{least} to {most}"
     return [
-        directions(contrast)[int(row.coef < 0)],
-        "no limit" if np.isinf(row.coef) else f"× {size}",
+        _directions(contrast)[int(row.coef < 0)],
+        "no limit" if np.isinf(row.coef) else f"{size}-fold",
         "" if np.isnan(low + high) else interval,
     ]
 
@@ -205,13 +236,25 @@ def _fold(log: float, digits: int) -> str:
     return f"{float(f'{np.exp(log):.{digits}g}'):,.10g}"
 
 
+def _absence(findings: Findings, row: Any, contrast: Contrast) -> str | None:
+    """Return where a species with an infinite effect is never seen, if a group can be named."""
+    grid, side = findings.grid, int(row.coef > 0)
+    factor, present = grid.variables[contrast.variable], findings.fit.spec.counts[:, row.place] > 0
+    sites = factor.values == factor.levels.index(contrast.levels[side])
+    for name, value in contrast.at.items():
+        sites = sites & (grid.variables[name].values == value)
+    words = f"never seen in {sides(contrast.variable, contrast.levels)[side]}"
+    if sites.any() and not present[sites].any():
+        return f"{words} where {contrast.where}" if contrast.where else words
+    for other in (grid.variables[name] for name in grid.partners(factor.name)):
+        for place, text in enumerate(other.levels):
+            if (cell := sites & (other.values == place)).any() and not present[cell].any():
+                return f"{words} where {other.name} = {text}"
+    return None
+
+
 def _note(findings: Findings, row: Any, contrast: Contrast | None) -> str:
     notes = dict(_NOTES)
     if contrast and contrast.levels and np.isinf(row.coef):
-        lower, variables = contrast.levels[int(row.coef > 0)], findings.grid.variables
-        factor = variables[contrast.variable]
-        at = contrast.at | {factor.name: factor.levels.index(lower)}
-        sites = np.all([variables[name].values == value for name, value in at.items()], axis=0)
-        if sites.any() and not np.nansum(findings.fit.spec.counts[sites, row.place]):
-            notes["separated"] = f"never seen in {contrast.side(lower)}"
+        notes["separated"] = _absence(findings, row, contrast) or notes["separated"]
     return re.sub("|".join(notes), lambda found: notes[found[0]], row.note)

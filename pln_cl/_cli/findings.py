@@ -24,10 +24,11 @@ from pln_cl._results.contrasts import (
     is_curved,
     level_place,
 )
-from pln_cl._results.hypotheses import Hypothesis, hypotheses, questions
+from pln_cl._results.hypotheses import Average, Hypothesis, hypotheses, questions
 from pln_cl._results.outcomes import TERM_COLUMNS
 from pln_cl._results.permutation_test import permutation_test
 from pln_cl._results.species_tests import tests_of, tests_table
+from pln_cl._results.wording import directions
 from pln_cl._utils.messages import warn
 
 N_PERMUTATIONS = 999
@@ -62,15 +63,17 @@ def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparis
             continue  # it has no one slope, and the test of its terms together stands for it
         try:
             found = contrasts(grid, name, None, references.get(name), pairwise)
-            within = contrasts(grid, name, partners, references.get(name), pairwise)
+            within = (
+                contrasts(grid, name, partners, references.get(name), pairwise) if partners else []
+            )
         except ValueError as error:
             if name in references:
                 raise
             _leave_out(f"{name!r}: {error}")
             continue
-        if len(within) > _MOST_CONTRASTS and partners:
+        if len(within) > _MOST_CONTRASTS:
             _leave_out(f"{name!r} within other variables, as there are {len(within)} of them.")
-        elif partners:
+        else:
             found += within
         plan.append(Comparisons(variable, partners, found))
     return plan
@@ -97,12 +100,18 @@ class Findings:
     def questions(self) -> list[Hypothesis]:
         return questions(self.fit.spec)
 
+    @property
+    def _in_files(self) -> list[Hypothesis]:
+        """The default tests, and those of whole curves. Averages are among the contrasts."""
+        more = (question for question in self.questions if not isinstance(question, Average))
+        return [*hypotheses(self.fit.spec, None), *more]
+
     def of(self, hypothesis: Hypothesis) -> pd.DataFrame:
         return tests_of(self.fit, hypothesis, self.alpha, self.adjust)
 
     def species(self) -> pd.DataFrame:
         """Return ``species_tests``' table, and the tests of a variable's terms together."""
-        wanted = {h.name: h for h in (*hypotheses(self.fit.spec, None), *self.questions)}
+        wanted = {h.name: h for h in self._in_files}
         return tests_table(self.fit, list(wanted.values()), self.alpha, self.adjust, "term")
 
     def contrasts(self) -> pd.DataFrame:
@@ -110,7 +119,11 @@ class Findings:
         tables = {}
         for variable, _, wanted in self.plan:
             table = tests_table(self.fit, wanted, self.alpha, self.adjust, "contrast")
-            sides = np.repeat([directions(one) for one in wanted], len(self.fit.spec.species), 0)
+            sides = np.repeat(
+                [directions(one.variable, one.levels) for one in wanted],
+                len(self.fit.spec.species),
+                0,
+            )
             coef = table["coef"].to_numpy()
             tables[variable.name] = table.assign(
                 fold_change=np.exp(np.where(coef > 700, np.inf, coef)),
@@ -128,7 +141,7 @@ class Findings:
 
     def terms(self) -> pd.DataFrame:
         """Return ``wald_test_terms``' table, and the permutation test of each question."""
-        names = [h.name for h in (*hypotheses(self.fit.spec, None), *self.questions)]
+        names = [hypothesis.name for hypothesis in self._in_files]
         table = pd.DataFrame(np.nan, [], list(TERM_COLUMNS))
         with warnings.catch_warnings():  # these cast no doubt on the tests that the report shows
             warnings.filterwarnings("ignore", "The .*test of .* leaves out the absences")
@@ -145,11 +158,3 @@ class Findings:
         except ValueError as error:  # the other results are still worth having
             warn(str(error), ValueWarning)
             return np.nan
-
-
-def directions(contrast: Contrast) -> tuple[str, str]:
-    """Return words for a positive effect, and for a negative one."""
-    if not contrast.levels:
-        return f"rises with {contrast.variable}", f"falls with {contrast.variable}"
-    one, other = (f"higher in {contrast.side(level)}" for level in contrast.levels)
-    return one, other

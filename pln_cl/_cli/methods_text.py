@@ -6,11 +6,12 @@ from argparse import Namespace
 
 from pln_cl._cli.findings import N_PERMUTATIONS, Findings
 from pln_cl._cli.preparing import ModelInputs
+from pln_cl._results.wording import average_words
 from pln_cl._version import __version__
 
-CITATION = (
-    "Stoehr, J. and Robin, S. Composite likelihood inference for the Poisson log-normal model. "
-    "arXiv:2402.14390."
+_CITATION = (
+    "Reference: Stoehr, J. and Robin, S. Composite likelihood inference for the Poisson "
+    "log-normal model. arXiv:2402.14390."
 )
 _SIZE_FACTORS = {
     "total": "each sample's total count",
@@ -29,7 +30,7 @@ def methods_text(
     findings: Findings, inputs: ModelInputs, arguments: Namespace, permuted: bool
 ) -> str:
     parts = _data(findings, inputs, arguments), _model(findings, arguments)
-    return " ".join([*parts[0], *parts[1], *_tests(findings, arguments, permuted)])
+    return " ".join([*parts[0], *parts[1], *_tests(findings, arguments, permuted), _CITATION])
 
 
 def _data(findings: Findings, inputs: ModelInputs, arguments: Namespace) -> list[str]:
@@ -95,7 +96,8 @@ def _tests(findings: Findings, arguments: Namespace, permuted: bool) -> list[str
         if variable.levels:
             what = f"with {contrasts[0].levels[1]}"
             what = "in all pairs" if arguments.pairwise and len(variable.levels) > 2 else what
-            within = f", averaged over {' and '.join(partners)} and within each" * bool(partners)
+            others = {name: bool(findings.grid.variables[name].levels) for name in partners}
+            within = f", both {average_words(others)} and separately" if others else ""
             said.append(f"Levels of {variable.name} were compared {what}{within}.")
     method = _ADJUSTMENTS.get(str(findings.adjust), f"the method {findings.adjust}")
     how = f"adjusted across taxa by {method}, within each term or comparison,"

@@ -11,7 +11,6 @@ from pln_cl._cli.community import community_sections
 from pln_cl._cli.effects import effect_sections
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import folded, heading, image, page, paragraph
-from pln_cl._cli.methods_text import CITATION
 from pln_cl._results import figures, health, summary
 from pln_cl._results.render import Table
 from pln_cl._results.wording import in_words
@@ -45,7 +44,6 @@ def html_report(
             [[*pair] for pair in files.items()], ["file", "what it is for"], None, (0, 1)
         ).as_html(),
         heading("Methods"),
-        paragraph(f"Citation: {CITATION}", "note"),
         paragraph(methods),
     ]
     opening = [

@@ -55,6 +55,7 @@ class Factor(NamedTuple):
     inputs: list[str]
     evaluate: Callable[[Points], Array]  # (m, k) numbers, or (m,) places among levels
     is_linear: bool = True
+    n_columns: int = 1
 
 
 class Product(NamedTuple):
@@ -112,7 +113,9 @@ class ReferenceGrid:
         if not isinstance(name, str):
             raise TypeError(f"{what} must be a variable's name: one of {listing(self.variables)}.")
         aliases = {f.name: f.inputs[0] for f in self.factors if len(f.inputs) == 1}
-        for known in (name, plain_name(name), aliases.get(plain_name(name))):
+        aliases |= {known.replace(" ", ""): known for known in self.variables}
+        plain = plain_name(name)
+        for known in (name, plain, aliases.get(plain), aliases.get(plain.replace(" ", ""))):
             if known in self.variables:
                 return self.variables[known]
         hint = suggestion(name, self.variables)
@@ -132,24 +135,30 @@ class ReferenceGrid:
         shared = {other for p in self.products if name in p.inputs for other in p.inputs}
         return [other for other in self.variables if other in shared and other != name]
 
-    def mean_row(self, at: Mapping[str, float]) -> Array:
-        """(d,): the row with some variables fixed, and the others averaged over."""
+    def mean_row(self, at: Mapping[str, float], varied: str) -> Array:
+        """(d,): the row with some variables fixed, and the others averaged over.
+
+        Columns that do not depend on ``varied`` would cancel in a comparison, and are left at zero.
+        """
 
         def choices(name: str) -> Any:
             variable = self.variables[name]
             return [at[name]] if name in at else range(len(variable.levels)) or [_mean(variable)]
 
-        parts = []
-        for product in self.products:
+        row = np.zeros(self.products[-1].columns.stop)
+        for product in (product for product in self.products if varied in product.inputs):
             cells = np.array(list(itertools.product(*map(choices, product.inputs))), dtype=float)
-            parts.append(product.at(dict(zip(product.inputs, cells.T, strict=True))).mean(axis=0))
-        return np.concatenate(parts)
+            points = dict(zip(product.inputs, cells.T, strict=True))
+            row[product.columns] = product.at(points).mean(axis=0)
+        return row
 
-    def rows(self, sites: Array, at: Points) -> Array:
-        """(m, d): the rows of some fitted sites, which may repeat, with some variables changed."""
-        points = {name: x.values[sites] for name, x in self.variables.items()} | dict(at)
-        parts = (product.at(points) for product in self.products)
-        return np.hstack([np.broadcast_to(x, (len(sites), x.shape[1])) for x in parts])
+    def moved(self, exog: Array, sites: Array, name: str, values: Array) -> Array:
+        """(m, d): the rows of some fitted sites, which may repeat, with one variable changed."""
+        points = {key: x.values[sites] for key, x in self.variables.items()} | {name: values}
+        rows = exog[sites]
+        for product in (product for product in self.products if name in product.inputs):
+            rows[:, product.columns] = product.at(points)
+        return rows
 
 
 def _mean(variable: Variable) -> float:
@@ -177,17 +186,22 @@ def _factor(
     if not inputs or not all(used in variables or _is_number(data[used]) for used in inputs):
         return _as_it_is(name, values, variables)
     for used in inputs:
-        variables.setdefault(used, Variable(used, np.asarray(data[used])))
+        if used not in variables:
+            variables[used] = Variable(used, np.asarray(data[used], dtype=float))
     first = variables[inputs[0]]
     if len(inputs) == 1 and not first.levels and np.ptp(first.values) > 0:
         centred = first.values - _mean(first)
         slope, mean = centred @ values / (centred @ centred), values.mean(axis=0)
-        if np.abs(mean + np.outer(centred, slope) - values).max() <= 1e-10 * np.ptp(values):
+        is_single = data[first.name].dtype == np.float32
+        rounding = 1e-5 * np.abs(values).max() if is_single else 1e-10 * np.ptp(values)
+        if np.abs(mean + np.outer(centred, slope) - values).max() <= rounding:
             return Factor(
                 name, inputs, lambda at: mean + np.outer(at[first.name] - _mean(first), slope)
             )
     own = [variables[used] for used in inputs]
-    return Factor(name, inputs, partial(_beside_the_fitted, about, own, data, values), False)
+    return Factor(
+        name, inputs, partial(_beside_the_fitted, about, own, data, values), False, values.shape[1]
+    )
 
 
 def _is_number(value: Any) -> bool:

@@ -17,8 +17,9 @@ from scipy import special
 from pln_cl._utils.typing import Array
 
 # Effects here are logs of fold changes. With few species, the mixture leans on the imagined ones.
-_WIDTHS = np.array([0.05, 0.25, 0.5, 1, 2, 4])
-_IMAGINED = 0.5  # species of each width
+_WIDTHS = np.array([0.05, 0.25, 0.5, 1, 2, 4, 16, 64])
+_IMAGINED = np.where(_WIDTHS <= 4, 0.5, 0.05)  # species of each width
+_WIDEST_UNSEEN = 4  # a likelihood that rises for ever is no evidence for more than its bound
 _NODES = np.linspace(-5, 5, 41)  # in widths
 _MOST_STEPS = 100
 ALPHA = 0.05  # of the intervals that `shrunk` takes
@@ -48,11 +49,11 @@ def shrunk(coef: Array, lower: Array, upper: Array, pvalues: Array) -> Array:
 
 def _mixture_weights(likelihoods: Array) -> Array:
     """Maximise sum(log(L w)) + a sum(log w) - total sum(w), whose maximum has sum(w) = 1."""
-    total = len(likelihoods) + _IMAGINED * len(_WIDTHS)
+    total = len(likelihoods) + _IMAGINED.sum()
     weights = np.full(len(_WIDTHS), 1 / len(_WIDTHS))
     for _ in range(_MOST_STEPS):  # Newton's, as relative changes
         shares = likelihoods * weights / (likelihoods @ weights)[:, None]
-        curvature = shares.T @ shares + _IMAGINED * np.eye(len(weights))
+        curvature = shares.T @ shares + np.diag(_IMAGINED)
         step = np.linalg.solve(curvature, shares.sum(axis=0) + _IMAGINED - total * weights)
         weights = weights * (1 + step / max(1, -step.min() / 0.7))
         if np.abs(step).max() < 1e-8:
@@ -73,8 +74,9 @@ def _rising(z: Array, bound: Array) -> Array:
     For Poisson counts the rate is 1. It is taken from the deviance at the interval's finite bound.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        rates = np.nan_to_num(2 * np.log(z / _Z) / bound, nan=1).clip(0.1, 1.5)
-    effects = np.outer(_WIDTHS, _NODES)
+        rates = np.nan_to_num(2 * np.log(z / _Z) / bound, nan=1).clip(0.01, 1.5)
+    widest = np.fmax(np.nan_to_num(bound, posinf=0), _WIDEST_UNSEEN)
+    effects = np.minimum(_WIDTHS, widest[:, None])[:, :, None] * _NODES
     logs = -(z[:, None, None] ** 2 * np.exp(-rates[:, None, None] * effects) + _NODES**2) / 2
     peaks = logs.max(axis=2)
     densities = np.exp(logs - peaks[:, :, None])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -90,6 +91,8 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
 
 def label_text(label: Any) -> str:
     """Write a label, and a whole number alike whether or not a gap has made its column floats."""
+    if isinstance(label, datetime.datetime):
+        return str(label).removesuffix(" 00:00:00")
     return str(
         int(label) if isinstance(label, float | np.floating) and label.is_integer() else label
     )

@@ -76,7 +76,7 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
         (hue, marker), across = _look(group), x.values + shifts[group] + slot * jitter
         for some, face in ((panel.counts > 0, hue), (panel.counts == 0, "none")):
             some = some & (groups == group)
-            look: dict[str, Any] = {"edgecolors": hue, "linewidths": 0.6, "alpha": 0.6}
+            look: dict[str, Any] = {"edgecolors": hue, "linewidths": 0.6, "alpha": 0.6, "zorder": 3}
             ax.scatter(across[some], panel.counts[some], area, face, marker=marker, **look)
         if x.levels:
             middle = places + shifts[group]
@@ -119,4 +119,8 @@ def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
     levels = style.literal(colour.levels) if colour else []
     keys = [(dot(*_look(k), _look(k)[0]), level) for k, level in enumerate(levels)]
     line = Line2D([], [], color="black", linewidth=1.8)
-    return [*keys, (dot("0.4", "o", "none"), "not found (zero)"), (line, "fitted average")]
+    return [
+        *keys,
+        (dot("0.4", "o", "none"), "not found (zero)"),
+        (line, "fitted average (log scale)"),
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,13 +20,12 @@ _MOST_PANELS_ACROSS = 3
 
 
 def volcano(
-    tables: Mapping[str, pd.DataFrame],
-    sides: Sequence[tuple[str, str]],
+    tables: Sequence[tuple[str, tuple[str, str], pd.DataFrame]],
     alpha: float,
     adjust: str | None,
     ax: Axes | None,
 ) -> Figure:
-    """Draw a panel for each table of ``species_tests``, given words for its two directions."""
+    """Draw a panel for each title, words for its two directions, and table of ``species_tests``."""
     if len(tables) == 1:
         figure, ax = style.one_panel(ax, (7, 5))
         axes = [ax]
@@ -35,12 +34,13 @@ def volcano(
         down = -(-len(tables) // across)
         figure, axes = style.subplots(down, across, (4.2 * across, 4 * down))
     else:
-        raise ValueError(f"There is a panel for each of {list(tables)}. With ax, name one of them.")
+        titles = [title for title, _, _ in tables]
+        raise ValueError(f"There is a panel for each of {titles}. With ax, name one of them.")
     for spare in axes[len(tables) :]:
         spare.remove()
     points = [
         _panel(panel, name, table, words, alpha, adjust)
-        for panel, (name, table), words in zip(axes, tables.items(), sides, strict=False)
+        for panel, (name, words, table) in zip(axes, tables, strict=False)
     ]
     figure.draw_without_rendering()
     for panel, shown in zip(axes, points, strict=False):
@@ -80,7 +80,7 @@ def _panel(
     ax.set_xlim(-1.12 * reach, 1.12 * reach)
     ax.set_ylim(0, 1.12 * max(y.max(initial=0), 1.5))
     edge = "" if finite.all() else "\ntriangles: absent from a group"
-    up, down = (style.literal([words], 26)[0] for words in sides)
+    up, down = (style.title(words, 28, 1) for words in sides)
     ax.set_xlabel(f"← {down}      {up} →\nLog fold change, shrunk{edge}", fontsize=9)
     ax.set_ylabel("Evidence, −log₁₀ p", fontsize=9)
     ax.spines[["top", "right"]].set_visible(False)

@@ -42,9 +42,12 @@ def literal(names: Iterable[Any], width: int = 45) -> list[str]:
     return [label.replace("$", r"\$") for label in short_labels(names, width)]
 
 
-def title(text: str, width: int) -> str:
+def title(text: str, width: int, most_lines: int = 3) -> str:
     """Return a literal title, in lines of some width."""
-    return textwrap.fill(text, width, max_lines=3, placeholder="…").replace("$", r"\$")
+    lines = textwrap.wrap(text, width) if most_lines > 1 and text.strip() else [text]
+    if len(lines) > most_lines or len(lines[-1]) > width:
+        lines = [*lines[: most_lines - 1], lines[most_lines - 1][: width - 1] + "…"]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def row_inches(n_rows: int) -> float:

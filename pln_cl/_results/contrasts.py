@@ -18,7 +18,7 @@ from pln_cl._records import Fit, Specification
 from pln_cl._results.hypotheses import Hypothesis
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species_tests import tests_table
-from pln_cl._results.wording import is_telling
+from pln_cl._results.wording import versus
 from pln_cl._utils.messages import listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
@@ -37,8 +37,8 @@ class Contrast(Hypothesis):
         The level, and its reference. A slope has none.
     at, where : dict, str
         The other variables' values, and words such as "day = 82". Both are empty for the average.
-    step : float
-        For a slope, a round change in its variable, of about a standard deviation.
+    step, step_words : float, str
+        For a slope, a round change to quote it for, such as "rises by 10" or "doubles".
     """
 
     variable: str
@@ -46,19 +46,12 @@ class Contrast(Hypothesis):
     at: dict[str, float]
     where: str
     step: float = 1.0
+    step_words: str = ""
 
     @property
     def title(self) -> str:
-        """The name, with the variable if the levels say nothing without it."""
-        return self.name if self._is_clear else f"{self.variable} {self.name}"
-
-    def side(self, level: str) -> str:
-        """Return words for one of the two levels."""
-        return level if self._is_clear else f"{self.variable} = {level}"
-
-    @property
-    def _is_clear(self) -> bool:
-        return all(map(is_telling, self.levels))
+        words = versus(self.variable, self.levels)
+        return f"{words}, where {self.where}" if self.where else words
 
 
 def species_contrasts(
@@ -73,7 +66,8 @@ def species_contrasts(
 ) -> pd.DataFrame:
     wanted, variable = contrasts(grid, term, by, reference, pairwise), grid.find(term, "term")
     if is_curved(grid, variable):
-        terms = dict.fromkeys(term_of(fit.spec, j).name for j in wanted[0].columns)
+        used = [p.columns.start for p in grid.products if variable.name in p.inputs]
+        terms = dict.fromkeys(term_of(fit.spec, j).name for j in used)
         warn(
             f"The effect of {variable.name!r} is a curve, and this is its slope at the mean, "
             f"{variable.values.mean():.4g}. To ask whether it matters at all, use "
@@ -166,7 +160,7 @@ def _difference(
 ) -> Contrast:
     levels = tuple(variable.levels[place] for place in pair)
     name, weights = " vs ".join(levels), _change(grid, variable, pair, at)
-    return Contrast(name + f" | {where}" * bool(where), weights, variable.name, levels, at, where)
+    return Contrast(_label(name, where), weights, variable.name, levels, at, where)
 
 
 def is_curved(grid: ReferenceGrid, variable: Variable) -> bool:
@@ -174,28 +168,39 @@ def is_curved(grid: ReferenceGrid, variable: Variable) -> bool:
     own = [factor for factor in grid.factors if variable.name in factor.inputs]
     if variable.levels or all(f.is_linear or len(f.inputs) > 1 for f in own):
         return False
-    return len(own) > 1 or own[0].evaluate({variable.name: variable.values}).shape[1] > 1
+    return len(own) > 1 or own[0].n_columns > 1
 
 
 def _slope(grid: ReferenceGrid, variable: Variable, at: dict[str, float], where: str) -> Contrast:
     """Return the slope on the number itself, or on its one transformation, such as its log."""
-    (factor, *more), name = [f for f in grid.factors if variable.name in f.inputs], variable.name
-    values = variable.values.astype(float)
-    if more or len(factor.inputs) > 1 or is_curved(grid, variable):
-        ends = values.mean() + 1e-4 * values.std() * np.array([1, -1])
-        step = ends[0] - ends[1]
+    (factor, *more), x = [f for f in grid.factors if variable.name in f.inputs], variable.values
+    is_alone = not more and len(factor.inputs) == 1 and factor.n_columns == 1
+    is_transformed = is_alone and not factor.is_linear
+    name = factor.name if is_transformed else variable.name
+    values = factor.evaluate({variable.name: x})[:, 0] if is_transformed else x
+    if is_alone:  # the columns are linear in the values, so any two give the slope
+        weights = _change(grid, variable, x[[values.argmax(), values.argmin()]], at) / np.ptp(
+            values
+        )
     else:
-        if not factor.is_linear:
-            name, values = factor.name, factor.evaluate({name: values})[:, 0]
-        ends, step = variable.values[[values.argmax(), values.argmin()]], np.ptp(values)
-    weights = _change(grid, variable, ends, at) / step
-    label = name + f" | {where}" * bool(where)
-    unit = np.ptp(values) if len(np.unique(values)) == 2 else 10 ** np.log10(values.std()).round()
-    return Contrast(label, weights, name, (), at, where, float(unit))
+        ends = x.mean() + 1e-4 * x.std() * np.array([1, -1])
+        weights = _change(grid, variable, ends, at) / (ends[0] - ends[1])
+
+    label = _label(name, where)
+    if is_transformed and x.min() > 0:
+        doubling, rest = np.polyfit(np.log2(x), values, 1)
+        if doubling > 0 and np.allclose(values, doubling * np.log2(x) + rest):
+            return Contrast(label, weights, variable.name, (), at, where, doubling, "doubles")
+    step = np.ptp(values) if len(np.unique(values)) == 2 else 10 ** np.log10(values.std()).round()
+    return Contrast(label, weights, name, (), at, where, float(step), f"rises by {step:g}")
+
+
+def _label(name: str, where: str) -> str:
+    return f"{name} | {where}" if where else name
 
 
 def _change(grid: ReferenceGrid, variable: Variable, ends: Any, at: dict[str, float]) -> Array:
     """(1, d): the difference between the mean rows at two values, with rounding taken out."""
-    one, other = (grid.mean_row(at | {variable.name: end}) for end in ends)
+    one, other = (grid.mean_row(at | {variable.name: end}, variable.name) for end in ends)
     unchanged = np.abs(one - other) <= 1e-14 * np.maximum(np.abs(one), np.abs(other))
     return np.where(unchanged, 0, one - other)[None]

@@ -28,6 +28,8 @@ def plot_counts(
     fit: Fit, grid: ReferenceGrid, species: Any, term: Any, by: Any, ax: Axes | None
 ) -> Figure:
     spec, x, others = fit.spec, grid.find(term, "term"), by_variables(grid, term, by)
+    if not np.size(species):
+        raise ValueError("species is empty. Name one, or a few.")
     if len(places := species_places(spec, species)) > _MOST_SPECIES or len(others) > 1:
         raise ValueError(f"plot_counts draws up to {_MOST_SPECIES} species, by one variable.")
     colour = others[0] if others else None
@@ -35,7 +37,7 @@ def plot_counts(
         x, colour = colour, x
     colours = _colours(colour) if colour else None
     groups = colours.values if colours else np.zeros(len(spec.sites))
-    cells = [_cells(grid, x, groups == group) for group in range(len(np.unique(groups)))]
+    cells = [_cells(grid, spec.exog, x, groups == group) for group in range(len(np.unique(groups)))]
 
     totals = spec.prepared.whole.total_variances(fit.theta)[spec.prepared.coordinates.rank[places]]
     panels, coef = [], spec.layout.coef(fit.params)
@@ -71,18 +73,20 @@ def _colours(variable: Variable) -> drawing.Axis:
     return drawing.Axis(variable.name, places, texts)
 
 
-def _cells(grid: ReferenceGrid, x: Variable, group: Array) -> list[tuple[float, Array, Array]]:
+def _cells(
+    grid: ReferenceGrid, exog: Array, x: Variable, group: Array
+) -> list[tuple[float, Array, Array]]:
     """Return each place on the axis, the sites that the fit there is averaged over, and their rows.
 
     A level has its own sites. Along a number, all the group's sites are moved to each step.
     """
     if x.levels:
         by_level = (np.flatnonzero(group & (x.values == k)) for k in range(len(x.levels)))
-        return [(k, own, grid.rows(own, {})) for k, own in enumerate(by_level) if len(own)]
+        return [(k, own, exog[own]) for k, own in enumerate(by_level) if len(own)]
     sites = np.flatnonzero(group)
     steps = np.linspace(x.values[sites].min(), x.values[sites].max(), _N_STEPS)
     sites = sites[:: -(-len(sites) // _MOST_SITES)]
-    rows = grid.rows(np.tile(sites, _N_STEPS), {x.name: steps.repeat(len(sites))})
+    rows = grid.moved(exog, np.tile(sites, _N_STEPS), x.name, steps.repeat(len(sites)))
     return [(at, sites, own) for at, own in zip(steps, np.split(rows, _N_STEPS), strict=True)]
 
 

@@ -36,8 +36,11 @@ def plot_species(
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
     species_tests(fit, term, alpha, adjust)  # for its checks and warnings
     parts = [Hypothesis(tested[0].name, row[None]) for row in _comparisons(spec, tested[0])]
-    tables = {hypothesis_words(spec, part): tests_of(fit, part, alpha, adjust) for part in parts}
-    return evidence.volcano(tables, [direction_words(spec, x) for x in parts], alpha, adjust, ax)
+    panels = [
+        (hypothesis_words(spec, x), direction_words(spec, x), tests_of(fit, x, alpha, adjust))
+        for x in parts
+    ]
+    return evidence.volcano(panels, alpha, adjust, ax)
 
 
 def _comparisons(spec: Specification, hypothesis: Hypothesis) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy.linalg import qr
+from scipy.linalg import khatri_rao, qr
 
 from pln_cl._formula.design import Term, names_in
 from pln_cl._formula.quoting import plain_name, unquoted
@@ -27,6 +27,11 @@ class Hypothesis:
 
     name: str
     weights: Array
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return self.name
 
     @property
     def columns(self) -> list[int]:
@@ -128,10 +133,61 @@ def siblings(spec: Specification, term: Term) -> list[Term]:
     return sorted((t for t in spec.terms if inputs_of(spec, t) == wanted), key=degree)
 
 
+def whole_variable(spec: Specification, term: Term) -> list[Term]:
+    """Return a curve's terms and all that interact with them; for any other term, itself."""
+    if len(related := siblings(spec, term)) == 1:
+        return related
+    return related + [t for t in spec.terms if inputs_of(spec, t) > inputs_of(spec, term)]
+
+
+@dataclass(frozen=True, eq=False)
+class Average(Hypothesis):
+    """That a variable has no effect on average over those that it interacts with."""
+
+    term: Term
+    others: list[Term]
+
+
 def questions(spec: Specification) -> list[Hypothesis]:
-    """Return the tests to lead with: the default ones, with each variable's terms together."""
-    names = (", ".join(t.name for t in siblings(spec, term)) for term in main_terms(spec))
-    return [_read(spec, name) for name in dict.fromkeys(names)]
+    """Return the tests to lead with.
+
+    They are the default ones, with a curve's terms together, and the main effects in interactions.
+    """
+    found, main = {}, main_terms(spec)
+    for term in spec.terms:
+        if term in main:
+            name = ", ".join(other.name for other in whole_variable(spec, term))
+            found[name] = _read(spec, name)
+        elif len(term.factors) == 1 == len(siblings(spec, term)) and (mean := _average(spec, term)):
+            found[mean.name] = mean
+    return list(found.values())
+
+
+def _average(spec: Specification, term: Term) -> Average | None:
+    """Return it if the interactions are products of main effects' columns, as in ``a * b``.
+
+    Unlike the reference grid, this runs none of the formula's code, so a loaded fit can use it.
+    """
+    lone = {other.factors[0]: other for other in spec.terms if len(other.factors) == 1}
+    weights, others = np.zeros((len(term.columns), len(spec.columns))), []
+    for higher in (other for other in spec.terms if term.factors[0] in other.factors):
+        if not lone.keys() >= set(higher.factors):
+            return None
+        product, own = np.ones((len(spec.sites), 1)), np.ones((1, 1))
+        for part in (lone[code] for code in higher.factors):
+            columns = spec.exog[:, part.columns]
+            means = np.mean(part.coding if part.levels else columns, axis=0)[None]
+            own = np.kron(np.eye(len(part.columns)) if part is term else means, own)
+            product = khatri_rao(columns.T, product.T).T
+            if part is not term and part not in others:
+                others.append(part)
+        fitted = spec.exog[:, higher.columns]
+        if product.shape != fitted.shape or not np.allclose(product, fitted):
+            return None
+        weights[:, higher.columns] = own
+    if not others or spec.constant_weights[term.columns].any():
+        return None
+    return Average(f"{term.name}, on average", weights, term, others)
 
 
 def only_term(spec: Specification, hypothesis: Hypothesis) -> Term | None:

@@ -31,12 +31,12 @@ def leading_tables(
             words = f"{term_words(term)}, {words}"
         found = f"{(tests['pvalue_adj'] < alpha).sum():,} of {len(tests):,} Species"
         tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
-        if term.levels and len(question.weights) == 1:
-            notes.append(f"{words}: a positive coef means {direction_words(spec, question)[0]}.")
+        if term.levels and (up := direction_words(spec, question)[0]) != "positive":
+            notes.append(f"{words}: a positive coef means {up}.")
         notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question).values()]
     if tables:
         notes.append(
-            "The first tables are from species_tests(). species_contrasts(term) compares a "
+            "The first tables test as species_tests() does. species_contrasts(term) compares a "
             "factor's levels, and permutation_test(term) asks whether a term affects any species."
         )
     return tables, list(dict.fromkeys(notes))

@@ -158,16 +158,21 @@ def _estimates(
         level: profile_intervals(fits, contrast, reference.critical_ratios(level)).T
         for level in {alpha, shrinkage.ALPHA}
     }
-    # One unit of the contrast makes this log fold change between the sites that it parts most.
-    reach = np.ptp(fits.added) / abs(contrast @ fits.tested[:, 0])
-    reach = reach if np.ptp(fits.added) > 1e-8 else 1.0
+    # One unit of the contrast makes this log fold change between the sites on its two sides.
+    reach = _spread(fits.added[:, 0]) / abs(contrast @ fits.tested[:, 0])
     coef, lower, upper = found[shrinkage.ALPHA] * reach
     return np.vstack([found[alpha], shrinkage.shrunk(coef, lower, upper, pvalues) / reach])
 
 
+def _spread(column: Array) -> float:
+    """Return the gap between a column's high and low sites: for two groups, their difference."""
+    sides = (np.maximum(sign * column, 0) for sign in (1, -1))
+    return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))
+
+
 def doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
     """Return, by its kind, a warning for each sign that some tests' p-values mislead."""
-    key = "doubts", hypothesis.name, hypothesis.key, fit.cov_type.name, _units_key(fit)
+    key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, _units_key(fit)
     if key not in fit.computed:
         fit.computed[key] = _doubts(fit, hypothesis)
     return fit.computed[key]
@@ -175,7 +180,7 @@ def doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
 
 @serial_blas
 def _doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
-    spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.name
+    spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
         return {}
     found = {f"slope {k}": text for k, text in enumerate(missing_terms(spec, fits, hypothesis))}

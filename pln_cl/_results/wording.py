@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import re
 
 import numpy as np
 import pandas as pd
 
 from pln_cl._formula.design import Term
-from pln_cl._formula.quoting import plain_name, unquoted
+from pln_cl._formula.quoting import plain_name
 from pln_cl._records import Specification
-from pln_cl._results.hypotheses import Hypothesis, only_term, siblings
+from pln_cl._results.hypotheses import Average, Hypothesis, only_term, siblings, whole_variable
 from pln_cl._results.lookup import term_of
 
 
@@ -28,37 +27,79 @@ def column_words(spec: Specification, column: int) -> str:
     parts = [_factor_words(spec, term, code, label) for code, label in labels.items()]
     if len(parts) > 1:
         parts = [f"({part})" if " vs " in part or " = " in part else part for part in parts]
-    where = conditions(spec, term)
-    return " × ".join(parts) + f" | {', '.join(where.values())}" * bool(where)
+    return " × ".join(parts) + _where(spec, term)
+
+
+def _compared(spec: Specification, hypothesis: Hypothesis) -> tuple[str, tuple[str, ...]] | None:
+    """Return the variable and the two levels that a hypothesis compares; a slope has no levels."""
+    term = hypothesis.term if isinstance(hypothesis, Average) else only_term(spec, hypothesis)
+    if term is None or len(term.factors) != 1 or len(hypothesis.weights) != 1:
+        return None
+    name, weights = plain_name(term.factors[0]), hypothesis.weights[0, term.columns]
+    if not term.levels:
+        return (name, ()) if weights.tolist() == [1] else None
+    coding = np.array(term.coding)
+    for pair in np.argwhere(np.isclose(coding[:, None] - coding, weights).all(axis=2)):
+        return name, tuple(_level_text(term.levels[place]) for place in pair)
+    return None
 
 
 def hypothesis_words(spec: Specification, hypothesis: Hypothesis) -> str:
     columns, weights = hypothesis.columns, hypothesis.weights
-    if len(columns) == 1:
+    compared = _compared(spec, hypothesis)
+    if isinstance(hypothesis, Average):
+        others = {plain_name(term.factors[0]): bool(term.levels) for term in hypothesis.others}
+        words = versus(*compared) if compared else term_words(hypothesis.term)
+        return f"{words}, {average_words(others)}"
+    if compared:
+        return versus(*compared) + _where(spec, term_of(spec, columns[0]))
+    if len(weights) > 1:
+        return ", ".join(dict.fromkeys(term_words(term_of(spec, j)) for j in columns))
+    if weights[0, columns].tolist() == [1]:
         return column_words(spec, columns[0])
-    term = only_term(spec, hypothesis)
-    if term and term.levels and len(weights) == 1:
-        coding = np.array(term.coding)
-        same = np.isclose(coding[:, None] - coding, weights[0, term.columns]).all(axis=2)
-        for level, reference in np.argwhere(same):
-            return _versus(term.factors[0], term.levels[level], term.levels[reference])
-    if len(weights) == 1:
-        return unquoted(hypothesis.name)
-    return ", ".join(dict.fromkeys(term_words(term_of(spec, j)) for j in columns))
+    parts = (
+        f"{'+' if weight > 0 else '−'} {f'{abs(weight):.3g} ' if abs(weight) != 1 else ''}"
+        f"[{column_words(spec, j)}]"
+        for j, weight in sorted(zip(columns, weights[0, columns], strict=True), key=lambda x: -x[1])
+    )
+    return " ".join(parts).removeprefix("+ ")
+
+
+def average_words(has_levels: dict[str, bool]) -> str:
+    """Return words for an average over some factors, with some numbers at their means."""
+    factors, numbers = ([x for x in has_levels if has_levels[x] == kind] for kind in (True, False))
+    parts = (("averaged over", factors), ("at the mean", numbers))
+    return ", ".join(f"{start} {' and '.join(names)}" for start, names in parts if names)
 
 
 def direction_words(spec: Specification, hypothesis: Hypothesis) -> tuple[str, str]:
     """Return words for a positive coefficient, and for a negative one."""
-    words, term = hypothesis_words(spec, hypothesis).split(" | ")[0], only_term(spec, hypothesis)
-    if term and len(term.factors) == 1:
-        name = plain_name(term.factors[0])
-        if words == name:
-            return f"rises with {name}", f"falls with {name}"
-        for pair in itertools.permutations(term.levels, 2):
-            if words == _versus(term.factors[0], *pair):
-                start = "higher in " + f"{name} = " * (not all(map(is_telling, pair)))
-                return start + _level_text(pair[0]), start + _level_text(pair[1])
-    return "positive", "negative"
+    compared = _compared(spec, hypothesis)
+    return directions(*compared) if compared else ("positive", "negative")
+
+
+def directions(variable: str, levels: tuple[str, ...]) -> tuple[str, str]:
+    """Return the same for one level against another, or without levels for a slope."""
+    if not levels:
+        return f"higher with more {variable}", f"lower with more {variable}"
+    one, other = (f"higher in {side}" for side in sides(variable, levels))
+    return one, other
+
+
+def sides(variable: str, levels: tuple[str, ...]) -> list[str]:
+    """Return the levels, with their variable's name if they say nothing without it."""
+    is_clear = all(map(is_telling, levels))
+    return [level if is_clear else f"{variable} = {level}" for level in levels]
+
+
+def versus(variable: str, levels: tuple[str, ...]) -> str:
+    words = " vs ".join(levels)
+    return words if levels and all(map(is_telling, levels)) else f"{variable} {words}".strip()
+
+
+def _where(spec: Specification, term: Term) -> str:
+    where = conditions(spec, term)
+    return f" | {', '.join(where.values())}" if where else ""
 
 
 def in_words(spec: Specification, message: str) -> str:
@@ -82,15 +123,10 @@ def _labels(term: Term, column: str) -> dict[str, str]:
 def _factor_words(spec: Specification, term: Term, code: str, label: str) -> str:
     name, (levels, reference) = plain_name(code), _levels(spec, term, code)
     if label.startswith("T.") and label not in levels:
-        return _versus(code, label[2:], reference or "the reference")
+        return versus(name, (_level_text(label[2:]), _level_text(reference or "the reference")))
     if label in levels:
         return f"{name} = {_level_text(label)}"
     return f"{name} [{label}]" if label else name
-
-
-def _versus(code: str, level: str, reference: str) -> str:
-    words = f"{_level_text(level)} vs {_level_text(reference)}"
-    return words if is_telling(level) and is_telling(reference) else f"{plain_name(code)} {words}"
 
 
 def is_telling(level: str) -> bool:
@@ -102,7 +138,7 @@ _BARE = {"true", "false", "yes", "no", "low", "high", "medium", "before", "after
 
 
 def _level_text(level: str) -> str:
-    return re.sub(r"^(-?\d+)\.0$", r"\1", level)
+    return re.sub(r"^(-?\d+)\.0$", r"\1", level).removesuffix(" 00:00:00")
 
 
 def _levels(spec: Specification, term: Term, code: str) -> tuple[list[str], str | None]:
@@ -159,16 +195,25 @@ def interaction_warning(spec: Specification, term: Term, name: str) -> list[str]
 
 def misreadings(spec: Specification, hypothesis: Hypothesis) -> list[str]:
     """Return a warning for each way in which a test asks something else than it seems to."""
-    name, term = hypothesis.name, only_term(spec, hypothesis)
-    if term is None or not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
+    name, columns = hypothesis.name, hypothesis.columns
+    if not np.ptp(spec.exog[:, columns], axis=0).any():
         return []
-    found = interaction_warning(spec, term, name)
-    if len(related := siblings(spec, term)) > 1 and term is not related[-1]:
-        together = ", ".join(other.name for other in related)
+    found, terms = [], list(dict.fromkeys(term_of(spec, j) for j in columns))
+    for term in terms:
+        if not any(set(term.factors) < set(other.factors) for other in terms):
+            found += interaction_warning(spec, term, name if len(terms) == 1 else term.name)
+    if len(terms) == 1 and terms[0] is not (last := siblings(spec, terms[0])[-1]):
+        together = ", ".join(other.name for other in whole_variable(spec, terms[0]))
         found.append(
-            f"{name!r} shares its variable with {related[-1].name!r}, so its own test depends on "
+            f"{name!r} shares its variable with {last.name!r}, so its own test depends on "
             "where zero lies, and can miss a clear effect. To ask whether the variable matters, "
             f"test its terms together: species_tests({together!r})."
+        )
+    is_sum = hypothesis.weights[:, columns].tolist() == [[1] * len(terms)]
+    if is_sum and len(terms) > 1 and "[" not in name and ":" not in name:
+        found.append(
+            f"{name!r} tests the sum of these slopes, in which they may cancel. To test them "
+            f"together, put a comma between them: {', '.join(term.name for term in terms)!r}."
         )
     if np.abs(hypothesis.weights @ spec.constant_weights).max() > 1e-8:
         found.append(

@@ -56,10 +56,11 @@ def test_the_report_says_what_was_compared_and_which_way(folder):
     rows = pd.read_csv(folder / "contrasts.csv").query("contrast == 'tongue vs =gut | day = 82'")
     up, down = (((sign * rows["coef"] > 0) & (rows["pvalue_adj"] < 0.05)).sum() for sign in (1, -1))
     assert f"tongue vs =gut, where day = 82 {up} higher in tongue {down} higher in =gut" in text
-    assert re.search(r"down higher in =gut × [6-9]\.?\d* [\d.]+ to [\d.]+", text)
+    assert re.search(r"down higher in =gut [6-9]\.?\d*-fold [\d.]+ to [\d.]+", text)
     assert re.search(
         r"rare higher in tongue no limit at least [\d,]+ .{,30} never seen in =gut", text
     )
+    assert "Does abundance differ by body-site, averaged over day? " in text
     assert "Does the effect of body-site depend on day?" in text
     assert "Does abundance change with z? 0 of 4" in text
     assert not re.search(r"\[T\.|Q\(|Separation", text.replace(FORMULA, ""))
@@ -80,3 +81,17 @@ def test_a_wrong_reference_is_refused(folder, capsys, reference, message):
     arguments = ["--formula", FORMULA, "--out", str(folder / "no"), "--reference", reference]
     assert main(["fit", str(folder / "table.csv"), *arguments]) == 1
     assert re.search(message, capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("right", "expected"),
+    [
+        ("C(day) / z", "Does z matter, at any value of day?"),
+        ("C(day) + I(z.rank())", "Does abundance differ by day?"),
+        ("log(z)", "fold change when z doubles"),
+    ],
+)
+def test_other_formulas(folder, tmp_path, right, expected):
+    arguments = ["--formula", f"up ~ {right}", "--out", str(tmp_path)]
+    assert main(["fit", str(folder / "table.csv"), *arguments]) == 0
+    assert expected in text_of(tmp_path)

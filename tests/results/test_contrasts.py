@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import pln_cl
 from pln_cl import PLN
 from pln_cl._results.contrasts import contrasts, grid_of
+from pln_cl._results.hypotheses import questions
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Separation", "ignore:The latent spread", "ignore:The random terms", "ignore:.*cluster"
@@ -51,7 +52,8 @@ def test_the_weights_against_emmeans():
     for (formula, term, by), rows in expected.groupby(["formula", "term", "by"]):
         model = PLN.from_formula(f"f_OTU_1 ~ {formula}", oaks)
         grid, coef = grid_of(model._spec, {}), np.linalg.lstsq(model.exog, np.log1p(model.endog))[0]
-        np.testing.assert_allclose(grid.rows(np.arange(106), {}), model.exog, atol=1e-8)
+        again = grid.moved(model.exog, np.arange(106), term, grid.variables[term].values)
+        np.testing.assert_allclose(again, model.exog, atol=1e-8)
         found = contrasts(grid, term, by.split()[::-1], pairwise=term != "x")
         estimates = [(contrast.weights @ coef).item() for contrast in found]
         np.testing.assert_allclose(estimates, rows["estimate"], rtol=1e-4, err_msg=formula)
@@ -212,3 +214,41 @@ def test_small_faults():
     assert "species_contrasts('site', pairwise=True)" in text
     twins = fit("z", data.assign(down=data["up"], flat=data["up"]))
     assert 0 < twins.wald_test_terms().table.loc["z", "pvalue"] < 1
+
+
+def test_the_summary_tests_main_effects_as_the_contrasts_do():
+    found = fit("site * C(day) * z", trial().query("site != 'palm'"))
+    (average, *_), text = questions(found._fit.spec), str(found.summary())
+    expected = contrasts(grid_of(found._fit.spec, {}), "site")[0].weights
+    np.testing.assert_allclose(average.weights, expected)
+    assert "site, tongue vs gut, averaged over day, at the mean z: " in text
+
+
+def test_tests_that_read_as_something_else_say_so():
+    with pytest.warns(ValueWarning, match="sum of these slopes.*'z, day'"):
+        fit("z + day").species_tests("z + day")
+    curved = fit("site * z + I(z**2)")
+    with pytest.warns(ValueWarning, match="'z' is part of an interaction"):
+        curved.species_tests("z, I(z**2)")
+    assert "z, I(z ** 2), site:z" in [question.name for question in questions(curved._fit.spec)]
+
+
+def test_covariates_that_take_no_part_change_nothing():
+    data = trial().assign(single=lambda d: d["z"].astype("float32"))
+    plain, ranked = fit("site + z", data), fit("site + I(z.rank())", data)
+    assert ranked.species_contrasts("site")["pvalue"].notna().all()
+    same(
+        fit("site + scale(single)", data).species_contrasts("single"), plain.species_contrasts("z")
+    )
+
+
+def test_a_steep_slope_with_strong_evidence_is_hardly_shrunk():
+    data = trial()
+    data["up"] = np.random.default_rng(0).poisson(np.exp(np.minimum(3 * (data["z"] - 7), 20)))
+    row = fit("z", data).species_contrasts("z").iloc[0]
+    assert row["lower"] < row["shrunk"] < row["coef"]
+
+
+def test_plot_species_words_follow_the_weights():
+    assert "gut vs palm" in fit("site").plot_species("-site[T.palm]").axes[0].get_title()
+    assert len(fit("0 + site:C(day)").plot_species("site:day").axes) == 8
