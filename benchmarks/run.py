@@ -1,4 +1,4 @@
-"""Time pln_cl beside pyPLNmodels, PyDESeq2 and glmmTMB, and print the ratios and the peak memory.
+"""Time pln_cl beside its peers, and print the ratios and the peak memory.
 
 Each piece of work runs in a process of its own. The Python peers are installed in a venv on first
 use. The sequencing tables are in the folder that PLN_CL_DATA names.
@@ -39,7 +39,7 @@ def peer_python(folder):
     python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
     if not folder.exists():
         venv.create(folder, with_pip=True)
-    for packages in (["torch==2.13.0"], ["pyPLNmodels", "pydeseq2", "setuptools<81"]):
+    for packages in (["torch==2.13.0"], ["pyPLNmodels", "pydeseq2", "scikit-bio", "setuptools<81"]):
         subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
     return python
 
@@ -67,11 +67,12 @@ def sequencing(options):
     for name in ("ibd", "soil"):
         us = ours("sequencing", name)
         peer = in_process(
-            python, "peer_deseq.py", Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz")
+            python, "peer_sequencing.py", Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz")
         )
+        others = "; ".join(f"{k} {v:.2f} s, ratio {us['seconds'] / v:.3f}" for k, v in peer.items())
         print(
-            f"{name}: {us['seconds']:.2f} s, {us['MB']:.0f} MB; PyDESeq2 {peer['seconds']:.1f} s; "
-            f"ratio {us['seconds'] / peer['seconds']:.3f}; the fit {us['fit']:.3f} s, and 999 "
+            f"{name}: {us['seconds']:.2f} s, {us['MB']:.0f} MB; {others}; "
+            f"the fit {us['fit']:.3f} s, and 999 "
             f"permutations {us['permutation']:.3f} s"
         )
     whole, tenth = ours("sequencing", "ibd_all"), ours("sequencing", "ibd_all", 10)
@@ -79,6 +80,15 @@ def sequencing(options):
         f"ibd_all: {whole['seconds']:.2f} s, {whole['MB']:.0f} MB; "
         f"{whole['seconds'] / tenth['seconds']:.1f} times a tenth of its taxa"
     )
+
+
+def command_line(options):
+    table = Path(os.environ["PLN_CL_DATA"], "ibd.csv.gz")
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "pln_cl", "fit", table, "--compositional", "--out", folder]
+        command += ["--formula", "otu1:otu616 ~ group"]
+        seconds = work.timed(subprocess.run, command, check=True, capture_output=True)
+    print(f"pln-cl fit --compositional on ibd: {seconds:.1f} s")
 
 
 def all_pairs(options):
@@ -152,6 +162,7 @@ PARTS = {
     for part in (
         against_the_peer,
         sequencing,
+        command_line,
         all_pairs,
         random_terms,
         kernel,

@@ -79,8 +79,7 @@ def sequencing(name, one_in=1):
         return PLN.from_formula(
             "counts ~ group",
             samples.to_dict("series") | {"counts": counts},
-            exposure="reads",
-            block_size=1,
+            compositional=True,
         ).fit()
 
     seconds = statistics.median(timed(lambda: fit_alone().species_tests()) for _ in range(3))

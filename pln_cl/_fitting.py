@@ -14,6 +14,7 @@ from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
 from pln_cl._records import Specification
 from pln_cl._results import health
+from pln_cl._results.shares import doubts_about_the_table
 from pln_cl._utils.messages import duration, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.typing import Array
@@ -23,6 +24,8 @@ _LONG_SECONDS = 30
 
 def solve(spec: Specification, method: Method, start_params: Any, options: Options) -> Solution:
     start = None if start_params is None else _start(spec, start_params)
+    for doubt in doubts_about_the_table(spec):
+        warn(doubt, ValueWarning)
     health.warn_of_separation(spec)
     if method.has_likelihood:
         health.warn_of_overfitting(spec)

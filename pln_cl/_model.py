@@ -11,6 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
+from pln_cl._compositional import centred, settings
 from pln_cl._estimation.cost import check_dense
 from pln_cl._fitting import solve
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
@@ -49,6 +50,10 @@ class PLN(LikelihoodModel):
     groups : array_like, optional
         Each site's group, such as its subject or plot. Every species then has a Gaussian random
         intercept by group, and Sigma is within groups. `from_formula` takes other random terms.
+    compositional : bool
+        Whether the counts are shares of an arbitrary total, as sequencing reads are. Effects are
+        then relative to the typical taxon, and correlations are free of what all taxa share.
+        Without an exposure or offset, size factors are estimated. ``block_size="auto"`` means 1.
     block_size : int, "auto" or "full"
         The number of species in each block of the composite likelihood. "full", or any size that
         holds all species, gives the full likelihood. 1 fits each species alone, which is by far
@@ -101,14 +106,19 @@ class PLN(LikelihoodModel):
         offset: Any = None,
         exposure: Any = None,
         groups: Any = None,
+        compositional: bool = False,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
         missing: str = "drop",
     ) -> None:
         dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
-        chosen = choose_blocks(block_size, blocks, block_weights, dataset)
-        self._adopt(Specification.of(dataset, *chosen))
+        if _is_on(compositional):
+            given = dataset.offset is not None or dataset.exposure is not None
+            exposure, block_size = settings(dataset.counts, given, block_size, blocks)
+            dataset = dataset if exposure is None else dataset.with_exposure(exposure)
+        spec = Specification.of(dataset, *choose_blocks(block_size, blocks, block_weights, dataset))
+        self._adopt(centred(spec) if compositional else spec)
 
     def _adopt(self, spec: Specification) -> None:
         """Become the front of a record, with the attributes that statsmodels expects."""
@@ -134,6 +144,7 @@ class PLN(LikelihoodModel):
         offset: Any = None,
         exposure: Any = None,
         groups: Any = None,
+        compositional: bool = False,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
@@ -155,7 +166,7 @@ class PLN(LikelihoodModel):
             A boolean mask or row labels, as for ``data.loc``.
         offset, exposure, groups : str or array_like, optional
             A column's name, or values for all the rows of ``data``.
-        block_size, blocks, block_weights, missing
+        compositional, block_size, blocks, block_weights, missing
             As for `PLN`.
         eval_env : int or patsy.EvalEnvironment
             Where names that are not in ``data`` are looked up; 0 is the caller's scope.
@@ -168,11 +179,15 @@ class PLN(LikelihoodModel):
             eval_env = EvalEnvironment([])
         scope = EvalEnvironment.capture(eval_env, reference=1).namespace
         found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing, groups)
+        depths = None
+        if _is_on(compositional):
+            given = found.offset is not None or found.exposure is not None
+            depths, block_size = settings(found.counts, given, block_size, blocks)
         model = cls(
             found.counts,
             found.exog,
             offset=found.offset,
-            exposure=found.exposure,
+            exposure=found.exposure if depths is None else depths,
             groups=found.random or None,
             block_size=block_size,
             blocks=blocks,
@@ -182,11 +197,10 @@ class PLN(LikelihoodModel):
         spec = model._spec
         dataset = replace(spec.dataset, all_sites=found.all_sites, kept=found.kept)
         hint_at_groups(found.terms, len(found.kept))
-        model._adopt(
-            replace(
-                spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)
-            )
+        spec = replace(
+            spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)
         )
+        model._adopt(centred(spec) if compositional else spec)
         return model
 
     @property
@@ -340,6 +354,12 @@ class PLN(LikelihoodModel):
             return (Propagated if problem.random else Exact)(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return Sampled(problem, theta, default_threads())
+
+
+def _is_on(compositional: Any) -> bool:
+    if not isinstance(compositional, bool | np.bool_):
+        raise TypeError(f"compositional must be True or False, not {compositional!r}.")
+    return bool(compositional)
 
 
 def results_of(fit: Fit) -> PLNResults:

@@ -84,8 +84,13 @@ class Specification:
             # In ``~ 0 + group`` the factor stood in for the intercept.
             formula, exog, terms = self.formula.restricted(names, self.sites, add_intercept=True)
         order, problem = self.prepared.coordinates.order, self.prepared.whole
+        composition = self.dataset.composition
+        if composition is not None:  # the offset stays, and new sites get its nearest match
+            onto = np.linalg.lstsq(exog.to_numpy(), self.exog, rcond=None)[0]
+            shift, cov = onto @ composition.shift, onto @ composition.cov @ onto.T
+            composition = replace(composition, shift=shift, cov=cov)
         smaller = self.of(
-            replace(self.dataset, exog=exog),
+            replace(self.dataset, exog=exog, composition=composition),
             order,
             problem.blocks,
             problem.weights,
@@ -104,6 +109,20 @@ class Specification:
         means, factor = self.prepared.whole.design.mean(axis=0), self.prepared.coordinates.factor
         weights = np.linalg.solve(factor, means) * (means @ means > 1 - 1e-10)
         return np.where(np.abs(weights) * np.abs(self.exog).max(axis=0) > 1e-7, weights, 0)
+
+    @cached_property
+    def for_effects(self) -> Prepared:
+        """The table for the tests by species, which must not depend on the blocks."""
+        composition = self.dataset.composition
+        if composition is None or not composition.levels.any():
+            return self.prepared
+        return self.prepared.shifted(-composition.levels)
+
+    @property
+    def centre_cov(self) -> Array | None:
+        """(d, d): the error of the typical taxon's internal coefficients, if there is one."""
+        composition, factor = self.dataset.composition, self.prepared.coordinates.factor
+        return None if composition is None else factor @ composition.cov @ factor.T
 
     def require_pairs(self, what: str) -> None:
         """Refuse something that needs the covariances, if the species are fitted alone."""
@@ -212,7 +231,9 @@ class Fit:
             method=method,
             solution=solution,
             options=options,
-            covariance=method.covariance(cov_type, spec.prepared.reduced, solution, options),
+            covariance=method.covariance(
+                cov_type, spec.prepared.reduced, solution, options, spec.centre_cov
+            ),
             use_t=cov_type.small_sample,
             computed={} if computed is None else computed,
         )
@@ -250,7 +271,9 @@ class Fit:
         """(p, p): the latent correlations, in the user's order; NaN if a variance is zero."""
         self.spec.require_pairs("A correlation")
         sigma = self.spec.layout.sigma(self.params)
-        scale = np.sqrt(np.outer(self.variances, self.variances))
+        if (composition := self.spec.dataset.composition) is not None:
+            sigma = sigma + composition.levels_variance * np.outer(*[self.variances > 0] * 2)
+        scale = np.sqrt(np.outer(np.diag(sigma), np.diag(sigma)))
         return np.divide(sigma, scale, np.where(np.eye(len(sigma)), 1, np.nan), where=scale > 0)
 
     @cached_property

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from pln_cl._inputs.dataset import MAX_COUNT, as_counts
+from pln_cl._inputs.depths import gmpr, median_ratio
 from pln_cl._inputs.frames import as_frame, first_cell
 from pln_cl._utils.messages import check_choice, listing
-from pln_cl._utils.typing import Array
 
 
 def size_factors(counts: Any, method: str = "total") -> pd.Series:
@@ -64,7 +64,13 @@ def size_factors(counts: Any, method: str = "total") -> pd.Series:
     n_counted = len(sites) - missing.sum(axis=0)
     values.data[np.isnan(values.data)] = 0
     values.eliminate_zeros()
-    factors = _gmpr(values, sites) if method == "gmpr" else _median_ratio(values, n_counted)
+    everyone = np.arange(len(sites))
+    factors = gmpr(values, everyone) if method == "gmpr" else median_ratio(values, n_counted)
+    if np.isnan(factors).any():
+        raise ValueError(
+            f"Row {listing(sites[np.isnan(factors)])} shares no species with any other, so its "
+            "depth cannot be compared. Leave it out, or use method='total'."
+        )
     return pd.Series(np.exp(factors - factors.mean()), sites, name="size_factor")
 
 
@@ -77,30 +83,3 @@ def _positive_counts(counts: Any) -> tuple[sparse.csr_array, pd.Index, pd.Index 
             return values, pd.RangeIndex(values.shape[0]), None
     table = as_counts(as_frame(counts, "counts", "y"))
     return sparse.csr_array(table.to_numpy()), table.index, table.columns
-
-
-def _median_ratio(values: sparse.csr_array, n_counted: Array) -> Array:
-    # As in DESeq2's "poscounts", a zero counts as a one in a species' geometric mean.
-    logs = np.log(values.data)
-    reference = np.bincount(values.indices, logs, len(n_counted)) / np.maximum(n_counted, 1)
-    by_site = np.split(logs - reference[values.indices], values.indptr[1:-1])
-    return np.array([np.median(ratios) for ratios in by_site])
-
-
-def _gmpr(values: sparse.csr_array, sites: pd.Index) -> Array:
-    factors, by_species = np.empty(len(sites)), values.tocsc()
-    for i in range(len(sites)):
-        own = slice(*values.indptr[i : i + 2])
-        others = by_species[:, values.indices[own]].toarray()
-        n_shared = np.count_nonzero(others, axis=1)
-        (rows,) = np.nonzero(n_shared)
-        if len(rows) == 1 < len(sites):
-            raise ValueError(
-                f"Row {listing(sites[[i]])} shares no species with any other, so its depth cannot "
-                "be compared. Leave it out, or use method='total'."
-            )
-        with np.errstate(divide="ignore"):  # the species that are not shared sort last
-            ratios = np.sort(values.data[own] / others, axis=1)
-        middle = ratios[rows, (n_shared[rows] - 1) // 2] + ratios[rows, n_shared[rows] // 2]
-        factors[i] = np.log(middle / 2).mean()
-    return factors

@@ -92,18 +92,10 @@ def arguments(description, n_tables, parts=()):
     return parser.parse_args()
 
 
-def replicate(function, n_tables, n_jobs, *key, numbered=False, **setting):
-    """Call ``function(rng, **setting)`` for each table, with a generator that ``key`` seeds.
-
-    If ``numbered``, the function also gets the table's ``number``.
-    """
+def replicate(function, n_tables, n_jobs, *key, **setting):
+    """Call ``function(rng, **setting)`` for each table, with a generator that ``key`` seeds."""
     seeds = [zlib.crc32(str(part).encode()) for part in key]
-    tasks = (
-        delayed(_quietly)(
-            function, [*seeds, table], setting | ({"number": table} if numbered else {})
-        )
-        for table in range(n_tables)
-    )
+    tasks = (delayed(_quietly)(function, [*seeds, table], setting) for table in range(n_tables))
     return Parallel(n_jobs)(tasks)
 
 

@@ -1,10 +1,10 @@
-"""Level and power on published microbiome tables, beside the usual tests.
+"""Level, power and discoveries that replicate, on 17 published studies and beside the usual tests.
 
 The folder of tables is in PLN_CL_DATA; docs/discoveries.md names their sources. Each file has the
-covariates, then `reads`, then the counts. PyDESeq2 takes part if it is installed, on fewer tables.
+covariates, then `reads`, then the counts. The peers are slow, so they see only the first two draws
+from each table, and every comparison with them is on those.
 """
 
-import importlib.util
 import os
 import warnings
 from functools import cache
@@ -13,156 +13,177 @@ from pathlib import Path
 import common
 import numpy as np
 import pandas as pd
-from scipy import stats
+import peers
 
 import pln_cl
 
-TABLES = ["ibd", "smokers", "wirbel_crc_fr", "soil"]
-HAS_DESEQ = importlib.util.find_spec("pydeseq2") is not None
-DESEQ_EVERY = {"whole": 20, "part": 5}  # it is some hundred times slower than the others
-N_SITES, N_TAXA = 60, 40
+STUDIES = """arctic_soil autism_kang cd_gevers_ileum cd_morgan cd_vandeputte country_yatsunenko
+crc_baxter crc_wang crc_zeller gastrectomy hmp_gingiva_cheek ibd smokers soil t2d_karlsson t2d_qin
+wirbel_crc_fr""".split()  # noqa: SIM905
+N_WITH_PEERS, N_SITES, MOST_TAXA = 2, 60, 400
 
 
 @cache
 def load(name):
     data = pd.read_csv(Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz"))
     counts = data.iloc[:, data.columns.get_loc("reads") + 1 :].to_numpy()
-    return counts, data["reads"].to_numpy(float), (data["group"] == data["group"][0]).to_numpy()
+    return counts, (data["group"] == data["group"][0]).to_numpy(int)
 
 
-def fit(counts, reads, x, block_size=1):
-    exog = pd.DataFrame({"Intercept": 1.0, "x": x * 1.0})
-    return pln_cl.PLN(counts, exog, exposure=reads, block_size=block_size).fit()
+def some_of_each_group(rng, name, size):
+    """Return up to 400 taxa, the groups, and the samples to use: at most half of each group."""
+    counts, x = load(name)
+    sides = (np.flatnonzero(x == side) for side in (0, 1))
+    drawn = [rng.choice(side, min(size, len(side) // 2), replace=False) for side in sides]
+    used = np.isin(np.arange(len(x)), np.concatenate(drawn))
+    taxa = np.flatnonzero(counts[used].any(axis=0) & counts[~used].any(axis=0))
+    counts = counts[:, rng.permutation(taxa)[:MOST_TAXA]]
+    kept = counts.any(axis=1)
+    return counts[kept], x[kept], used[kept]
 
 
-def deseq(counts, x):
-    from pydeseq2.dds import DeseqDataSet
-    from pydeseq2.ds import DeseqStats
-
-    counts, x = counts[counts.any(axis=1)], x[counts.any(axis=1)]  # it refuses an empty sample
-    samples = pd.DataFrame({"x": np.where(x, "b", "a")})
-    data = DeseqDataSet(
-        counts=pd.DataFrame(counts),
-        metadata=samples,
-        design="~x",
-        size_factors_fit_type="poscounts",
-        n_cpus=1,
-        quiet=True,
-    )
-    data.deseq2()
-    tests = DeseqStats(data, contrast=["x", "b", "a"], n_cpus=1, quiet=True)
-    tests.summary()
-    return tests.results_df["pvalue"].fillna(1).to_numpy()
-
-
-def pvalues(results, counts, reads, x, with_deseq):
-    """Return each method's p-values by taxon."""
-    shares, logs = counts / reads[:, None], np.log(counts + 0.5)
-    ratios = logs - logs.mean(axis=1, keepdims=True)
-    found = {
-        "species_tests": results.species_tests()["pvalue"].to_numpy(),
-        "Wilcoxon": stats.mannwhitneyu(shares[x], shares[~x]).pvalue,
-        "log-ratios": stats.ttest_ind(ratios[x], ratios[~x]).pvalue,
-    }
-    return found | ({"PyDESeq2": deseq(counts, x)} if with_deseq and HAS_DESEQ else {})
-
-
-def discovered(p):
-    return stats.false_discovery_control(np.nan_to_num(p, nan=1)) < 0.05
-
-
-def true_labels(options):
+def one_replication(rng, name, size):
+    """A discovery replicates if the other samples show its sign, with a Wilcoxon p below 0.05."""
+    counts, x, used = some_of_each_group(rng, name, size)
+    signs, pvalues = peers.wilcoxon(counts[~used], x[~used])
     rows = {}
-    for name in TABLES:
-        table = load(name)
-        (found,) = common.replicate(lambda _, t=table: pvalues(fit(*t), *t, True), 1, 1)
-        rows[name] = {method: discovered(p).sum() for method, p in found.items()}
-    common.report("discoveries_true", pd.DataFrame(rows).T.rename_axis("table"))
-
-
-def one_shuffle(rng, name, number):
-    counts, reads, x = load(name)
-    x = rng.permutation(x)
-    results = fit(counts, reads, x)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        results.species_tests()
-    with_deseq = number % (DESEQ_EVERY["whole"] * (2 if name == "soil" else 1)) == 0
-    rows = {
-        method: {
-            "at 0.05": (p < 0.05).mean(),
-            "at 0.001": (p < 0.001).mean(),
-            "any": discovered(p).any(),
-        }
-        for method, p in pvalues(results, counts, reads, x, with_deseq).items()
-    }
-    rows["species_tests"] |= {
-        "permutation_test": results.permutation_test("x", 199, seed=rng).pvalue <= 0.05,
-        "warned": bool(caught),
-    }
+    for method, effects, _, found in peers.run(peers.ALL, counts[used], x[used]):
+        agree = effects * signs * found * (pvalues < 0.05)
+        rows[method] = {"replicate": (agree > 0).sum(), "opposite": (agree < 0).sum()}
+    for method, _, _, found in peers.run(peers.ALL, counts[used], rng.permutation(x[used])):
+        rows[method]["shuffles with any"] = found.any()
     return pd.DataFrame(rows).T.astype(float)
 
 
+def replication(options):
+    rows = {}
+    for size in (10, 25):
+        tables = runs(one_replication, N_WITH_PEERS, options, STUDIES, size=size)
+        rows[size] = tables.groupby(level=0, sort=False).sum() / N_WITH_PEERS
+        rows[size]["shuffles with any"] *= 100 / len(STUDIES)
+    common.report("discoveries_replication", pd.concat(rows, names=["a group", "method"]))
+
+
+def one_shuffle(rng, name, size):
+    counts, _ = load(name)
+    counts = counts[rng.permutation(len(counts))[: 2 * size]]
+    counts = counts[:, rng.permutation(np.flatnonzero(counts.any(axis=0)))[:MOST_TAXA]]
+    counts = counts[counts.any(axis=1)]
+    results = peers.fit(counts, np.arange(len(counts)) % 2, compositional=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tests = results.species_tests()
+    row = {
+        "at 0.05": (tests["pvalue"] < 0.05).mean(),
+        "at 0.001": (tests["pvalue"] < 0.001).mean(),
+        "any discovery": (tests["pvalue_adj"] < 0.05).any(),
+        "permutation_test": results.permutation_test("x", 199, seed=rng).pvalue <= 0.05,
+        "warned": bool(caught),
+    }
+    return pd.DataFrame(row, [str(size)]).astype(float)
+
+
 def shuffled(options):
-    rows = {name: average(one_shuffle, options, name=name) for name in TABLES}
-    common.report("discoveries_shuffled", pd.concat(rows, names=["table", "method"]), 2)
+    rows = [runs(one_shuffle, options.tables, options, STUDIES, size=size) for size in (10, 25)]
+    common.report("discoveries_shuffled", percentages(pd.concat(rows), "a group"), 2)
 
 
-def one_implant(rng, name, number, case):
-    """Draw samples and taxa, split the samples at random, and thin some of their reads."""
-    counts, reads, _ = load(name)
-    sites = rng.choice(len(counts), N_SITES, replace=False)
-    common_taxa = np.flatnonzero((counts[sites] > 0).mean(axis=0) >= 0.2)
-    counts, reads = (
-        counts[np.ix_(sites, rng.choice(common_taxa, N_TAXA, replace=False))],
-        reads[sites],
-    )
-    x, kept = np.arange(N_SITES) < N_SITES // 2, np.ones(counts.shape)
-    n_affected, fold = {"few strong": (2, 8), "many weak": (12, 2)}.get(case, (8, 5))
-    kept[x, 0:n_affected:2] = kept[~x, 1:n_affected:2] = 1 / fold
-    if case == "unequal depth":
-        kept[x], reads = kept[x] / 5, reads / np.where(x, 5, 1)
-    counts = rng.binomial(counts, kept)
-    affected = (np.arange(N_TAXA) < n_affected)[counts.any(axis=0)]
-    counts = counts[:, counts.any(axis=0)]
-    if case in ("few strong", "many weak"):
-        joint = fit(counts, reads, x, "auto")
-        wald = joint.wald_test_terms().table.loc["x", "pvalue"]
-        found = {"permutation_test": joint.permutation_test("x").pvalue, "wald_test_terms": wald}
-        return pd.DataFrame({case: found}).T <= 0.05
-    with_deseq = number % DESEQ_EVERY["part"] == 0
+def implant(rng, name, n_taxa, share, fold=5):
+    """Draw samples and taxa, split the samples, and thin some of the commoner taxa in one group."""
+    counts, _ = load(name)
+    counts = counts[rng.permutation(len(counts))[:N_SITES]]
+    common_enough = (counts > 0).mean(axis=0) >= (0.1 if n_taxa > 50 else 0.3)
+    counts = counts[:, rng.permutation(np.flatnonzero(common_enough))[:n_taxa]]
+    commoner = np.argsort(-(counts > 0).sum(axis=0), kind="stable")[: counts.shape[1] // 2]
+    taxa, x = np.arange(counts.shape[1]), np.arange(len(counts)) % 2
+    changed = np.isin(taxa, rng.permutation(commoner)[: round(share * len(taxa))])
+    return rng.binomial(counts, np.where(np.outer(x, changed), 1 / fold, 1)), x, changed
+
+
+def one_implant(rng, name, n_taxa, share, methods, depth=1):
+    counts, x, changed = implant(rng, name, n_taxa, share)
+    counts = rng.binomial(counts, np.where(x, depth, 1)[:, None])
+    sites, taxa = counts.any(axis=1), counts.any(axis=0)
+    changed = changed[taxa]
     rows = {
-        method: {"null": (p[~affected] < 0.05).mean(), "found": discovered(p)[affected].mean()}
-        for method, p in pvalues(fit(counts, reads, x), counts, reads, x, with_deseq).items()
+        method: {
+            "unchanged rejected": (pvalues[~changed] < 0.05).mean(),
+            "false share": (found & ~changed).sum() / max(found.sum(), 1),
+            "changed discovered": found[changed].mean() if share else np.nan,
+        }
+        for method, _, pvalues, found in peers.run(methods, counts[np.ix_(sites, taxa)], x[sites])
     }
     return pd.DataFrame(rows).T
 
 
-def implanted(options):
+def implants(options, n_tables, methods, settings):
+    large = [name for name in STUDIES if load(name)[0].shape[1] > 190]
     rows = {
-        (case, name): average(one_implant, options, name=name, case=case)
-        for case in ("equal depth", "unequal depth")
-        for name in TABLES
+        label: percentages(runs(one_implant, n_tables, options, large, methods=methods, **setting))
+        for label, setting in settings.items()
     }
-    common.report("discoveries_implanted", pd.concat(rows, names=["case", "table", "method"]))
+    return pd.concat(rows, names=["setting", "method"])
+
+
+def changed(options):
+    settings = {
+        f"{share:.0%} of {n_taxa}": {"n_taxa": n_taxa, "share": share}
+        for n_taxa in (200, 20)
+        for share in (0, 0.1, 0.3)
+    }
+    common.report("discoveries_changed", implants(options, options.tables, peers.OURS, settings))
+
+
+def changed_beside_peers(options):
+    settings = {f"{share:.0%}": {"n_taxa": 200, "share": share} for share in (0.1, 0.3)}
+    settings["10%, unequal depth"] = settings["10%"] | {"depth": 0.2}
+    common.report("discoveries_peers", implants(options, N_WITH_PEERS, peers.ALL, settings))
+
+
+def one_joint(rng, name, share, fold):
+    counts, x, _ = implant(rng, name, 40, share, fold)
+    sites = counts.any(axis=1)
+    counts, x = counts[np.ix_(sites, counts.any(axis=0))], x[sites]
+    results = peers.fit(counts, x, compositional=True)
+    found = {
+        "permutation_test": results.permutation_test("x").pvalue,
+        "wald_test_terms": results.wald_test_terms().table.loc["x", "pvalue"],
+    }
+    return pd.DataFrame(found, [f"{share:.0%} thinned {fold}-fold"]) <= 0.05
 
 
 def joint(options):
-    rows = {
-        name: pd.concat(
-            average(one_implant, options, name=name, case=case)
-            for case in ("few strong", "many weak")
-        )
-        for name in TABLES[:3]
-    }
-    common.report("discoveries_joint", pd.concat(rows, names=["table", "case"]))
+    rows = [
+        runs(one_joint, options.tables, options, STUDIES, share=share, fold=fold)
+        for share, fold in ((0, 1), (0.05, 8), (0.3, 2))
+    ]
+    common.report("discoveries_joint", percentages(pd.concat(rows), "taxa"))
 
 
-def one_spread(rng, number, log_mean):
+def one_dominant(rng, name):
+    """Thirty independent taxa, of which one has most of the reads, in 100 samples."""
+    means = np.r_[6, rng.normal(size=29)]
+    shares = np.exp(rng.normal(means, size=(100, 30)))
+    depths = rng.lognormal(10, 0.5, (100, 1))
+    counts = rng.poisson(depths * shares / shares.sum(axis=1, keepdims=True))
+    rows = {}
+    for label, switch in (("total reads", False), ("compositional=True", True)):
+        model = pln_cl.PLN(counts, exposure=counts.sum(axis=1), compositional=switch, block_size=5)
+        table = model.fit().corr_table(adjust="fdr_bh")
+        rows[label] = {"discovered": (table["pvalue_adj"] < 0.05).mean()}
+    return pd.DataFrame(rows).T
+
+
+def dominant(options):
+    found = runs(one_dominant, options.tables, options, ["simulated"])
+    common.report("discoveries_dominant", percentages(found), 2)
+
+
+def one_spread(rng, name, log_mean):
     """Twelve sites have a latent sd of 1.3, and 58 have 0.5. No species' centre differs."""
     x = np.arange(70) < 12
     latent = log_mean + rng.normal(size=(70, 40)) * np.where(x, 1.3, 0.5)[:, None]
-    results = fit(rng.poisson(np.exp(latent)), None, x)
+    results = peers.fit(rng.poisson(np.exp(latent)), x)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         default = results.species_tests()["pvalue"]
@@ -176,22 +197,35 @@ def one_spread(rng, number, log_mean):
 
 
 def spread(options):
-    rows = [average(one_spread, options, log_mean=value) for value in (-1, 0, 1, 2, 4)]
-    common.report("discoveries_spread", pd.concat(rows).rename_axis("median count"))
+    rows = [
+        runs(one_spread, 10 * options.tables, options, ["simulated"], log_mean=value)
+        for value in (-1, 0, 1, 2, 4)
+    ]
+    common.report("discoveries_spread", percentages(pd.concat(rows), "median count"))
 
 
-def average(function, options, **setting):
-    """Return the mean of the function's tables, in per cent."""
-    key = function.__name__, *setting.values()
-    tables = common.replicate(
-        function, options.tables, options.jobs, *key, numbered=True, **setting
+def runs(function, n_tables, options, studies, **setting):
+    """Return the function's rows for some draws from each study."""
+    key = [function.__name__, *(x for x in setting.values() if not isinstance(x, dict))]
+    return pd.concat(
+        table
+        for name in studies
+        for table in common.replicate(
+            function, n_tables, options.jobs, *key, name, name=name, **setting
+        )
     )
-    return 100 * pd.concat(tables).groupby(level=0, sort=False).mean()
 
 
-PARTS = {part.__name__: part for part in (true_labels, shuffled, implanted, joint, spread)}
+def percentages(rows, name="method"):
+    return 100 * rows.groupby(level=0, sort=False).mean().rename_axis(name)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (changed, shuffled, dominant, joint, spread, changed_beside_peers, replication)
+}
 
 if __name__ == "__main__":
-    options = common.arguments(__doc__, 200, list(PARTS))
+    options = common.arguments(__doc__, 20, list(PARTS))
     for name in options.only:
         PARTS[name](options)

@@ -8,20 +8,22 @@ import common
 import discoveries
 import numpy as np
 import pandas as pd
+import peers
 
 TABLES = ["ibd", "smokers", "wirbel_crc_fr", "soil", "crc_baxter", "t2d_qin"]
 MOST_TAXA = 400
 
 
 def one_split(rng, name):
-    counts, reads, x = discoveries.load(name)
+    counts, x = discoveries.load(name)
+    reads, x = counts.sum(axis=1), x == 1
     size = min(15, x.sum() // 2, (~x).sum() // 2)
     drawn = [rng.choice(np.flatnonzero(x == side), size, replace=False) for side in (True, False)]
     used = np.isin(np.arange(len(x)), drawn)
     taxa = np.flatnonzero(counts[used].any(axis=0) & counts[~used].any(axis=0))
     counts = counts[:, rng.permutation(taxa)[:MOST_TAXA]]
     few, rest = (
-        discoveries.fit(counts[part], reads[part], x[part]).species_tests()
+        peers.fit(counts[part], x[part], exposure=reads[part]).species_tests()
         for part in (used, ~used)
     )
     few, truth = few.assign(zero=0.0)[np.isfinite(rest["coef"])], rest["coef"]

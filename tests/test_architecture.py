@@ -27,7 +27,7 @@ LAYERS = [
     {"_records"},
     {"_plots", "_saving"},
     {"_results"},
-    {"_fitting"},
+    {"_compositional", "_fitting"},
     {"_model"},
     {"_loading", "_selection", "_simulation", "_size_factors", "datasets"},
     {"_cli"},

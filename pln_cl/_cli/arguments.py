@@ -96,6 +96,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     model = fit.add_argument_group("model")
+    model.add_argument(
+        "--compositional",
+        action="store_true",
+        help="for sequencing reads, which are shares of an arbitrary total: allow for each "
+        "sample's depth, and give effects relative to the typical taxon",
+    )
     model.add_argument("--offset", metavar="COLUMN", help="on the log scale")
     effort = model.add_mutually_exclusive_group()
     effort.add_argument("--exposure", metavar="COLUMN", help="effort or depth, not logged")

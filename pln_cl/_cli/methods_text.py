@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from pln_cl._cli.findings import N_PERMUTATIONS, Findings
-from pln_cl._cli.preparing import ModelInputs
+from pln_cl._cli.preparing import ModelInputs, estimates_depths
 from pln_cl._results.wording import average_words
 from pln_cl._version import __version__
 
@@ -67,6 +67,11 @@ def _model(findings: Findings, arguments: Namespace) -> list[str]:
     offsets = spec.formula.offsets if spec.formula else []
     efforts = [
         *([_SIZE_FACTORS[arguments.size_factors]] if arguments.size_factors else []),
+        *(
+            [f"{_SIZE_FACTORS['gmpr']} from the commonest taxa"]
+            if estimates_depths(arguments)
+            else []
+        ),
         *([f"the column {arguments.exposure}"] if arguments.exposure else []),
         *(f"exp({code})" for code in (arguments.offset, *offsets) if code),
     ]
@@ -75,6 +80,11 @@ def _model(findings: Findings, arguments: Namespace) -> list[str]:
         if efforts
         else "Counts were not normalised for sampling effort."
     )
+    if spec.dataset.composition:
+        said.append(
+            "As counts are compositional, effects were taken relative to the typical taxon: the "
+            "value that most taxa's effects agreed on was subtracted, and its error allowed for."
+        )
     if spec.layout.has_pairs and len(spec.species) > 1:
         how = "variational EM" if fit.method.name == "vem" else "composite likelihood"
         said.append(f"Correlations between taxa were estimated by {how}.")

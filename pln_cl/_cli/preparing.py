@@ -17,6 +17,7 @@ from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.dataset import as_counts
+from pln_cl._inputs.depths import default_depths
 from pln_cl._inputs.groups import label_text
 from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
 from pln_cl._inputs.taxa import sum_to_rank, taxon_names, unnested
@@ -114,7 +115,10 @@ def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
 
 def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> None:
     """Say that depths come from the formula's species: other columns may not be species."""
-    uses = [("size factors", arguments.size_factors), ("depths", arguments.min_depth)]
+    uses = [
+        ("size factors", arguments.size_factors or estimates_depths(arguments)),
+        ("depths", arguments.min_depth),
+    ]
     if arguments.covariates and counts.shape[1] < study.table.shape[1]:
         for what in [what for what, asked in uses if asked][:1]:
             warn(
@@ -126,11 +130,19 @@ def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> N
             )
 
 
+def estimates_depths(arguments: Namespace) -> bool:
+    """Return whether ``--compositional`` is left to find the size factors."""
+    given = arguments.size_factors or arguments.exposure or arguments.offset
+    return (
+        arguments.compositional and not given and not re.search(r"\boffset\s*\(", arguments.formula)
+    )
+
+
 def _sites_and_depths(
     counts: pd.DataFrame, arguments: Namespace
 ) -> tuple[pd.Index, pd.Series | None]:
     """Return the sites that are deep enough, and their size factors if those are asked for."""
-    method = arguments.size_factors
+    method = "default" if estimates_depths(arguments) else arguments.size_factors
     if not method and not arguments.min_depth:
         return counts.index, None
     with warnings.catch_warnings():
@@ -152,6 +164,10 @@ def _sites_and_depths(
         )
     if not method:
         return counts.index[deep], None
+    if method == "default":
+        return counts.index[deep], pd.Series(
+            default_depths(counts[deep].to_numpy()), counts.index[deep]
+        )
     try:
         factors = size_factors(counts[reads > 0], method)
     except ValueError:  # a site that is left out anyway may share no species with the others

@@ -46,9 +46,15 @@ def html_report(
         heading("Methods"),
         paragraph(methods),
     ]
+    relative = ""
+    if spec.dataset.composition:
+        relative = (
+            ' Reads are shares of a total, so "higher" means higher relative to the typical '
+            "species, which is taken not to change."
+        )
     opening = [
         paragraph(formula, "formula"),
-        paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species."),
+        paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),
         *(
             paragraph(in_words(spec, text), "note" if _NO_DOUBT.match(text) else "warning")
             for text in raised

@@ -205,6 +205,11 @@ class Problem:
             alone, counts=self.counts[species], offset=self.offset[species], separated=separated
         )
 
+    def shifted(self, added: Array) -> Problem:
+        """Return the problem with (n,) values added to its offsets."""
+        offset = self.offset[:1] if self.offset.strides[0] == 0 else self.offset
+        return replace(self, offset=np.broadcast_to(offset + added, self.offset.shape))
+
     def with_blocks(self, blocks: Array) -> Problem:
         return replace(self, blocks=blocks, weights=np.ones(len(blocks)))
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.mixed.likelihood import mixed_cells
+from pln_cl._estimation.mixed.likelihood import MixedLikelihood, mixed_cells
 from pln_cl._estimation.mixed.newton import MixedSpecies
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
@@ -207,6 +207,15 @@ def _cell_scores(
         return mixed.score, mixed.weight
     cells = derivatives(counts, offset, design, params)
     return cells.mu, cells.mu_mu
+
+
+def coef_information(problem: Problem, params: SpeciesParams, weights: Array) -> Array:
+    """(p, d, d): the information on the coefficients, given the weights of `cell_scores`."""
+    if not problem.random:
+        return weighted_gram(weights, problem.design)
+    columns = np.tile(problem.design.T, (len(params), 1, 1))
+    left = MixedLikelihood(problem.random).residuals(weights, params.random, columns)
+    return (weights[:, None] * left) @ problem.design
 
 
 def information(design: Array, mu_mu: Array, mu_variance: Array, variance_variance: Array) -> Array:

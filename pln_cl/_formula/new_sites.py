@@ -80,6 +80,8 @@ def new_sites(
         check_finite(exog)
     offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
     total = log_offset(*offsets.resolve(offset, exposure), exog.index, dataset.counts.columns)
+    if dataset.composition is not None:
+        total = total + (exog.to_numpy() @ dataset.composition.shift)[:, None]
     effects = _effects(dataset, formula, data, exog, scope)
     incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():

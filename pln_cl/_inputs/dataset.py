@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._inference.centre import Composition
 from pln_cl._inputs.frames import (
     as_floats,
     as_frame,
@@ -38,12 +39,13 @@ class Dataset:
         Of floats. A missing count is NaN.
     offset, exposure : ndarray of shape (n, p), or None
     log_offset : ndarray of shape (n, p)
-        ``offset + log(exposure)``.
+        ``offset + log(exposure)``, and whatever ``composition`` adds.
     all_sites : Index
         The rows that the user gave, before any was left out.
     kept : ndarray of shape (n,)
         Positions in ``all_sites``.
     random : tuple of NamedTerm
+    composition : Composition, optional
     """
 
     counts: pd.DataFrame
@@ -54,6 +56,17 @@ class Dataset:
     all_sites: pd.Index
     kept: Array
     random: tuple[NamedTerm, ...] = ()
+    composition: Composition | None = None
+
+    def with_exposure(self, exposure: Array) -> Dataset:
+        """Return the data, which had none, with an (n,) exposure."""
+        cells = np.broadcast_to(exposure[:, None], self.counts.shape)
+        return replace(self.shifted(np.log(exposure)), exposure=cells)
+
+    def shifted(self, added: Array) -> Dataset:
+        """Return the data with (n,) values added to ``log_offset``."""
+        total = compact(self.log_offset) + added[:, None]
+        return replace(self, log_offset=np.broadcast_to(total, self.log_offset.shape))
 
 
 def make_dataset(

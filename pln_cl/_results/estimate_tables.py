@@ -11,6 +11,7 @@ from pln_cl._estimation.cost import check_dense
 from pln_cl._inference.intervals import correlation_test, variance_interval
 from pln_cl._records import Fit
 from pln_cl._results.health import unfitted
+from pln_cl._results.shares import warn_of_shared_correlation
 from pln_cl._utils.messages import check_alpha
 from pln_cl._utils.typing import Array
 
@@ -111,6 +112,7 @@ def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     internal = prepared.coordinates.rank[a], prepared.coordinates.rank[b]
     places = fit.spec.layout.sigma_index[a, b]
     corr = np.where(fit.spec.estimable[places], fit.corr[a, b], np.nan)
+    warn_of_shared_correlation(spec, corr)
     se, null_se = np.where(
         np.isnan(corr), np.nan, np.sqrt(fit.covariance.pairs[1:, internal[0], internal[1]])
     )

@@ -33,7 +33,7 @@ def leading_tables(
         tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
-        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question).values()]
+        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests).values()]
     if tables:
         notes.append(
             "The first tables test as species_tests() does. species_contrasts(term) compares a "

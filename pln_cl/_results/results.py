@@ -104,6 +104,16 @@ class PLNResults(LikelihoodModelResults):
         return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
     @property
+    def common_shift(self) -> pd.Series:
+        """What was taken off each coefficient of every taxon; zeros without ``compositional=True``.
+
+        It is the typical taxon's effect against the exposure, and says nothing of its true change.
+        """
+        spec = self._fit.spec
+        shift = spec.dataset.composition.shift if spec.dataset.composition else 0.0
+        return pd.Series(shift, spec.columns, name="common_shift", copy=True)
+
+    @property
     def variances(self) -> pd.Series:
         """Each species' latent variance; with random terms, what they leave."""
         return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from pln_cl._inference.hypothesis import cautions
 from pln_cl._inference.hypothesis.design_effect import with_design_effect
 from pln_cl._inference.hypothesis.species_ratio import Reference, profile_intervals
 from pln_cl._inference.hypothesis.term_fits import TermFits
-from pln_cl._records import Fit, Specification
+from pln_cl._records import Fit
 from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.lookup import term_of
+from pln_cl._results.shares import centre_inflation, doubts_about_effects
 from pln_cl._results.too_simple import missing_terms
 from pln_cl._results.wording import misreadings
 from pln_cl._utils.messages import check_alpha, warn
@@ -38,7 +40,6 @@ _COLUMNS = [
     "note",
     "shrunk",
 ]
-_FEWEST_READS = 100  # at the median site, for an exposure to pass for a sequencing depth
 _MOST_CELLS_KEPT = 2**21  # over the fits without each term, of which a factor's pairs make many
 
 
@@ -64,7 +65,7 @@ def tests_table(
         failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
         warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
         term = term_of(spec, hypothesis.columns[0]).name
-        for kind, doubt in doubts(fit, hypothesis).items():
+        for kind, doubt in doubts(fit, hypothesis, table).items():
             said.setdefault((kind, term), doubt)
     for doubt in dict.fromkeys(said.values()):
         warn(doubt, ValueWarning)
@@ -77,7 +78,7 @@ def tests_table(
 @serial_blas
 def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
     """Return each species' own fits, free and under a hypothesis. The Fit keeps the latest."""
-    known, prepared = fit.computed, fit.spec.prepared
+    known, prepared = fit.computed, fit.spec.for_effects
     options = exact_options(fit.options, prepared.whole)
     if "species" not in known:
         start = None if fit.method.is_joint else fit.spec.layout.own(fit.theta)
@@ -96,6 +97,8 @@ def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
 
 def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
     layout, extras = fit.spec.layout, fit.solution.extras
+    if fit.spec.for_effects is not fit.spec.prepared:
+        return None
     if fit.method.is_joint or "loglike" not in extras or not (extras["distance"] < tol).all():
         return None
     params = layout.own(fit.theta)
@@ -121,6 +124,7 @@ def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
     reference = Reference.under_model(fits)
     if (clusters := fit.cov_type.clusters(fits.whole)) is not None:
         reference = with_design_effect(fits, clusters)
+    reference = replace(reference, inflation=reference.inflation * centre_inflation(spec, fits))
     pvalues = np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
     estimates, is_single = np.full((4, len(spec.species)), np.nan), len(hypothesis.weights) == 1
     if is_single:
@@ -170,16 +174,16 @@ def _spread(column: Array) -> float:
     return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))
 
 
-def doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
-    """Return, by its kind, a warning for each sign that some tests' p-values mislead."""
+def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> dict[str, str]:
+    """Return, by its kind, a warning for each sign that its ``table`` of tests misleads."""
     key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, _units_key(fit)
     if key not in fit.computed:
-        fit.computed[key] = _doubts(fit, hypothesis)
+        fit.computed[key] = _doubts(fit, hypothesis, table["pvalue"][table["df"] > 0].to_numpy())
     return fit.computed[key]
 
 
 @serial_blas
-def _doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
+def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
     spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
         return {}
@@ -196,21 +200,6 @@ def _doubts(fit: Fit, hypothesis: Hypothesis) -> dict[str, str]:
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if _is_total_reads(spec) and (share := cautions.common_shift(fits, fit.groupings)):
-        found["shift"] = (
-            f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
-            "looks like total reads. If a few abundant taxa changed, all others would seem to. "
-            "Check with exposure=size_factors(counts, 'gmpr'), or --size-factors gmpr."
-        )
+    for doubt in doubts_about_effects(fit, fits, name, pvalues):
+        found["shares"] = doubt
     return found
-
-
-def _is_total_reads(spec: Specification) -> bool:
-    """Return whether the exposure is the rows' totals, or whole numbers that are no smaller."""
-    depth, totals = (
-        np.exp(spec.dataset.log_offset[:, 0].clip(max=700)),
-        np.nansum(spec.counts, axis=1),
-    )
-    shares = totals / np.maximum(depth, 1e-100)
-    counted = np.allclose(depth, depth.round(), rtol=1e-9) and np.median(depth) >= _FEWEST_READS
-    return bool(np.allclose(shares, shares[0], atol=0) or (counted and shares.max() < 1 + 1e-9))

@@ -282,6 +282,10 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
             "numbers; the other species' are not affected.",
         ),
         (formula, f"Formula: {' '.join(formula.split())}"),
+        (
+            dataset.composition,
+            "The counts are taken as shares: each effect is relative to the typical taxon's.",
+        ),
         (fit.method.caveat, fit.method.caveat),
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (

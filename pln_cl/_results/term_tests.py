@@ -184,6 +184,11 @@ def _check_nested(large: Specification, small: Specification) -> None:
         raise ValueError(
             "The fits use different data. Fit both to the same counts, in the same row order."
         )
+    if large.dataset.composition or small.dataset.composition:
+        raise ValueError(
+            "With compositional=True each fit has a typical taxon of its own, so their likelihoods "
+            "cannot be compared. Use species_tests or permutation_test on the larger one."
+        )
     if not np.allclose(one.offset, other.offset):
         raise ValueError("The fits have different offsets or missing counts. Give both the same.")
     if not (

@@ -9,6 +9,7 @@ import pandas as pd
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._inference.centre import Composition
 from pln_cl._inference.covariance.alone import MixedCovariance
 from pln_cl._inference.working_model import Freedom
 from pln_cl._inputs.dataset import Dataset
@@ -40,6 +41,7 @@ def to_saved(fit: Fit) -> schema.Contents:
             "kept": dataset.kept,
             "random": [_saved_term(term) for term in dataset.random],
             "ranges": spec.random.ranges,
+            "composition": _saved_composition(dataset.composition),
         },
         "blocks": {
             "order": spec.prepared.coordinates.order,
@@ -82,6 +84,23 @@ def to_saved(fit: Fit) -> schema.Contents:
         "effective_dim": fit.effective_dim,
         "mcse": fit.mcse,
     }
+
+
+def _saved_composition(found: Composition | None) -> schema.Composition | None:
+    if found is None:
+        return None
+    return {
+        "shift": found.shift,
+        "cov": found.cov,
+        "levels": found.levels,
+        "levels_variance": found.levels_variance,
+    }
+
+
+def _composition(saved: schema.Composition | None) -> Composition | None:
+    if saved is None:
+        return None
+    return Composition(saved["shift"], saved["cov"], saved["levels"], saved["levels_variance"])
 
 
 def _saved_term(term: NamedTerm) -> schema.RandomTerm:
@@ -171,6 +190,7 @@ def _specification(saved: schema.Contents) -> Specification:
         data["all_sites"],
         data["kept"],
         tuple(_term(term, sites) for term in data["random"]),
+        _composition(data["composition"]),
     )
     spec = Specification.of(
         dataset, blocks["order"], blocks["blocks"], blocks["weights"], data["ranges"]

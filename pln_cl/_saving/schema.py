@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 3
+VERSION = 4
 
 
 class Groups(TypedDict):
@@ -33,18 +33,26 @@ class RandomTerm(TypedDict):
     correlated: bool
 
 
+class Composition(TypedDict):
+    shift: Array  # (d,): the typical taxon's coefficients
+    cov: Array  # (d, d)
+    levels: Array  # (n,): what all taxa share at each site, if the fit has correlations
+    levels_variance: float
+
+
 class Data(TypedDict):
     counts: Array  # (n, p), NaN where missing
     exog: Array  # (n, d)
     offset: Array | None  # (n, p)
     exposure: Array | None  # (n, p)
-    log_offset: Array  # (n, p): offset + log(exposure)
+    log_offset: Array  # (n, p): offset + log(exposure), and what a composition adds
     species: pd.Index
     columns: pd.Index
     all_sites: pd.Index  # the rows that the user gave
     kept: Array  # (n,): positions in all_sites
     random: list[RandomTerm]
     ranges: list[float]  # one for each field
+    composition: Composition | None
 
 
 class Blocks(TypedDict):
@@ -160,10 +168,16 @@ def _with_a_list_of_terms(contents: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _without_a_composition(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 has no ``compositional=True``."""
+    return contents | {"data": contents["data"] | {"composition": None}}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
     2: _with_a_list_of_terms,
+    3: _without_a_composition,
 }
 
 

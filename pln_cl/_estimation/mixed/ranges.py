@@ -11,7 +11,7 @@ from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
-from pln_cl._estimation.species import MAX_STEPS, fit_species
+from pln_cl._estimation.species import MAX_STEPS, coef_information, fit_species
 from pln_cl._utils.typing import Array
 
 _MOST_SPECIES = 32
@@ -47,10 +47,7 @@ def _log_det(problem: Problem, params: SpeciesParams) -> Array:
     likelihood, design = MixedLikelihood(problem.random), problem.design
     mu, stand_ins = problem.offset + params.coef @ design.T, no_stand_ins(problem.counts)
     weights = likelihood.cells(problem.counts, mu, params.components, stand_ins, 1e-2).weight
-    columns = np.tile(design.T, (len(params), 1, 1))
-    information = (
-        weights[:, None] * likelihood.residuals(weights, params.random, columns)
-    ) @ design
+    information = coef_information(problem, params, weights)
     return np.linalg.slogdet(
         information + problem.unidentified_coef + 1e-9 * np.eye(len(design.T))
     )[1]

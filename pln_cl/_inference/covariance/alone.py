@@ -47,10 +47,10 @@ class SpeciesCovariance(Covariance):
         loadings = self.kind.loadings(self.problem)
         return BySpecies(self.problem, self.solution.theta, self.options, loadings)
 
-    def cov(self, contrasts: sparse.csr_array) -> Array:
+    def _cov(self, contrasts: sparse.csr_array) -> Array:
         return self._source.cov(contrasts)
 
-    def variances(self, contrasts: sparse.csr_array) -> Array:
+    def _variances(self, contrasts: sparse.csr_array) -> Array:
         on_own, places = contrasts[:, self._marginal_places], np.arange(len(self.own) + 1)
         within = sparse.bsr_array((self.own, places[:-1], places)).tocsr()
         variances = np.asarray(on_own.multiply(on_own @ within).sum(axis=1)).ravel()
@@ -110,9 +110,9 @@ class MixedCovariance(SpeciesCovariance):
         self.parts["pairs"] = np.array([of_sigma, at_zero * (1 - seen) ** 2, at_zero])
         return self.parts["pairs"]
 
-    def cov(self, contrasts: sparse.csr_array) -> Array:
+    def _cov(self, contrasts: sparse.csr_array) -> Array:
         """Add the entries off Sigma's diagonal, which correlate as a Wishart matrix's do."""
-        cov, places = super().cov(contrasts), self._off_diagonal(contrasts)
+        cov, places = super()._cov(contrasts), self._off_diagonal(contrasts)
         if len(places) == 0:
             return cov
         (a, b), own = self.problem.layout.species[:, places], self._marginal_places
@@ -124,10 +124,10 @@ class MixedCovariance(SpeciesCovariance):
         cross = variances @ (loadings @ (np.sqrt(2) * r[a] * r[b])).T
         return cov + loadings @ (loadings @ among).T + cross + cross.T
 
-    def variances(self, contrasts: sparse.csr_array) -> Array:
+    def _variances(self, contrasts: sparse.csr_array) -> Array:
         if len(self._off_diagonal(contrasts)):
-            return np.diag(self.cov(contrasts))
-        return super().variances(contrasts)
+            return np.diag(self._cov(contrasts))
+        return super()._variances(contrasts)
 
     def _off_diagonal(self, contrasts: sparse.csr_array) -> Array:
         return np.setdiff1d(contrasts.indices, self._marginal_places)

@@ -28,6 +28,8 @@ class Covariance:
     Attributes
     ----------
     kind : CovarianceType
+    centre : ndarray of shape (d, d), optional
+        The covariance of an error that all species' coefficients share.
     parts : dict
         What has been computed. It is all that the tables need, and it is what gets saved.
     """
@@ -36,6 +38,7 @@ class Covariance:
     problem: Problem
     solution: Solution
     options: Options
+    centre: Array | None = None
     parts: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,13 +78,33 @@ class Covariance:
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
         """Return the covariance of the rows' contrasts."""
+        if self.centre is None:
+            return self._cov(contrasts)
+        totals = self._over_species(contrasts)
+        return self._cov(contrasts) + totals @ self.centre @ totals.T
+
+    def variances(self, contrasts: sparse.csr_array) -> Array:
+        """Return the variance of each row's contrast."""
+        if self.centre is None:
+            return self._variances(contrasts)
+        totals = self._over_species(contrasts)
+        return self._variances(contrasts) + np.vecdot(totals @ self.centre, totals)
+
+    def _over_species(self, contrasts: sparse.csr_array) -> Array:
+        """(m, d): each contrast's weights on the coefficients, summed over the species."""
+        layout = self.problem.layout
+        stacked = sparse.eye_array(layout.n_columns, format="csr")[
+            np.arange(layout.n_coef) % layout.n_columns
+        ]
+        return (contrasts[:, : layout.n_coef] @ stacked).toarray()
+
+    def _cov(self, contrasts: sparse.csr_array) -> Array:
         on_marginal = contrasts[:, self._marginal_places]
         if on_marginal.nnz == contrasts.nnz:
             return on_marginal @ (on_marginal @ self.marginal).T
         return self._between(contrasts)
 
-    def variances(self, contrasts: sparse.csr_array) -> Array:
-        """Return the variance of each row's contrast."""
+    def _variances(self, contrasts: sparse.csr_array) -> Array:
         on_marginal = contrasts[:, self._marginal_places]
         if on_marginal.nnz == contrasts.nnz:
             return np.asarray(on_marginal.multiply(on_marginal @ self.marginal).sum(axis=1)).ravel()

@@ -1,0 +1,117 @@
+"""Find the typical taxon's effects, which reads that are shares of a total cannot tell from zero.
+
+For one contrast, each taxon's estimate is N(centre, se^2) if it is unchanged. Changed taxa lie
+around the centre plus some amount, so they may all go one way. Fewer than half have changed, but
+they may be most of the well-measured ones, so each half by precision has a share of its own. All
+of that is averaged over a grid, which gives the centre's posterior mean and variance.
+
+A design has many contrasts. Their centres are joined by weighted least squares.
+
+References
+----------
+Efron (2004), Journal of the American Statistical Association 99, 96-104: an empirical null.
+Zhou, He, Chen and Zhang (2022), Genome Biology 23, 95: LinDA, which subtracts the mode.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import cell_scores, coef_information, fit_species
+from pln_cl._utils.typing import Array
+
+MOST_TAXA = 400  # more would add time, and little precision beside each taxon's own error
+# Of the changed taxa, on the log scale. A tenth of them may lie much further out.
+_AMOUNTS, _SPREADS, _FAR = np.array([-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3]), (0.3, 1.1), 5.0
+_SHARES = np.array([0.01, 0.1, 0.25, 0.5, 0.8])
+_MEAN_SHARES = (_SHARES[:, None] + _SHARES) / 2
+_ALLOWED = np.less(_MEAN_SHARES, 0.5)
+_STEPS = np.linspace(-1, 1, 31)
+
+
+@dataclass(frozen=True, eq=False)
+class Composition:
+    """What was added to the offset of a table of shares.
+
+    Attributes
+    ----------
+    shift, cov : ndarray of shapes (d,) and (d, d)
+        The typical taxon's coefficients, on the user's columns, and their covariance.
+    levels : ndarray of shape (n,)
+        What all taxa share at each site beyond that, if the fit has correlations; otherwise zeros.
+    levels_variance : float
+        Their error. Taking them out lowers each covariance between taxa by as much.
+    """
+
+    shift: Array
+    cov: Array
+    levels: Array
+    levels_variance: float
+
+
+def typical_effects(problem: Problem, contrasts: Array, options: Options) -> tuple[Array, Array]:
+    """Return the (d,) typical coefficients and their covariance, from (m, d) contrasts."""
+    params = fit_species(problem, options).params
+    information = coef_information(problem, params, cell_scores(problem, params, options)[1])
+    unidentified, d = problem.unidentified_coef, problem.design.shape[1]
+    cov = np.linalg.inv(information + unidentified + 1e-9 * np.eye(d))
+    # Maximum likelihood understates a variance, and an estimated error has t's heavier tails.
+    n_sites = problem.seen.sum(axis=1)
+    cov *= (n_sites / np.maximum(n_sites - problem.n_free - 2, 1))[:, None, None]
+    errors = np.sqrt(np.einsum("ma,jab,mb->mj", contrasts, cov, contrasts, optimize=True))
+    unseen = np.abs(contrasts @ unidentified).sum(axis=2) / np.abs(contrasts).sum(axis=1)
+    estimates = contrasts @ params.coef.T
+    known = (unseen.T < 1e-7) & np.isfinite(estimates + errors)
+    centres, variances = np.transpose(
+        [typical(b[kept], se[kept]) for b, se, kept in zip(estimates, errors, known, strict=True)]
+    )
+    # The centres' errors are taken to correlate as the contrasts' own do.
+    join = np.linalg.pinv(contrasts / np.sqrt(variances)[:, None], 1e-9)
+    loadings = join @ (contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True))
+    return join @ (centres / np.sqrt(variances)), loadings @ loadings.T
+
+
+def typical(estimates: Array, errors: Array) -> tuple[float, float]:
+    """Return the value that most estimates agree on, and its variance."""
+    if len(estimates) < 2:
+        return 0.0, _FAR**2
+    order = np.argsort(errors)
+    estimates, errors = estimates[order], errors[order]
+    centre, reach = np.median(estimates), max(8 / np.linalg.norm(1 / errors), 1.2)
+    while True:  # each round looks closer, until the grid resolves the posterior
+        centres, step = centre + reach * _STEPS, reach * (_STEPS[1] - _STEPS[0])
+        weights = _posterior(estimates - centres[:, None], errors**2 + step**2 / 12)
+        centre = weights @ centres
+        variance = weights @ (centres - centre) ** 2 + step**2 / 12
+        if variance > (0.7 * step) ** 2 or reach < 1e-3:
+            return float(centre), float(variance)
+        reach /= 5
+
+
+def _posterior(gaps: Array, variances: Array) -> Array:
+    """(G,): each centre's probability, from the (G, p) gaps of taxa in order of precision."""
+
+    def density(amount: float, spread: float) -> Array:
+        total = variances + spread**2
+        return np.exp(-((gaps - amount) ** 2) / (2 * total)) / np.sqrt(total)
+
+    unchanged, far, shares = density(0, 0), density(0, _FAR) + 1e-300, _SHARES[:, None, None]
+    logs = []
+    for changed in (0.9 * density(a, spread) + 0.1 * far for a in _AMOUNTS for spread in _SPREADS):
+        cells = np.log(unchanged + shares * (changed - unchanged))
+        halves = np.add.reduceat(cells, [0, len(variances) // 2], axis=2)
+        logs.append(halves[:, None, :, 0] + halves[None, :, :, 1])
+    allowed = np.array(logs)[:, _ALLOWED]
+    weights = np.exp(-4 * _MEAN_SHARES[_ALLOWED]) @ np.exp(allowed - allowed.max()).sum(axis=0)
+    return weights / weights.sum()
+
+
+def inflation(information: Array, tested: Array, centre_cov: Array) -> Array:
+    """(p,): one plus the centre's variance over each taxon's own, in (d, q) tested directions."""
+    own = tested.T @ np.linalg.inv(information + 1e-9 * np.eye(len(tested))) @ tested
+    ratios = np.linalg.solve(own, np.broadcast_to(tested.T @ centre_cov @ tested, own.shape))
+    return 1 + np.einsum("jaa->j", ratios).clip(0) / tested.shape[1]

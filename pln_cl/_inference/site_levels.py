@@ -1,0 +1,44 @@
+"""Find what all taxa share at each site, which would otherwise pass for correlation.
+
+A site's level is where the taxa's scores add up to zero, so each taxon counts by its precision w.
+Its error has the variance v = 1 / sum(w). Taking it out leaves independent taxa the covariance -v.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import at_cells, fit_species
+from pln_cl._utils.typing import Array
+
+_MOST_TAXA = 200
+_N_ROUNDS, _N_STEPS = 3, 3
+_PRIOR_PRECISION = 0.1  # keeps the level of an empty sample finite
+
+
+def site_levels(problem: Problem, options: Options) -> tuple[Array, float]:
+    """Return the (n,) levels, without any part that the design explains, and their variance v."""
+    present, totals = np.count_nonzero(problem.counts, axis=1), problem.counts.sum(axis=1)
+    problem = problem.of_species(np.lexsort([-totals, -present])[:_MOST_TAXA])
+    problem, options = replace(problem, random=RandomTerms()), replace(options, tol=0.1)
+    levels, variance, params = np.zeros(problem.n_sites), 0.0, None
+    for _ in range(_N_ROUNDS):
+        params = fit_species(problem.shifted(levels), options, params).params
+        # Without the floor, one steady taxon would set the levels, and so become ever steadier.
+        own = params.variance + variance
+        own, mu = (
+            np.maximum(own, np.median(own) / 2),
+            problem.offset + params.coef @ problem.design.T,
+        )
+        for _ in range(_N_STEPS):
+            cells = at_cells(problem.counts, mu + levels, own)
+            precision = cells.mu_mu.sum(axis=0) + _PRIOR_PRECISION
+            levels += ((cells.mu.sum(axis=0) - _PRIOR_PRECISION * levels) / precision).clip(-2, 2)
+        levels -= problem.design @ (problem.projector @ levels)
+        variance = float(precision.sum() / (precision**2).sum())
+    return levels, variance

@@ -1,0 +1,91 @@
+"""Warnings about counts that are shares of a total, with and without ``compositional=True``."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.species import coef_information
+from pln_cl._inference import centre
+from pln_cl._inference.hypothesis import cautions
+from pln_cl._inference.hypothesis.term_fits import TermFits
+from pln_cl._inputs import depths
+from pln_cl._records import Fit, Specification
+from pln_cl._utils.messages import warn
+from pln_cl._utils.typing import Array
+
+_SWITCH = "Use compositional=True, or --compositional."
+_FEWEST_TAXA = 8
+_CLEAR, _MOST_CLEAR = 0.01, 0.4  # a p-value, and the share of the taxa that may be below it
+_MOST_INFLATION = 3  # the centre is then far less sure than a taxon: it could be one of two
+_FEWEST_PAIRS, _MOST_POSITIVE, _LARGEST_MEAN = 28, 0.7, 0.08
+
+
+def centre_inflation(spec: Specification, fits: TermFits) -> Array:
+    """(p,): how much the typical taxon's error multiplies the variance of each tested effect."""
+    if spec.centre_cov is None:
+        return np.ones(len(spec.species))
+    information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])
+    return centre.inflation(information, fits.tested, spec.centre_cov)
+
+
+def doubts_about_the_table(spec: Specification) -> list[str]:
+    dataset, n_taxa = spec.dataset, len(spec.species)
+    if dataset.composition is not None and n_taxa < _FEWEST_TAXA:
+        return [
+            f"With {n_taxa} taxa there are too few to tell which is typical. If two or three of "
+            "them changed, the others may seem to. Fit the whole table, or use a measured load or "
+            "a spike-in as the exposure, without compositional=True."
+        ]
+    has_effort = dataset.offset is not None or dataset.exposure is not None
+    if has_effort or not depths.vary_like_depths(spec.counts, spec.prepared.whole.design):
+        return []
+    low, high = np.quantile(np.nansum(spec.counts, axis=1), [0.05, 0.95])
+    return [
+        f"The rows' totals run from about {low:,.0f} to {high:,.0f}, as sequencing depths do, and "
+        "no exposure is given. If these are reads, a deeper sample passes for one with more of "
+        f"every taxon. {_SWITCH} If they are counts from equal efforts, pass exposure=1."
+    ]
+
+
+def doubts_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> list[str]:
+    if fit.spec.dataset.composition is not None:
+        pvalues = pvalues[np.isfinite(pvalues)]
+        # Half of the unchanged taxa have p > 0.5, so this is at least about their share.
+        unchanged = 2 * (pvalues > 0.5).sum() + 2 * np.sqrt(len(pvalues))
+        is_split = (pvalues < _CLEAR).sum() >= _MOST_CLEAR * len(pvalues) + 1
+        is_vague = np.median(centre_inflation(fit.spec, fits)) > _MOST_INFLATION
+        if is_split or is_vague or unchanged < len(pvalues) / 2:
+            return [
+                f"About half of the taxa or more change with {name!r}, so there is no typical "
+                "taxon. The differences between taxa's effects hold, but not where zero lies, and "
+                "so not which taxa are unchanged. Only a measured load or a spike-in can tell that."
+            ]
+    elif _has_total_reads(fit.spec) and (share := cautions.common_shift(fits, fit.groupings)):
+        return [
+            f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
+            "looks like total reads. If a few abundant taxa changed, all others would seem to, "
+            f"and gmpr size factors only lessen that. {_SWITCH}"
+        ]
+    return []
+
+
+def warn_of_shared_correlation(spec: Specification, corr: Array) -> None:
+    """Warn if most of some pairs' correlations are positive, and total reads may be the cause."""
+    corr = corr[np.isfinite(corr)]
+    if len(corr) < _FEWEST_PAIRS or not _has_total_reads(spec):
+        return
+    if (share := (corr > 0).mean()) > _MOST_POSITIVE and corr.mean() > _LARGEST_MEAN:
+        warn(
+            f"{share:.0%} of the correlations are positive, and the exposure looks like total "
+            "reads. When an abundant taxon rises, all others' shares fall together, which makes "
+            f"them seem correlated. {_SWITCH}",
+            ValueWarning,
+        )
+
+
+def _has_total_reads(spec: Specification) -> bool:
+    dataset = spec.dataset
+    return dataset.composition is None and depths.is_total_reads(
+        spec.counts, dataset.log_offset[:, 0]
+    )
