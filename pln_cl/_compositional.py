@@ -31,7 +31,7 @@ _MOST_CELLS = 12  # of other variables, within which a variable's levels are com
 _FEWEST_PRESENCES = 4
 
 
-def settings(
+def depths_and_blocks(
     counts: pd.DataFrame, has_effort: bool, block_size: Any, blocks: Any
 ) -> tuple[Array | None, Any]:
     """Return (n,) size factors unless an exposure or offset is given, and the block size."""
@@ -48,8 +48,8 @@ def settings(
     counts = as_counts(counts)
     if (empty := ~(counts > 0).any(axis=1)).any():
         warn(
-            f"Rows {listing(counts.index[empty])} have no reads of these taxa, so they say almost "
-            "nothing. They get the depth of half a read.",
+            f"Rows {listing(counts.index[empty])} have no counted read of these taxa, so they say "
+            "almost nothing. They get the depth of half a read.",
             ValueWarning,
         )
     return default_depths(counts.to_numpy()), block_size
@@ -75,9 +75,8 @@ def centred(spec: Specification) -> Specification:
 
 def _voters(problem: Problem) -> Problem:
     """Return the taxa that say something, or an even spread of them from common to rare."""
-    present, totals = np.count_nonzero(problem.counts, axis=1), problem.counts.sum(axis=1)
-    order = np.lexsort([problem.counts @ np.arange(problem.n_sites), -totals, -present])
-    order = order[: max((present >= _FEWEST_PRESENCES).sum(), 10)]
+    n_telling = (np.count_nonzero(problem.counts, axis=1) >= _FEWEST_PRESENCES).sum()
+    order = problem.by_prevalence()[: max(n_telling, 10)]
     places = np.linspace(0, len(order) - 1, min(len(order), centre.MOST_TAXA)).round().astype(int)
     return problem.of_species(order[places])
 

@@ -11,7 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from pln_cl._compositional import centred, settings
+from pln_cl._compositional import centred, depths_and_blocks
 from pln_cl._estimation.cost import check_dense
 from pln_cl._fitting import solve
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
@@ -54,6 +54,8 @@ class PLN(LikelihoodModel):
         Whether the counts are shares of an arbitrary total, as sequencing reads are. Effects are
         then relative to the typical taxon, and correlations are free of what all taxa share.
         Without an exposure or offset, size factors are estimated. ``block_size="auto"`` means 1.
+        Fit the whole table, as the typical taxon comes from it. Leave this off if the exposure
+        holds a measured load or a spike-in, which it would cancel.
     block_size : int, "auto" or "full"
         The number of species in each block of the composite likelihood. "full", or any size that
         holds all species, gives the full likelihood. 1 fits each species alone, which is by far
@@ -115,7 +117,7 @@ class PLN(LikelihoodModel):
         dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
         if _is_on(compositional):
             given = dataset.offset is not None or dataset.exposure is not None
-            exposure, block_size = settings(dataset.counts, given, block_size, blocks)
+            exposure, block_size = depths_and_blocks(dataset.counts, given, block_size, blocks)
             dataset = dataset if exposure is None else dataset.with_exposure(exposure)
         spec = Specification.of(dataset, *choose_blocks(block_size, blocks, block_weights, dataset))
         self._adopt(centred(spec) if compositional else spec)
@@ -182,7 +184,7 @@ class PLN(LikelihoodModel):
         depths = None
         if _is_on(compositional):
             given = found.offset is not None or found.exposure is not None
-            depths, block_size = settings(found.counts, given, block_size, blocks)
+            depths, block_size = depths_and_blocks(found.counts, given, block_size, blocks)
         model = cls(
             found.counts,
             found.exog,

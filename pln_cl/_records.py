@@ -129,13 +129,16 @@ class Specification:
         if not self.layout.has_pairs:
             raise ValueError(
                 f"{what} needs the covariances between species, and with block_size=1 each "
-                "species is fitted alone. Refit the species of interest, up to 1,000, with "
-                f"{self.blocks_for_pairs} and the same exposure."
+                "species is fitted alone. pair_tests gives their correlations without a refit. "
+                f"Otherwise refit up to 1,000 species with {self.blocks_for_pairs} and the same "
+                "exposure."
             )
 
     @property
     def blocks_for_pairs(self) -> str:
         """Words for the blocks that give correlations."""
+        if self.dataset.composition and not self.random:
+            return "block_size=5"
         return "block_size=2" if self.random else "the default blocks (block_size='auto')"
 
     @property
@@ -275,6 +278,13 @@ class Fit:
             sigma = sigma + composition.levels_variance * np.outer(*[self.variances > 0] * 2)
         scale = np.sqrt(np.outer(np.diag(sigma), np.diag(sigma)))
         return np.divide(sigma, scale, np.where(np.eye(len(sigma)), 1, np.nan), where=scale > 0)
+
+    @property
+    def sigma(self) -> Array:
+        """(p, p): the latent covariances, in the user's order, as they go with ``corr``."""
+        if self.spec.dataset.composition is None:
+            return self.spec.layout.sigma(self.params)
+        return np.nan_to_num(self.corr) * np.sqrt(np.outer(self.variances, self.variances))
 
     @cached_property
     def df(self) -> Array:

@@ -21,13 +21,13 @@ is M / 2, where
 A mu of minus infinity marks a count that is missing; it is integrated out exactly. A species
 index of -1 pads a short block in the same way. Python allocates the results and runs the threads.
 
-A block of one species needs no sampling: see quadrature.pxi, species.pxi and mixed.pxi, which are
-built here.
+A block of one species needs no sampling: see quadrature.pxi, species.pxi, mixed.pxi and pairs.pxi,
+which are built here.
 """
 
 cimport cython
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, log, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, atanh, exp, expm1, fabs, log, pow, sqrt, tanh
 from libc.string cimport memcpy, memset
 
 from pln_cl._kernel.simd cimport (
@@ -92,6 +92,7 @@ cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
 include "_kernel/quadrature.pxi"
 include "_kernel/species.pxi"
 include "_kernel/mixed.pxi"
+include "_kernel/pairs.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"
 include "_kernel/totals.pxi"

@@ -1,12 +1,14 @@
 """What the studies share: simulated tables, the command line, and their output."""
 
 import argparse
+import os
 import shutil
 import subprocess
 import tempfile
 import warnings
 import zlib
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +69,14 @@ def barents():
     fish = pln_cl.datasets.load_barents()
     x = fish[COVARIATES]
     return fish.assign(**((x - x.mean()) / x.std()))
+
+
+@cache
+def two_groups(name):
+    """Return the counts and the 0/1 groups of a study in the folder that PLN_CL_DATA names."""
+    data = pd.read_csv(Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz"))
+    counts = data.iloc[:, data.columns.get_loc("reads") + 1 :].to_numpy()
+    return counts, (data["group"] == data["group"][0]).to_numpy(int)
 
 
 def mixed_model_in_r(package, right, coefficient, samples, counts):

@@ -5,15 +5,13 @@ covariates, then `reads`, then the counts. The peers are slow, so they see only 
 from each table, and every comparison with them is on those.
 """
 
-import os
 import warnings
-from functools import cache
-from pathlib import Path
 
 import common
 import numpy as np
 import pandas as pd
 import peers
+from common import two_groups
 
 import pln_cl
 
@@ -23,16 +21,9 @@ wirbel_crc_fr""".split()  # noqa: SIM905
 N_WITH_PEERS, N_SITES, MOST_TAXA = 2, 60, 400
 
 
-@cache
-def load(name):
-    data = pd.read_csv(Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz"))
-    counts = data.iloc[:, data.columns.get_loc("reads") + 1 :].to_numpy()
-    return counts, (data["group"] == data["group"][0]).to_numpy(int)
-
-
 def some_of_each_group(rng, name, size):
     """Return up to 400 taxa, the groups, and the samples to use: at most half of each group."""
-    counts, x = load(name)
+    counts, x = two_groups(name)
     sides = (np.flatnonzero(x == side) for side in (0, 1))
     drawn = [rng.choice(side, min(size, len(side) // 2), replace=False) for side in sides]
     used = np.isin(np.arange(len(x)), np.concatenate(drawn))
@@ -65,7 +56,7 @@ def replication(options):
 
 
 def one_shuffle(rng, name, size):
-    counts, _ = load(name)
+    counts, _ = two_groups(name)
     counts = counts[rng.permutation(len(counts))[: 2 * size]]
     counts = counts[:, rng.permutation(np.flatnonzero(counts.any(axis=0)))[:MOST_TAXA]]
     counts = counts[counts.any(axis=1)]
@@ -90,7 +81,7 @@ def shuffled(options):
 
 def implant(rng, name, n_taxa, share, fold=5):
     """Draw samples and taxa, split the samples, and thin some of the commoner taxa in one group."""
-    counts, _ = load(name)
+    counts, _ = two_groups(name)
     counts = counts[rng.permutation(len(counts))[:N_SITES]]
     common_enough = (counts > 0).mean(axis=0) >= (0.1 if n_taxa > 50 else 0.3)
     counts = counts[:, rng.permutation(np.flatnonzero(common_enough))[:n_taxa]]
@@ -117,7 +108,7 @@ def one_implant(rng, name, n_taxa, share, methods, depth=1):
 
 
 def implants(options, n_tables, methods, settings):
-    large = [name for name in STUDIES if load(name)[0].shape[1] > 190]
+    large = [name for name in STUDIES if two_groups(name)[0].shape[1] > 190]
     rows = {
         label: percentages(runs(one_implant, n_tables, options, large, methods=methods, **setting))
         for label, setting in settings.items()

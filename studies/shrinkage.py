@@ -5,7 +5,6 @@ a finite estimate in both count, which favours ``coef``. The tables are in PLN_C
 """
 
 import common
-import discoveries
 import numpy as np
 import pandas as pd
 import peers
@@ -15,7 +14,7 @@ MOST_TAXA = 400
 
 
 def one_split(rng, name):
-    counts, x = discoveries.load(name)
+    counts, x = common.two_groups(name)
     reads, x = counts.sum(axis=1), x == 1
     size = min(15, x.sum() // 2, (~x).sum() // 2)
     drawn = [rng.choice(np.flatnonzero(x == side), size, replace=False) for side in (True, False)]

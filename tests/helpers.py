@@ -191,3 +191,22 @@ def brute_force_cohort(found, random):
     start = np.r_[found.params[:3], np.full(len(found.params) - 3, 0.5)]
     best = optimize.minimize(loss, start, options={"gtol": 1e-2})
     return best.x[:3], -best.fun
+
+
+def pair_loglike(counts, mu, sd, rho, n_nodes=301):
+    """Return two species' log-likelihood, by the trapezoid rule on a grid for each site.
+
+    ``counts`` and ``mu`` are (2, n). The grid covers where each count's own Poisson has mass.
+    """
+    total = 0.0
+    for y, centre in zip(counts.T, mu.T, strict=True):
+        axes, logs = [], []
+        for count, m, s in zip(y, centre, sd, strict=True):
+            wide = np.linspace(-8.5, 8.5, 40_001)
+            own = stats.poisson.logpmf(count, np.exp(m + s * wide))
+            axes.append(np.linspace(*wide[own > own.max() - 45][[0, -1]], n_nodes))
+            logs.append(stats.poisson.logpmf(count, np.exp(m + s * axes[-1])))
+        u, v = axes[0][:, None], axes[1]
+        prior = -(u**2 - 2 * rho * u * v + v**2) / (2 * (1 - rho**2)) - np.log1p(-(rho**2)) / 2
+        total += special.logsumexp(prior + logs[0][:, None] + logs[1])
+    return total

@@ -100,7 +100,8 @@ def make_parser() -> argparse.ArgumentParser:
         "--compositional",
         action="store_true",
         help="for sequencing reads, which are shares of an arbitrary total: allow for each "
-        "sample's depth, and give effects relative to the typical taxon",
+        "sample's depth, and give effects relative to the typical taxon. Leave it out if "
+        "--exposure holds a measured load",
     )
     model.add_argument("--offset", metavar="COLUMN", help="on the log scale")
     effort = model.add_mutually_exclusive_group()

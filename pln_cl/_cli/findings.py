@@ -118,7 +118,10 @@ class Findings:
         """Return rows (term, contrast, species), with each effect's direction and size."""
         tables = {}
         for variable, _, wanted in self.plan:
-            table = tests_table(self.fit, wanted, self.alpha, self.adjust, "contrast")
+            with warnings.catch_warnings():
+                if wanted[0].key in {hypothesis.key for hypothesis in self._in_files}:
+                    warnings.simplefilter("ignore")  # the term is the same test, and has warned
+                table = tests_table(self.fit, wanted, self.alpha, self.adjust, "contrast")
             sides = np.repeat(
                 [directions(one.variable, one.levels) for one in wanted],
                 len(self.fit.spec.species),

@@ -50,7 +50,7 @@ def html_report(
     if spec.dataset.composition:
         relative = (
             ' Reads are shares of a total, so "higher" means higher relative to the typical '
-            "species, which is taken not to change."
+            "taxon, which is taken not to change."
         )
     opening = [
         paragraph(formula, "formula"),

@@ -205,6 +205,11 @@ class Problem:
             alone, counts=self.counts[species], offset=self.offset[species], separated=separated
         )
 
+    def by_prevalence(self) -> Array:
+        """Return the species from the commonest down, in an order that their own cannot change."""
+        present, totals = np.count_nonzero(self.counts, axis=1), self.counts.sum(axis=1)
+        return np.lexsort([self.counts @ np.arange(self.n_sites), -totals, -present])
+
     def shifted(self, added: Array) -> Problem:
         """Return the problem with (n,) values added to its offsets."""
         offset = self.offset[:1] if self.offset.strides[0] == 0 else self.offset

@@ -256,7 +256,7 @@ class _Offsets:
                     f"{source}pass {kind}=. For rates per unit of effort, pass exposure=1."
                 )
             parts.append(np.asarray(self._cells(name, kind)))
-        return np.sum(parts, axis=0)
+        return np.sum(parts, axis=0) if parts else None  # estimated size factors are about one
 
     def _term(self, code: str) -> Array:
         assert self.formula is not None

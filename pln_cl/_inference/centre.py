@@ -25,12 +25,18 @@ from pln_cl._estimation.species import cell_scores, coef_information, fit_specie
 from pln_cl._utils.typing import Array
 
 MOST_TAXA = 400  # more would add time, and little precision beside each taxon's own error
-# Of the changed taxa, on the log scale. A tenth of them may lie much further out.
-_AMOUNTS, _SPREADS, _FAR = np.array([-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3]), (0.3, 1.1), 5.0
-_SHARES = np.array([0.01, 0.1, 0.25, 0.5, 0.8])
+# What the grid tries, on the log scale.
+_AMOUNTS = np.array([-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3])  # the changed taxa's mean change
+_SPREADS = 0.3, 1.1  # its standard deviation among them
+_FAR = 5.0  # that of the tenth of them which lie much further out
+_DRIFTS = 0, 0.3  # the standard deviation of the other taxa's true effects, which may not be zero
+# The changed share of each half by precision. Small and equal shares are the likelier.
+_SHARES = np.array([0.01, 0.1, 0.25, 0.45, 0.7])
 _MEAN_SHARES = (_SHARES[:, None] + _SHARES) / 2
 _ALLOWED = np.less(_MEAN_SHARES, 0.5)
-_STEPS = np.linspace(-1, 1, 31)
+_PRIOR = np.exp(-4 * _MEAN_SHARES - 4 * (_SHARES[:, None] - _SHARES) ** 2)[_ALLOWED]
+_STEPS = np.linspace(-1, 1, 25)
+_DISCORD = 0.5  # standard errors; contrasts whose centres agree miss their join by far less
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +75,36 @@ def typical_effects(problem: Problem, contrasts: Array, options: Options) -> tup
     centres, variances = np.transpose(
         [typical(b[kept], se[kept]) for b, se, kept in zip(estimates, errors, known, strict=True)]
     )
+
+    def solved(used: Array) -> tuple[Array, Array]:
+        join = np.linalg.pinv(contrasts * (used / np.sqrt(variances))[:, None], 1e-9)
+        return join @ (centres / np.sqrt(variances)), join
+
+    def support(used: Array) -> float:
+        gaps = (estimates - (contrasts @ solved(used)[0])[:, None]) / errors
+        return float(np.exp(-(gaps[known] ** 2) / 2).sum())
+
+    # If most taxa differ between two levels, that contrast's centre is wrong, and disagrees with
+    # the others. It is left out if more taxa then lie at the centres.
+    used, rank = np.ones(len(contrasts), dtype=bool), np.linalg.matrix_rank(contrasts, 1e-8)
+    while True:
+        misses = used * np.abs(contrasts @ solved(used)[0] - centres) / np.sqrt(variances)
+        suspects = [m for m in np.argsort(-misses)[:6] if misses[m] > _DISCORD]
+        trials = [used & (np.arange(len(used)) != m) for m in suspects]
+        trials = [x for x in trials if np.linalg.matrix_rank(contrasts[x], 1e-8) == rank]
+        if (best := max([used, *trials], key=support)) is used:
+            break
+        used = best
+    shift, join = solved(used)
     # The centres' errors are taken to correlate as the contrasts' own do.
-    join = np.linalg.pinv(contrasts / np.sqrt(variances)[:, None], 1e-9)
     loadings = join @ (contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True))
-    return join @ (centres / np.sqrt(variances)), loadings @ loadings.T
+    return shift, loadings @ loadings.T
 
 
 def typical(estimates: Array, errors: Array) -> tuple[float, float]:
     """Return the value that most estimates agree on, and its variance."""
     if len(estimates) < 2:
-        return 0.0, _FAR**2
+        return 0.0, _FAR**2  # anywhere
     order = np.argsort(errors)
     estimates, errors = estimates[order], errors[order]
     centre, reach = np.median(estimates), max(8 / np.linalg.norm(1 / errors), 1.2)
@@ -99,14 +125,15 @@ def _posterior(gaps: Array, variances: Array) -> Array:
         total = variances + spread**2
         return np.exp(-((gaps - amount) ** 2) / (2 * total)) / np.sqrt(total)
 
-    unchanged, far, shares = density(0, 0), density(0, _FAR) + 1e-300, _SHARES[:, None, None]
-    logs = []
+    far, shares, logs = density(0, _FAR) + 1e-300, _SHARES[:, None, None], []
+    rests = [density(0, drift) for drift in _DRIFTS]
     for changed in (0.9 * density(a, spread) + 0.1 * far for a in _AMOUNTS for spread in _SPREADS):
-        cells = np.log(unchanged + shares * (changed - unchanged))
-        halves = np.add.reduceat(cells, [0, len(variances) // 2], axis=2)
-        logs.append(halves[:, None, :, 0] + halves[None, :, :, 1])
+        for rest in rests:
+            cells = np.log(rest + shares * (changed - rest))
+            halves = np.add.reduceat(cells, [0, len(variances) // 2], axis=2)
+            logs.append(halves[:, None, :, 0] + halves[None, :, :, 1])
     allowed = np.array(logs)[:, _ALLOWED]
-    weights = np.exp(-4 * _MEAN_SHARES[_ALLOWED]) @ np.exp(allowed - allowed.max()).sum(axis=0)
+    weights = _PRIOR @ np.exp(allowed - allowed.max()).sum(axis=0)
     return weights / weights.sum()
 
 

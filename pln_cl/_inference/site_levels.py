@@ -23,22 +23,20 @@ _PRIOR_PRECISION = 0.1  # keeps the level of an empty sample finite
 
 def site_levels(problem: Problem, options: Options) -> tuple[Array, float]:
     """Return the (n,) levels, without any part that the design explains, and their variance v."""
-    present, totals = np.count_nonzero(problem.counts, axis=1), problem.counts.sum(axis=1)
-    problem = problem.of_species(np.lexsort([-totals, -present])[:_MOST_TAXA])
+    problem = problem.of_species(problem.by_prevalence()[:_MOST_TAXA])
     problem, options = replace(problem, random=RandomTerms()), replace(options, tol=0.1)
     levels, variance, params = np.zeros(problem.n_sites), 0.0, None
     for _ in range(_N_ROUNDS):
         params = fit_species(problem.shifted(levels), options, params).params
         # Without the floor, one steady taxon would set the levels, and so become ever steadier.
         own = params.variance + variance
-        own, mu = (
-            np.maximum(own, np.median(own) / 2),
-            problem.offset + params.coef @ problem.design.T,
-        )
+        own = np.maximum(own, np.median(own) / 2)
+        mu = problem.offset + params.coef @ problem.design.T
         for _ in range(_N_STEPS):
             cells = at_cells(problem.counts, mu + levels, own)
             precision = cells.mu_mu.sum(axis=0) + _PRIOR_PRECISION
             levels += ((cells.mu.sum(axis=0) - _PRIOR_PRECISION * levels) / precision).clip(-2, 2)
         levels -= problem.design @ (problem.projector @ levels)
-        variance = float(precision.sum() / (precision**2).sum())
+        # A site counts in a covariance by the square of its precision.
+        variance = float(np.average(1 / precision, weights=precision**2))
     return levels, variance

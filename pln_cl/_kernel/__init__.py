@@ -33,6 +33,8 @@ else:
     _widest = available_builds()[-1]
 Cells = _widest.Cells
 Mixed = _widest.Mixed
+Pairs = _widest.Pairs
 Species = _widest.Species
 count_derivatives = _widest.count_derivatives
+hermite_means = _widest.hermite_means
 TILE_SIZE = _sampling.TILE_SIZE

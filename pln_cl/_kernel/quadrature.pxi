@@ -40,6 +40,11 @@ cdef struct Latent:
     int rule
 
 
+cdef struct Span:
+    # The integrand's mode and its rate; and where the nodes go, as steps from the mode.
+    vec z, rate, pull, clipped, right, width
+
+
 cdef struct Count:
     # log p(y), less that of a Poisson with mean y; its score; and minus its second derivatives.
     vec loglike, mu, v, mu_mu, mu_v, v_v
@@ -80,18 +85,36 @@ cdef inline vec edge(vec delta, vec rate, vec precision) noexcept nogil:
     return delta - (fall - DROP) / (growth + precision * delta)
 
 
-cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept nogil:
-    cdef Count out
-    cdef int node
-    cdef vec precision = latent.precision, one = splat(1), z = mode(y, mu, latent)
+cdef inline Span span_of(vec y, vec mu, const Latent* latent) noexcept nogil:
+    cdef Span span
+    cdef vec precision = latent.precision, z = mode(y, mu, latent)
     cdef vec log_rate = vmax(mu + z, splat(-300)), rate = vexp(log_rate)
-    rate = rate * (one + log_rate - vlog(rate))  # large counts need more digits than vexp gives
-    cdef vec pull = y - precision * z
+    rate = rate * (splat(1) + log_rate - vlog(rate))  # large counts need more digits than vexp's
+    span.z, span.rate, span.pull, span.clipped = z, rate, y - precision * z, mu + z - log_rate
 
     cdef vec reach = vsqrt(splat(2 * DROP) / (rate + precision))
     cdef vec right = vmin(reach, vlog(2.0 * (rate + DROP)) - log_rate)
-    right = edge(edge(right, rate, precision), rate, precision)
-    cdef vec width = right - edge(edge(-reach, rate, precision), rate, precision)
+    span.right = edge(edge(right, rate, precision), rate, precision)
+    span.width = span.right - edge(edge(-reach, rate, precision), rate, precision)
+    return span
+
+
+cdef inline vec height(const Span* span, vec delta, vec precision) noexcept nogil:
+    """Return the integrand, over its value at the mode."""
+    return vexp((span.pull - 0.5 * precision * delta) * delta - span.rate * (vexp(delta) - 1.0))
+
+
+cdef inline vec at_mode(vec y, const Span* span) noexcept nogil:
+    """Return minus half the deviance of the mode's rate from y, in a form where rounding cancels."""
+    return y * (vlog(span.rate / vmax(y, splat(1))) + span.clipped) + (y - span.rate)
+
+
+cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept nogil:
+    cdef Count out
+    cdef int node
+    cdef Span span = span_of(y, mu, latent)
+    cdef vec precision = latent.precision, one = splat(1), z = span.z, rate = span.rate
+    cdef vec pull = span.pull, right = span.right, width = span.width
 
     # Derivatives in mu are cumulants of z, or of the rate. Each way cancels where the other is good.
     cdef vec spread = latent.v * (rate + one)
@@ -123,9 +146,7 @@ cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept 
     cdef vec l3 = if_below(spread, one, 3.0 * k2 - k1 - k3, k3 * (squared * precision))
     cdef vec l4 = if_below(spread, one, 7.0 * k2 - k1 - 6.0 * k3 + k4, k4 * (squared * squared))
 
-    # The deviance of rate from y, in a form where rounding cancels.
-    cdef vec gap = vlog(rate / vmax(y, one)) + (mu + z - log_rate)
-    out.loglike = (y * gap + (y - rate)) - 0.5 * precision * z * z
+    out.loglike = at_mode(y, &span) - 0.5 * precision * z * z
     out.loglike = out.loglike + vlog(total * width) - 0.5 * (latent.log_v + log(2 * M_PI))
     # On p, a derivative in v is half of two in mu.
     out.mu, out.mu_mu = l1, vmax(-l2, splat(0))

@@ -25,6 +25,7 @@ from pln_cl._results import (
     health,
     ordination,
     outcomes,
+    pair_tests,
     permutation_test,
     prediction,
     random_effects,
@@ -122,8 +123,7 @@ class PLNResults(LikelihoodModelResults):
     def sigma(self) -> pd.DataFrame:
         """The latent covariance matrix. With ``block_size=1`` there are only `variances`."""
         self._fit.spec.require_pairs("Unlike variances, sigma")
-        values = self._fit.spec.layout.sigma(self._fit.params)
-        return pd.DataFrame(values, self.model.species, self.model.species)
+        return pd.DataFrame(self._fit.sigma, self.model.species, self.model.species)
 
     @property
     def corr(self) -> pd.DataFrame:
@@ -382,6 +382,41 @@ class PLNResults(LikelihoodModelResults):
         return contrasts.species_contrasts(
             self._fit, grid, term, by, reference, pairwise, alpha, adjust
         )
+
+    def pair_tests(
+        self, species: Any = None, *, alpha: float = 0.05, adjust: str | None = "fdr_bh"
+    ) -> pd.DataFrame:
+        """Test which species covary once the covariates are accounted for.
+
+        Each pair gets a likelihood ratio test of its latent correlation, and a profile interval.
+        Neither depends on the seed or the blocks. With random terms, the correlation is in what
+        they leave, and the likelihood is a Gaussian approximation.
+
+        Parameters
+        ----------
+        species : list of labels, optional
+            All by default. There can be up to 1,000, which make 499,500 pairs.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied over the pairs.
+
+        Returns
+        -------
+        DataFrame
+            Rows (species_1, species_2): ``corr``, ``lower``, ``upper``, the likelihood ratio
+            ``statistic``, ``pvalue``, ``pvalue_adj``, and a ``note`` on why to take care. A species
+            whose counts vary no more than by chance has no correlations, and its rows are NaN.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> len(model.fit().pair_tests())
+        6
+        """
+        return pair_tests.pair_tests(self._fit, species, alpha, adjust)
 
     def permutation_test(
         self,

@@ -30,10 +30,11 @@ def centre_inflation(spec: Specification, fits: TermFits) -> Array:
 
 
 def doubts_about_the_table(spec: Specification) -> list[str]:
+    """Return a warning for too few taxa, or without the switch for depths that are forgotten."""
     dataset, n_taxa = spec.dataset, len(spec.species)
     if dataset.composition is not None and n_taxa < _FEWEST_TAXA:
         return [
-            f"With {n_taxa} taxa there are too few to tell which is typical. If two or three of "
+            f"With {n_taxa} taxa there are too few to tell which is typical. If some of "
             "them changed, the others may seem to. Fit the whole table, or use a measured load or "
             "a spike-in as the exposure, without compositional=True."
         ]
@@ -48,26 +49,31 @@ def doubts_about_the_table(spec: Specification) -> list[str]:
     ]
 
 
-def doubts_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> list[str]:
-    if fit.spec.dataset.composition is not None:
-        pvalues = pvalues[np.isfinite(pvalues)]
-        # Half of the unchanged taxa have p > 0.5, so this is at least about their share.
-        unchanged = 2 * (pvalues > 0.5).sum() + 2 * np.sqrt(len(pvalues))
-        is_split = (pvalues < _CLEAR).sum() >= _MOST_CLEAR * len(pvalues) + 1
-        is_vague = np.median(centre_inflation(fit.spec, fits)) > _MOST_INFLATION
-        if is_split or is_vague or unchanged < len(pvalues) / 2:
-            return [
-                f"About half of the taxa or more change with {name!r}, so there is no typical "
-                "taxon. The differences between taxa's effects hold, but not where zero lies, and "
-                "so not which taxa are unchanged. Only a measured load or a spike-in can tell that."
-            ]
-    elif _has_total_reads(fit.spec) and (share := cautions.common_shift(fits, fit.groupings)):
-        return [
+def doubt_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> str | None:
+    """Return a warning if no taxon is typical, or without the switch if all shift together."""
+    if fit.spec.dataset.composition is None:
+        share = _has_total_reads(fit.spec) and cautions.common_shift(fits, fit.groupings)
+        if not share:
+            return None
+        return (
             f"{share:.0%} of the commoner taxa shift the same way with {name!r}, and the exposure "
             "looks like total reads. If a few abundant taxa changed, all others would seem to, "
             f"and gmpr size factors only lessen that. {_SWITCH}"
-        ]
-    return []
+        )
+    # Each of a term's q contrasts may have changed taxa of its own.
+    pvalues, q = pvalues[np.isfinite(pvalues)], fits.tested.shape[1]
+    is_split = (pvalues < _CLEAR).sum() >= (1 - (1 - _MOST_CLEAR) ** q) * len(pvalues) + 1
+    # Half of the unchanged taxa have p > 0.5, so this is at least about their number.
+    n_unchanged = 2 * (pvalues > 0.5).sum() + 2 * np.sqrt(len(pvalues))
+    is_vague = np.median(centre_inflation(fit.spec, fits)) > _MOST_INFLATION
+    if not (is_split or is_vague or n_unchanged < len(pvalues) / 2**q):
+        return None
+    return (
+        f"There is no typical taxon for {name!r}: about half of the taxa or more change with it, "
+        "or too few are seen. The differences between taxa's effects hold, but not where zero "
+        "lies, and so not which taxa are unchanged. To know that, use a measured load or a "
+        "spike-in as the exposure, without compositional=True."
+    )
 
 
 def warn_of_shared_correlation(spec: Specification, corr: Array) -> None:
@@ -79,7 +85,7 @@ def warn_of_shared_correlation(spec: Specification, corr: Array) -> None:
         warn(
             f"{share:.0%} of the correlations are positive, and the exposure looks like total "
             "reads. When an abundant taxon rises, all others' shares fall together, which makes "
-            f"them seem correlated. {_SWITCH}",
+            f"them seem correlated. {_SWITCH} Then call pair_tests.",
             ValueWarning,
         )
 

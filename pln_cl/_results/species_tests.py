@@ -21,7 +21,7 @@ from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.lookup import term_of
-from pln_cl._results.shares import centre_inflation, doubts_about_effects
+from pln_cl._results.shares import centre_inflation, doubt_about_effects
 from pln_cl._results.too_simple import missing_terms
 from pln_cl._results.wording import misreadings
 from pln_cl._utils.messages import check_alpha, warn
@@ -76,19 +76,28 @@ def tests_table(
 
 
 @serial_blas
+def own_fits(fit: Fit) -> SpeciesFits:
+    """Return each species' fit alone, which no seed and no blocks enter."""
+    if "species" not in fit.computed:
+        problem = fit.spec.for_effects.reduced
+        options = exact_options(fit.options, problem)
+        is_start = fit.solution.converged and not fit.method.is_joint
+        start = fit.spec.layout.own(fit.theta) if is_start else None
+        fit.computed["species"] = _as_fitted(fit, options.tol) or fit_species(
+            problem, options, start
+        )
+    return fit.computed["species"]
+
+
+@serial_blas
 def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
     """Return each species' own fits, free and under a hypothesis. The Fit keeps the latest."""
     known, prepared = fit.computed, fit.spec.for_effects
     options = exact_options(fit.options, prepared.whole)
-    if "species" not in known:
-        start = None if fit.method.is_joint else fit.spec.layout.own(fit.theta)
-        known["species"] = _as_fitted(fit, options.tol) or fit_species(
-            prepared.reduced, options, start if fit.solution.converged else None
-        )
     latest = known.get("hypotheses", {})
     if (found := latest.get(hypothesis.key)) is None:
         null_design = fit.spec.design_under(hypothesis.weights)
-        fitted = prepared.reduced, known["species"]
+        fitted = prepared.reduced, own_fits(fit)
         found = TermFits.of(prepared.whole, null_design, options, fitted)
         kept = list(latest.items())[-max(_MOST_CELLS_KEPT // fit.spec.counts.size, 1) :]
         known["hypotheses"] = dict([*kept, (hypothesis.key, found)])
@@ -200,6 +209,6 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
         )
-    for doubt in doubts_about_effects(fit, fits, name, pvalues):
+    if doubt := doubt_about_effects(fit, fits, name, pvalues):
         found["shares"] = doubt
     return found

@@ -65,7 +65,7 @@ def test_the_level_and_the_effects_in_a_rich_design(random):
     assert tables[0].loc[("c vs a", "t100"), "coef"] == -np.inf
 
 
-@pytest.mark.filterwarnings("ignore:About half")
+@pytest.mark.filterwarnings("ignore:There is no typical")
 def test_few_taxa_hold_the_level_and_have_wider_intervals():
     tables = [fit("arm + z", reads(seed, 48, 10)).species_contrasts("arm") for seed in range(60)]
     assert np.mean([table.loc["b vs a", "pvalue"][3:] < 0.05 for table in tables]) < 0.075
@@ -80,6 +80,16 @@ def test_few_taxa_hold_the_level_and_have_wider_intervals():
             assert (widths[0] / widths[1]).between(1.02, 2).all()
     difference = "t0:z - t1:z"  # the centre's error cancels
     assert found.t_test(difference).sd == pytest.approx(plain.t_test(difference).sd)
+
+
+@pytest.mark.filterwarnings("ignore:There is no typical")
+def test_a_contrast_without_a_typical_taxon_spoils_no_other():
+    data, taxa = reads(n=90, p=60, share=0), np.arange(60)
+    kept = np.where(np.outer(data["arm"] == "b", taxa < 18), 0.2, 1)
+    kept *= np.where(np.outer(data["arm"] != "c", taxa >= 42), 0.2, 1)
+    data["counts"] = np.random.default_rng(0).binomial(data["counts"], kept)
+    table = fit("arm", data).species_contrasts("arm")["coef"].unstack(0, sort=False)
+    assert table[18:42].mean().abs().max() < 0.12
 
 
 def test_only_a_common_shift_changes(tmp_path):
@@ -116,6 +126,8 @@ def test_without_a_formula_or_an_exposure():
     dummies = pd.get_dummies(data["arm"]).astype(float).assign(z=data["z"])
     found = PLN(data["counts"], dummies, compositional=True).fit()
     assert len(found.model.blocks) == 30
+    formula = fit("arm + z", data)
+    np.testing.assert_allclose(formula.predict(data), formula.predict(exposure=1))
     assert np.corrcoef(np.log(found.model.exposure[:, 0]), np.log(data["total"]))[0, 1] > 0.8
     assert abs(found.species_tests("b - a")["coef"][9:].mean()) < 0.15
 

@@ -66,9 +66,9 @@ class Reference:
         df_resid = np.maximum(n_sites - fits.whole.n_free, 1)
         ones = np.ones(len(df))
         plain = cls(n_sites, df_resid, df, ones, 0 * ones, df, df_resid, ones)
-        return plain._with_random_terms(fits) if fits.whole.random else plain
+        return plain.with_random_terms(fits) if fits.whole.random else plain
 
-    def _with_random_terms(self, fits: TermFits) -> Reference:
+    def with_random_terms(self, fits: TermFits) -> Reference:
         """Count the level at which the term varies: G and G - d if that is between G groups."""
         problem = fits.widened
         arrays = problem.counts, problem.offset, fits.small_widened, problem.unidentified_coef

@@ -1,0 +1,106 @@
+"""A likelihood ratio test and a profile interval for each pair of species' latent correlation.
+
+Each species keeps the parameters of its own fit. ``_kernel/pairs.pxi`` has the likelihood. With
+large counts, (n - d - 1) expm1(LR / n) is the square of the usual t statistic of a correlation.
+
+References
+----------
+Joe (2005), Journal of Multivariate Analysis 94, 401-419: margins first, then their dependence.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import cell_scores
+from pln_cl._kernel import Pairs, hermite_means
+from pln_cl._utils.parallel import parallel_map
+from pln_cl._utils.threads import thread_map
+from pln_cl._utils.typing import Array
+
+_CELLS_PER_CHUNK, _PAIRED_CELLS_PER_CHUNK, _FEWEST_CHUNKS = 2**11, 2**18, 8
+BYTES_PER_CELL = 1100  # of the kernel's table, while its parts are joined
+
+
+class PairTests(NamedTuple):
+    """For each pair, in the order of ``triu_indices``. NaN where the counts say nothing of it."""
+
+    corr: Array
+    lower: Array
+    upper: Array
+    statistic: Array
+    pvalue: Array
+    information: Array  # on the correlation, if that were zero
+
+
+def pair_ratios(
+    problem: Problem, params: SpeciesParams, alpha: float | None, shared: float, options: Options
+) -> PairTests:
+    """Test every pair of a problem without random terms. An ``alpha`` of None skips the intervals.
+
+    ``shared`` is how much too low each covariance is, because the sites' levels were estimated.
+    """
+    first, second = np.triu_indices(len(params), 1)
+    sd, weights = np.sqrt(params.variance), cell_scores(problem, params, options)[1]
+    signal = params.variance[:, None] * weights  # the share of a cell's latent value that shows
+    information = (signal @ signal.T)[first, second]
+    n_sites = problem.shared_sites[first, second]
+    df = n_sites - np.minimum(problem.n_free[first], problem.n_free[second]) - 1
+    known = np.flatnonzero((information > 1e-8) & (df > 0))
+    pairs, n_sites, df = np.column_stack([first, second])[known], n_sites[known], df[known]
+
+    critical = np.full(len(known), np.nan)
+    if alpha is not None:
+        critical = n_sites * np.log1p(t_quantile(alpha, df) ** 2 / df)
+    scale = sd[pairs].prod(axis=1)
+    null = np.maximum(-shared / scale, -0.9)
+    run = partial(_test, _table(problem, params, options), sd, reliabilities(signal))
+    size = min(_PAIRED_CELLS_PER_CHUNK // problem.n_sites, len(known) // _FEWEST_CHUNKS) + 1
+    chunks = [
+        [part[start : start + size] for part in (pairs, null, critical)]
+        for start in range(0, max(len(known), 1), size)
+    ]
+    found = np.vstack(
+        parallel_map(run, chunks, None, options.disp, "pairs", "chunk", options.n_threads)
+    )
+
+    result = np.full((5, len(first)), np.nan)
+    corr, ratio = found[:, :3].T, found[:, 3]
+    restored = (corr * scale + shared) / np.sqrt((params.variance[pairs] + shared).prod(axis=1))
+    result[:3, known] = np.where(np.abs(corr) == 1, corr, restored) if shared else corr
+    t = np.sqrt(df * np.expm1(ratio / n_sites))
+    result[3:, known] = ratio, 2 * special.stdtr(df, -t)
+    return PairTests._make([*result, information])
+
+
+def t_quantile(alpha: float, df: Array) -> Array:
+    levels, which = np.unique(df.round(1), return_inverse=True)
+    return -special.stdtrit(levels, alpha / 2)[which]
+
+
+def reliabilities(signal: Array) -> Array:
+    """(p,): the mean of each species' (p, n) shares, in which a cell counts by its own share."""
+    return ((signal**2).sum(axis=1) / (signal.sum(axis=1) + 1e-300)).clip(1e-6, 1)
+
+
+def _table(problem: Problem, params: SpeciesParams, options: Options) -> Array:
+    arrays = problem.counts, problem.offset + params.coef @ problem.design.T, params.variance
+    size = min(_CELLS_PER_CHUNK // problem.n_sites, len(params) // _FEWEST_CHUNKS) + 1
+
+    def integrate(start: int) -> Array:
+        return hermite_means(*(np.ascontiguousarray(x[start : start + size]) for x in arrays))
+
+    return np.concatenate(
+        list(thread_map(integrate, range(0, len(params), size), options.n_threads))
+    )
+
+
+def _test(table: Array, sd: Array, reliability: Array, chunk: list[Array]) -> Array:
+    return Pairs(table, sd, reliability).test(*map(np.ascontiguousarray, chunk))

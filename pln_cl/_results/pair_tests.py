@@ -1,0 +1,98 @@
+"""Which species covary? A table of likelihood ratio tests, with a row for each pair."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.cost import MAX_SPECIES
+from pln_cl._estimation.species import exact_options, fit_species
+from pln_cl._inference.hypothesis.pair_ratio import BYTES_PER_CELL, PairTests, pair_ratios
+from pln_cl._inference.hypothesis.pair_within import pairs_within
+from pln_cl._inference.site_levels import site_levels
+from pln_cl._records import Fit
+from pln_cl._results.estimate_tables import adjusted
+from pln_cl._results.health import warn_of_inner_fits
+from pln_cl._results.lookup import species_places
+from pln_cl._results.shares import warn_of_shared_correlation
+from pln_cl._results.species_tests import own_fits
+from pln_cl._utils.memory import shortage
+from pln_cl._utils.messages import check_alpha, warn
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+_WEAK = 4  # of information; the standard error of a correlation near zero is then a half
+
+
+def pair_tests(fit: Fit, species: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
+    check_alpha(alpha)
+    adjusted(np.array([0.5]), adjust, alpha)
+    spec, places = fit.spec, np.sort(species_places(fit.spec, species))
+    found, notes = tested_pairs(fit, places, alpha)
+    names, codes = spec.species[places], list(np.triu_indices(len(places), 1))
+    index = pd.MultiIndex([names, names], codes, names=["species_1", "species_2"])
+    columns = dict(zip(PairTests._fields[:-1], found, strict=False))
+    more = {"pvalue_adj": adjusted(found.pvalue, adjust, alpha), "note": notes}
+    return pd.DataFrame(columns | more, index, copy=True)
+
+
+def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array]:
+    """Return the tests of some species' pairs, with their notes, and give any warnings."""
+    key, (known, result) = (places.tobytes(), alpha), fit.computed.get("pairs", ((b"", 0), None))
+    if known != key and (known[0], None) != key:
+        _check_size(len(places), len(fit.spec.sites))
+        fit.computed["pairs"] = key, (result := _tested(fit, places, alpha))
+    found, notes, failed = result
+    warn_of_inner_fits(fit.spec, failed, "the tests of pairs")
+    if len(places) > 1 and fit.cov_type.units(len(fit.spec.sites)) is not None:
+        warn(
+            f"The tests of pairs ignore cov_type={fit.cov_type.name!r}, and take the sites to be "
+            "independent, with one spread. For groups of sites, write (1 | name) in the formula.",
+            ValueWarning,
+        )
+    warn_of_shared_correlation(fit.spec, found.corr[found.information > _WEAK])
+    return found, notes
+
+
+def _check_size(p: int, n: int) -> None:
+    limit = (
+        f"the limit is {MAX_SPECIES:,} species, or {MAX_SPECIES * (MAX_SPECIES - 1) // 2:,} pairs"
+    )
+    if p > MAX_SPECIES or (limit := shortage(BYTES_PER_CELL * n * p) or ""):
+        raise ValueError(
+            f"{p:,} species at {n:,} sites make {p * (p - 1) // 2:,} pairs, and {limit}. Name the "
+            "species of interest with species=[...], such as the commonest."
+        )
+
+
+@serial_blas
+def _tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array, Array]:
+    prepared, composition = fit.spec.for_effects, fit.spec.dataset.composition
+    members, options = prepared.coordinates.rank[places], exact_options(fit.options, prepared.whole)
+    problem, fits = prepared.reduced.of_species(members), own_fits(fit).of_species(members)
+    shared = 0.0
+    if composition is not None:
+        levels, shared = site_levels(prepared.reduced, options)
+        problem = problem.shifted(levels)
+        fits = fit_species(problem, options, fits.params)
+    failed = ~(fits.distance < options.tol)
+    params = replace(fits.params, variance=np.where(failed, 0, fits.params.variance))
+    test = pairs_within if problem.random else pair_ratios
+    found = test(problem, params, alpha, shared, options)
+
+    def either(flags: Array) -> Array:
+        return np.any(flags[np.array(np.triu_indices(len(places), 1))], axis=0)
+
+    notes = {
+        "not converged": either(failed),
+        "no latent variance": either(params.variance == 0),
+        "no information": np.isnan(found.pvalue),
+        "no interval": np.isnan(found.lower + found.upper),
+        "little information": found.information < _WEAK,
+    }
+    which = np.select(list(notes.values()), range(len(notes)), len(notes))
+    return found, np.array([*notes, ""], dtype=object)[which], members[failed]
