@@ -7,8 +7,11 @@ import pandas as pd
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import heading, image, paragraph
 from pln_cl._results import community_figures, figures
+from pln_cl._results.render import Table
+from pln_cl._utils.messages import short_labels
 
-_MOST_SPECIES = 100  # in a figure with a row for each
+_MOST_SPECIES = 50  # in a figure with a row for each
+_MOST_PAIRS = 10
 
 
 def community_sections(findings: Findings) -> list[str]:
@@ -28,10 +31,9 @@ def community_sections(findings: Findings) -> list[str]:
                 ),
                 image(figure, "Each species' shares of its variance"),
             ]
+    if len(spec.species) > 1:
+        parts += [heading("Which species covary beyond the covariates?"), *_pairs(findings)]
     if spec.layout.has_pairs and len(spec.species) > 1:
-        shown = spec.species[sorted(pd.Series(spec.n_present).nlargest(_MOST_SPECIES).index)]
-        some = f" of the {len(shown)} commonest species" if len(shown) < len(spec.species) else ""
-        correlations = figures.plot_corr(fit, findings.alpha, findings.adjust, shown, None)
         parts += [
             heading(
                 f"What pattern {'is left' if findings.questions else 'does the community show'}?"
@@ -43,8 +45,46 @@ def community_sections(findings: Findings) -> list[str]:
             image(
                 community_figures.plot_ordination(fit, None, None), "The samples and the species"
             ),
-            heading("Which species covary beyond the covariates?"),
-            paragraph(f"The correlations{some}. All are in correlations.csv."),
-            image(correlations, "Map of the correlations"),
         ]
     return parts
+
+
+def _pairs(findings: Findings) -> list[str]:
+    spec, alpha = findings.fit.spec, findings.alpha
+    if not findings.has_pairs:
+        advice = (
+            "There are too many pairs to test them all quickly. Keep fewer species, or load "
+            "fit.pln in Python and call pair_tests(species=[...])."
+        )
+        return [paragraph(advice, "note")]
+    table = findings.pairs()
+    clear = table[table["pvalue_adj"] < alpha]
+    labels = dict(zip(spec.species, short_labels(spec.species), strict=True))
+    rows = [
+        [
+            *(labels[name] for name in row.Index),
+            "found together" if row.corr > 0 else "found apart",
+            f"{row.corr:.2f}",
+            f"{row.lower:.2f} to {row.upper:.2f}",
+            f"{row.pvalue_adj:.2g}",
+        ]
+        for row in clear.nsmallest(_MOST_PAIRS, "pvalue").itertuples()
+    ]
+    header = [
+        "species",
+        "with",
+        "",
+        "correlation",
+        f"{100 * (1 - alpha):g}% interval",
+        "adjusted p",
+    ]
+    shown = spec.species[sorted(pd.Series(spec.n_present).nlargest(_MOST_SPECIES).index)]
+    some = f" The map has the {len(shown)} commonest species." if len(shown) < len(labels) else ""
+    summary = (
+        f"Of {len(table):,} pairs, {(clear['corr'] > 0).sum():,} are clearly found together more "
+        f"than the covariates explain, and {(clear['corr'] < 0).sum():,} apart. That may come from "
+        f"an interaction, or from something that was not measured. All are in pairs.csv.{some}"
+    )
+    figure = figures.plot_corr(findings.fit, alpha, findings.adjust, shown, None)
+    leading = [Table(rows, header, None, (0, 1, 2)).as_html()] if rows else []
+    return [paragraph(summary), *leading, image(figure, "Map of the correlations")]

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._formula.grid import ReferenceGrid, Variable
 from pln_cl._records import Fit, Specification
-from pln_cl._results import estimate_tables, term_tests
+from pln_cl._results import estimate_tables, pair_tests, term_tests
 from pln_cl._results.contrasts import (
     MOST_VALUES,
     Contrast,
@@ -133,6 +133,20 @@ class Findings:
                 direction=np.select([coef > 0, coef < 0], list(sides.T), ""),
             )
         return pd.concat(tables, names=["term"])
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether the pairs are tested: if that is quick, or little beside the joint fit."""
+        spec = self.fit.spec
+        return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
+
+    def prepare_pairs(self) -> None:
+        """Do the work of `pairs`, in any thread."""
+        if self.has_pairs:
+            pair_tests.quietly_tested(self.fit, np.arange(len(self.fit.spec.species)), self.alpha)
+
+    def pairs(self) -> pd.DataFrame:
+        return pair_tests.pair_tests(self.fit, None, self.alpha, self.adjust)
 
     def coefficients(self, intercept: bool) -> pd.DataFrame:
         """Return ``coef_table``, adjusted over the species within each column."""

@@ -56,7 +56,7 @@ def _data(findings: Findings, inputs: ModelInputs, arguments: Namespace) -> list
 
 
 def _model(findings: Findings, arguments: Namespace) -> list[str]:
-    fit, spec = findings.fit, findings.fit.spec
+    spec = findings.fit.spec
     said = [
         f"We fitted a Poisson log-normal regression (Stoehr and Robin) with pln_cl {__version__}, "
         f"using the formula {' '.join(arguments.formula.split())}."
@@ -85,9 +85,8 @@ def _model(findings: Findings, arguments: Namespace) -> list[str]:
             "As counts are compositional, effects were taken relative to the typical taxon: the "
             "value that most taxa's effects agreed on was subtracted, and its error allowed for."
         )
-    if spec.layout.has_pairs and len(spec.species) > 1:
-        how = "variational EM" if fit.method.name == "vem" else "composite likelihood"
-        said.append(f"Correlations between taxa were estimated by {how}.")
+    if findings.has_pairs:
+        said.append("Latent correlations were tested by a likelihood ratio for each pair of taxa.")
     return said
 
 

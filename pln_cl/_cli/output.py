@@ -5,13 +5,16 @@ from __future__ import annotations
 import os
 from argparse import Namespace
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pln_cl._cli.effects import effect_sections
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.methods_text import methods_text
 from pln_cl._cli.naming import relabelled, with_taxa
@@ -28,14 +31,19 @@ _FILES = {
     "change, and whether it is clear (pvalue_adj).",
     "species.csv": "Whether a whole term affects each species. For two groups it is the same test.",
     "terms.csv": "Whether a term affects the community at all (pvalue_permutation).",
-    "correlations.csv": "How each pair of species covaries beyond the covariates.",
+    "pairs.csv": "Which pairs of species covary beyond the covariates, and how strongly.",
     "variance_components.csv": "How much each species varies between the groups of the random "
     "terms.",
     "coefficients.csv": "The model's coefficients and standard errors, for other software. Its "
     "Wald tests are weaker than those above: do not count discoveries in it.",
+    "correlations.csv": "The joint fit's correlations and standard errors. Its tests too are "
+    "weaker, than those of pairs.csv.",
     "fit.pln": "The whole fit, for pln_cl.load in Python.",
     "report.html": "This page.",
 }
+
+
+_LONG = 50_000  # rows, beyond which six digits save seconds and megabytes
 
 
 def check_folder(folder: Path) -> None:
@@ -65,11 +73,18 @@ def write_results(
         tables["variance_components.csv"] = variance_components(fit).rename(
             columns=spreadsheet_text
         )
-    texts = {name: _csv(table, names) for name, table in tables.items()}
-    files = {name: use for name, use in _FILES.items() if name in (*texts, "fit.pln")}
+    written = [*tables, "fit.pln", *(["pairs.csv"] if findings.has_pairs else [])]
+    files = {name: use for name, use in _FILES.items() if name in written}
     terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
     methods = methods_text(findings, inputs, arguments, terms["pvalue_permutation"].count() > 0)
-    texts["report.html"] = html_report(shown, terms, arguments.formula, files, methods, raised)
+    with ThreadPoolExecutor(1) as pool:  # drawing the figures keeps only one core busy
+        pairs = pool.submit(findings.prepare_pairs)
+        effects = effect_sections(shown, terms)
+        pairs.result()
+    if findings.has_pairs:
+        tables["pairs.csv"] = findings.pairs()
+    texts = {name: _csv(table, names) for name, table in tables.items()}
+    texts["report.html"] = html_report(shown, effects, arguments.formula, files, methods, raised)
     folder.mkdir(parents=True, exist_ok=True)
     check_folder(folder)
     with ExitStack() as stack:
@@ -88,5 +103,8 @@ def write_results(
 def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
     flat = with_taxa(table, names).reset_index()
     for name in [*table.index.names, *table.columns.intersection(["note", "direction"])]:
-        flat[name] = [spreadsheet_text(str(label)) for label in flat[name]]
-    return flat.to_csv(index=False, lineterminator="\n")
+        codes, labels = pd.factorize(flat[name], use_na_sentinel=False)
+        flat[name] = np.array([spreadsheet_text(str(label)) for label in labels], object)[codes]
+    return flat.to_csv(
+        index=False, lineterminator="\n", float_format="%.6g" if len(flat) > _LONG else None
+    )

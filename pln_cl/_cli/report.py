@@ -5,10 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-import pandas as pd
-
 from pln_cl._cli.community import community_sections
-from pln_cl._cli.effects import effect_sections
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import folded, heading, image, page, paragraph
 from pln_cl._results import figures, health, summary
@@ -21,7 +18,7 @@ _NO_DOUBT = re.compile(r"Left out|Dropped|permutation_test cannot|With (all pair
 
 def html_report(
     findings: Findings,
-    terms: pd.DataFrame,
+    effects: list[str],
     formula: str,
     files: Mapping[str, str],
     methods: str,
@@ -29,7 +26,7 @@ def html_report(
 ) -> str:
     """Return the report. ``raised`` holds the warnings, and grows while the figures are drawn."""
     fit, spec = findings.fit, findings.fit.spec
-    parts = [*effect_sections(findings, terms), *community_sections(findings)]
+    parts = [*effects, *community_sections(findings)]
     checks = [image(figures.plot_diagnostics(fit), "Residuals, and observed and expected zeros")]
     details = [summary.header(fit, None).as_html(), *map(paragraph, summary.notes_on_the_fit(fit))]
     if health.history(fit.solution)["objective"].count() > 1:

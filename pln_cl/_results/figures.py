@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._plots import diagnostics, estimates, evidence
+from pln_cl._plots import network as network_plot
 from pln_cl._records import Fit, Specification
 from pln_cl._results import checking, prediction
-from pln_cl._results.estimate_tables import adjusted, coef_table, corr_table
+from pln_cl._results.estimate_tables import adjusted, coef_table
 from pln_cl._results.health import history
 from pln_cl._results.hypotheses import Hypothesis, hypotheses, of_columns, only_term
 from pln_cl._results.lookup import column_places, species_places
+from pln_cl._results.network import network
+from pln_cl._results.pair_tests import tested_pairs
 from pln_cl._results.species_tests import species_tests, tests_of
 from pln_cl._results.wording import column_words, direction_words, hypothesis_words
-from pln_cl._utils.messages import check_choice, listing
+from pln_cl._utils.messages import check_alpha, check_choice, listing
 from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
@@ -101,13 +105,20 @@ def _finite_coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bo
 
 
 def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None) -> Figure:
-    fit.spec.require_pairs("plot_corr")
-    table, names = corr_table(fit, alpha, adjust), fit.spec.species
-    chosen, (a, b) = species_places(fit.spec, species), np.triu_indices(len(names), 1)
+    chosen, names = species_places(fit.spec, species), fit.spec.species
+    # The adjustment is over all pairs, as in pair_tests(), unless they are too many.
+    tested = np.arange(len(names)) if len(names) <= MAX_SPECIES else np.sort(chosen)
+    found, (a, b) = tested_pairs(fit, tested, None)[0], np.triu_indices(len(tested), 1)
 
-    def square(column: str) -> pd.DataFrame:
-        values = np.eye(len(names))
-        values[a, b] = values[b, a] = table[column]
-        return pd.DataFrame(values, names, names).iloc[chosen, chosen]
+    def square(by_pair: Array) -> pd.DataFrame:
+        values = np.eye(len(tested))
+        values[a, b] = values[b, a] = by_pair
+        return pd.DataFrame(values, names[tested], names[tested]).loc[names[chosen], names[chosen]]
 
-    return estimates.correlation_map(square("coef"), square("pvalue_adj"), alpha, adjust, ax)
+    check_alpha(alpha)
+    pvalues = square(adjusted(found.pvalue, adjust, alpha))
+    return estimates.correlation_map(square(found.corr), pvalues, alpha, adjust, ax)
+
+
+def plot_network(fit: Fit, penalty: float | None, species: Any, ax: Axes | None) -> Figure:
+    return network_plot.plot_network(network(fit, penalty, species).partial_corr, ax)

@@ -14,7 +14,7 @@ from pln_cl._estimation.species import exact_options, fit_species
 from pln_cl._inference.hypothesis.pair_ratio import BYTES_PER_CELL, PairTests, pair_ratios
 from pln_cl._inference.hypothesis.pair_within import pairs_within
 from pln_cl._inference.site_levels import site_levels
-from pln_cl._records import Fit
+from pln_cl._records import Fit, Specification
 from pln_cl._results.estimate_tables import adjusted
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import species_places
@@ -25,6 +25,7 @@ from pln_cl._utils.messages import check_alpha, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
+_QUICK_CELLS = 5e7  # pairs times sites
 _WEAK = 4  # of information; the standard error of a correlation near zero is then a half
 
 
@@ -42,11 +43,7 @@ def pair_tests(fit: Fit, species: Any, alpha: float, adjust: str | None) -> pd.D
 
 def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array]:
     """Return the tests of some species' pairs, with their notes, and give any warnings."""
-    key, (known, result) = (places.tobytes(), alpha), fit.computed.get("pairs", ((b"", 0), None))
-    if known != key and (known[0], None) != key:
-        _check_size(len(places), len(fit.spec.sites))
-        fit.computed["pairs"] = key, (result := _tested(fit, places, alpha))
-    found, notes, failed = result
+    found, notes, failed = quietly_tested(fit, places, alpha)
     warn_of_inner_fits(fit.spec, failed, "the tests of pairs")
     if len(places) > 1 and fit.cov_type.units(len(fit.spec.sites)) is not None:
         warn(
@@ -56,6 +53,22 @@ def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTest
         )
     warn_of_shared_correlation(fit.spec, found.corr[found.information > _WEAK])
     return found, notes
+
+
+def quietly_tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array, Array]:
+    """Return the same and the species that failed. An ``alpha`` of None needs no intervals."""
+    members, level, result = fit.computed.get("pairs", (None, None, None))
+    if members != places.tobytes() or alpha not in (None, level):
+        _check_size(len(places), len(fit.spec.sites))
+        result = _tested(fit, places, alpha)
+        fit.computed["pairs"] = places.tobytes(), alpha, result
+    return result
+
+
+def is_quick(spec: Specification) -> bool:
+    """Return whether all pairs take some seconds at most."""
+    n, p = spec.counts.shape
+    return 1 < p <= MAX_SPECIES and n * p * (p + 50) / 2 <= _QUICK_CELLS
 
 
 def _check_size(p: int, n: int) -> None:

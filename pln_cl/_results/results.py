@@ -23,6 +23,7 @@ from pln_cl._results import (
     estimate_tables,
     figures,
     health,
+    network,
     ordination,
     outcomes,
     pair_tests,
@@ -235,7 +236,9 @@ class PLNResults(LikelihoodModelResults):
         return estimate_tables.coef_table(self._fit, alpha, adjust, intercept)
 
     def corr_table(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
-        """Return a test and an interval for each latent correlation, on Fisher's z scale.
+        """Return each latent correlation of the joint fit, with the paper's Godambe error.
+
+        To find the pairs that covary, `pair_tests` has more power. Intervals are on Fisher's z.
 
         Rows are pairs of species. The arguments and columns are those of `coef_table`.
         """
@@ -417,6 +420,28 @@ class PLNResults(LikelihoodModelResults):
         6
         """
         return pair_tests.pair_tests(self._fit, species, alpha, adjust)
+
+    def network(
+        self, penalty: float | None = None, *, species: Any = None
+    ) -> network.NetworkResults:
+        """Find which associations are direct, and not owed to a third species.
+
+        It is a graphical lasso on the correlations of `pair_tests`, in which each counts by how
+        sure it is. It needs scikit-learn.
+
+        Parameters
+        ----------
+        penalty : float, optional
+            Between 0 and 1; a larger one gives fewer edges. The default keeps false edges few.
+        species : list of labels, optional
+            All by default. Only these are held fixed.
+
+        Returns
+        -------
+        NetworkResults
+            ``edges``, ``partial_corr`` and ``penalty``.
+        """
+        return network.network(self._fit, penalty, species)
 
     def permutation_test(
         self,
@@ -965,8 +990,14 @@ class PLNResults(LikelihoodModelResults):
         species: Any = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the significant latent correlations. The arguments are `plot_coef`'s."""
+        """Plot the significant correlations of `pair_tests`. The arguments are `plot_coef`'s."""
         return figures.plot_corr(self._fit, alpha, adjust, species, ax)
+
+    def plot_network(
+        self, penalty: float | None = None, *, species: Any = None, ax: Axes | None = None
+    ) -> Figure:
+        """Draw the `network`. A line's width is its strength; species without one are left out."""
+        return figures.plot_network(self._fit, penalty, species, ax)
 
     def plot_diagnostics(self) -> Figure:
         """Plot the quantile residuals three ways, and observed against expected zeros.

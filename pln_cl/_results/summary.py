@@ -13,6 +13,7 @@ from pln_cl._records import Fit
 from pln_cl._results import estimate_tables, health, random_effects
 from pln_cl._results.leading import leading_tables
 from pln_cl._results.lookup import species_places
+from pln_cl._results.pair_tests import quietly_tested
 from pln_cl._results.render import Summary, Table, number
 from pln_cl._utils.messages import listing, short_labels
 from pln_cl._utils.typing import Array
@@ -50,7 +51,8 @@ def summarise(
         ]
         guidance.append(_UNADJUSTED)
     if len(chosen) > 1 and spec.layout.has_pairs:
-        parts.append(_correlations(fit, chosen, alpha))
+        parts.append(_correlations(fit, chosen, alpha, adjust))
+        guidance.append("The correlations are from pair_tests().")
     parts += [table for table in leading if not any(table is part for part in parts)]
     notes = [*guidance, *_notes_on_marks(fit, marks), *notes_on_the_fit(fit)]
     return Summary(parts, sorted(notes, key=lambda note: not note.startswith("WARNING")), leading)
@@ -224,24 +226,29 @@ def _grids(fit: Fit, coefs: pd.DataFrame, marks: Array, alpha: float) -> list[Ta
     ]
 
 
-def _correlations(fit: Fit, chosen: Array, alpha: float) -> Table:
-    table, species = estimate_tables.corr_table(fit, alpha, None), fit.spec.species
-    first, second = np.triu_indices(len(species), 1)
-    thin = health.thin_species(fit.spec)
-    mark = np.where(thin[first] | thin[second], "!", "")
-    table, labels = table.assign(mark=mark, first=first, second=second), _labels(fit)
-    table = table[np.isin(first, chosen) & np.isin(second, chosen)]
+def _correlations(fit: Fit, chosen: Array, alpha: float, adjust: str | None) -> Table:
+    places = np.sort(chosen)
+    found, notes, _ = quietly_tested(fit, places, alpha)
+    first, second = _labels(fit)[places][np.array(np.triu_indices(len(places), 1))]
     title = "Latent Correlations"
     if terms := fit.spec.dataset.random:
         title += " Beyond the Fields" if all(t.is_field for t in terms) else " Within Groups"
-    if len(table) > _MOST_PAIRS:
-        title += f": the {_MOST_PAIRS} Most Significant of {len(table)}"
-        table = table.sort_values("pvalue", kind="stable").head(_MOST_PAIRS)
+    shown = np.arange(len(notes))
+    if len(shown) > _MOST_PAIRS:
+        title += f": the {_MOST_PAIRS} Most Significant of {len(shown)}"
+        shown = np.argsort(found.pvalue, kind="stable")[:_MOST_PAIRS]
+    pvalues = found.pvalue, estimate_tables.adjusted(found.pvalue, adjust, alpha)
     rows = [
-        [f"{labels[row.first]}, {labels[row.second]}", *_test_cells(row), row.mark]
-        for row in table.itertuples()
+        [
+            f"{first[c]}, {second[c]}",
+            *(number(x[c], 3) for x in (found.corr, found.lower, found.upper)),
+            *(f"{x[c]:.2g}".replace("nan", "") for x in pvalues),
+            notes[c],
+        ]
+        for c in shown
     ]
-    return Table(rows, ["", *_test_header(fit, "corr", alpha), ""], title, left=(0, 7))
+    names = ["", "corr", *_test_header(fit, "", alpha)[-2:], "p", "adj. p", ""]
+    return Table(rows, names, title, left=(0, 6))
 
 
 def _notes_on_marks(fit: Fit, marks: Array) -> list[str]:
@@ -290,8 +297,7 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (
             not spec.layout.has_pairs,
-            "Each species is fitted alone. For correlations, refit the species of interest with "
-            f"{spec.blocks_for_pairs}.",
+            "Each species is fitted alone. pair_tests() gives their correlations.",
         ),
         (
             n_apart,
