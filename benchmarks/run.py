@@ -60,6 +60,11 @@ def against_the_peer(options):
             f"{name}: {us:.2f} s (first call {first:.2f} s), {turns[0][0]['MB']:.0f} MB; "
             f"pyPLNmodels {peer:.2f} s, {turns[0][1]['MB']:.0f} MB; ratio {us / peer:.2f}"
         )
+        if name == "barents":
+            alone = ours("pair_tests", name)["seconds"]
+            print(
+                f"alone, to species_tests and pair_tests: {alone:.2f} s; ratio {alone / peer:.2f}"
+            )
 
 
 def sequencing(options):
@@ -92,8 +97,14 @@ def command_line(options):
 
 
 def all_pairs(options):
-    found = ours("all_pairs", "ibd")
-    print(f"ibd, all pairs: {found['seconds']:.0f} s, {found['MB']:.0f} MB")
+    joint, alone = ours("all_pairs", "ibd"), ours("pair_tests", "ibd")
+    print(
+        f"ibd, all pairs: pair_tests {alone['seconds']:.2f} s, {alone['MB']:.0f} MB; corr_table "
+        f"{joint['seconds']:.0f} s, {joint['MB']:.0f} MB; "
+        f"ratio {alone['seconds'] / joint['seconds']:.3f}"
+    )
+    large, small = (ours("pair_tests", "simulated", one_in)["seconds"] for one_in in (1, 10))
+    print(f"pair_tests at 10,000 sites: {large:.2f} s, {large / small:.1f} times that at 1,000")
 
 
 def random_terms(options):

@@ -90,10 +90,29 @@ def sequencing(name, one_in=1):
     }
 
 
+def pair_tests(name, one_in=1):
+    """Time a table from the counts to pair_tests; Barents through species_tests too."""
+    if name == "barents":
+        counts, exog, options = *barents_table(), {}
+    elif name == "simulated":
+        counts, exog, options = *simulated_table(10_000 // one_in, 30), {}
+    else:
+        samples, counts = study(name)
+        exog = np.column_stack([np.ones(len(samples)), samples["group"] == samples["group"][0]])
+        options = {"exposure": samples["reads"].to_numpy()}
+
+    def run():
+        results = PLN(counts, exog, block_size=1, **options).fit()
+        return results.pair_tests(), name == "barents" and results.species_tests()
+
+    return {"seconds": statistics.median(timed(run) for _ in range(5))}
+
+
 def all_pairs(name):
     samples, counts = study(name)
     exog = np.column_stack([np.ones(len(samples)), samples["group"] == samples["group"][0]])
-    return {"seconds": timed(fit, counts, exog, exposure=samples["reads"].to_numpy())}
+    reads = samples["reads"].to_numpy()
+    return {"seconds": timed(lambda: fit(counts, exog, exposure=reads).corr_table())}
 
 
 def with_terms(random, n_subjects, p=48, with_peer=0):

@@ -129,9 +129,9 @@ class Specification:
         if not self.layout.has_pairs:
             raise ValueError(
                 f"{what} needs the covariances between species, and with block_size=1 each "
-                "species is fitted alone. pair_tests gives their correlations without a refit. "
-                f"Otherwise refit up to 1,000 species with {self.blocks_for_pairs} and the same "
-                "exposure."
+                "species is fitted alone. "
+                f"Refit the species of interest, up to 1,000, with {self.blocks_for_pairs} and "
+                "the same exposure. For correlations alone, pair_tests needs no refit."
             )
 
     @property

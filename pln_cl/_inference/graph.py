@@ -4,10 +4,14 @@ A rare pair's correlation is mostly noise. So each estimate counts by w, its pre
 the best pairs', and the rest of it is filled in from the graph so far. An edge then needs the same
 evidence, in standard errors, whichever species it joins.
 
+The lasso shrinks the true edges, so they explain too little, and it adds edges between a species'
+neighbours to make up for that. Each edge must therefore also survive a regression, without any
+penalty, of one of its species on that species' neighbours.
+
 References
 ----------
 Friedman, Hastie and Tibshirani (2008), Biostatistics 9, 432-441: the graphical lasso.
-Fan, Feng and Wu (2009), Annals of Applied Statistics 3, 521-541: its bias adds small false edges.
+Wasserman and Roeder (2009), Annals of Statistics 37, 2178-2201: screen, then clean.
 """
 
 from __future__ import annotations
@@ -22,7 +26,8 @@ from pln_cl._utils.typing import Array
 _N_ROUNDS = 3
 _LEAST_EIGENVALUE = 0.05
 _CHANCE_EDGES = 0.5  # for each species: the pairs that pass the default penalty by chance
-_WEAKEST = 0.7  # of the penalty: the least partial correlation that is kept
+# What an edge needs, in units of the penalty: in the regression, and as the lasso's estimate.
+_IN_REGRESSION, _IN_LASSO = 1.4, 0.55
 
 
 def best_information(information: Array) -> float:
@@ -62,9 +67,34 @@ def partial_correlations(corr: Array, information: Array, n_species: int, penalt
             )
     scale = np.sqrt(np.diag(precision))
     partial = -(precision + precision.T) / (2 * np.outer(scale, scale))
-    partial[np.abs(partial) < _WEAKEST * penalty * (1 - penalty) ** 2 / 2] = 0
-    np.fill_diagonal(partial, 1)
-    return partial
+    unit = min(penalty, default_penalty(information, n_species))  # a larger one is strict enough
+    partial[np.abs(partial) < _IN_LASSO * unit] = 0
+    np.fill_diagonal(partial, 0)
+
+    # A pair's estimate has about the variance V_j V_k / n, for V one plus a species' noise.
+    n, by_species = best_information(information), square(information).sum(axis=1) - 1
+    noise = np.sqrt(n * by_species.sum()) / (by_species + 1e-9)
+    noise = np.maximum(noise - 1, 0)
+    kept = np.zeros(partial.shape, dtype=bool)
+    for j, row in enumerate(partial):
+        kept[j, _needed(j, np.flatnonzero(row), estimates, noise, _IN_REGRESSION * unit)] = True
+    return np.where(kept | kept.T, partial, np.eye(n_species))
+
+
+def _needed(j: int, neighbours: Array, corr: Array, noise: Array, least: float) -> Array:
+    """Drop a species' neighbours one by one, until each slope reaches ``least`` root-n errors."""
+    members = np.r_[j, neighbours]
+    local, own = _definite(corr[np.ix_(members, members)]), noise[members]
+    while len(members) > 1:
+        inverse = np.linalg.inv(local[1:, 1:])
+        slopes = inverse @ local[1:, 0]
+        left = local[0, 0] - slopes @ local[1:, 0] + own[0] + slopes**2 @ own[1:]
+        sizes = np.abs(slopes) / np.sqrt(left * (np.diag(inverse) + inverse**2 @ own[1:]))
+        if sizes.min() >= least:
+            break
+        rest = np.arange(len(members)) != 1 + sizes.argmin()
+        members, local, own = members[rest], local[np.ix_(rest, rest)], own[rest]
+    return members[1:]
 
 
 def _definite(corr: Array) -> Array:

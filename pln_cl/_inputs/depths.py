@@ -11,7 +11,9 @@ _MOST_TAXA, _MOST_REFERENCES = 200, 60
 # A median sample has at least this many reads; or the second number, in a table of many taxa.
 _FEWEST_READS, _FEWEST_READS_IF_MANY, _MANY_TAXA = 1000, 200, 80
 _FEWEST_TAXA = 10
-_LEAST_SPREAD = 0.15  # of the log totals, below which the depth hardly matters
+_LEAST_SPREAD = (
+    0.45  # of the middle nine tenths of the log totals, below which the depth hardly matters
+)
 
 
 def median_ratio(values: sparse.csr_array, n_counted: Array) -> Array:
@@ -83,7 +85,7 @@ def vary_like_depths(counts: Array, design: Array) -> bool:
         return False
     logs = np.log1p(np.column_stack([totals, counts[:, np.argsort(-by_taxon)[:30]]]))
     logs -= design @ (design.T @ logs) / len(design)
-    if logs[:, 0].std() < _LEAST_SPREAD:
+    if np.ptp(np.quantile(logs[:, 0], [0.05, 0.95])) < _LEAST_SPREAD:
         return False
     taxa = logs[:, 1:] / (logs[:, 1:].std(axis=0) + 1e-300)
     mean_corr = (taxa.sum(axis=1).var() / taxa.shape[1] - 1) / (taxa.shape[1] - 1)

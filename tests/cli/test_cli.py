@@ -12,6 +12,7 @@ from pln_cl._cli import main, output
 FILES = {
     "species.csv",
     "contrasts.csv",
+    "pairs.csv",
     "coefficients.csv",
     "correlations.csv",
     "terms.csv",
@@ -70,6 +71,9 @@ def test_fit_matches_the_library(run, fitted, tmp_path, files):
     )
     np.testing.assert_allclose(
         pd.read_csv("out/run/species.csv").pvalue, fitted.species_tests().pvalue
+    )
+    np.testing.assert_allclose(
+        pd.read_csv("out/run/pairs.csv")["corr"], fitted.pair_tests()["corr"]
     )
     np.testing.assert_allclose(pln_cl.load("out/run/fit.pln").params, fitted.params)
 

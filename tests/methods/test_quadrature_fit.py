@@ -125,7 +125,6 @@ def test_latent_values_are_given_the_species_own_count(alone):
         lambda fit: fit.sigma,
         lambda fit: fit.corr,
         lambda fit: fit.corr_table(),
-        lambda fit: fit.plot_corr(),
         lambda fit: fit.bootstrap_test("soil"),
         lambda fit: fit.compare_lr_test(fit),
         lambda fit: fit.predict(given=survey()[["a"]]),

@@ -141,9 +141,9 @@ def test_thousands_of_species_are_drawn_as_bands():
 @pytest.mark.parametrize(
     ("formula", "block_size", "expected"),
     [
-        ("a:b ~ depth", 2, [0, 1, 2]),
-        ("a:b ~ depth", 1, [0]),
-        ("a:b ~ 1", 2, [1, 2]),
+        ("a:b ~ depth", 2, [0, 2, 1]),
+        ("a:b ~ depth", 1, [0, 2]),
+        ("a:b ~ 1", 2, [2, 1]),
         ("a ~ 1", 1, []),
     ],
 )

@@ -79,7 +79,7 @@ def test_the_map_shows_the_significant_cells(fitted):
 def test_the_correlation_map(fitted):
     shown = fitted.plot_corr(species=["b", "a"]).axes[0].images[0].get_array()
     assert shown.shape == (2, 2)
-    assert shown[0, 1] == fitted.corr.a["b"]
+    assert shown[0, 1] == fitted.pair_tests().loc[("a", "b"), "corr"]
 
 
 def test_the_forest_shows_the_intervals(fitted):

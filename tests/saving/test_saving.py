@@ -151,6 +151,15 @@ def test_format_3_still_opens():
     np.testing.assert_allclose(results.predict(new, random_effects=True), expected, rtol=1e-3)
 
 
+def test_format_4_still_opens():
+    expected = pd.read_csv(FIXTURES / "format4_shares_params.csv", index_col=0)
+    results = pln_cl.load(FIXTURES / "format4_shares.pln")
+    found = np.column_stack([results.conf_int(), results.params, results.bse])
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    expected = pd.read_csv(FIXTURES / "format4_shares_predicted.csv", index_col=0)
+    np.testing.assert_allclose(results.predict(cohort(seed=1)[:4]), expected, rtol=1e-8)
+
+
 def test_a_format_2_file_with_groups_gets_all_that_a_new_fit_has(tmp_path):
     results = pln_cl.load(FIXTURES / "format2_groups.pln")
     table, wald = results.species_tests(), results.coef_table().swaplevel()

@@ -77,7 +77,7 @@ def pair_ratios(
     result[:3, known] = np.where(np.abs(corr) == 1, corr, restored) if shared else corr
     t = np.sqrt(df * np.expm1(ratio / n_sites))
     result[3:, known] = ratio, 2 * special.stdtr(df, -t)
-    return PairTests._make([*result, information])
+    return PairTests(result[0], result[1], result[2], result[3], result[4], information)
 
 
 def t_quantile(alpha: float, df: Array) -> Array:

@@ -81,18 +81,18 @@ class Reference:
         # a separated one gets no more evidence than its groups' scores give in a regression.
         explained = _explained_between_groups(fits)
         t = np.sqrt(df * explained / np.maximum(1 - explained, 1e-100))
-        return replace(result, bias=np.maximum(result._as_t(fits.ratio) - t, 0))
+        return replace(result, bias=np.maximum(result.as_t(fits.ratio) - t, 0))
 
     def of_species(self, species: Array) -> Reference:
         return replace(self, **{name: values[species] for name, values in vars(self).items()})
 
     def adjusted(self, ratio: Array) -> Array:
         """Return the likelihood ratio, allowing for the inflation and the bias."""
-        t = np.maximum(self._as_t(ratio) - np.maximum(self.bias, 0), 0)
+        t = np.maximum(self.as_t(ratio) - np.maximum(self.bias, 0), 0)
         return self._as_ratio(t / np.sqrt(self.inflation))
 
     def pvalues(self, ratio: Array) -> Array:
-        f = self._as_t(self.adjusted(ratio)) ** 2 / self.df
+        f = self.as_t(self.adjusted(ratio)) ** 2 / self.df
         return special.fdtrc(self.df_num, self.df_denom, f)
 
     def critical_ratios(self, alpha: float) -> Array:
@@ -101,7 +101,7 @@ class Reference:
         t = -special.stdtrit(levels, alpha / 2)[which] * np.sqrt(self.inflation)
         return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
 
-    def _as_t(self, ratio: Array) -> Array:
+    def as_t(self, ratio: Array) -> Array:
         """Return the root of (n - d) times the explained over the residual sum of squares.
 
         In units of the fitted variance the second is n r, for r ``unbounded``. The ratio is linear
