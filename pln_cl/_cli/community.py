@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import pandas as pd
-
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import heading, image, paragraph
 from pln_cl._results import community_figures, figures
 from pln_cl._results.render import Table
 from pln_cl._utils.messages import short_labels
 
-_MOST_SPECIES = 50  # in a figure with a row for each
+_MOST_SPECIES = 100  # in a map that can still be read
 _MOST_PAIRS = 10
 
 
@@ -78,13 +76,16 @@ def _pairs(findings: Findings) -> list[str]:
         f"{100 * (1 - alpha):g}% interval",
         "adjusted p",
     ]
-    shown = spec.species[sorted(pd.Series(spec.n_present).nlargest(_MOST_SPECIES).index)]
-    some = f" The map has the {len(shown)} commonest species." if len(shown) < len(labels) else ""
     summary = (
         f"Of {len(table):,} pairs, {(clear['corr'] > 0).sum():,} are clearly found together more "
         f"than the covariates explain, and {(clear['corr'] < 0).sum():,} apart. That may come from "
-        f"an interaction, or from something that was not measured. All are in pairs.csv.{some}"
+        f"an interaction, or from something that was not measured. All are in pairs.csv."
     )
-    figure = figures.plot_corr(findings.fit, alpha, findings.adjust, shown, None)
-    leading = [Table(rows, header, None, (0, 1, 2)).as_html()] if rows else []
-    return [paragraph(summary), *leading, image(figure, "Map of the correlations")]
+    parts = [
+        paragraph(summary),
+        *([Table(rows, header, None, (0, 1, 2)).as_html()] if rows else []),
+    ]
+    if len(labels) <= _MOST_SPECIES:
+        figure = figures.plot_corr(findings.fit, alpha, findings.adjust, None, None)
+        parts.append(image(figure, "Map of the correlations"))
+    return parts

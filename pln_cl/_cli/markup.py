@@ -60,10 +60,15 @@ def folded(title: str, parts: Iterable[str], is_open: bool = False) -> str:
 
 def image(figure: Figure, description: str) -> str:
     from matplotlib import pyplot
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
     pyplot.close(figure)
+    figure.set_dpi(130)
+    if (layout := figure.get_layout_engine()) is not None:  # savefig would draw it all twice
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 4})
     source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
     width = f"{figure.get_figwidth() * 90:.0f}"
     return f'<img alt="{html.escape(description)}" width="{width}" src="{source}">'

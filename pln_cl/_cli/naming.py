@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from pln_cl._records import Fit
-from pln_cl._results.render import spreadsheet_text
 
 _HASH = re.compile(r"[0-9a-f]{32,}|[ACGT]{32,}")  # QIIME's MD5, or DADA2's whole sequence
 _SHOWN = 8  # characters of a hash
@@ -22,8 +21,7 @@ def with_taxa(table: pd.DataFrame, names: Mapping[Any, str]) -> pd.DataFrame:
     return table.assign(
         **{
             level.replace("species", "taxon"): [
-                spreadsheet_text(names.get(species, ""))
-                for species in table.index.get_level_values(level)
+                names.get(species, "") for species in table.index.get_level_values(level)
             ]
             for level in levels
         }

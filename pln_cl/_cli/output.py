@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from argparse import Namespace
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -70,9 +71,7 @@ def write_results(
     if fit.spec.layout.has_pairs:
         tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
     if fit.spec.random:
-        tables["variance_components.csv"] = variance_components(fit).rename(
-            columns=spreadsheet_text
-        )
+        tables["variance_components.csv"] = variance_components(fit)
     written = [*tables, "fit.pln", *(["pairs.csv"] if findings.has_pairs else [])]
     files = {name: use for name, use in _FILES.items() if name in written}
     terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
@@ -102,9 +101,21 @@ def write_results(
 
 def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
     flat = with_taxa(table, names).reset_index()
-    for name in [*table.index.names, *table.columns.intersection(["note", "direction"])]:
-        codes, labels = pd.factorize(flat[name], use_na_sentinel=False)
-        flat[name] = np.array([spreadsheet_text(str(label)) for label in labels], object)[codes]
-    return flat.to_csv(
-        index=False, lineterminator="\n", float_format="%.6g" if len(flat) > _LONG else None
-    )
+    digits = "%.6g" if len(flat) > _LONG else "%r"
+    header = ",".join(_cell(str(name)) for name in flat.columns)
+    columns = [_cells(values, digits) for _, values in flat.items()]
+    return "\n".join([header, *map(",".join, zip(*columns, strict=True)), ""])
+
+
+def _cells(values: pd.Series, digits: str) -> list[str]:
+    """Write a column. pandas' own writer takes seconds for a table of pairs."""
+    if values.dtype.kind == "f":
+        text = f"{digits}\n" * len(values) % tuple(values.tolist())
+        return text.replace("nan", "").split("\n")[:-1]
+    codes, labels = pd.factorize(values)
+    return np.array([*(_cell(str(label)) for label in labels), ""], object)[codes].tolist()
+
+
+def _cell(text: str) -> str:
+    text = spreadsheet_text(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text

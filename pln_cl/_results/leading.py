@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from pln_cl._records import Fit
@@ -14,6 +15,7 @@ from pln_cl._utils.messages import short_labels
 from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 10
+_ESTIMATES = "coef", "lower", "upper"
 
 
 def leading_tables(
@@ -43,19 +45,19 @@ def leading_tables(
 
 
 def _table(tests: pd.DataFrame, title: str, alpha: float) -> Table:
-    tests = tests.assign(label=short_labels(tests.index)).sort_values("pvalue", kind="stable")
+    labels, columns = short_labels(tests.index), {name: x.to_numpy() for name, x in tests.items()}
     bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", ""]
     rows = [
         [
-            row.label,
-            *(number(x, 2 + (0 < abs(x) < 1)) for x in (row.coef, row.lower, row.upper)),
-            f"{row.statistic:.1f}",
-            *(f"{value:.2g}" for value in (row.pvalue, row.pvalue_adj)),
-            str(row.n_present),
-            row.note,
+            labels[j],
+            *(number(x, 2 + (0 < abs(x) < 1)) for x in (columns[name][j] for name in _ESTIMATES)),
+            f"{columns['statistic'][j]:.1f}",
+            *(f"{columns[name][j]:.2g}" for name in ("pvalue", "pvalue_adj")),
+            str(columns["n_present"][j]),
+            columns["note"][j],
         ]
-        for row in tests.head(_MOST_ROWS).itertuples()
+        for j in np.argsort(columns["pvalue"], kind="stable")[:_MOST_ROWS]
     ]
     if tests["coef"].isna().all():
         header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
