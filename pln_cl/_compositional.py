@@ -66,7 +66,7 @@ def centred(spec: Specification) -> Specification:
     to_user = _keeping_the_intercept(spec) @ np.linalg.inv(spec.prepared.coordinates.factor)
     levels, variance = np.zeros(len(spec.sites)), 0.0
     if spec.layout.has_pairs:
-        levels, variance = site_levels(reduced, options)
+        levels, variance, _ = site_levels(reduced, options)
     found = centre.Composition(to_user @ shift, to_user @ cov @ to_user.T, levels, variance)
     added = spec.exog @ found.shift + levels
     dataset = replace(spec.dataset.shifted(added), composition=found)

@@ -116,7 +116,7 @@ def make_parser() -> argparse.ArgumentParser:
         type=_block_size,
         default="auto",
         metavar="K",
-        help="a number, auto or full. 1 fits each species alone: fast, but with no correlations",
+        help="a number, auto or full. 1 fits each species alone: fast, but with no ordination",
     )
     model.add_argument("--method", choices=METHODS, default="isem")
     model.add_argument("--cov-type", help="model (the default), sandwich, robust or cluster")

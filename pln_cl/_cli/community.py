@@ -65,6 +65,7 @@ def _pairs(findings: Findings) -> list[str]:
             f"{row.corr:.2f}",
             f"{row.lower:.2f} to {row.upper:.2f}",
             f"{row.pvalue_adj:.2g}",
+            row.note,
         ]
         for row in clear.nsmallest(_MOST_PAIRS, "pvalue").itertuples()
     ]
@@ -75,15 +76,18 @@ def _pairs(findings: Findings) -> list[str]:
         "correlation",
         f"{100 * (1 - alpha):g}% interval",
         "adjusted p",
+        "note",
     ]
     summary = (
         f"Of {len(table):,} pairs, {(clear['corr'] > 0).sum():,} are clearly found together more "
-        f"than the covariates explain, and {(clear['corr'] < 0).sum():,} apart. That may come from "
+        f"than the formula explains, and {(clear['corr'] < 0).sum():,} apart. That may come from "
         f"an interaction, or from something that was not measured. All are in pairs.csv."
     )
+    if spec.random:
+        summary += " These correlations are within the groups, and their tests are approximate."
     parts = [
         paragraph(summary),
-        *([Table(rows, header, None, (0, 1, 2)).as_html()] if rows else []),
+        *([Table(rows, header, None, (0, 1, 2, 6)).as_html()] if rows else []),
     ]
     if len(labels) <= _MOST_SPECIES:
         figure = figures.plot_corr(findings.fit, alpha, findings.adjust, None, None)

@@ -31,9 +31,8 @@ _IN_REGRESSION, _IN_LASSO = 1.4, 0.55
 
 
 def best_information(information: Array) -> float:
-    """Return the information of the well-measured pairs, which is nearly the number of sites."""
-    known = information[information > 0]
-    return float(np.quantile(known, 0.9)) if len(known) else 1.0
+    """Return the information of the best-measured pair, which is at most the number of sites."""
+    return float(information.max()) or 1.0
 
 
 def default_penalty(information: Array, n_species: int) -> float:

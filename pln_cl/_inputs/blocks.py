@@ -101,7 +101,7 @@ def _block_size(block_size: Any, p: int) -> int:
     if block_size == "auto" and p > MAX_SPECIES:
         warn(
             f"With {p:,} species, more than {MAX_SPECIES:,}, each is fitted alone (block_size=1): "
-            "you get every effect and test, but no correlations. Pass block_size=1 to say so "
+            "you get every test, but no joint fit. Pass block_size=1 to say so "
             "yourself.",
             ValueWarning,
         )

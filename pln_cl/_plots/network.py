@@ -34,7 +34,9 @@ def plot_network(partial_corr: pd.DataFrame, ax: Axes | None) -> Figure:
     first, second = np.nonzero(np.triu(values))
     alone = len(partial_corr) - len(linked)
     title = f"{len(first):,} direct associations among {len(linked):,} species"
-    ax.set_title(title + (f"\n{alone:,} species with none are not drawn" if alone else ""), size=10)
+    title += f"\n{alone:,} species with no clear one are not drawn" * bool(alone)
+    empty = "No association is clearly direct\nA lower penalty shows the likeliest"
+    ax.set_title(title if len(first) else empty, size=10)
     ax.set_axis_off()
     if len(linked) == 0:
         return figure

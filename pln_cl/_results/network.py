@@ -24,7 +24,7 @@ class NetworkResults:
     ----------
     partial_corr : DataFrame
         Species by species: each pair's latent correlation with all the others held fixed, and zero
-        where there is no edge. The penalty pulls these towards zero.
+        where there is no edge; the diagonal is 1. The penalty pulls these towards zero.
     edges : DataFrame
         From the strongest down: ``source``, ``target``, ``partial_corr``, its size as ``weight``,
         its ``sign``, and the pair's plain ``corr``. It loads as it is into Cytoscape, and into
@@ -37,9 +37,11 @@ class NetworkResults:
     penalty: float
 
     def __repr__(self) -> str:
-        start = f"Network of {len(self.partial_corr)} species: {len(self.edges)} edges"
+        n = len(self.edges)
+        start = f"Network of {len(self.partial_corr)} species: {n} edge{'s' * (n != 1)}"
         table = self.edges.head(10).to_string(float_format="{:.2f}".format, index=False)
-        return f"{start} at penalty {self.penalty:.3g}" + (f"\n{table}" if len(self.edges) else "")
+        advice = "No pair is clearly direct. A lower penalty shows the likeliest."
+        return f"{start} at penalty {self.penalty:.3g}\n{table if n else advice}"
 
 
 @serial_blas

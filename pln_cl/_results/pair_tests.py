@@ -26,6 +26,7 @@ from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 _QUICK_CELLS = 5e7  # pairs times sites
+_FEWEST_SHARES = 8
 _WEAK = 4  # of information; the standard error of a correlation near zero is then a half
 
 
@@ -33,6 +34,11 @@ def pair_tests(fit: Fit, species: Any, alpha: float, adjust: str | None) -> pd.D
     check_alpha(alpha)
     adjusted(np.array([0.5]), adjust, alpha)
     spec, places = fit.spec, np.sort(species_places(fit.spec, species))
+    if len(places) < 2 <= len(spec.species):
+        raise ValueError(
+            "species must name two or more, whose pairs are tested. For one species against all, "
+            "call pair_tests() and select its rows."
+        )
     found, notes = tested_pairs(fit, places, alpha)
     names, codes = spec.species[places], list(np.triu_indices(len(places), 1))
     index = pd.MultiIndex([names, names], codes, names=["species_1", "species_2"])
@@ -49,6 +55,12 @@ def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTest
         warn(
             f"The tests of pairs ignore cov_type={fit.cov_type.name!r}, and take the sites to be "
             "independent, with one spread. For groups of sites, write (1 | name) in the formula.",
+            ValueWarning,
+        )
+    if fit.spec.dataset.composition is not None and len(fit.spec.species) < _FEWEST_SHARES:
+        warn(
+            f"With only {len(fit.spec.species)} taxa, their correlations cannot be told well from "
+            "what they all share, and the wrong pairs may seem to covary. Use a lower rank.",
             ValueWarning,
         )
     warn_of_shared_correlation(fit.spec, found.corr[found.information > _WEAK])
@@ -87,15 +99,15 @@ def _tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Ar
     prepared, composition = fit.spec.for_effects, fit.spec.dataset.composition
     members, options = prepared.coordinates.rank[places], exact_options(fit.options, prepared.whole)
     problem, fits = prepared.reduced.of_species(members), own_fits(fit).of_species(members)
-    shared = 0.0
+    losses = np.zeros(len(members))
     if composition is not None:
-        levels, shared = site_levels(prepared.reduced, options)
-        problem = problem.shifted(levels)
+        levels = site_levels(prepared.reduced, options)
+        problem, losses = problem.shifted(levels.values), levels.losses[members]
         fits = fit_species(problem, options, fits.params)
     failed = ~(fits.distance < options.tol)
     params = replace(fits.params, variance=np.where(failed, 0, fits.params.variance))
     test = pairs_within if problem.random else pair_ratios
-    found = test(problem, params, alpha, shared, options)
+    found = test(problem, params, alpha, losses, options)
 
     def either(flags: Array) -> Array:
         return np.any(flags[np.array(np.triu_indices(len(places), 1))], axis=0)

@@ -408,8 +408,9 @@ class PLNResults(LikelihoodModelResults):
         -------
         DataFrame
             Rows (species_1, species_2): ``corr``, ``lower``, ``upper``, the likelihood ratio
-            ``statistic``, ``pvalue``, ``pvalue_adj``, and a ``note`` on why to take care. A species
-            whose counts vary no more than by chance has no correlations, and its rows are NaN.
+            ``statistic``, ``pvalue``, ``pvalue_adj``, and a ``note`` on why to take care:
+            "little information" if the counts are too few to place the correlation, and "no latent
+            variance", with NaN, if a species' counts vary no more than by chance.
 
         Examples
         --------
@@ -427,12 +428,14 @@ class PLNResults(LikelihoodModelResults):
         """Find which associations are direct, and not owed to a third species.
 
         It is a graphical lasso on the correlations of `pair_tests`, in which each counts by how
-        sure it is. It needs scikit-learn.
+        sure it is. An edge stays only if a regression on the species' neighbours confirms it. So no
+        edge does not mean no association: in a tight guild, few pairs are clearly direct. It needs
+        scikit-learn.
 
         Parameters
         ----------
         penalty : float, optional
-            Between 0 and 1; a larger one gives fewer edges. The default keeps false edges few.
+            Above 0; a larger one gives fewer edges. The default keeps false edges few.
         species : list of labels, optional
             All by default. Only these are held fixed.
 

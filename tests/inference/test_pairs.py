@@ -152,6 +152,33 @@ def test_shares_of_a_dominant_taxon(p):
     assert abs(others["corr"].mean()) < 0.04
 
 
+def test_a_few_taxa_of_unequal_variance():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(30):
+        logs = 4 + rng.normal(size=(100, 8)) * np.linspace(0.3, 1.5, 8) + rng.normal(size=(100, 1))
+        pvalues.append(alone(rng.poisson(np.exp(logs)), compositional=True).pair_tests()["pvalue"])
+    assert (np.array(pvalues) < 0.05).mean() < 0.075
+    assert (np.array(pvalues) < 0.001).mean() < 0.005
+
+
+@pytest.mark.parametrize(("mean", "missing"), [(3, 0.5), (-3, 0)])
+def test_a_few_shared_sites_in_groups_are_never_strong_evidence(mean, missing):
+    rng, groups = np.random.default_rng(0), np.arange(80) // 2
+    logs = mean + rng.normal(size=(40, 60))[groups] + rng.normal(0, 0.7, (80, 60))
+    counts = np.where(rng.random(logs.shape) < missing, np.nan, rng.poisson(np.exp(logs)))
+    table = alone(counts[:, np.nansum(counts, axis=0) > 0], groups=groups).pair_tests().dropna()
+    assert table["pvalue_adj"].min() > 0.05
+    assert ((table["pvalue"] < 0.05) == (table["lower"] * table["upper"] > 0)).all()
+
+
+def test_rare_species_do_not_hide_an_edge_between_common_ones():
+    pytest.importorskip("sklearn")
+    rng, corr = np.random.default_rng(0), np.eye(60)
+    corr[0, 1] = corr[1, 0] = 0.7
+    counts = rng.poisson(np.exp(np.r_[[4] * 4, [-1.5] * 56] + gaussian(rng, corr, 60)))
+    assert alone(counts).network().edges.iloc[0, :2].tolist() == ["y1", "y2"]
+
+
 def test_notes_and_limits():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.exp(rng.normal(2, 1, (40, 4)))).astype(float)
@@ -159,7 +186,8 @@ def test_notes_and_limits():
     fit = alone(counts)
     notes = fit.pair_tests()["note"]
     assert notes.tolist() == ["no latent variance"] * 3 + ["no information", "", ""]
-    assert fit.pair_tests("y2").empty
+    with pytest.raises(ValueError, match="two or more"):
+        fit.pair_tests("y2")
     with pytest.warns(ValueWarning, match="ignore cov_type='cluster'"):
         fit.get_robustcov_results("cluster", groups=np.arange(40)).pair_tests()
     with pytest.raises(ValueError, match=r"499,500 pairs.*species=\["):
@@ -199,7 +227,7 @@ def test_plot_network_names_its_species_apart(chain):
     assert {text.get_text() for text in texts} == {*edges["source"], *edges["target"]}
     boxes = [text.get_bbox_patch().get_window_extent() for text in texts]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
-    assert "0 direct" in chain.plot_network(1).axes[0].get_title()
+    assert "No association" in chain.plot_network(1).axes[0].get_title()
     pyplot.close("all")
 
 

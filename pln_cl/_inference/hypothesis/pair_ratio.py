@@ -41,11 +41,11 @@ class PairTests(NamedTuple):
 
 
 def pair_ratios(
-    problem: Problem, params: SpeciesParams, alpha: float | None, shared: float, options: Options
+    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Array, options: Options
 ) -> PairTests:
     """Test every pair of a problem without random terms. An ``alpha`` of None skips the intervals.
 
-    ``shared`` is how much too low each covariance is, because the sites' levels were estimated.
+    Estimating the sites' levels has made a covariance too low by the two species' ``losses``.
     """
     first, second = np.triu_indices(len(params), 1)
     sd, weights = np.sqrt(params.variance), cell_scores(problem, params, options)[1]
@@ -59,8 +59,8 @@ def pair_ratios(
     critical = np.full(len(known), np.nan)
     if alpha is not None:
         critical = n_sites * np.log1p(t_quantile(alpha, df) ** 2 / df)
-    scale = sd[pairs].prod(axis=1)
-    null = np.maximum(-shared / scale, -0.9)
+    scale, shared = sd[pairs].prod(axis=1), losses[pairs].sum(axis=1)
+    null = (-shared / scale).clip(-0.9, 0.9)
     run = partial(_test, _table(problem, params, options), sd, reliabilities(signal))
     size = min(_PAIRED_CELLS_PER_CHUNK // problem.n_sites, len(known) // _FEWEST_CHUNKS) + 1
     chunks = [
@@ -73,11 +73,17 @@ def pair_ratios(
 
     result = np.full((5, len(first)), np.nan)
     corr, ratio = found[:, :3].T, found[:, 3]
-    restored = (corr * scale + shared) / np.sqrt((params.variance[pairs] + shared).prod(axis=1))
-    result[:3, known] = np.where(np.abs(corr) == 1, corr, restored) if shared else corr
+    if losses.any():
+        whole = np.sqrt(whole_variances(params, losses)[pairs].prod(axis=1))
+        corr = np.where(np.abs(corr) == 1, corr, ((corr * scale + shared) / whole).clip(-1, 1))
+    result[:3, known] = corr[0], np.minimum(corr[1], corr[0]), np.maximum(corr[2], corr[0])
     t = np.sqrt(df * np.expm1(ratio / n_sites))
     result[3:, known] = ratio, 2 * special.stdtr(df, -t)
     return PairTests(result[0], result[1], result[2], result[3], result[4], information)
+
+
+def whole_variances(params: SpeciesParams, losses: Array) -> Array:
+    return np.maximum(params.variance + 2 * losses, params.variance / 2)
 
 
 def t_quantile(alpha: float, df: Array) -> Array:

@@ -16,6 +16,7 @@ Rao (1971), Journal of Multivariate Analysis 1, 257-275: MINQUE.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,7 +29,12 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import cell_scores, map_species
-from pln_cl._inference.hypothesis.pair_ratio import PairTests, reliabilities, t_quantile
+from pln_cl._inference.hypothesis.pair_ratio import (
+    PairTests,
+    reliabilities,
+    t_quantile,
+    whole_variances,
+)
 from pln_cl._utils.typing import Array
 
 _MOST_PROBES = 64
@@ -36,18 +42,21 @@ _EDGE = 0.999
 
 
 def pairs_within(
-    problem: Problem, params: SpeciesParams, alpha: float | None, shared: float, options: Options
+    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Array, options: Options
 ) -> PairTests:
     """Test every pair of a problem with random terms. The arguments are `pair_ratios`'."""
-    random, pairs = problem.random, np.triu_indices(len(params), 1)
+    random, pairs = _with_wider_fields(problem.random), np.triu_indices(len(params), 1)
     scores, weights = cell_scores(problem, params, options)
     products = np.column_stack([(x @ scores.T)[pairs] for x in _patterns(random, scores)])
-    traces, n_free = _traces(problem, params, weights, options)
+    traces, n_free = _traces(problem, random, params, weights, options)
     inverse = _first_row_of_inverse(traces)
-    variance, covariance = inverse[:, 0], np.vecdot(inverse, products) + shared
+    variance, covariance = inverse[:, 0], np.vecdot(inverse, products)
+    covariance += losses[pairs[0]] + losses[pairs[1]]
 
-    own = np.sqrt(np.outer(*[params.variance + shared] * 2))[pairs]
-    n_sites = n_free * problem.shared_sites[pairs] / problem.n_sites
+    own = np.sqrt(np.outer(*[whole_variances(params, losses)] * 2))[pairs]
+    # A score is scaled by all of its species' sites, whether the pair shares them or not.
+    counted = np.diag(problem.shared_sites)
+    n_sites = n_free * np.maximum.outer(counted, counted)[pairs] / problem.n_sites
     df = n_sites - 1 - _n_within(problem)
     has_variance = np.outer(*[params.variance > 0] * 2)[pairs]
     known = has_variance & (traces[:, 0, 0] * own**2 > 1e-8) & (variance > 0) & (df > 0)
@@ -59,9 +68,11 @@ def pairs_within(
     expected = (squares @ weights.T) * (weights @ squares.T) / (weights @ weights.T + 1e-300)
     excess = (squares @ squares.T / (expected + 1e-300))[pairs] / (1 + 2 * np.minimum(r**2, 1))
     variance = variance * np.maximum(excess, 1)
-    r = (covariance / np.sqrt(variance * n_sites)).clip(-_EDGE, _EDGE)
+    to_latent = np.sqrt(variance * n_sites) / own
+    most = np.minimum(1 / to_latent, _EDGE)  # no more evidence than a latent correlation of 1 gives
+    r = (covariance / np.sqrt(variance * n_sites)).clip(-most, most)
     t = r * np.sqrt(df / (1 - r**2))
-    to_latent, bounds = np.sqrt(variance * n_sites) / own, np.full((2, len(r)), np.nan)
+    bounds = np.full((2, len(r)), np.nan)
     if alpha is not None:
         reliability = reliabilities(params.variance[:, None] * weights)
         reach = np.arcsinh(t_quantile(alpha, np.nan_to_num(df, nan=1)) / np.sqrt(df))
@@ -77,10 +88,20 @@ def _bounds(r: Array, reach: Array, a: Array, b: Array) -> Array:
     ``a`` and ``b`` are the two reliabilities; see ``widening`` in ``_kernel/pairs.pxi``.
     """
     ends = np.array([[-1], [1]]) * reach
-    r2 = np.maximum(np.tanh(np.arctanh(r) + ends) * r, 0)
+    plain = np.tanh(np.arctanh(r) + ends)
+    r2 = np.maximum(plain * r, 0)
     more = (a**-2 + b**-2) / 2 + r2 / (a * b) - 2 / a - 2 / b
     widening = np.maximum((1 + r2 + r2 * more) / (1 - r2) ** 2, 1)
-    return np.tanh(np.arctanh(r) + ends * np.sqrt(widening))
+    wide = np.tanh(np.arctanh(r) + ends * np.sqrt(widening))
+    return np.where(wide * plain < 0, plain / widening, wide)  # it agrees with the test on zero
+
+
+def _with_wider_fields(random: RandomTerms) -> RandomTerms:
+    """Add each field at ten times its range, so that an error in the range does not reach c_0."""
+    wider = (
+        replace(t, field=replace(t.field, range=10 * t.field.range)) for t in random if t.field
+    )
+    return RandomTerms((*random, *wider))
 
 
 def _patterns(random: RandomTerms, values: Array) -> list[Array]:
@@ -89,15 +110,15 @@ def _patterns(random: RandomTerms, values: Array) -> list[Array]:
 
 
 def _traces(
-    problem: Problem, params: SpeciesParams, weights: Array, options: Options
+    problem: Problem, random: RandomTerms, params: SpeciesParams, weights: Array, options: Options
 ) -> tuple[Array, float]:
     """Return the (C, S, S) traces, and the number of sites that the terms leave free."""
-    random, pairs = problem.random, np.triu_indices(len(params), 1)
+    pairs = np.triu_indices(len(params), 1)
     traces, plain = np.zeros((len(pairs[0]), *[1 + random.size] * 2)), 0.0
     probes = _probes(random, problem.n_sites)
     for some in np.array_split(probes, -(-probes.size * len(params) // 2**22)):
         columns = np.array(_patterns(random, some))
-        function = partial(_precision_times, random, columns.reshape(-1, problem.n_sites))
+        function = partial(_precision_times, problem.random, columns.reshape(-1, problem.n_sites))
         (right,) = map_species(function, (weights, params.random), options, in_step=True)
         right = right.reshape(len(params), *columns.shape)
         for s, left in enumerate(_patterns(random, right[:, 0])):
