@@ -9,8 +9,8 @@ from pln_cl._version import __version__
 if _typing.TYPE_CHECKING:
     from pln_cl import datasets
     from pln_cl._inputs.blocks import covering_design
-    from pln_cl._inputs.taxa import sum_to_rank
-    from pln_cl._io.table import read_table
+    from pln_cl._inputs.taxa import exclude_taxa, sum_to_rank
+    from pln_cl._io.table import read_covariates, read_table
     from pln_cl._io.taxonomy import read_taxonomy
     from pln_cl._loading import load
     from pln_cl._model import PLN
@@ -25,7 +25,9 @@ __all__ = [
     "__version__",
     "covering_design",
     "datasets",
+    "exclude_taxa",
     "load",
+    "read_covariates",
     "read_table",
     "read_taxonomy",
     "select_terms",
@@ -40,7 +42,9 @@ _MODULES = {
     "PLNResults": "_results.results",
     "covering_design": "_inputs.blocks",
     "datasets": "datasets",
+    "exclude_taxa": "_inputs.taxa",
     "load": "_loading",
+    "read_covariates": "_io.table",
     "read_table": "_io.table",
     "read_taxonomy": "_io.taxonomy",
     "select_terms": "_selection",

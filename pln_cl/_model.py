@@ -23,6 +23,7 @@ from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import make_dataset
 from pln_cl._inputs.options import find_method, make_options
 from pln_cl._inputs.params import as_params, check_definite, check_variances
+from pln_cl._io.formats import from_object
 from pln_cl._records import Fit, Specification
 from pln_cl._results.covariance_choice import choose_covariance, covariance_keywords
 from pln_cl._results.results import PLNResults
@@ -180,6 +181,7 @@ class PLN(LikelihoodModel):
         if isinstance(eval_env, int) and eval_env < 0:
             eval_env = EvalEnvironment([])
         scope = EvalEnvironment.capture(eval_env, reference=1).namespace
+        data = from_object(data) or data
         found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing, groups)
         depths = None
         if _is_on(compositional):

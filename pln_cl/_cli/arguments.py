@@ -5,11 +5,22 @@ from __future__ import annotations
 import argparse
 import math
 from pathlib import Path
+from typing import Any
 
 from pln_cl._version import __version__
 
 # Spelt out, as the methods' own list would import scipy before --help could answer.
 METHODS = ("isem", "isem-plain", "vem", "quadrature", "propagation", "nested-quadrature")
+
+
+class _Table(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        from pln_cl._io.study import Files  # late, so that --help need not wait for pandas
+
+        try:
+            setattr(namespace, self.dest, Files.of(values))
+        except ValueError as error:
+            parser.error(str(error))
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -30,10 +41,11 @@ def make_parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "table",
-        type=Path,
+        nargs="+",
+        action=_Table,
         metavar="TABLE",
-        help="counts: CSV, TSV, xlsx, BIOM, .qza, mothur's .shared, .h5ad, or from Bracken or "
-        "Kraken; also gzipped",
+        help="counts: CSV, TSV, xlsx, Parquet, R's .rds or .RData, BIOM, .qza, .h5ad, or from "
+        "mothur, Kraken and the like; also gzipped. Or a file for each sample, or their folder",
     )
     fit.add_argument(
         "--formula",
@@ -61,7 +73,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     files.add_argument(
         "--long",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=_names,
         metavar="SITE,SPECIES,COUNT",
         help="TABLE has a row for each site and species, in these columns. For repeated visits, "
         "put the visit's column after the site's",
@@ -75,13 +87,28 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="MARK",
         help="'.' or ',', if the numbers do not settle it",
     )
+    files.add_argument("--round", action="store_true", help="round estimated counts")
     files.add_argument("--encoding", help="if it is not UTF-8, UTF-16 or Windows-1252")
-    files.add_argument("--sheet", help="of TABLE, if it is a workbook with several")
+    files.add_argument("--sheet", help="which sheet, R object or assay, if TABLE has several")
     files.add_argument("--covariates-sheet", metavar="SHEET", help="likewise for --covariates")
 
     taxa = fit.add_argument_group("taxa and sites")
     taxa.add_argument(
         "--taxonomy", type=Path, metavar="FILE", help="lineages, if TABLE does not carry them"
+    )
+    taxa.add_argument(
+        "--ranks",
+        type=_names,
+        metavar="RANK,...",
+        help="the rank of each level of the lineages, from the top down, if they do not say",
+    )
+    taxa.add_argument(
+        "--exclude",
+        type=_names,
+        action="extend",
+        default=[],
+        metavar="NAME,...",
+        help="leave out taxa by their name or any in their lineage, as in Chloroplast,Mitochondria",
     )
     taxa.add_argument("--rank", help="add up the taxa to this rank, such as genus or family")
     taxa.add_argument(
@@ -150,6 +177,10 @@ def make_parser() -> argparse.ArgumentParser:
         help="leave the intercepts out of coefficients.csv",
     )
     return parser
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _block_size(text: str) -> int | str:

@@ -16,6 +16,7 @@ from pln_cl._utils.messages import listing, warn
 
 _ROW_NUMBERS = re.compile(r"none|x|\.+1|unnamed: 0|index|row(\.?names?)?", re.IGNORECASE)
 _SITE_NAMES = re.compile(r"(site|sample|plot|station)?[ ._-]?(id|name|code|no)?", re.IGNORECASE)
+_FILE = re.compile(r".*[/\\]|([._]?Aligned[\w.]*|[._]sort(ed)?)?\.(bam|sam|cram)$")
 
 
 class _Key(NamedTuple):
@@ -54,6 +55,9 @@ def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -
     if arguments.long and study.covariates is not None and arguments.long[0] in study.covariates:
         site = study.covariates[arguments.long[0]]
         ours.append(_Key(str(site.name), pd.Index(site)))  # each visit gets its site's covariates
+    stems = study.table.index.map(lambda name: _FILE.sub("", name))
+    if stems.is_unique and not stems.equals(study.table.index):
+        ours.append(_Key(None, stems))  # featureCounts names its samples by their files
     pairs = [
         (a, b) for a in ours for b in theirs if 2 * a.names.isin(b.names).sum() >= len(a.names)
     ]

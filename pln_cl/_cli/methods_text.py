@@ -43,6 +43,10 @@ def _data(findings: Findings, inputs: ModelInputs, arguments: Namespace) -> list
     ]
     if arguments.blank == "zero":
         said.append("Empty cells were read as zeros.")
+    if arguments.round:
+        said.append("Estimated counts were rounded.")
+    if arguments.exclude:
+        said.append(f"Taxa belonging to {', '.join(arguments.exclude)} were left out.")
     if arguments.min_depth:
         said.append(f"Samples with fewer than {arguments.min_depth:,} reads were left out.")
     if arguments.rank:

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._cli.reading import covariate_names
 from pln_cl._formula import design
 from pln_cl._formula.evaluation import evaluate_formula, left_side
 from pln_cl._formula.quoting import plain_name, unquoted
@@ -20,10 +21,12 @@ from pln_cl._inputs.dataset import as_counts
 from pln_cl._inputs.depths import default_depths
 from pln_cl._inputs.groups import label_text
 from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
-from pln_cl._inputs.taxa import sum_to_rank, taxon_names, unnested
-from pln_cl._io.counts import check_raw
+from pln_cl._inputs.taxa import sum_to_rank, taxon_names, taxonomy_for, unnested, without_taxa
+from pln_cl._io.counts import check_raw, is_count
 from pln_cl._io.formats import naming
 from pln_cl._io.study import Study
+from pln_cl._io.table import round_counts
+from pln_cl._io.taxonomies import checked_ranks
 from pln_cl._results.contrasts import level_place
 from pln_cl._size_factors import size_factors
 from pln_cl._utils.messages import listing, warn
@@ -45,17 +48,31 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     left, right = split_formula(arguments.formula)
 
     def selected(source: Study) -> pd.DataFrame:
-        return left_side(left, source.whole(), {"counts": source.table})
+        return left_side(left, *source.for_left_side())
 
-    whole = _checked(study.table if study.only_counts else selected(study), arguments)
+    whole = study.table if study.only_counts else selected(study)
     if not study.only_counts:
         _warn_if_part(whole, study, arguments)
-    shape_read = whole.shape
+        whole = round_counts(whole, arguments.table) if arguments.round else whole
+    elif (uses := _uses_of_depths(arguments)) and re.match(r"counts\s*-", left):
+        warn(
+            f"The {uses} come from all the taxa, also those that the formula takes away. To leave "
+            "those out first, use --exclude.",
+            ValueWarning,
+        )
+    whole, shape_read = _checked(whole, arguments), whole.shape
+    ranks = checked_ranks(arguments.ranks)
+    taxonomy = study.taxonomy(ranks)
+    if ranks and taxonomy is None:
+        raise ValueError("--ranks is given, but the species have no lineages. Give --taxonomy.")
+    if arguments.exclude:
+        whole = without_taxa(replace(study, table=whole), arguments.exclude, taxonomy)
     sites, factors = _sites_and_depths(whole, arguments)
 
     if arguments.rank:
-        whole = sum_to_rank(whole, arguments.rank, study.taxonomy)
-        study = replace(study, table=whole) if study.only_counts else study
+        whole = sum_to_rank(whole, arguments.rank, taxonomy_for(study, arguments.rank, ranks))
+    is_changed = arguments.rank or arguments.exclude or arguments.round
+    study = replace(study, table=whole) if study.only_counts and is_changed else study
     counts = (as_counts(selected(study)) if study.only_counts else whole).loc[sites]
     data, scope = study.whole().loc[sites], {"counts": study.table.loc[sites]}
     exposure = arguments.exposure if factors is None else factors
@@ -67,13 +84,13 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
         formula, data, scope | {name: counts}, None, arguments.offset, exposure, "drop"
     ).kept
     kept = counts.loc[:, _common(counts.iloc[rows], arguments.min_prevalence)]
-    if kept.shape == counts.shape and not arguments.rank:
+    if kept.shape == counts.shape and not is_changed and "counts" not in data:
         formula = arguments.formula
     else:
         scope[name] = kept
     names = {}
-    if study.taxonomy is not None and not arguments.rank:
-        names = taxon_names(study.taxonomy, kept.columns, required=bool(arguments.taxonomy))
+    if taxonomy is not None and not arguments.rank:
+        names = taxon_names(taxonomy, kept.columns, required=bool(arguments.taxonomy))
     data = _with_references(data, right, arguments.reference)
     return ModelInputs(formula, data, scope, exposure, names, shape_read)
 
@@ -115,19 +132,28 @@ def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
 
 def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> None:
     """Say that depths come from the formula's species: other columns may not be species."""
-    uses = [
-        ("size factors", arguments.size_factors or estimates_depths(arguments)),
-        ("depths", arguments.min_depth),
-    ]
-    if arguments.covariates and counts.shape[1] < study.table.shape[1]:
-        for what in [what for what, asked in uses if asked][:1]:
-            warn(
-                f"The {what} come from the formula's {counts.shape[1]} species, not from all "
-                f"{study.table.shape[1]} columns of {arguments.table}. For the whole table's, put "
-                "them among the covariates and use --exposure, or write counts on the left and use "
-                "--min-prevalence.",
-                ValueWarning,
-            )
+    what, others = (
+        _uses_of_depths(arguments),
+        study.table.drop(columns=counts.columns, errors="ignore"),
+    )
+    if not arguments.covariates:  # the covariates are among the others
+        others = others.drop(columns=covariate_names(arguments), errors="ignore")
+        others = others.select_dtypes("number").fillna(0)
+        others = others.loc[:, is_count(others.to_numpy()).all(axis=0)]
+    if what and others.shape[1] > (0 if arguments.covariates else max(counts.shape[1] / 4, 1)):
+        warn(
+            f"The {what} come from the formula's {counts.shape[1]} species, not from all "
+            f"{study.table.shape[1]} columns of {arguments.table}: {listing(others.columns, 3)} "
+            "take no part. If those are species too, put the whole table's depths among the "
+            "covariates and use --exposure, or fit them all and use --min-prevalence.",
+            ValueWarning,
+        )
+
+
+def _uses_of_depths(arguments: Namespace) -> str:
+    if arguments.size_factors or estimates_depths(arguments):
+        return "size factors"
+    return "depths" if arguments.min_depth else ""
 
 
 def estimates_depths(arguments: Namespace) -> bool:
@@ -177,7 +203,7 @@ def _sites_and_depths(
 
 def _common(counts: pd.DataFrame, min_prevalence: float) -> pd.Series:
     """Return which species are kept, and count the others."""
-    prevalence = (counts > 0).mean()
+    prevalence = (counts > 0).sum() / counts.notna().sum().clip(lower=1)  # of the counted sites
     kept = (prevalence > 0) & (prevalence >= min_prevalence)
     if not kept.any():
         raise ValueError(

@@ -14,6 +14,7 @@ import patsy
 
 from pln_cl._formula import r_syntax
 from pln_cl._formula.quoting import quoted_names
+from pln_cl._utils.messages import listing, suggestion
 
 # What a formula can use without importing it, in a script, on the command line or after loading.
 NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
@@ -116,7 +117,9 @@ class Evaluator:
                     0
                 ]
         except patsy.PatsyError as error:
-            raise self._explain(_origin(error), error) from error
+            raise self._unknown_level(terms, error) or self._explain(
+                _origin(error), error
+            ) from error
 
     def matrix(self, info: patsy.DesignInfo, sites: pd.Index) -> pd.DataFrame:
         """Build a design's matrix, with NaN in the rows that have a missing value."""
@@ -131,6 +134,25 @@ class Evaluator:
             raise self._explain(_origin(error), error) from error
         matrix[built.index] = built.to_numpy()
         return pd.DataFrame(matrix, sites, info.column_names)
+
+    def _unknown_level(self, terms: list[patsy.Term], error: patsy.PatsyError) -> ValueError | None:
+        """Explain a reference level that the data lack. patsy does not say in which term it is."""
+        if not re.search(r"specified level .* (not found|out of range)", error.message):
+            return None
+        for code in factor_codes(terms):
+            box = self.value(code)
+            if getattr(box, "contrast", None) is None or isinstance(box.contrast, type):
+                continue
+            levels = list(pd.Categorical(box.data).categories if box.levels is None else box.levels)
+            try:
+                patsy.contrasts.code_contrast_matrix(False, levels, box.contrast)
+            except patsy.PatsyError:
+                wanted = getattr(box.contrast, "reference", getattr(box.contrast, "omit", None))
+                return ValueError(
+                    f"The formula's term {code!r} names the level {wanted!r}, but its levels are "
+                    f"{listing(levels, 12)}.{suggestion(wanted, levels)}"
+                )
+        return None
 
     def _explain(self, code: str, error: BaseException) -> ValueError:
         cause = error.__cause__ or error

@@ -22,7 +22,7 @@ from pln_cl._inputs.groups import SiteGroups, combined
 from pln_cl._inputs.offsets import per_cell
 from pln_cl._inputs.plausibility import check_filled
 from pln_cl._inputs.random_terms import NamedTerm
-from pln_cl._io.formats import from_object
+from pln_cl._io.study import Study
 from pln_cl._utils.messages import check_choice, listing, suggestion
 from pln_cl._utils.typing import Array
 
@@ -55,8 +55,10 @@ def evaluate_formula(
     """Evaluate a formula. Rows are left out first, so that scale() and levels see only the rest."""
     check_choice("missing", missing, ("drop", "raise"))
     data = {} if data is None else data
-    if (study := from_object(data)) is not None:
-        data, scope = study.whole(), ChainMap({"counts": study.table}, scope)  # type: ignore[arg-type]
+    study, for_left = data if isinstance(data, Study) else None, data
+    if study:
+        data, (for_left, names) = study.whole(), study.for_left_side()
+        scope = ChainMap(names, scope)  # type: ignore[arg-type]
     if not isinstance(data, pd.DataFrame | Mapping):
         raise TypeError(f"data must be a DataFrame or a mapping, not a {type(data).__name__}.")
     left, right = split_formula(formula)
@@ -71,7 +73,7 @@ def evaluate_formula(
         written, groups = [Written("groups", ["1"], [groups])], None
     group_columns = [name for term in written for name in term.grouping]
     terms, offset_codes = design.parse(right)
-    counts = left_side(left, data, scope)
+    counts = left_side(left, for_left, scope)
     sites, species = counts.index, counts.columns
 
     mentioned = design.names_in(code for t in written if t.kind in FIELDS for code in t.parts)
@@ -99,6 +101,8 @@ def evaluate_formula(
         design.names_in(offset_codes), data, scope, sites, species
     )
     known = [str(name) for name in data]
+    if study:
+        study.check_clear([*covariates, *offset_variables, offset, exposure])
     check_filled(data, [*covariates, *offset_variables, offset, exposure])
 
     def cells(value: Any, what: str) -> Array | None:
@@ -179,8 +183,8 @@ def left_side(left: str, data: Any, scope: Mapping[str, Any]) -> pd.DataFrame:
 
 def snapshot(data: Any) -> Any:
     """Copy the data, so that a column named later is not affected by the user's edits since."""
-    if (study := from_object(data)) is not None:
-        return study.whole()
+    if isinstance(data, Study):
+        return data.whole()
     if not isinstance(data, Mapping):
         return None if data is None else data.copy()
     mutable = pd.Series | pd.DataFrame | pd.Categorical | np.ndarray | list

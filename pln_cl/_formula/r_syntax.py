@@ -44,6 +44,8 @@ def check_operators(code: str, tree: ast.Expression) -> None:
 def advice_on_name(name: str, code: str, known: Iterable[str]) -> str:
     """Say what may be meant by a name in ``code`` that is not among the data's ``known`` ones."""
     known = list(known)
+    if alike := [other for other in known if other.casefold() == name.casefold()]:
+        return f" Did you mean {alike[0]!r}?"
     longer = [other for other in known if re.match(rf"{re.escape(name)}\W", other)]
     if longer:
         return f' Write Q("{max(longer, key=lambda other: (other in code, len(other)))}").'

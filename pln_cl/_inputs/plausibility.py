@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.counts import BLANK_ADVICE, BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
-from pln_cl._io.lineages import warn_if_nested
+from pln_cl._io.nesting import warn_if_nested
 from pln_cl._utils.messages import listing, warn
 
 NO_ZERO = "No count is zero"

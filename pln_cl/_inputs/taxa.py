@@ -1,8 +1,10 @@
-"""Name taxa by their lineages, and add them up to a rank."""
+"""Name taxa by their lineages, add them up to a rank, and leave some out."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._inputs.frames import as_floats, as_frame
 from pln_cl._io.counts import count_table
 from pln_cl._io.formats import from_object
-from pln_cl._io.lineages import RANKS, find_taxonomy, own_counts, parents
+from pln_cl._io.lineages import ALL_RANKS, RANKS, levels
+from pln_cl._io.nesting import own_counts, parents
+from pln_cl._io.study import Study
+from pln_cl._io.taxonomies import advice_on_ranks, text_columns, top_down
 from pln_cl._utils.messages import listing, suggestion, warn
 
 Lineage = tuple[str | None, ...]
@@ -38,7 +43,7 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
     -------
     DataFrame
         Sites by taxa. A name that two lineages share is followed by what tells them apart. A sum
-        is missing where one of its counts is.
+        is missing where one of its counts is, with a warning.
 
     Examples
     --------
@@ -48,16 +53,15 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
     >>> sum_to_rank(counts, "genus", taxonomy.set_axis(counts.columns)).to_dict("list")
     {'Bacillus': [3, 5], 'unclassified Bacillaceae': [4, 4]}
     """
-    if (study := from_object(counts)) is not None:
-        counts, taxonomy = study.table, study.taxonomy if taxonomy is None else taxonomy
-    counts = as_floats(as_frame(counts, "counts", "y"), "the counts", "Keep only the species.")
-    if taxonomy is None and (taxonomy := find_taxonomy(pd.DataFrame(index=counts.columns))) is None:
+    study = _as_study(counts)
+    counts, taxonomy = study.table, taxonomy_for(study, rank) if taxonomy is None else taxonomy
+    if taxonomy is None:
         raise ValueError(
             f"The species have no lineages, so they cannot be added up to a {rank}. Give a "
             "taxonomy (--taxonomy on the command line)."
         )
-    counts = unnested(counts)
-    lineages = _lineages(_down_to(rank, taxonomy), counts.columns)
+    path, counts = _down_to(rank, taxonomy), _with_gaps_named(unnested(counts), rank)
+    lineages = _lineages(path, counts.columns)
     if not any(lineage[-1] for lineage in lineages):
         raise ValueError(f"No taxon has a name at the rank {rank!r}. Choose a higher one.")
     names = _distinct_names(list(dict.fromkeys(lineages)), rank.lower() == "species")
@@ -66,6 +70,120 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
     np.add.at(sums, codes, counts.to_numpy().T)
     table = count_table(sums.T, range(len(counts)), labels).set_axis(counts.index)
     return table.__finalize__(counts)
+
+
+def exclude_taxa(
+    counts: Any, names: str | Sequence[str], taxonomy: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Leave out taxa by their own name, or by any name in their lineage.
+
+    Do this first, so that their reads count in no sample's depth. A warning says how much is left
+    out, and which names matched nothing.
+
+    Parameters
+    ----------
+    counts : DataFrame, AnnData or biom.Table
+        Sites by species.
+    names : str or list of str
+        Whole names, in any case, such as "Chloroplast". "Unassigned" means no name at any rank.
+    taxonomy : DataFrame, optional
+        As for `sum_to_rank`.
+
+    Returns
+    -------
+    DataFrame
+        Sites by the other species. In a table of nested clades, each read is now counted once.
+    """
+    study = _as_study(counts)
+    return without_taxa(study, names, study.taxonomy() if taxonomy is None else taxonomy)
+
+
+def without_taxa(
+    study: Study, names: str | Sequence[str], taxonomy: pd.DataFrame | None
+) -> pd.DataFrame:
+    counts, names = unnested(study.table), [names] if isinstance(names, str) else list(names)
+    known = [{str(x), *(y.name for y in levels(str(x)))} for x in counts.columns]
+    if taxonomy is not None:
+        for own, lineage in zip(known, _lineages(taxonomy, counts.columns), strict=True):
+            own |= (
+                {*lineage, _binomial(lineage)} if any(lineage) else {"unassigned", "unclassified"}
+            )
+    if (others := text_columns(study.about)) is not None:  # ranks beside the usual ones
+        for own, row in zip(known, others.reindex(counts.columns).to_numpy(), strict=True):
+            own |= {level.name for cell in row if isinstance(cell, str) for level in levels(cell)}
+    folded = [{_loosely(name) for name in own if name} for own in known]
+    gone = np.zeros(counts.shape[1], dtype=bool)
+    for name in names:
+        parts = levels(str(name))  # as in o__Chloroplast
+        wanted = {_loosely(name), *(_loosely(x.name) for x in parts if x.name and len(parts) == 1)}
+        gone |= (found := np.array([not own.isdisjoint(wanted) for own in folded]))
+        if not found.any():
+            hint = suggestion(name, {x for own in known for x in own if x})
+            if taxonomy is None and not hint:
+                raise ValueError(
+                    f"No species is called {name!r}, and they have no lineages to look in. Give a "
+                    "taxonomy (--taxonomy on the command line)."
+                )
+            warn(f"No taxon has the name {name!r}, so none is left out for it.{hint}", ValueWarning)
+    if gone.all():
+        raise ValueError(f"Leaving out {listing(names)} leaves no species.")
+    if gone.any():
+        share = counts.loc[:, gone].sum().sum() / max(counts.sum().sum(), 1)
+        warn(
+            f"Left out {gone.sum()} of {len(gone)} species, which belong to {listing(names)} and "
+            f"hold {share:.1%} of the counts: {listing(counts.columns[gone])}.",
+            ValueWarning,
+        )
+    kept = counts.loc[:, ~gone]
+    return (
+        count_table(kept.to_numpy(), range(len(kept)), range(kept.shape[1]))
+        .set_axis(kept.index)
+        .set_axis(kept.columns, axis=1)
+        .__finalize__(counts)
+    )
+
+
+def taxonomy_for(
+    study: Study, rank: Any, ranks: Sequence[str] | None = None
+) -> pd.DataFrame | None:
+    """Return a study's lineages, or its other text about the species if the rank is there."""
+    taxonomy, others = study.taxonomy(ranks), text_columns(study.about)
+    usual = () if taxonomy is None else (*ALL_RANKS, *taxonomy.columns)
+    if others is None or str(rank).lower() in usual:
+        return taxonomy
+    return (
+        others
+        if taxonomy is None or str(rank).lower() in others.columns.map(str).str.lower()
+        else taxonomy
+    )
+
+
+def _as_study(counts: Any) -> Study:
+    study = from_object(counts) or Study(as_frame(counts, "counts", "y"))
+    return replace(study, table=as_floats(study.table, "the counts", "Keep only the species."))
+
+
+def _loosely(name: Any) -> str:
+    return str(name).strip().casefold().replace("_", " ")
+
+
+def _with_gaps_named(counts: pd.DataFrame, rank: str) -> pd.DataFrame:
+    """Leave out taxa that were never counted, and name those whose gaps make a sum missing."""
+    gaps = counts.isna()
+    if (never := gaps.all()).any():
+        warn(
+            f"The taxa {listing(counts.columns[never])} were never counted, and are left out "
+            f"of their {rank}.",
+            ValueWarning,
+        )
+    # A site with no count at all loses nothing.
+    if (some := gaps.loc[~gaps.all(axis=1)].any() & ~never).any():
+        warn(
+            f"The taxa {listing(counts.columns[some])} have missing counts, so the sum for their "
+            f"{rank} is missing at those sites. If they are absences, make them zeros.",
+            ValueWarning,
+        )
+    return counts.loc[:, ~never]
 
 
 def unnested(counts: pd.DataFrame) -> pd.DataFrame:
@@ -90,8 +208,7 @@ def taxon_names(taxonomy: pd.DataFrame, species: pd.Index, required: bool) -> di
 
     If the taxonomy is ``required`` to hold the species, those that it lacks are reported.
     """
-    if list(taxonomy.columns) != list(RANKS):
-        return {}
+    taxonomy = top_down(taxonomy)
     species = species if required else species[species.isin(taxonomy.index)]
     names = {}
     for label, lineage in zip(species, _lineages(taxonomy, species), strict=True):
@@ -110,6 +227,8 @@ def _down_to(rank: str, taxonomy: pd.DataFrame) -> pd.DataFrame:
         top = columns.get("domain", columns.get("kingdom"))
         columns = {"domain": top, "kingdom": top} | columns
     if rank.lower() not in columns:
+        if advice := advice_on_ranks(taxonomy):
+            raise ValueError(f"It is not known which level is the {rank}. {advice}")
         raise ValueError(
             f"The rank must be one of {listing(taxonomy.columns, 12)}, not {rank!r}."
             f"{suggestion(rank, taxonomy.columns)}"

@@ -18,11 +18,13 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._io.atomic import replacing
+from pln_cl._io.unpacking import Refusal, check_room
 from pln_cl._utils.typing import Array
 from pln_cl._version import __version__
 
 FORMAT = "pln_cl fit"
 _DOCUMENT = "fit.json"
+_JSON_GROWTH = 10
 
 
 def write(path: str | os.PathLike[str], contents: Mapping[str, Any], version: int) -> None:
@@ -46,6 +48,8 @@ def read(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], int
     with Path(path).expanduser().open("rb") as file:
         with damage_reported(path):
             archive = zipfile.ZipFile(file)
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+            check_room(2 * sum(sizes.values()) + _JSON_GROWTH * sizes[_DOCUMENT])
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] != FORMAT:
                 raise ValueError(f"its format is {document['format']!r}")
@@ -64,6 +68,8 @@ def read(path: str | os.PathLike[str], newest: int) -> tuple[dict[str, Any], int
 def damage_reported(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
+    except Refusal as error:
+        raise ValueError(f"{os.fspath(path)!r} cannot be read: {error}") from error
     except (
         zipfile.BadZipFile,
         zlib.error,

@@ -13,6 +13,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from pln_cl._io.unpacking import TEXT_GROWTH, check_room
 
 _MARKS = {
@@ -28,6 +30,8 @@ _WESTERN = re.compile(r"[\x00-\x7f\xa0-\xffŒœŠšŽž€–—‘’“”…]
 _GARBLED = re.compile(
     r"[\xb0-\xba\xbc-\xff]{4}|Ã[\xa0-\xbf]|[¢¤¦¨¬¯¶¸÷][\xa1-\xff]|[\xa1-\xff][¢¤¦¨¬¯¶¸÷]"
 )
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
+_BINARY = "it is a binary file, and not text, in no format that is known. Save it as CSV or TSV."
 _ROW_BYTES = 400  # in lists and dicts, however short the row is
 
 
@@ -45,8 +49,13 @@ class Grid(NamedTuple):
 def decode(raw: bytes, encoding: str | None) -> str:
     check_room(TEXT_GROWTH * len(raw))
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not marked and not encoding and raw[:400].count(0) > len(raw[:400]) / 4:
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    if not marked and not encoding:
+        start = raw[:4096]
+        if start[:400].count(0) > len(start[:400]) / 4:
+            marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        sample = start.decode(marked or "latin-1", "replace").rstrip("\x00")
+        if 50 * len(_CONTROL.findall(sample)) > len(sample) or (marked and "\ufffd" in sample[:-1]):
+            raise ValueError(_BINARY)
     try:
         return raw.decode(marked or encoding or "utf-8")
     except LookupError as error:
@@ -64,7 +73,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
 def text_grid(text: str) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if 50 * text[:4096].count("\x00") > len(text[:4096]):
-        raise ValueError("it is not text, nor in a format that is known. Save it as CSV or TSV.")
+        raise ValueError(_BINARY)
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's hint
     text = text[declared.end() - 1 :] if declared else text
     start = text[: 2**20]
@@ -86,6 +95,12 @@ def text_grid(text: str) -> Grid:
     rows = _split(lines, separator)
     _check_quotes(lines, rows, separator)
     return Grid(filled(rows), separator)
+
+
+def frame_grid(frame: pd.DataFrame) -> Grid:
+    """Return typed columns as a workbook's cells."""
+    body = frame.astype(object).where(frame.notna(), "NA").to_numpy().tolist()
+    return Grid(filled(dict(enumerate([list(map(str, frame.columns)), *body]))), None)
 
 
 def _lines(text: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,8 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._io.lineages import parents
-from pln_cl._io.unpacking import Refusal, check_shape
+from pln_cl._io.nesting import parents
+from pln_cl._io.unpacking import Refusal, check_shape, damaged
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.typing import Array
 
@@ -22,6 +23,7 @@ BLANK_ADVICE = (
     'If they are absences, give blank="zero" to read_table (--blank zero), or use fillna(0). If '
     'they were not counted, give blank="missing".'
 )
+COUNTS_NAME = re.compile(r"(raw|umi)?[ _]?counts?([ _]raw)?|raw", re.IGNORECASE)
 _SMALL_COUNT = 3  # where counts get this low, some zeros are to be expected
 _MANY_GAPS = 0.15  # a share of the cells that accidents do not explain
 _TOTALS = {1: "proportions", 100: "percentages", 1e6: "counts per million"}
@@ -45,7 +47,16 @@ def is_count(values: Array) -> Array:
     return (values >= 0) & (values == np.floor(values))
 
 
-def check_raw(table: pd.DataFrame) -> None:
+def holds_counts(matrix: Any) -> bool:
+    if sparse.issparse(matrix):
+        if matrix.format in ("csr", "csc"):
+            with damaged("sparse matrix"):  # scipy trusts the indices, and would crash
+                matrix.check_format(full_check=True)
+        matrix = matrix.tocoo().data
+    return bool(is_count(np.nan_to_num(np.asarray(matrix, dtype=float))).all())
+
+
+def check_raw(table: pd.DataFrame, will_round: bool = False) -> None:
     """Refuse a table of something other than counts, and say of what."""
     table = table.select_dtypes("number")
     values = np.nan_to_num(table.to_numpy(dtype=float))
@@ -55,7 +66,7 @@ def check_raw(table: pd.DataFrame) -> None:
     i, j = np.argwhere(bad)[0]
     totals = values[:, parents(table.columns) < 0].sum(axis=1)
     totals = totals[totals != 0]
-    kind = "values that are not counts: they may be normalised, logged or estimated"
+    kind = estimates = "values that are not counts: they may be normalised, logged or estimated"
     if (values < 0).any():
         kind = "negative values, as after a log-ratio transform or scaling"
         i, j = np.argwhere(values < 0)[0]
@@ -64,10 +75,30 @@ def check_raw(table: pd.DataFrame) -> None:
     for total, name in _TOTALS.items():
         if (values >= 0).all() and np.allclose(totals, total, rtol=0.02):
             kind = f"{name}, or relative abundances (each sample adds up to {total:.0f})"
+    if kind == estimates and will_round:
+        return
+    advice = " For estimated counts, give round=True or --round." * (kind == estimates)
     raise Refusal(
         f"it holds {kind}, such as {values[i, j]:.6g} for {show(table.columns[j])} in "
-        f"{show(table.index[i])}. The model needs the raw counts that these were made from."
+        f"{show(table.index[i])}. The model needs the raw counts that these were made from.{advice}"
     )
+
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Round the estimated counts in each column that has no negative number, and say so."""
+    places = np.flatnonzero([dtype.kind == "f" for dtype in table.dtypes])
+    values = table.iloc[:, places].to_numpy(dtype=float)
+    changed = (values % 1 > 0) & ~(values < 0).any(axis=0)
+    if not changed.any():
+        return table
+    which = changed.any(axis=0)
+    warn(
+        f"Rounded {changed.sum():,} values, {(changed & (values <= 0.5)).sum():,} of them to zero, "
+        f"in {listing(table.columns[places[which]])}. That suits estimated counts, but not "
+        "covariates, nor normalised or logged values.",
+        ValueWarning,
+    )
+    return _with_columns(table, places[which], np.rint(values[:, which]))
 
 
 def gaps_may_be_zeros(values: Array, gaps: Array) -> bool:
@@ -88,7 +119,10 @@ def settle_blanks(table: pd.DataFrame, blanks: Array | None, blank: str | None) 
         places, values = places[countable], values[:, countable]
         gaps = blanks[:, places]
         if blank == "zero" and len(places):
-            return _with_columns(table, places, np.where(gaps, 0, values))
+            filled = _with_columns(table, places, np.where(gaps, 0, values))
+            # One string, as pandas copies attrs deeply at each step.
+            filled.attrs[BLANKS_FILLED] = "\t".join(map(str, table.columns[places]))
+            return filled
         seen = ~gaps.all(axis=0)
         # One column with gaps is as likely to be a covariate.
         if blank is None and seen.sum() > 1 and gaps_may_be_zeros(values[:, seen], gaps[:, seen]):
@@ -112,7 +146,4 @@ def _with_columns(table: pd.DataFrame, places: Array, values: Array) -> pd.DataF
         pd.DataFrame(values[:, ~whole], table.index, places[~whole]),
     ]
     joined = pd.concat(parts, axis=1).sort_index(axis=1).set_axis(table.columns, axis=1)
-    joined = joined.rename_axis(table.index.name)
-    # One string, as pandas copies attrs deeply at each step.
-    joined.attrs[BLANKS_FILLED] = "\t".join(map(str, table.columns[places]))
-    return joined
+    return joined.rename_axis(table.index.name).__finalize__(table)

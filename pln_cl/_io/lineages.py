@@ -1,155 +1,78 @@
-"""Turn lineages, as the field's tools write them, into a table of ranks."""
+"""Split a lineage, as the field's tools write it, into its names and the ranks that it states."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
-
-from pln_cl._utils.messages import warn
-from pln_cl._utils.typing import Array
 
 RANKS = ("domain", "phylum", "class", "order", "family", "genus", "species")
-_LETTERS = {rank[0]: place for place, rank in enumerate(RANKS)} | {"k": 0, "sk": 0}
-_SEPARATOR = re.compile(r"[;|]")
-# Greengenes' and GTDB's g__, and SILVA's D_5__.
+ALL_RANKS = ("domain", "kingdom", *RANKS[1:])
+SEPARATOR = re.compile(r"[;|]")
+_LETTERS = {rank[0]: rank for rank in ALL_RANKS} | {"sk": "domain"}
+# Greengenes' and GTDB's g__ states a rank. SILVA's D_5__ only numbers the places.
 _PREFIX = re.compile(r"(?:D_(\d+)|([a-zA-Z]{1,2}\d?))__")
+_SINTAX = re.compile(r"(?:^(?:.*tax=)?|,)([dkpcofgst]):")
 _CONFIDENCE = re.compile(r"\(\d+(\.\d+)?\)$")
 _NO_NAME = re.compile(
-    r"_*|na|nan|none|other|no blast hit|ambiguous.taxa|incertae.sedis|(\w+[ _])?metagenome"
-    r"|(unassigned|unclassified|unknown|uncultured|unidentified)([ _].*)?|.*[ _]unclassified",
+    r"_*|na|nan|none|other|no blast hit|ambiguous.taxa|(\w+[ _])?metagenome"
+    r"|(unassigned|unclassified|unknown|uncultured|unidentified)([ _].*)?"
+    r"|(.*[ _])?(unclassified|unidentified|incertae.sedis|spp?\.?)",
     re.IGNORECASE,
 )
-_LINEAGE_COLUMN = re.compile(r"taxonomy|taxon|(consensus[ _]?)?lineage", re.IGNORECASE)
-_NUMBERED_RANK = re.compile(r"(?:rank|taxonomy|level)[ _]?(\d)", re.IGNORECASE)
 
 
-def from_lineages(lineages: Iterable[Any], names: pd.Index) -> pd.DataFrame:
-    """Return a row of ranks for each lineage, which is text or a list of names."""
-    texts = [
-        ";".join(map(str, x)) if np.ndim(x) else "" if pd.isna(x) else str(x) for x in lineages
-    ]
-    parts = {text: _parts(text) for text in dict.fromkeys(texts)}
-    for text, levels in parts.items():
-        # An eighth level is a strain. More suggest ranks that are not the usual ones.
-        if len(levels) > len(RANKS) + 1 and not any(map(_PREFIX.match, levels)):
-            warn(
-                f"The lineage {text!r} has {len(levels)} levels, and does not say their ranks. Its "
-                "first seven are taken as domain to species.",
-                ValueWarning,
-            )
-            break
-    rows = {text: _ranks(levels) for text, levels in parts.items()}
-    table = pd.DataFrame([rows[text] for text in texts], names, list(RANKS), dtype=object)
-    return table.where(table.notna(), np.nan)
+class Level(NamedTuple):
+    """One part of a lineage."""
+
+    name: str | None
+    place: int  # from 0
+    rank: str | None  # None if it states none, and "" for a strain or a rank between the usual ones
 
 
-def find_taxonomy(about: pd.DataFrame) -> pd.DataFrame | None:
-    """Return the ranks in a table about species: in a column each, in one, or in their names."""
-    columns = {str(name).lower(): column for name, column in about.items()}
-    for other in ("superkingdom", "kingdom"):
-        if other in columns:
-            columns.setdefault("domain", columns[other])
-    if str(about.index.name).lower() in RANKS and columns.keys() & RANKS:
-        columns.setdefault(about.index.name.lower(), about.index.to_series())
-    numbered = [columns[name] for name in sorted(columns) if _NUMBERED_RANK.fullmatch(name)]
-    if len(numbered) > 1:
-        return from_lineages(zip(*(c.astype(object) for c in numbered), strict=True), about.index)
-    for name, column in columns.items():
-        if _LINEAGE_COLUMN.fullmatch(name) and len(columns.keys() & RANKS) < 2:
-            return from_lineages(column, about.index)
-    if columns.keys() & RANKS:
-        named = {rank: list(map(_name, columns[rank])) for rank in RANKS if rank in columns}
-        table = pd.DataFrame(named, about.index, list(RANKS), dtype=object)
-        return table.where(table.notna(), np.nan)
-    for column in (about.index, *columns.values()):
-        if are_lineages(column):
-            return from_lineages(column, about.index)
-    return None
+def levels(text: str) -> list[Level]:
+    text = text.strip(" \"';")
+    if _SINTAX.match(text):
+        text = _SINTAX.sub(r";\1__", text)[1:]
+    parts = [part.strip(" \"'") for part in SEPARATOR.split(text)] if text else []
+    if parts and _CONFIDENCE.sub("", parts[0]).lower() in ("root", "r__root"):
+        parts = parts[1:]
+    found: list[Level] = []
+    for place, part in enumerate(parts):
+        prefix, name, rank = _PREFIX.match(part), name_of(part), None
+        if prefix and prefix[2]:
+            rank = _LETTERS.get(prefix[2].lower(), "")
+            if rank == "kingdom" and all(level.rank != "domain" for level in found):
+                rank = "domain"  # Greengenes and Kraken call the top rank k
+        elif prefix:
+            place = int(prefix[1])
+        # PR2 fills an unnamed rank with the name above it and _X, _XX and so on.
+        if name and (filler := re.fullmatch(r"(.*)_X+", name)):
+            name = None if any(level.name == filler[1] for level in found) else name
+        found.append(Level(name, place, rank))
+    return found
 
 
-def are_lineages(names: Iterable[Any]) -> bool:
-    """Return whether most names are several ranks in a row."""
-    names = list(names)
-    several = [n for n in names if isinstance(n, str) and _SEPARATOR.search(n)]
-    marked = sum(_PREFIX.match(n.lstrip("\"'")) is not None or n.count(";") > 1 for n in several)
-    return 2 * marked >= len(names) > 0
-
-
-def parents(names: Iterable[Any]) -> Array:
-    """Return the place of the longest other lineage that each one continues, or -1."""
-    names = list(names)
-    if not _SEPARATOR.search("".join(map(str, names))):
-        return np.full(len(names), -1)
-    paths = [
-        tuple(part.strip() for part in _SEPARATOR.split(name.rstrip("; ")))
-        if isinstance(name, str)
-        else (name,)
-        for name in names
-    ]
-    places = {path: j for j, path in enumerate(paths)}
-    nearest = (
-        next((places[path[:k]] for k in range(len(path) - 1, 0, -1) if path[:k] in places), -1)
-        for path in paths
-    )
-    return np.fromiter(nearest, dtype=int, count=len(paths))
-
-
-def own_counts(counts: pd.DataFrame) -> Array | None:
-    """Return each clade's counts less its children's, or None if the clades are not nested.
-
-    A lineage that stops short may also hold only the reads that got no further, as in QIIME's
-    collapsed tables. It then has fewer than its children somewhere.
-    """
-    above = parents(counts.columns)
-    children = np.flatnonzero(above >= 0)
-    if not len(children) or any(dtype.kind not in "iuf" for dtype in counts.dtypes):
-        return None
-    values = counts.to_numpy(dtype=float)
-    own = values.copy()
-    np.subtract.at(own.T, above[children], np.nan_to_num(values.T[children]))
-    covering = ~(own[:, np.unique(above[children])] < 0).any(axis=0)
-    return own if covering.mean() > 0.5 else None
-
-
-def warn_if_nested(counts: pd.DataFrame) -> None:
-    if own_counts(counts) is not None:
-        above = parents(counts.columns)
-        child = (above >= 0).argmax()
-        warn(
-            f"The taxa are nested: the reads of {counts.columns[child]!r} are counted again in "
-            f"{counts.columns[above[child]]!r}. Keep one rank, with --rank on the command line or "
-            "with pln_cl.sum_to_rank.",
-            ValueWarning,
-        )
-
-
-def _parts(text: str) -> list[str]:
-    parts = [part.strip(" \"'") for part in _SEPARATOR.split(text.strip(" \"';"))]
-    return parts[1:] if _CONFIDENCE.sub("", parts[0]).lower() in ("root", "r__root") else parts
-
-
-def _ranks(parts: list[str]) -> list[str | None]:
-    row: list[str | None] = [None] * len(RANKS)
-    place = -1
-    for part in parts:
-        prefix = _PREFIX.match(part)
-        if prefix and prefix[2] and prefix[2].lower() not in _LETTERS:
-            continue  # a strain, or a rank between the usual ones
-        place = place + 1 if not prefix else int(prefix[1] or _LETTERS[prefix[2].lower()])
-        if place < len(RANKS) and row[place] is None:  # a kingdom does not replace its domain
-            row[place] = _name(part)
-    return row
-
-
-def _name(part: Any) -> str | None:
+def name_of(part: Any) -> str | None:
+    """Return a name without its prefix and confidence, or None if it says only "unknown"."""
     if pd.isna(part):
         return None
     text = str(part).strip(" \"'")
     prefix = _PREFIX.match(text)
     text = _CONFIDENCE.sub("", text[prefix.end() :] if prefix else text).strip(" \"'")
     return None if _NO_NAME.fullmatch(text) else text
+
+
+def are_lineages(names: Iterable[Any]) -> bool:
+    """Return whether most names are several ranks in a row."""
+
+    def is_lineage(name: str) -> bool:
+        if _SINTAX.match(name):
+            return True
+        is_marked = _PREFIX.match(name.lstrip("\"'")) is not None
+        return name.count(";") > 1 or (is_marked and SEPARATOR.search(name) is not None)
+
+    names = list(names)
+    return 2 * sum(isinstance(name, str) and is_lineage(name) for name in names) >= len(names) > 0

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -34,8 +36,16 @@ _MARKED = {m: re.compile(rf"[-+−]?[\d .,]*\d[{m}]\d+([eE][-+]?\d+)?") for m in
 _GROUPED = {m: re.compile(rf"[-+−]?[1-9]\d{{0,2}}([{m}]\d{{3}})+") for m in _OTHER}
 
 
-def typed(cells: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
-    """Return numbers where a whole column is numbers, and text elsewhere."""
+def typed(
+    cells: pd.DataFrame, decimal: str | None, separator: str | None, as_written: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """Return numbers where a whole column is numbers, and text elsewhere.
+
+    The columns ``as_written`` are text, in which only an empty cell is missing.
+    """
+    if as_written:  # their codes must not sway the decimal mark
+        words = {name: cells[name].map(as_text).where(cells[name] != "") for name in as_written}
+        return typed(cells.assign(**dict.fromkeys(words, "")), decimal, separator).assign(**words)
     codes, distinct = pd.factorize(cells.to_numpy().ravel())
     codes = codes.reshape(cells.shape)
     decimal = decimal or _decimal_mark(codes, distinct, separator)
@@ -62,6 +72,23 @@ def typed(cells: pd.DataFrame, decimal: str | None, separator: str | None) -> pd
         pd.DataFrame({j: _words(cells.iloc[:, j]) for j in np.flatnonzero(is_text)}, cells.index),
     ]
     return pd.concat(parts, axis=1).sort_index(axis=1).set_axis(cells.columns, axis=1)
+
+
+def typed_apart(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Type what a file carries beside its counts, which may never be used.
+
+    A column whose decimal mark is in doubt stays text, and is returned with the reason.
+    """
+    with suppress(ValueError):
+        return typed(cells, decimal, None), {}
+    columns, unclear = [], {}
+    for name in cells:
+        try:
+            columns.append(typed(cells[[name]], decimal, None))
+        except ValueError as error:
+            columns.append(_words(cells[name]))
+            unclear[name] = str(error)
+    return pd.concat(columns, axis=1), unclear
 
 
 def parse(cell: Any, decimal: str) -> float | None:
@@ -133,7 +160,7 @@ def _check_grouping(mark: str, proof: list[str], grouped: str, separator: str | 
     if mark == expected == ".":
         return
     doubt = f"{grouped!r} is in the thousands if {proof[0]!r} is a decimal number"
-    if mark == separator or all(map(_may_be_a_list, proof)):
+    if mark == separator or all(map(may_be_a_list, proof)):
         raise ValueError(
             f"{doubt}, but that may be a list or a code. Give the decimal mark: {_GIVE_MARK}."
         )
@@ -141,9 +168,12 @@ def _check_grouping(mark: str, proof: list[str], grouped: str, separator: str | 
         warn(f"{doubt}, and is read so. To be sure, give {_GIVE_MARK}.", ValueWarning)
 
 
-def _may_be_a_list(cell: str) -> bool:
-    pair = re.fullmatch(r"([1-9]\d?)[.,]([1-9]\d?)", cell)
-    return pair is not None and int(pair[1]) < int(pair[2])
+def may_be_a_list(cell: str) -> bool:
+    """Return whether a cell is small numbers in rising order, as 1,2 is."""
+    if not re.fullmatch(r"[1-9]\d?([.,][1-9]\d?)+", cell):
+        return False
+    numbers = list(map(int, re.split("[.,]", cell)))
+    return numbers == sorted(set(numbers))
 
 
 def _respelt(distinct: Array, numbers: Array) -> Array:

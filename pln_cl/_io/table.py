@@ -5,20 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._io.counts import check_raw, settle_blanks
+from pln_cl._io.counts import check_raw, rounded, settle_blanks
 from pln_cl._io.formats import naming, read_study
-from pln_cl._io.lineages import warn_if_nested
-from pln_cl._io.study import Request, Study
+from pln_cl._io.nesting import warn_if_nested
+from pln_cl._io.study import Files, Request, Study
 from pln_cl._utils.messages import check_choice, listing, warn
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     index: bool = False,
     transpose: bool = False,
@@ -27,13 +26,14 @@ def read_table(
     sheet: str | None = None,
     long: Sequence[str | Sequence[str]] | None = None,
     blank: str | None = None,
+    round: bool = False,
 ) -> pd.DataFrame:
     """Read a table as people and pipelines save them.
 
-    The format is known by the contents: CSV, TSV, xlsx, BIOM, QIIME 2's artifacts and metadata,
-    mothur's shared files, h5ad, combined Bracken tables and nested clades, also if gzipped. Where
-    the format fixes which way the counts lie, the result is sites by species, whatever ``index``
-    and ``transpose`` are.
+    The format is known by the contents: CSV, TSV, xlsx, Parquet, R's files, BIOM, h5ad, and what
+    QIIME 2, mothur, DADA2, Kraken, Bracken, MetaPhlAn, HUMAnN and featureCounts write, also if
+    gzipped. Where the format fixes which way the counts lie, the result is sites by species,
+    whatever ``index`` and ``transpose`` are.
 
     In text, the encoding (UTF-8, UTF-16 or Windows-1252), the separator, the decimal mark and the
     header's line are detected. Blank rows and the padding around cells are removed. An empty cell,
@@ -41,7 +41,8 @@ def read_table(
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or list of them
+        A list, or a folder, has a file for each sample. The files' names name the samples.
     index : bool
         Whether the first column names the rows. It always does if it has no header.
     transpose : bool
@@ -52,7 +53,7 @@ def read_table(
     encoding : str, optional
         Needed only for other encodings.
     sheet : str, optional
-        Needed if a workbook has several.
+        Which sheet of a workbook, or which object or assay of an R file, if there are several.
     long : sequence of str, optional
         The columns of a long table: the site, the species and the count. With repeated visits,
         put the visit's column after the site's. The result has the columns that describe the
@@ -60,6 +61,9 @@ def read_table(
     blank : {"zero", "missing"}, optional
         What an empty count means. "zero" fills them in each column of whole numbers. By default
         they are missing, with a warning if there are blanks but no zeros.
+    round : bool
+        Whether to round estimated counts, as from Salmon or HUMAnN. A warning counts the changes.
+        In a plain table, covariates that are never negative are rounded too.
 
     Returns
     -------
@@ -75,36 +79,81 @@ def read_table(
 
     See Also
     --------
+    read_covariates : The covariates in the same files.
     read_taxonomy : The lineages in the same files.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("blank", blank, (None, "zero", "missing"))
     request = Request(
-        path=Path(path),
+        files=Files.of(path),
         index=index,
         transpose=transpose,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
         long=long_columns(long),
+        round=round,
     )
     study = read_checked(request)
-    if transpose or study.taxonomy is None:
+    if transpose or (study.notes and study.taxonomy() is None):
         report_notes(study)
     if index and not study.only_counts:
         _warn_if_numbered(study.table)
+    if round and not study.only_counts:
+        study = replace(study, table=round_counts(study.table, request.files))
     table = settle_blanks(study.table, study.blanks, blank)
     warn_if_nested(table)
     return table if long is None else replace(study, table=table).whole()
 
 
+def read_covariates(
+    path: str | os.PathLike[str], *, decimal: str | None = None, sheet: str | None = None
+) -> pd.DataFrame:
+    """Read the covariates that a phyloseq, SummarizedExperiment, BIOM or h5ad file carries.
+
+    For a file that holds only covariates, use ``read_table(path, index=True)``.
+
+    Parameters
+    ----------
+    path : str or path
+    decimal, sheet : str, optional
+        As for `read_table`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each site, in the order of `read_table`'s. R's factors keep their levels' order.
+    """
+    check_choice("decimal", decimal, (None, ".", ","))
+    study = read_study(Request(files=Files.of(path), decimal=decimal, sheet=sheet))
+    if study.covariates is None or study.covariates.shape[1] == 0:
+        raise ValueError(
+            f"{path} carries no covariates beside its counts. If it is a table of covariates, use "
+            "read_table(path, index=True)."
+        )
+    study.check_clear(study.covariates)
+    return study.covariates
+
+
 def read_checked(request: Request) -> Study:
     """Return what a file holds, unless its format is for counts and it holds something else."""
-    with naming(request.path):
-        study = read_study(request)
-        if study.only_counts:
+    study = read_study(request)
+    if study.only_counts and request.round:
+        study = replace(study, table=round_counts(study.table, request.files))
+    if study.only_counts:
+        with naming(request.files):
             check_raw(study.table)
     return study
+
+
+def round_counts(table: pd.DataFrame, files: Files) -> pd.DataFrame:
+    """Round estimates, but refuse proportions and the like, which no rounding makes counts."""
+    numbers = table.select_dtypes("number")
+    if (is_signed := (numbers < 0).any()).mean() < 0.5:  # those few are covariates, or stray cells
+        numbers = numbers.loc[:, ~is_signed]
+    with naming(files):
+        check_raw(numbers, will_round=True)
+    return rounded(table)
 
 
 def _warn_if_numbered(table: pd.DataFrame) -> None:

@@ -3,27 +3,44 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
+import re
+from collections.abc import Sequence
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats import naming, open_file, profiles, qiime
+from pln_cl._io.formats import generic, naming, open_files, profiles
 from pln_cl._io.header import find_cells, row_names
-from pln_cl._io.lineages import are_lineages, find_taxonomy
-from pln_cl._io.study import Request
+from pln_cl._io.lineages import are_lineages
+from pln_cl._io.study import Files, Request, Study
+from pln_cl._io.taxonomies import advice_on_ranks, checked_ranks, find_taxonomy, text_columns
+from pln_cl._utils.messages import warn
+
+NO_LINEAGES = (
+    "it holds no lineages. After the species' names, give a column called taxonomy, or one for "
+    "each rank, such as family and genus."
+)
 
 
 def read_taxonomy(
-    path: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    ranks: Sequence[str] | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """Read each species' lineage.
 
     Parameters
     ----------
-    path : str or path
-        A QIIME 2 taxonomy, mothur's ``.cons.taxonomy``, a file of counts that carries lineages, or
-        a table with the species' names first and then a lineage or a column for each rank.
+    path : str, path or list of them
+        A taxonomy from QIIME 2, mothur, SINTAX or DADA2, counts that carry lineages, or a table
+        with the species' names first and then a lineage or a column for each rank.
+    ranks : list of str, optional
+        The rank of each level, from the top down. It is needed if the lineages neither say their
+        ranks, as ``g__`` does, nor have the usual seven. They then get a warning, and the columns
+        "level 1", "level 2" and so on.
     encoding, sheet : str, optional
         As for `read_table`.
 
@@ -31,9 +48,9 @@ def read_taxonomy(
     -------
     DataFrame
         Species by ranks: ``domain``, ``phylum``, ``class``, ``order``, ``family``, ``genus`` and
-        ``species``. Prefixes such as ``g__`` and confidences are removed. A rank that has no name,
-        or only one such as "uncultured", is NaN. An h5ad file without these ranks gives the text
-        columns of its ``var``.
+        ``species``, then ``kingdom`` if kingdoms divide the domains. Prefixes and confidences are
+        removed. A rank that has no name, or only one such as "uncultured", is NaN. An h5ad file
+        without these ranks gives the text columns of its ``var``.
 
     Raises
     ------
@@ -44,26 +61,61 @@ def read_taxonomy(
     --------
     sum_to_rank : Add up counts by these.
     """
-    request = Request(path=Path(path), encoding=encoding, sheet=sheet)
-    with naming(request.path):
-        found = open_file(request, qiime.TAXONOMY)
-        taxonomy = _from_rows(found, request) if isinstance(found, Grid) else found.taxonomy
-        if taxonomy is None:
-            raise ValueError(
-                "it holds no lineages. After the species' names, give a column called taxonomy, or "
-                "one for each rank, such as family and genus."
-            )
+    ranks, request = (
+        checked_ranks(ranks),
+        Request(files=Files.of(path), encoding=encoding, sheet=sheet),
+    )
+    about, has_own_ranks = read_about(request)
+    with naming(request.files):
+        taxonomy = find_taxonomy(about, ranks)
+        if taxonomy is None and (not has_own_ranks or (taxonomy := text_columns(about)) is None):
+            raise ValueError(NO_LINEAGES)
+    if advice := advice_on_ranks(taxonomy):
+        warn(advice, ValueWarning)
     return taxonomy.rename_axis(None)
 
 
-def _from_rows(grid: Grid, request: Request) -> pd.DataFrame | None:
+def read_about(request: Request) -> tuple[pd.DataFrame, bool]:
+    """Return what a file says of its species, and whether its format says that they are such."""
+    found = open_files(request, for_lineages=True)
+    with naming(request.files):
+        if isinstance(found, Grid):
+            return _from_rows(found, request), False
+        if isinstance(found, Study):
+            return pd.DataFrame(
+                index=found.table.columns
+            ) if found.about is None else found.about, True
+        return generic.named_rows(found, True), False
+
+
+def _from_rows(grid: Grid, request: Request) -> pd.DataFrame:
     rows = {n: row for n, row in grid.rows.items() if not as_text(row[0]).startswith("#q2:")}
     if not rows:
-        return None
+        return pd.DataFrame()
     if (bracken := profiles.read_bracken(grid, request)) is not None:
-        return bracken.taxonomy
+        return pd.DataFrame() if bracken.about is None else bracken.about
+    if (sintax := _from_sintax(rows)) is not None:
+        return sintax
     first = next(iter(rows.values()))
     if are_lineages(first[1:2]):  # Greengenes' and mothur's own have no header
         rows = {0: ["id", "taxonomy", *map(str, range(len(first) - 2))]} | rows
     cells = find_cells(grid._replace(rows=rows))
-    return find_taxonomy(cells.iloc[:, 1:].set_axis(row_names(cells.iloc[:, 0])))
+    return cells.iloc[:, 1:].set_axis(row_names(cells.iloc[:, 0]))
+
+
+def _from_sintax(rows: dict[int, list[str]]) -> pd.DataFrame | None:
+    """Read the name, the best guess, the strand, and the part of the guess that is confident."""
+    padded = pd.DataFrame(
+        [[*map(as_text, row), "", "", ""][:4] for row in rows.values()], list(rows)
+    )
+    is_guess = padded[1].str.match(r"[a-z]:.*\([\d.]+\)$")
+    if not is_guess.any() or 2 * is_guess.sum() < (padded[1] != "").sum():
+        return None
+    padded = padded[is_guess.cummax() | (padded[1] == "")]  # under any title or header
+    if not (has_cutoff := any(len(row) > 3 for row in rows.values())):
+        warn(
+            "SINTAX was run without -sintax_cutoff, so its best guesses are used, however unsure.",
+            ValueWarning,
+        )
+    names = padded[0].map(lambda name: re.sub(r";size=\d+;?$", "", name)).rename(None)
+    return pd.DataFrame({"taxonomy": list(padded[3 if has_cutoff else 1])}, row_names(names))

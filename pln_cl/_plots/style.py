@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import textwrap
+import unicodedata
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pln_cl._utils.messages import short_labels
+from pln_cl._utils.messages import listing, short_labels, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 # Blue and red of ColorBrewer's RdBu, which colour-blind readers can tell apart.
 NEGATIVE, POSITIVE, MUTED = "#2166ac", "#b2182b", "#8c8c8c"
 DIVERGING = "RdBu_r"
+_GLYPH = r"Glyph \d+ .*missing from"
 
 
 def subplots(
@@ -39,7 +42,7 @@ def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]
 
 def literal(names: Iterable[Any], width: int = 45) -> list[str]:
     """Return labels that fit, and in which a dollar sign starts no mathematics."""
-    return [label.replace("$", r"\$") for label in short_labels(names, width)]
+    return _drawable(short_labels(names, width))
 
 
 def title(text: str, width: int, most_lines: int = 3) -> str:
@@ -47,7 +50,36 @@ def title(text: str, width: int, most_lines: int = 3) -> str:
     lines = textwrap.wrap(text, width) if most_lines > 1 and text.strip() else [text]
     if len(lines) > most_lines or len(lines[-1]) > width:
         lines = [*lines[: most_lines - 1], lines[most_lines - 1][: width - 1] + "…"]
-    return "\n".join(lines).replace("$", r"\$")
+    return "\n".join(_drawable(lines))
+
+
+def _drawable(texts: list[str]) -> list[str]:
+    """Escape dollar signs, and give the letters that the fonts lack a plain form or one warning."""
+    texts = [text.replace("$", r"\$") for text in texts]
+    if not (lacking := _lacking("".join(texts))):
+        return texts
+    plain = {ord(x): unicodedata.normalize("NFKC", x).replace("$", r"\$") for x in lacking}
+    texts = [text.translate(plain) for text in texts]
+    is_said = any(getattr(rule[1], "pattern", "") == _GLYPH for rule in warnings.filters)
+    if (lacking := _lacking("".join(texts))) and not is_said:
+        warn(
+            f"The figures' font lacks the letters {listing(lacking)}, and draws boxes. Add "
+            "a font that has them to matplotlib's rcParams['font.family'].",
+            UserWarning,
+        )
+        warnings.filterwarnings("ignore", _GLYPH)  # matplotlib would say it for each letter
+    return texts
+
+
+def _lacking(text: str) -> list[str]:
+    if text.isascii():
+        return []
+    from matplotlib import font_manager, rcParams
+
+    families = (font_manager.FontProperties(family=[name]) for name in rcParams["font.family"])
+    fonts = [font_manager.get_font(font_manager.findfont(family)) for family in families]
+    letters = sorted(x for x in set(text) if not x.isascii())
+    return [x for x in letters if not any(font.get_char_index(ord(x)) for font in fonts)]
 
 
 def row_inches(n_rows: int) -> float:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import hashlib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -13,10 +15,19 @@ from typing import Any
 
 import numpy as np
 
+SEQUENCE = re.compile(r"[ACGTN]{32,}")  # DADA2's name for a variant
+
 
 def show(label: Any) -> str:
     """Quote a label without numpy's type names."""
+    if isinstance(label, str) and SEQUENCE.fullmatch(label):
+        label = sequence_label(label)
     return repr(label.item() if isinstance(label, np.generic) else label)
+
+
+def sequence_label(sequence: str) -> str:
+    """Return the start of a sequence's MD5 sum, which is QIIME 2's name for the same variant."""
+    return "seq " + hashlib.md5(sequence.encode(), usedforsecurity=False).hexdigest()[:8]
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:
@@ -35,7 +46,7 @@ def duration(seconds: float) -> str:
 
 def short_labels(labels: Iterable[Any], width: int = 45) -> list[str]:
     """Shorten long labels, such as lineages, to the end that tells them apart."""
-    texts = [str(label) for label in labels]
+    texts = [sequence_label(x) if SEQUENCE.fullmatch(x) else x for x in map(str, labels)]
     short = [text if len(text) <= width else "…" + text[1 - width :] for text in texts]
     clashes: dict[str, list[int]] = {}
     for place, label in enumerate(short):
@@ -56,8 +67,9 @@ def short_labels(labels: Iterable[Any], width: int = 45) -> list[str]:
 
 def suggestion(word: Any, known: Iterable[Any]) -> str:
     """Return " Did you mean ...?" if a known word is close, or nothing."""
-    close = difflib.get_close_matches(str(word), [str(name) for name in known], n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    names = {str(name).casefold(): str(name) for name in known}
+    close = difflib.get_close_matches(str(word).casefold(), names, n=1)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
 
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:

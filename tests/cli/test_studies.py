@@ -288,3 +288,58 @@ def test_the_leading_species_of_a_long_summary_have_their_names():
     fit = pln_cl.PLN(counts, np.column_stack([np.ones(20), np.arange(20)]), block_size=1).fit()
     first = fit.species_tests().loc["x1", "pvalue"].idxmin()
     assert f"\nGenus ({first})" in str(results_of(relabelled(fit._fit, {first: "Genus"})).summary())
+
+
+def test_excluded_reads_count_in_no_depth(data):
+    Path("taxa.tsv").write_text(
+        "id\ttaxonomy\n" + "".join(f"{x}\tA;B;C;D;E;F;G{x > 'a'};{x}s\n" for x in SPECIES)
+    )
+    options = "--taxonomy", "taxa.tsv", "--size-factors", "total", "--exclude", "GFalse"
+    model, said = model_of("counts.csv", "counts ~ depth", *options)
+    kept = data[SPECIES[1:]][lambda table: table.sum(axis=1) > 0]
+    np.testing.assert_array_equal(model.endog, kept)
+    assert np.ptp(model._spec.dataset.log_offset[:, 0] - np.log(kept.sum(axis=1))) < 1e-9
+    assert "Left out 1 of 5 species, which belong to 'GFalse'" in said
+    with pytest.raises(ValueError, match="--ranks"):
+        model_of("counts.csv", "counts ~ depth", *options[:2], "--rank", "genus")
+    ranks = "--ranks", "a,b,c,d,e,family,genus,species", "--rank", "genus"
+    model, _ = model_of("counts.csv", "counts ~ depth", *options[:2], *ranks)
+    assert list(model.species) == ["GFalse", "GTrue"]
+
+
+def test_depths_from_a_part_of_one_file_get_a_warning(data):
+    data.to_csv("all.csv")
+    assert "formula's 2 species" in model_of("all.csv", "a:b ~ depth", "--size-factors", "total")[1]
+    assert "formula's" not in model_of("all.csv", "a:e ~ depth", "--size-factors", "total")[1]
+
+
+def test_prevalence_is_among_the_counted_sites(data):
+    data[SPECIES].assign(a=[3] * 6 + [np.nan] * (len(data) - 6)).to_csv("gaps.csv", na_rep="NA")
+    assert "a" in model_of("gaps.csv", "counts ~ depth", "--min-prevalence", "0.5")[0].species
+
+
+def test_only_the_species_are_rounded(data):
+    data.assign(a=data.a + 0.2, depth=data.depth.abs()).to_csv("all.csv")
+    model, said = model_of("all.csv", "a:e ~ depth", "--round")
+    assert_clean(model, data.assign(depth=data.depth.abs()))
+    assert f"Rounded {len(data)} values" in said
+
+
+def test_samples_named_by_their_files_are_joined(data):
+    data[SPECIES].rename(index="bam/{}.sorted.bam".format).to_csv("files.csv")
+    assert_clean(model_of("files.csv")[0], data)
+
+
+@pytest.mark.parametrize(
+    ("table", "formula", "shape", "total"),
+    [  # the totals are R's
+        ("r_objects/zackular2014.rda", "DiseaseState", (88, 2078), 4594626),
+        ("r_objects/Tengeler2020.rda", "patient_status", (27, 151), 485932),
+    ],
+)
+def test_published_r_objects(table, formula, shape, total):
+    path = Path(os.environ.get("PLN_CL_DATA", "absent")).parent / "formats" / table
+    if not path.exists():
+        pytest.skip("PLN_CL_DATA has no folder of formats beside it")
+    assert pln_cl.read_table(path).shape == shape
+    assert model_of(path, f"counts ~ {formula}", "--rank", "genus")[0].endog.sum() == total

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl import PLN, read_table, read_taxonomy, sum_to_rank
+from pln_cl import PLN, exclude_taxa, read_table, read_taxonomy, sum_to_rank
 
 RANKS = ["domain", "phylum", "class", "order", "family", "genus", "species"]
 NESTED = (
@@ -107,3 +107,95 @@ def test_metaphlan_is_percentages(write):
     )
     with pytest.raises(ValueError, match="holds percentages"):
         read_table(write(text))
+
+
+@pytest.mark.parametrize(
+    "ranks",
+    [
+        "domain supergroup division class order family genus species",
+        "phylum class order family genus species",
+        "domain family genus",
+        "genus species",
+    ],
+)
+def test_unusual_ranks_are_not_guessed(write, ranks):
+    ranks = ranks.split()
+
+    def lineage(genus):
+        names = {
+            "domain": "Eukaryota",
+            "family": "Gaceae",
+            "genus": genus,
+            "species": f"{genus} aqua",
+        }
+        return ";".join(names.get(rank, rank.upper()) for rank in ranks)
+
+    path = write(f"id\ttaxonomy\na\t{lineage('Gym')}\nb\t{lineage('Gyro')}\n")
+    counts = pd.DataFrame({"a": [1], "b": [2]})
+    with pytest.warns(ValueWarning, match="ranks="):
+        unnamed = read_taxonomy(path)
+    with pytest.raises(ValueError, match="--ranks"):
+        sum_to_rank(counts, "genus", unnamed)
+    sums = sum_to_rank(counts, "genus", read_taxonomy(path, ranks=ranks))
+    assert sums.iloc[0].to_dict() == {"Gym": 1, "Gyro": 2}
+    with pytest.raises(ValueError, match="Name every level"):
+        read_taxonomy(path, ranks=ranks[1:])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id\ttaxonomy\na\td__Eukaryota;k__Fungi;p__P\nb\td__Eukaryota;k__Metazoa;p__Q\n",
+        "id\ttaxonomy\na\tk__Eukaryota|k__Fungi|p__P\nb\tk__Eukaryota|k__Metazoa|p__Q\n",
+        "id,Domain,Kingdom,Phylum\na,Eukaryota,Fungi,P\nb,Eukaryota,Metazoa,Q\n",
+    ],
+)
+def test_kingdoms_stay_apart(write, text):
+    counts, taxonomy = pd.DataFrame({"a": [1], "b": [2]}), read_taxonomy(write(text))
+    assert sum_to_rank(counts, "kingdom", taxonomy).iloc[0].to_dict() == {"Fungi": 1, "Metazoa": 2}
+    assert sum_to_rank(counts, "domain", taxonomy).iloc[0].to_dict() == {"Eukaryota": 3}
+
+
+@pytest.mark.parametrize(
+    "genus", ["Fungi_gen_Incertae_sedis", "Fungi_sp", "Fungi_XX", "F_Unidentified"]
+)
+def test_a_filler_is_no_name(write, genus):
+    taxonomy = read_taxonomy(
+        write(f"id\ttaxonomy\na\tk__Fungi;g__{genus}\nb\tk__B;g__Clostridium_XX\n")
+    )
+    assert taxonomy["genus"].fillna("").tolist() == ["", "Clostridium_XX"]
+
+
+def test_sintax_keeps_what_passed_its_cutoff(write):
+    guess = "d:Bacteria(1.00),f:F(0.91),g:G, sensu lato(0.30)"
+    taxonomy = read_taxonomy(
+        write(f"z\t\t\t\na;size=9;\t{guess}\t+\td:Bacteria,f:F\nb\t{guess}\t+\t\n")
+    )
+    assert taxonomy.count(axis=1).to_dict() == {"z": 0, "a": 2, "b": 0}
+    with pytest.warns(ValueWarning, match="sintax_cutoff"):
+        assert read_taxonomy(write(f"a\t{guess}\t+\n")).loc["a", "genus"] == "G, sensu lato"
+
+
+def test_a_taxon_with_missing_counts_is_named():
+    counts = pd.DataFrame({"a": [1, 2], "b": [3, np.nan], "c": [5, 6], "d": np.nan})
+    taxonomy = pd.DataFrame({"genus": list("GGHH")}, counts.columns)
+    with pytest.warns(ValueWarning, match="'d' were never counted|'b' have missing") as caught:
+        np.testing.assert_array_equal(sum_to_rank(counts, "genus", taxonomy), [[4, 5], [np.nan, 6]])
+    assert len(caught) == 2
+
+
+def test_exclude_taxa():
+    counts = pd.DataFrame([[1, 2, 3, 4]], columns=list("abcd"))
+    taxonomy = pd.DataFrame(
+        {"order": ["Chloroplast", "Chloroplastales", None, "O"]}, counts.columns
+    )
+    with pytest.warns(ValueWarning, match="3 of 4 species.*80.0%"):
+        kept = exclude_taxa(counts, ["o__chloroplast", "Unassigned", "d"], taxonomy)
+    assert kept.to_dict("list") == {"b": [2]}
+    with pytest.warns(ValueWarning, match="Did you mean 'Chloroplast'"):
+        assert exclude_taxa(counts, "Cloroplast", taxonomy).equals(counts)
+    with pytest.raises(ValueError, match="no lineages"):
+        exclude_taxa(counts, "Chloroplast")
+    nested = pd.DataFrame({"k__A": [10], "k__A|g__B": [7], "k__A|g__C": [2]})
+    with pytest.warns(ValueWarning, match="70.0%"):
+        assert exclude_taxa(nested, "B").iloc[0].sum() == 3

@@ -9,10 +9,25 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from pln_cl._io.cells import Grid, decode, text_grid
+import pandas as pd
+
+from pln_cl._io import r_values
+from pln_cl._io.cells import Grid, decode, frame_grid, text_grid
 from pln_cl._io.counts import check_raw
-from pln_cl._io.formats import biom, generic, h5ad, long, mothur, profiles, qiime
-from pln_cl._io.study import Request, Study
+from pln_cl._io.foreign import refuse_foreign, refuse_foreign_zip
+from pln_cl._io.formats import (
+    biom,
+    generic,
+    h5ad,
+    long,
+    mothur,
+    parquet,
+    profiles,
+    qiime,
+    r_objects,
+    samples,
+)
+from pln_cl._io.study import Files, Request, Study
 from pln_cl._io.unpacking import HDF5, ZIP, check_hdf5, damaged, open_zip, optional, read_bytes
 from pln_cl._io.workbook import workbook_grid
 
@@ -23,6 +38,8 @@ _TEXT_READERS = (
     mothur.read_design,
     profiles.read_bracken,
     profiles.read_clades,
+    profiles.read_feature_counts,
+    profiles.read_humann,
     qiime.read_metadata,
 )
 _OBJECT_READERS: dict[tuple[str, str], Callable[[Any], Study]] = {
@@ -32,34 +49,63 @@ _OBJECT_READERS: dict[tuple[str, str], Callable[[Any], Study]] = {
 
 
 def read_study(request: Request) -> Study:
-    """Return what a file holds, whatever its format."""
-    found = open_file(request)
-    if isinstance(found, Grid):
-        return read_rows(found, request)
-    if request.long:
-        raise ValueError("it is not a long table, as its format fixes its layout. Leave out long.")
-    return found
+    """Return what some files hold, whatever their format."""
+    found = open_files(request)
+    with naming(request.files):
+        if isinstance(found, pd.DataFrame):
+            found = frame_grid(found) if request.long else generic.from_frame(found, request)
+        if isinstance(found, Grid):
+            found = _read_rows(found, request)
+        elif request.long:
+            raise ValueError("it is not a long table: its format fixes its layout. Leave out long.")
+    return profiles.without_tallies(found)
 
 
-def open_file(request: Request, artifact: str = qiime.COUNTS) -> Study | Grid:
-    """Read a binary or JSON format to its end, and any other as far as its rows."""
-    raw = read_bytes(request.path.expanduser())
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("it is an old .xls file. Save it as CSV, TSV or xlsx.")
+def open_files(request: Request, for_lineages: bool = False) -> Study | Grid | pd.DataFrame:
+    """Read as far as the format settles: to a study, to typed columns, or to rows of cells."""
+    paths, found = request.files.paths, {}
+    for path in paths:
+        with naming(path):
+            content = _open(path, request, for_lineages)
+            if path in found:
+                raise ValueError("it is given twice. Give each sample's file once.")
+            if isinstance(content, samples.Sample):
+                found[path] = content
+            elif len(paths) == 1:
+                return content
+            else:
+                raise ValueError(
+                    "several files must hold one sample each, as those of Kraken, Bracken, "
+                    "MetaPhlAn and HTSeq do. Give only such files, or one table."
+                )
+    with naming(request.files):
+        return samples.merged(found)
+
+
+def _open(
+    path: Path, request: Request, for_lineages: bool
+) -> Study | Grid | pd.DataFrame | samples.Sample:
+    raw = read_bytes(path.expanduser())
+    refuse_foreign(raw)
+    if r_values.is_r(raw):
+        return r_objects.read(raw, request.sheet, for_lineages)
+    if raw.startswith(b"PAR1\x15"):
+        return parquet.read(raw)
     if raw.startswith(ZIP):
         archive = open_zip(raw)
         if not qiime.is_artifact(archive):
+            refuse_foreign_zip(archive.namelist())
             return workbook_grid(raw, archive, request.sheet)
-        raw = qiime.payload(archive, artifact)
+        raw = qiime.payload(archive, qiime.TAXONOMY if for_lineages else qiime.COUNTS)
     if raw.startswith(HDF5):
-        return _read_hdf5(raw)
+        return _read_hdf5(raw, request)
     text = decode(raw, request.encoding)
     if re.match(r'\ufeff?\s*\{\s*"', text):
-        return biom.read_json(text)
-    return text_grid(text)
+        return biom.read_json(text, request.decimal)
+    return samples.read(text, len(request.files.paths) > 1) or text_grid(text)
 
 
-def read_rows(grid: Grid, request: Request) -> Study:
+def _read_rows(grid: Grid, request: Request) -> Study:
     if not grid.rows:
         raise ValueError("it is empty.")
     if request.long:
@@ -82,7 +128,7 @@ def from_object(value: object) -> Study | None:
 
 
 @contextmanager
-def naming(source: Path | str) -> Iterator[None]:
+def naming(source: Files | Path | str) -> Iterator[None]:
     """Put the source's name before a reader's complaint."""
     try:
         yield
@@ -90,7 +136,7 @@ def naming(source: Path | str) -> Iterator[None]:
         raise ValueError(f"{source} cannot be read: {error}") from error
 
 
-def _read_hdf5(raw: bytes) -> Study:
+def _read_hdf5(raw: bytes, request: Request) -> Study:
     with optional("BIOM 2, .qza and .h5ad files"):
         import h5py
 
@@ -101,7 +147,7 @@ def _read_hdf5(raw: bytes) -> Study:
             check_hdf5(file)
             groups = set(file)
         if {"observation", "sample"} <= groups:
-            return biom.read_hdf5(file)
+            return biom.read_hdf5(file, request.decimal)
         if {"obs", "var"} <= groups:
             return h5ad.read(raw)
     raise ValueError("it is an HDF5 file, but neither BIOM nor AnnData. Convert it to one of them.")

@@ -2,34 +2,77 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._io.cells import Grid
+from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.long import advice_if_long
 from pln_cl._io.header import TOTAL, find_cells, row_names
-from pln_cl._io.lineages import find_taxonomy
-from pln_cl._io.numbers import typed
+from pln_cl._io.numbers import MISSING, typed
 from pln_cl._io.study import Request, Study
+from pln_cl._utils.messages import listing, warn
+
+IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
+_NOT_A_SITE = re.compile(
+    r"((gene|effective|transcript)[ _]?)?length|(ncbi[ _]?)?tax(on|onomy)?[ _]?id|confidence",
+    re.IGNORECASE,
+)
+_POSITION = re.compile(r"chr(om(osome)?)?|start|end|stop|strand|width", re.IGNORECASE)
 
 
 def read(grid: Grid, request: Request) -> Study:
     return from_cells(find_cells(grid), grid.separator, request)
 
 
-def from_cells(cells: pd.DataFrame, separator: str | None, request: Request) -> Study:
-    names = pd.RangeIndex(len(cells))
-    if request.index or request.transpose or cells.columns[0] == "":
-        advice = advice_if_long(cells) if cells.iloc[:, 0].duplicated().any() else ""
-        names, cells = row_names(cells.iloc[:, 0], advice=advice), cells.iloc[:, 1:]
+def from_cells(
+    cells: pd.DataFrame, separator: str | None, request: Request, as_written: Sequence[str] = ()
+) -> Study:
+    names, first = pd.RangeIndex(len(cells)), cells.iloc[:, 0]
+    is_named = request.index or request.transpose or cells.columns[0] == ""
+    if is_named:
+        advice = advice_if_long(cells) if first.duplicated().any() else ""
+        names, cells = row_names(first, advice=advice), cells.iloc[:, 1:]
     if cells.shape[1] == 0:
         raise ValueError("it has only one column. Separate columns by commas or tabs.")
-    table = typed(cells, request.decimal, separator).set_axis(names)
-    blanks = cells.to_numpy() == ""
-    study = Study(table, only_counts=False, blanks=blanks)
+    if not is_named and _are_identifiers(first):
+        as_written = [*as_written, cells.columns[0]]
+    table = typed(cells, request.decimal, separator, as_written).set_axis(names)
+    study = Study(table, only_counts=False, blanks=cells.to_numpy() == "")
     return _transposed(study) if request.transpose else study
+
+
+def from_frame(frame: pd.DataFrame, request: Request) -> Study:
+    """Read a table whose columns have types already, as R's and Parquet's do."""
+    frame = named_rows(frame, request.index or request.transpose)
+    study = Study(frame, only_counts=False, blanks=np.zeros(frame.shape, dtype=bool))
+    return _transposed(study) if request.transpose else study
+
+
+def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:
+    """Return a frame with text for its names. Rows that are only numbered may get names."""
+    if frame.empty:
+        raise ValueError(f"it is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
+    if isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.rename(columns=lambda place: f"V{place + 1}")  # as R does
+    if isinstance(frame.index, pd.MultiIndex):
+        frame = frame.reset_index()
+    if frame.columns.has_duplicates:
+        repeated = listing(frame.columns[frame.columns.duplicated()].unique())
+        raise ValueError(f"the columns {repeated} are repeated. Rename or merge them.")
+    frame, first = frame.rename(columns=str), frame.iloc[:, 0]
+    lines = pd.RangeIndex(1, len(frame) + 1)
+    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name:
+        return frame.set_axis(row_names(frame.index.to_series(lines), "the row names"))
+    if not by_first_column:
+        return frame
+    if first.dtype.kind in "if" and not IDENTIFIER.fullmatch(frame.columns[0]):
+        return frame.set_axis(lines.map(str))  # a matrix without names starts with counts
+    return frame.iloc[:, 1:].set_axis(row_names(first.astype(object).set_axis(lines)))
 
 
 def species_in_rows(cells: pd.DataFrame, separator: str | None, request: Request) -> Study:
@@ -37,13 +80,27 @@ def species_in_rows(cells: pd.DataFrame, separator: str | None, request: Request
     return replace(from_cells(cells, separator, replace(request, transpose=True)), only_counts=True)
 
 
+def _are_identifiers(column: pd.Series) -> bool:
+    """Return whether a first column holds names that numbers would spoil, as 007 and 10.50."""
+    texts = column.map(as_text)
+    if IDENTIFIER.fullmatch(str(column.name)):
+        return bool((~texts.str.fullmatch(r"[1-9]\d{0,14}|0") & ~texts.isin(MISSING)).any())
+    return bool(texts.is_unique and texts.str.fullmatch(r"0\d{2,}|\d{16,}").any())
+
+
 def _transposed(study: Study) -> Study:
     table = study.table
-    is_note = np.array([dtype.kind not in "if" for dtype in table.dtypes])
+    is_note = np.array([dtype.kind not in "iuf" for dtype in table.dtypes])
     for j in np.flatnonzero(is_note):
         # A sample with a stray word among its counts stays, to be reported with its cell.
-        is_note[j] = pd.to_numeric(table.iloc[:, j].dropna(), errors="coerce").notna().mean() < 0.5
-    counts = table.loc[:, ~is_note]
+        words = table.iloc[:, j].dropna().astype(object)
+        is_note[j] = not pd.to_numeric(words, errors="coerce").notna().mean() >= 0.5
+        is_note[j] &= len(words) > 0
+    describes = _describes_species(table.columns)
+    if (describes & ~is_note).any():
+        names = listing(table.columns[describes & ~is_note])
+        warn(f"Left out {names}: numbers about the species, not sites.", ValueWarning)
+    counts = table.loc[:, ~(is_note | describes)]
     for name in filter(TOTAL.fullmatch, counts.columns):
         raise ValueError(f"{name!r} is a column of totals, and not a site. Remove or rename it.")
     if counts.shape[1] == 0:
@@ -52,7 +109,14 @@ def _transposed(study: Study) -> Study:
     return Study(
         counts.T.rename_axis(index=None, columns=None),
         only_counts=False,
-        taxonomy=find_taxonomy(table.loc[:, is_note]),
-        blanks=study.blanks[:, ~is_note].T,
+        about=table.loc[:, is_note],
+        blanks=study.blanks[:, ~(is_note | describes)].T,
         notes=tuple(table.columns[is_note]),
     )
+
+
+def _describes_species(names: pd.Index) -> np.ndarray:
+    is_position = np.array([bool(_POSITION.fullmatch(name)) for name in names])
+    is_other = np.array([bool(_NOT_A_SITE.fullmatch(name)) for name in names])
+    # "Start" and "End" alone may be two visits.
+    return is_other | (is_position & ((is_position | is_other).sum() > 2))

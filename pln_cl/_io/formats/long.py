@@ -11,9 +11,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.header import find_cells
-from pln_cl._io.lineages import RANKS, find_taxonomy
+from pln_cl._io.lineages import ALL_RANKS
 from pln_cl._io.numbers import MISSING, not_numbers, typed
 from pln_cl._io.study import Request, Study
+from pln_cl._io.taxonomies import find_taxonomy
 from pln_cl._io.unpacking import check_shape
 from pln_cl._utils.messages import listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
@@ -68,11 +69,12 @@ def read(grid: Grid, request: Request) -> Study:
     about_sites = [name for name in values if _constant_within(values[name], rows)]
     rest = values.drop(columns=about_sites)[listed]
     about_taxa = rest[[name for name in rest if _constant_within(rest[name], columns)]]
-    taxonomy = find_taxonomy(about_taxa.groupby(columns).first().set_axis(taxa))
-    if unused := [name for name in rest if taxonomy is None or name.lower() not in RANKS]:
+    about = about_taxa.groupby(columns).first().set_axis(taxa)
+    taxonomy = find_taxonomy(about)
+    if unused := [name for name in rest if taxonomy is None or name.lower() not in ALL_RANKS]:
         warn(f"Left out {listing(unused)}: they vary within a site's rows.", ValueWarning)
     covariates = values[about_sites].groupby(rows).first().set_axis(sites)
-    return Study(table, covariates=covariates, taxonomy=taxonomy, blanks=blanks)
+    return Study(table, covariates=covariates, about=about, blanks=blanks)
 
 
 def advice_if_long(table: pd.DataFrame) -> str:

@@ -12,6 +12,7 @@ from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
 
 _SHARED = re.compile(r"label group num\w+ .+")
+_HEADER = re.compile(r"^#?(groups?|samples?|names?|(sample.?)?id) | (treatments?|sets?)$", re.I)
 
 
 def read_shared(grid: Grid, request: Request) -> Study | None:
@@ -40,8 +41,10 @@ def read_shared(grid: Grid, request: Request) -> Study | None:
 def read_design(grid: Grid, request: Request) -> Study | None:
     """Read the older design file, which has no header. Only its name tells it from a table."""
     first, *body = grid.rows.values()
-    if ".design" not in request.path.suffixes or len(first) != 2:
+    if ".design" not in request.files.paths[0].suffixes or len(first) != 2:
         return None
-    if first[1] not in [row[-1] for row in body]:
+    has_digit = [any(map(str.isdigit, as_text(row[0]))) for row in (first, *body)]
+    is_header = _HEADER.search(" ".join(map(as_text, first))) or (all(has_digit[1:]) > has_digit[0])
+    if is_header and first[1] not in [row[-1] for row in body]:
         return None
     return generic.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)

@@ -1,22 +1,31 @@
-"""Taxonomic profiles of shotgun reads: Bracken's combined table, and tables of nested clades."""
+"""Tables of shotgun reads: from Bracken, of nested clades, and from featureCounts and HUMAnN."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.generic import species_in_rows
 from pln_cl._io.header import find_cells, known_header
-from pln_cl._io.lineages import RANKS, from_lineages, parents
+from pln_cl._io.nesting import parents
 from pln_cl._io.study import Request, Study
-from pln_cl._utils.messages import listing
+from pln_cl._utils.messages import listing, warn
 
 _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
 _TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
+_GENE_COLUMNS = ["geneid", "chr", "start", "end", "strand", "length"]
+_STRATUM = re.compile(r"(?![a-z]__)([^|]+)\|(g__[^|]*\.s__[^|]*|unclassified)")
+# What HTSeq and STAR list beside the genes.
+_TALLY = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
+)
 
 
 def read_bracken(grid: Grid, request: Request) -> Study | None:
@@ -27,20 +36,31 @@ def read_bracken(grid: Grid, request: Request) -> Study | None:
     samples = [name for name in cells.columns if name.lower().endswith("_num")]
     if not samples:
         raise ValueError("it holds Bracken's proportions only. Keep the columns that end in _num.")
-    levels = cells.iloc[:, 2].map(as_text).unique()
-    if len(levels) > 1:
-        raise ValueError(
-            f"it mixes Bracken's levels {listing(levels)}, which count the same reads. Keep one."
-        )
-    names = cells.iloc[:, 0].map(as_text)
-    with_id = names + " (" + cells.iloc[:, 1].map(as_text) + ")"
+    names, ids, levels = (cells.iloc[:, j].map(as_text) for j in range(3))
+    labels, about = bracken_taxa(names, ids, bracken_level(levels))
     counts = cells[samples].set_axis([name[: -len("_num")] for name in samples], axis=1)
-    unique = names.mask(names.duplicated(keep=False), with_id).astype(object)
-    study = species_in_rows(pd.concat([unique, counts], axis=1), grid.separator, request)
-    letter = levels[0].lower()
-    if letter not in ["k", *(rank[0] for rank in RANKS)]:
-        return study
-    return replace(study, taxonomy=from_lineages(f"{letter}__" + names, study.table.columns))
+    study = species_in_rows(pd.concat([labels, counts], axis=1), grid.separator, request)
+    return replace(study, about=about)
+
+
+def bracken_level(levels: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(levels))
+    if len(distinct) > 1:
+        raise ValueError(
+            f"it mixes Bracken's levels {listing(distinct)}, which count the same reads. Keep one."
+        )
+    if not distinct:
+        raise ValueError("it has a header, but no rows under it.")
+    return distinct[0]
+
+
+def bracken_taxa(
+    names: pd.Series, ids: pd.Series, level: str
+) -> tuple[pd.Series, pd.DataFrame | None]:
+    """Return labels, in which namesakes have their ids, and what the level says of lineages."""
+    labels = names.mask(names.duplicated(keep=False), names + " (" + ids + ")").astype(object)
+    lineages = pd.DataFrame({"taxonomy": list(f"{level.lower()}__" + names)}, list(labels))
+    return labels, lineages if level.lower() in set("dkpcofgs") else None
 
 
 def read_clades(grid: Grid, request: Request) -> Study | None:
@@ -54,4 +74,41 @@ def read_clades(grid: Grid, request: Request) -> Study | None:
     cells = find_cells(grid)
     ids = [name for name in cells.columns[1:] if _TAXON_ID.fullmatch(name)]
     study = species_in_rows(cells.drop(columns=ids), grid.separator, request)
-    return replace(study, taxonomy=from_lineages(study.table.columns, study.table.columns))
+    return replace(study, about=pd.DataFrame({"taxonomy": study.table.columns.to_series()}))
+
+
+def is_feature_counts(header: Sequence[str]) -> bool:
+    return [name.lower() for name in header[:6]] == _GENE_COLUMNS[: max(len(header), 4)]
+
+
+def read_feature_counts(grid: Grid, request: Request) -> Study | None:
+    if (top := known_header(grid, is_feature_counts)) is None:
+        return None
+    cells = find_cells(grid, top)
+    places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
+    return species_in_rows(cells.drop(columns=places), grid.separator, request)
+
+
+def read_humann(grid: Grid, request: Request) -> Study | None:
+    """Read the totals of a table that also splits each by species."""
+    names = {line: as_text(row[0]) for line, row in grid.rows.items()}
+    strata = {line: found[1] for line, name in names.items() if (found := _STRATUM.fullmatch(name))}
+    if not strata or not set(strata.values()) <= set(names.values()):
+        return None
+    warn(
+        f"HUMAnN's table has each function's total, and its parts by species. The totals are used, "
+        f"and the {len(strata):,} parts are left out.",
+        ValueWarning,
+    )
+    rows = {line: row for line, row in grid.rows.items() if line not in strata}
+    return species_in_rows(find_cells(grid._replace(rows=rows)), grid.separator, request)
+
+
+def without_tallies(study: Study) -> Study:
+    """Leave out the rows in which a tool counts the reads that it gave to no gene."""
+    is_tally = study.table.columns.map(lambda name: bool(_TALLY.fullmatch(str(name))))
+    if not (is_tally := is_tally.to_numpy(dtype=bool)).any():
+        return study
+    names = listing(study.table.columns[is_tally])
+    warn(f"Left out {names}: they count the reads of no gene.", ValueWarning)
+    return study.of_species(~is_tally)

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import generic
 from pln_cl._io.header import find_cells
-from pln_cl._io.numbers import not_numbers, parse
+from pln_cl._io.numbers import MISSING, may_be_a_list, not_numbers, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import Refusal, check_room, damaged
 from pln_cl._utils.messages import listing, show, warn
@@ -63,9 +63,9 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     top = max((n for n in rows if n < min(directives.values(), default=0)), default=min(rows))
     rows = {line: row for line, row in rows.items() if line >= top}
     header = rows[top]
-    certain = bool(directives) or firsts[top] in ("#SampleID", "#Sample ID", "sample-id")
+    certain = bool(directives) or firsts[top].lower() in ("#sampleid", "#sample id", "sample-id")
     # Other tables have a column called id too, and may have names such as #12 in it.
-    likely = grid.separator == "\t" and _ID.fullmatch(firsts[top]) and 0 < len(hashed) < len(rows)
+    likely = grid.separator == "\t" and _ID.fullmatch(firsts[top]) and len(hashed) < len(rows)
     if not (certain or likely):
         return None
     _report_commented_out(
@@ -74,7 +74,7 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     # Empty cells at a row's end may be left off. In a table of counts, that is a file cut short.
     body = (cell for line, row in rows.items() if line > top for cell in row[1:])
     has_text = any(parse(cell, ".") is None for cell in itertools.islice(body, 1000))
-    if directives or (certain and has_text):
+    if directives or has_text:
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)
 
@@ -83,10 +83,29 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
         pairs = zip(header[1:], row[1:], strict=False)
         return {as_text(column): as_text(value).lower() for column, value in pairs if column != ""}
 
+    types, as_written = directive("#q2:types"), [cells.columns[0]] if certain else []
     for name, scheme in directive("#q2:missing").items():
         if scheme == "insdc:missing":
             cells[name] = cells[name].mask(cells[name].isin(_INSDC), "")
-    return _with_types(cells, directive("#q2:types"), grid.separator, request)
+        elif scheme == "no-missing" and cells[name].isin(MISSING).any() and not types.get(name):
+            types[name] = "categorical"
+    if request.decimal is None and grid.separator == "\t":
+        as_written += [x for x in _with_codes(cells.iloc[:, 1:], certain) if not types.get(x)]
+    return _with_types(cells, types, as_written, grid.separator, request)
+
+
+def _with_codes(cells: pd.DataFrame, certain: bool) -> list[str]:
+    """Return the columns in which a comma is text. In QIIME's own files, it always is."""
+    commas = [cell for cell in pd.unique(cells.to_numpy().ravel()) if "," in str(cell)]
+    marked = cells.loc[:, cells.isin(commas).any()] if commas else {}
+    return [
+        name
+        for name, column in marked.items()
+        if certain or all(map(may_be_a_list, column[column.isin(commas)]))
+        if any(
+            parse(cell, mark) is not None for cell in column[column.isin(commas)] for mark in ".,"
+        )
+    ]
 
 
 def _root(archive: zipfile.ZipFile) -> str | None:
@@ -107,7 +126,11 @@ def _report_commented_out(grid: Grid, comments: list[int], top: int) -> None:
 
 
 def _with_types(
-    cells: pd.DataFrame, types: dict[str, str], separator: str | None, request: Request
+    cells: pd.DataFrame,
+    types: dict[str, str],
+    as_written: list[str],
+    separator: str | None,
+    request: Request,
 ) -> Study:
     for name, kind in types.items():
         if kind not in ("", "numeric", "categorical"):
@@ -115,11 +138,14 @@ def _with_types(
                 f"#q2:types gives {name!r} the type {kind!r}. Write numeric or categorical."
             )
     factors = [name for name, kind in types.items() if kind == "categorical"]
-    # Codes such as 1,2 or 01 must not be taken for numbers, nor sway the decimal mark.
-    study = generic.from_cells(cells.assign(**dict.fromkeys(factors, "")), separator, request)
+    is_named = request.index or cells.columns[0] == ""
+    texts = [
+        name for name in (*as_written, *factors) if not (is_named and name == cells.columns[0])
+    ]
+    study = generic.from_cells(cells, separator, request, texts)
     table = study.table.copy()
     for name in factors:
-        words = cells[name].map(as_text).where(cells[name] != "").set_axis(table.index)
+        words = table[name]
         codes = [parse(word, ".") for word in words.dropna().unique()]
         numbered = any(code is not None and code == code for code in codes)
         table[name] = words.astype(pd.CategoricalDtype(_in_order(words))) if numbered else words
@@ -131,7 +157,7 @@ def _with_types(
                 f"{show(wrong.iloc[0])}. Leave a missing value empty."
             )
     assert study.blanks is not None
-    return replace(study, table=table, blanks=study.blanks & ~table.columns.isin(factors))
+    return replace(study, table=table, blanks=study.blanks & ~table.columns.isin(texts))
 
 
 def _in_order(words: pd.Series) -> list[str]:

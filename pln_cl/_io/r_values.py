@@ -1,0 +1,174 @@
+"""R's saved values, without R. No code in a file is run.
+
+rdata parses the file. Its own conversion loses the names of text matrices and S4 objects' slots,
+so the tree is walked here.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._io.unpacking import Refusal, check_room, check_shape
+from pln_cl._utils.messages import warn
+
+_WORKSPACE, _ONE_OBJECT = rb"RD[XAB][23]\r?\n", rb"X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}"
+_LATIN_1 = 1 << 2  # of a string's flags
+_GROWTH = 8
+
+
+def is_r(raw: bytes) -> bool:
+    return re.match(b"|".join([_WORKSPACE, _ONE_OBJECT]), raw) is not None
+
+
+def load(raw: bytes) -> dict[str, RValue]:
+    """Return a file's objects by name. That of an .rds file has the name ""."""
+    from rdata.parser import parse_data
+
+    check_room(_GROWTH * len(raw))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the file's extension
+        try:
+            root = parse_data(raw).object
+        except NotImplementedError as error:
+            raise Refusal(
+                f"it holds something that only R can read ({error}). In R, save the table alone "
+                "with saveRDS."
+            ) from error
+    return dict(_pairs(root)) if re.match(_WORKSPACE, raw) else {"": RValue(root)}
+
+
+class RValue:
+    """A node of rdata's tree."""
+
+    def __init__(self, node: Any) -> None:
+        self.node = node.referenced_object or node
+        self.kind: str = self.node.info.type.name
+
+    @cached_property
+    def slots(self) -> dict[str, RValue]:
+        """The attributes, which for an S4 object are its slots. A NULL slot is a symbol."""
+        return {k: v for k, v in _pairs(self.node.attributes) if v.kind not in ("SYM", "NILVALUE")}
+
+    def slot(self, *path: str) -> RValue | None:
+        found = self.slots.get(path[0])
+        return found.slot(*path[1:]) if found and path[1:] else found
+
+    def words(self, *path: str) -> list[Any]:
+        found = self.slot(*path)
+        return found.flat().tolist() if found else []
+
+    def is_a(self, *classes: str) -> bool:
+        return any(name in classes for name in self.words("class"))
+
+    def items(self) -> dict[str, RValue]:
+        """Return the members of a list, a Bioconductor list, or an environment."""
+        if self.kind == "ENV":
+            table = self.node.value.hash_table.value or []
+            return dict(x for chain in (self.node.value.frame, *table) for x in _pairs(chain))
+        if inner := self.slot("listData"):
+            return inner.items()
+        members = self.node.value if self.kind == "VEC" else []
+        names = self.words("names") or [""] * len(members)
+        if len(set(filter(None, names))) < len(list(filter(None, names))):
+            raise Refusal("it has a table or a list with a repeated name. Rename one in R.")
+        return {
+            name or str(place + 1): RValue(member)
+            for place, (name, member) in enumerate(zip(names, members, strict=True))
+        }
+
+    @property
+    def is_vector(self) -> bool:
+        return self.kind in ("LGL", "INT", "REAL", "STR")
+
+    @property
+    def is_matrix(self) -> bool:
+        return (self.is_vector and len(self.words("dim")) == 2) or self.is_a("dgCMatrix")
+
+    @property
+    def is_frame(self) -> bool:
+        return self.is_a("data.frame", "sample_data", "DataFrame", "DFrame")
+
+    def flat(self) -> np.ndarray:
+        """Return a vector's bare values. A missing one is NaN, or None among text."""
+        values = self.node.value
+        if self.kind == "STR":
+            return np.array([_text(x) for x in values], dtype=object)
+        if self.is_a("integer64"):  # bit64 keeps them in the bits of doubles
+            values = np.ma.masked_equal(np.asarray(values, "f8").view("i8"), np.iinfo("i8").min)
+        if np.ma.is_masked(values):
+            return np.where(values.mask, np.nan, values.data)
+        return np.array(values, {"LGL": "?", "INT": "i8"}.get(self.kind, values.dtype.name))
+
+    def column(self) -> Any:
+        """Return a vector as pandas would have it."""
+        values = self.flat()
+        if self.is_a("factor"):
+            levels = pd.Index(self.words("levels"))
+            named = pd.Series(levels).reindex(np.nan_to_num(values).astype(int) - 1)
+            return pd.Categorical(named, levels.dropna())
+        if self.is_a("Date", "POSIXct"):
+            return pd.to_datetime(values, unit="D" if self.is_a("Date") else "s")
+        if self.kind == "LGL" and values.dtype != bool:
+            return pd.array(values, "boolean")
+        return np.where(pd.isna(values), np.nan, values) if self.kind == "STR" else values
+
+    def frame(self) -> pd.DataFrame:
+        """Return a data frame or a matrix. Rows or columns that have no names get a RangeIndex."""
+        if self.is_matrix:
+            return self._matrix()
+        members = self.items()
+        plain: dict[str, Any] = {}
+        for name, member in members.items():
+            if member.is_matrix or member.is_frame:  # as PLNmodels keeps its counts
+                inner = member.frame()
+                is_new = inner.columns.dtype.kind == "O" and {*plain, *members}.isdisjoint(inner)
+                plain |= {str(k) if is_new else f"{name}.{k}": v.array for k, v in inner.items()}
+            elif member.is_vector:
+                plain[name] = member.column()
+            else:
+                warn(f"Left out the column {name!r}, which holds R objects.", ValueWarning)
+        names: Any = self.words("row.names") or self.words("rownames")
+        if len(names) == 2 and names[0] != names[0]:  # R's short form of 1 to n
+            names = range(abs(int(names[1])))
+        elif names == list(range(1, len(names) + 1)):
+            names = range(len(names) or sum(self.words("nrows")))
+        else:
+            names = list(map(str, names))
+        return pd.DataFrame(plain, pd.Index(names))
+
+    def _matrix(self) -> pd.DataFrame:
+        shape = self.words("dim") or self.words("Dim")
+        check_shape(*shape)
+        if self.is_vector:
+            values = self.flat().reshape(shape, order="F")
+        else:
+            matrix = sparse.csc_array(tuple(self.slots[x].flat() for x in "xip"), tuple(shape))
+            matrix.check_format(full_check=True)
+            values = matrix.toarray()
+        names = self.slot("dimnames") or self.slot("Dimnames")
+        axes = map(RValue, names.node.value) if names else ()
+        return pd.DataFrame(values, *(x.flat() if x.is_vector else None for x in axes))
+
+
+def _pairs(node: Any) -> Iterator[tuple[str, RValue]]:
+    while node is not None and node.info.type.name == "LIST":
+        yield _text(RValue(node.tag).node.value) or "", RValue(node.value[0])
+        node = node.value[1]
+
+
+def _text(node: Any) -> str | None:
+    if node.value is None:
+        return None
+    try:
+        return node.value.decode("cp1252" if node.info.gp & _LATIN_1 else "utf-8")
+    except UnicodeError:  # unmarked text from R on Windows
+        return node.value.decode("latin-1")
