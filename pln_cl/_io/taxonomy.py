@@ -111,7 +111,8 @@ def _from_sintax(rows: dict[int, list[str]]) -> pd.DataFrame | None:
     is_guess = padded[1].str.match(r"[a-z]:.*\([\d.]+\)$")
     if not is_guess.any() or 2 * is_guess.sum() < (padded[1] != "").sum():
         return None
-    padded = padded[is_guess.cummax() | (padded[1] == "")]  # under any title or header
+    is_unassigned = (padded[1] == "") & ~padded[0].str.contains("^#| ")
+    padded = padded[is_guess.cummax() | is_unassigned]  # without any title or header
     if not (has_cutoff := any(len(row) > 3 for row in rows.values())):
         warn(
             "SINTAX was run without -sintax_cutoff, so its best guesses are used, however unsure.",

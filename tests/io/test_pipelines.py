@@ -56,6 +56,13 @@ def test_kraken_reports_count_each_read_once(write):
     assert read_table(paths[0]).equals(counts[:1])
 
 
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_a_sample_that_a_spreadsheet_saved_again(write, separator):
+    for text in (report(KRAKEN), BRACKEN + "X y\t1\tS\t5\t2\t7\t0.7\nZ w\t2\tS\t3\t0\t3\t0.3\n"):
+        expected = read_table(write(text))
+        assert read_table(write("A title\r\n" + text.replace("\t", separator))).equals(expected)
+
+
 def test_bracken_files_are_joined_by_taxon(write):
     a = write(BRACKEN + "X y\t1\tS\t5\t2\t7\t0.7\nZ w\t2\tS\t3\t0\t3\t0.3\n", "a.bracken_S.tsv")
     b = write(BRACKEN + "Z w\t2\tS\t4\t1\t5\t1\n", "b.bracken")

@@ -156,7 +156,7 @@ def _precision_times(
 
 
 def _first_row_of_inverse(matrices: Array) -> Array:
-    scale = 1 / np.sqrt(np.abs(np.einsum("css->cs", matrices)) + 1e-300)
+    scale = 1 / np.sqrt(np.abs(np.einsum("css->cs", matrices)) + 1e-100)
     identity = np.eye(matrices.shape[1])
     scaled = matrices * scale[:, :, None] * scale[:, None] + 1e-9 * identity
     return np.linalg.solve(scaled, identity[None, :, :1])[:, :, 0] * scale * scale[:, :1]

@@ -102,7 +102,8 @@ def _open(
     text = decode(raw, request.encoding)
     if re.match(r'\ufeff?\s*\{\s*"', text):
         return biom.read_json(text, request.decimal)
-    return samples.read(text, len(request.files.paths) > 1) or text_grid(text)
+    grid = text_grid(text)
+    return samples.read(grid, text, len(request.files.paths) > 1) or grid
 
 
 def _read_rows(grid: Grid, request: Request) -> Study:

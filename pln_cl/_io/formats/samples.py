@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -10,14 +11,17 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from pln_cl._io.cells import Grid
 from pln_cl._io.counts import count_table
 from pln_cl._io.formats import profiles
 from pln_cl._io.nesting import parents
+from pln_cl._io.numbers import parse
 from pln_cl._io.study import Study
 from pln_cl._utils.messages import listing
 
-# Percentage, the clade's reads, its own, perhaps two counts of minimizers, rank, taxid, name.
-_KRAKEN = re.compile(r" *[\d.]+\t(\d+)\t\d+\t(?:\d+\t\d+\t)?([A-Z]\d*|-)\t\d+\t( *)(.*?)\s*")
+_KRAKEN_RANK = re.compile(r"[URDKPCOFGS]\d*|-")
+_KRAKEN_DOMAINS = "Bacteria", "Archaea", "Eukaryota"  # newer databases give these no rank
+_BRACKEN = ["name", "taxonomy_id", "taxonomy_lvl"]
 _METAPHLAN_READS = "estimated_number_of_reads_from_the_clade"
 _CLADE = re.compile(r"[a-z]__.*")
 _ENDING = re.compile(
@@ -26,6 +30,7 @@ _ENDING = re.compile(
     re.IGNORECASE,
 )
 _UNCLASSIFIED = "unclassified"
+_MOST_TITLES = 20
 
 
 class Sample(NamedTuple):
@@ -35,43 +40,35 @@ class Sample(NamedTuple):
     counts: Mapping[str, float]
 
 
-def read(text: str, among_several: bool) -> Sample | None:
+def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
     """Return None for any other table. Only among several files are two bare columns a sample."""
-    first = text.lstrip("\ufeff\r\n")[:2000].splitlines()[:1]
-    is_kraken = bool(first and _KRAKEN.fullmatch(first[0]))
-    if not (is_kraken or among_several or re.search(r"__|new_est_reads", text[:5000])):
-        return None
-    lines = {n: x for n, x in enumerate(text.lstrip("\ufeff").splitlines(), 1) if x.strip()}
-    if is_kraken:
-        return _kraken(lines)
-    rows = {n: line.rstrip().split("\t") for n, line in lines.items()}
-    body = {n: row for n, row in rows.items() if not row[0].startswith("#")}
-    heads = [row for row in list(rows.values())[:12] if len(row) > 1]
-    for header in heads:
-        if header[:3] == ["name", "taxonomy_id", "taxonomy_lvl"] and "new_est_reads" in header:
-            return _bracken({n: row for n, row in body.items() if row != header}, header)
+    if all(row[-1] == "" for row in grid.rows.values()):  # a separator ends each line
+        grid = grid._replace(rows={line: row[:-1] for line, row in grid.rows.items()})
+    start = dict(itertools.islice(grid.rows.items(), _MOST_TITLES))
+    for top, row in start.items():
+        header = [re.sub(r"^# ?", "", cell).lower().replace(" ", "_") for cell in row]
+        if _is_kraken(row) and 2 * sum(map(_is_kraken, start.values())) > len(start):
+            return _kraken(_below(grid, top - 1), re.split(r"\r\n?|\n", text))
+        if header[:3] == _BRACKEN and "new_est_reads" in header:
+            return _bracken(_below(grid, top), header.index("new_est_reads"))
         if _METAPHLAN_READS in header:
-            body = {n: row for n, row in body.items() if row != header}
-            return _clades("MetaPhlAn", _column(body, header.index(_METAPHLAN_READS)))
-        if header[0] == "#clade_name" and "relative_abundance" in header:
+            return _clades("MetaPhlAn", _column(_below(grid, top), header.index(_METAPHLAN_READS)))
+        if header[0] == "clade_name" and "relative_abundance" in header:
             raise ValueError(
                 "it holds MetaPhlAn's percentages, and the model needs counts. Run MetaPhlAn with "
                 "-t rel_ab_w_read_stats."
             )
         if among_several and profiles.is_feature_counts(header) and len(header) == 7:
-            return Sample(
-                "featureCounts", _column({n: x for n, x in body.items() if x != header}, 6)
-            )
+            return Sample("featureCounts", _column(_below(grid, top), 6))
+    body = _below(grid, 0)
     if not body or any(len(row) != 2 for row in body.values()):
         return None
-    top = min(body)
-    has_header = not re.fullmatch(r"[\d.]+", body[top][1]) or not _CLADE.fullmatch(body[top][0])
-    if 2 * sum(bool(_CLADE.fullmatch(row[0])) for row in body.values()) > len(body):
-        if among_several or (not has_header and not any(x[0][:1] == "#" for x in heads)):
-            return _clades("clades", _column(_without_header(body), 1))
-    elif among_several:
-        return Sample("names and counts", _column(_without_header(body), 1))
-    return None
+    has_header = parse(body[min(body)][1], ".") is None
+    are_clades = 2 * sum(bool(_CLADE.fullmatch(row[0])) for row in body.values()) > len(body)
+    counts = _below(grid, min(body)) if has_header else body
+    if are_clades and (among_several or _CLADE.fullmatch(next(iter(start.values()))[0])):
+        return _clades("clades", _column(counts, 1))
+    return Sample("names and counts", _column(counts, 1)) if among_several else None
 
 
 def merged(samples: Mapping[Path, Sample]) -> Study:
@@ -89,25 +86,36 @@ def merged(samples: Mapping[Path, Sample]) -> Study:
     return Study(count_table(table.to_numpy(), sites, list(names)))
 
 
-def _kraken(lines: dict[int, str]) -> Sample:
+def _below(grid: Grid, line: int) -> dict[int, list[str]]:
+    return {n: row for n, row in grid.rows.items() if n > line and not row[0].startswith("#")}
+
+
+def _is_kraken(row: list[str]) -> bool:
+    """Percentage, the clade's reads, its own, perhaps two of minimizers, rank, taxid and name."""
+    if len(row) not in (6, 8) or not _KRAKEN_RANK.fullmatch(row[-3]):
+        return False
+    return parse(row[-1], ".") is None and any(parse(row[0], x) is not None for x in ".,")
+
+
+def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
     counts: dict[str, float] = {}
     above: list[tuple[int, str]] = []  # the indent and the name of each ancestor at a usual rank
-    total = 0
-    for number, line in lines.items():
-        if not (found := _KRAKEN.fullmatch(line)):
-            raise ValueError(f"line {number} is not a line of a Kraken report. Write it again.")
-        reads, rank, indent, name = int(found[1]), found[2], len(found[3]), found[4]
+    total = 0.0
+    for number, row in rows.items():
+        if not _is_kraken(row):
+            raise ValueError(f"line {number} is not a line of a Kraken report. Remove it.")
+        reads, rank, name = _count(number, row[1]), row[-3], row[-1]
+        indent = max(
+            map(len, re.findall(r'[\t,;]"?( *)', lines[number - 1])[len(row) - 2 :]), default=0
+        )
         above = [ancestor for ancestor in above if ancestor[0] < indent]
+        rank = "D" if rank.startswith("R") and name in _KRAKEN_DOMAINS else rank
         if rank in ("U", "R") or name == "root":
             total += reads
-        elif rank in set("DKPCOFGS") or (
-            rank == "R2" and name in ("Bacteria", "Archaea", "Eukaryota")
-        ):
+        elif rank in set("DKPCOFGS"):
             if not indent:
                 raise ValueError(f"line {number} has lost the indent that shows its parent.")
-            above.append(
-                (indent, f"{rank[0].lower().replace('r', 'd')}__{re.sub('[;|]', ' ', name)}")
-            )
+            above.append((indent, f"{rank.lower()}__{re.sub('[;|]', ' ', name)}"))
             lineage = "|".join(name for _, name in above)
             counts[lineage] = counts.get(lineage, 0) + reads
     ranked = sum(reads for lineage, reads in counts.items() if "|" not in lineage)
@@ -129,27 +137,25 @@ def _clades(kind: str, counts: dict[str, float]) -> Sample:
     return Sample(kind, found)
 
 
-def _bracken(body: dict[int, list[str]], header: list[str]) -> Sample:
+def _bracken(body: dict[int, list[str]], place: int) -> Sample:
     keyed = {n: ["\t".join(row[:2]), *row[1:]] for n, row in body.items()}
-    counts = _column(keyed, header.index("new_est_reads"))
+    counts = _column(keyed, place)
     return Sample(f"Bracken's level {profiles.bracken_level(x[2] for x in body.values())}", counts)
-
-
-def _without_header(body: dict[int, list[str]]) -> dict[int, list[str]]:
-    top = min(body)
-    return {n: row for n, row in body.items() if n != top or re.fullmatch(r"[\d.]+", row[1])}
 
 
 def _column(rows: dict[int, list[str]], place: int) -> dict[str, float]:
     counts = {}
     for number, row in rows.items():
-        cell = "".join(row[place : place + 1])
-        if not re.fullmatch(r"\d+\.?\d*([eE][-+]?\d+)?", cell):
-            raise ValueError(f"line {number} has {cell!r} where its count should be.")
         if row[0] in counts:
             raise ValueError(f"line {number} repeats {row[0]!r}. Keep one row for each taxon.")
-        counts[row[0]] = float(cell)
+        counts[row[0]] = _count(number, "".join(row[place : place + 1]))
     return counts
+
+
+def _count(line: int, cell: str) -> float:
+    if not re.fullmatch(r"\d+\.?\d*([eE][-+]?\d+)?", cell):
+        raise ValueError(f"line {line} has {cell!r} where its count should be.")
+    return float(cell)
 
 
 def _sample_names(paths: list[Path]) -> list[str]:
