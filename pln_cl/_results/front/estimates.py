@@ -1,0 +1,199 @@
+"""The estimates, their errors and the likelihood."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pln_cl._results import constraint_tests, estimate_tables, health, random_effects
+from pln_cl._results.front.base import Front
+
+
+class Estimates(Front):
+    """A part of `PLNResults`."""
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """B, as terms by species. Those in `separated` are arbitrary; `coef_table` marks them."""
+        spec = self._fit.spec
+        values = spec.layout.coef(self._fit.params).T
+        return pd.DataFrame(values, spec.columns, spec.species, copy=True)
+
+    @property
+    def common_shift(self) -> pd.Series:
+        """What was taken off each coefficient of every taxon; zeros without ``compositional=True``.
+
+        It is the typical taxon's effect against the exposure, and says nothing of its true change.
+        """
+        spec = self._fit.spec
+        shift = spec.dataset.composition.shift if spec.dataset.composition else 0.0
+        return pd.Series(shift, spec.columns, name="common_shift", copy=True)
+
+    @property
+    def variances(self) -> pd.Series:
+        """Each species' latent variance; with random terms, what they leave."""
+        return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The latent covariance matrix. With ``block_size=1`` there are only `variances`."""
+        self._fit.spec.require_pairs("Unlike variances, sigma")
+        return pd.DataFrame(self._fit.sigma, self.model.species, self.model.species)
+
+    @property
+    def corr(self) -> pd.DataFrame:
+        """The latent correlations: how species covary once the covariates are accounted for."""
+        return pd.DataFrame(self._fit.corr, self.model.species, self.model.species)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """Each species' variances, as species by components. Zero is an ordinary result.
+
+        A random intercept's column is named after its grouping, a slope's ``time | subject``, and
+        their correlation's ``corr(Intercept, time | subject)``, which is NaN if a variance is zero.
+        A field's is named as it was written. The last is the sites' own, ``"residual"``.
+        """
+        return random_effects.variance_components(self._fit)
+
+    @property
+    def correlation_ranges(self) -> pd.Series:
+        """For each ``spatial`` or ``temporal`` term, the distance at which its correlation is 0.37.
+
+        All species share it. It is in the coordinates' units, or for dates in days.
+        """
+        return random_effects.correlation_ranges(self._fit)
+
+    @property
+    def group_variance(self) -> pd.Series:
+        """With one random intercept, each species' variance between its groups. It may be zero."""
+        return random_effects.group_variance(self._fit)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's effect, expected given the species' counts, as groups by species.
+
+        With more than one intercept, rows are (component, level), as in `variance_components`.
+        """
+        return random_effects.random_effects(self._fit)
+
+    @property
+    def separated(self) -> list[str]:
+        """The names of the coefficients that have no finite estimate."""
+        return self._fit.spec.names[self._fit.spec.separated].tolist()
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that has no estimate."""
+        return estimate_tables.bse(self._fit)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each parameter divided by its standard error."""
+        return estimate_tables.tvalues(self._fit)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values. A variance's is conservative, as zero is the edge of its range."""
+        return estimate_tables.pvalues(self._fit)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, in columns 0 and 1. Those of variances stay positive."""
+        return estimate_tables.conf_int(self._fit, alpha)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, or of some, or of linear combinations.
+
+        Only a call without ``r_matrix`` and ``column`` forms the whole matrix.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Return ``r_matrix @ cov @ other.T``; ``other`` is ``r_matrix`` by default.
+        column : int, str or sequence, optional
+            The parameters, by position or name.
+        scale : float, optional
+            Not used, as the model has no scale.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        """
+        return constraint_tests.cov_params(self._fit, r_matrix, column, cov_p, other)
+
+    def coef_table(
+        self, alpha: float = 0.05, adjust: str | None = None, *, intercept: bool = True
+    ) -> pd.DataFrame:
+        """Return a standard error and a Wald test for each coefficient.
+
+        To find the species that a term affects, `species_tests` has more power.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as "fdr_bh" or "holm", applied over the
+            table's rows. Without it ``pvalue_adj`` equals ``pvalue``.
+        intercept : bool
+            Whether to keep the intercepts. Set it to False to control the false discovery rate
+            among the slopes: intercepts are nearly all significant, which makes it lenient.
+
+        Returns
+        -------
+        DataFrame
+            Rows (species, term); ``coef``, ``se``, ``stat``, ``pvalue``, ``pvalue_adj``, ``lower``
+            and ``upper``. A separated coefficient is infinite, or NaN if even its sign is open, and
+            the rest of its row is NaN.
+        """
+        return estimate_tables.coef_table(self._fit, alpha, adjust, intercept)
+
+    def corr_table(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
+        """Return each latent correlation of the joint fit, with the paper's Godambe error.
+
+        To find the pairs that covary, `pair_tests` has more power. Intervals are on Fisher's z.
+
+        Rows are pairs of species. The arguments and columns are those of `coef_table`.
+        """
+        return estimate_tables.corr_table(self._fit, alpha, adjust)
+
+    @property
+    def llf(self) -> float:
+        """The composite log-likelihood, factorials included; for ``method="vem"``, the ELBO."""
+        return self._fit.llf
+
+    @property
+    def effective_dim(self) -> float:
+        """tr(J inv(H)) from the observed scores; for ``method="vem"``, the number of parameters."""
+        return self._fit.effective_dim
+
+    @property
+    def cl_bic(self) -> float:
+        """The paper's BIC, ``llf - log(nobs) * effective_dim / 2``. Higher is better."""
+        return self._fit.cl_bic
+
+    @property
+    def aic(self) -> float:
+        """The composite AIC on statsmodels' scale. Lower is better."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """``-2 * cl_bic``. Lower is better."""
+        return -2 * self.cl_bic
+
+    @property
+    def ess(self) -> pd.DataFrame:
+        """The effective share of the particles, blocks by sites. Empty if none are drawn."""
+        return health.ess(self._fit)
+
+    @cached_property
+    def mcse(self) -> pd.Series:
+        """Each estimate's Monte Carlo error: about its standard deviation over seeds."""
+        return pd.Series(self._fit.mcse, self._fit.spec.names, name="mcse", copy=True)

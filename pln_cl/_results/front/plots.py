@@ -1,0 +1,142 @@
+"""The figures."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from patsy import EvalEnvironment
+
+from pln_cl._results import community_figures, contrasts, count_figure, figures
+from pln_cl._results.front.base import Front
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Plots(Front):
+    """A part of `PLNResults`."""
+
+    def plot_counts(
+        self, species: Any, term: str, *, by: str | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Plot a species' own counts by group or along a covariate, with the fit drawn in.
+
+        Counts are scaled to the median exposure. The axis is spaced by log(1 + count), and zeros
+        are open symbols. The line is the mean height that the fit expects of such points.
+
+        Parameters
+        ----------
+        species : label or list of labels
+            Each gets a panel.
+        term, by : str
+            Variables by their plain names, as for `species_contrasts`.
+        ax : matplotlib Axes, optional
+            For one species.
+        """
+        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        return count_figure.plot_counts(self._fit, grid, species, term, by, ax)
+
+    def plot_species(
+        self,
+        term: str | None = None,
+        *,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot each species' ``shrunk`` effect against its evidence, and name the leading species.
+
+        Parameters
+        ----------
+        term : str, optional
+            A term or a column, as for `species_tests`; needed if there are several. A factor
+            gets a panel for each level against the reference.
+        alpha, adjust
+            As for `species_tests`. Species with ``pvalue_adj < alpha`` are coloured.
+        ax : matplotlib Axes, optional
+            For one column.
+        """
+        return figures.plot_species(self._fit, term, alpha, adjust, ax)
+
+    def plot_coef(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        kind: str = "map",
+        terms: Any = None,
+        species: Any = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the coefficients of `coef_table`.
+
+        A species that is absent from a group has the test, the interval and the ``shrunk`` estimate
+        of `species_tests` instead.
+
+        Parameters
+        ----------
+        alpha : float
+        adjust : str, optional
+            As for `coef_table`, over all slopes.
+        kind : {"map", "forest"}
+            The paper's map, blank where a coefficient is not significant; or estimates with their
+            intervals, in a panel for each column of the design.
+        terms : str or list of str, optional
+            Terms or columns of the design. By default all but the intercept.
+        species : label or list of labels, optional
+        ax : matplotlib Axes, optional
+            For a map, or a forest plot of one column.
+        """
+        return figures.plot_coef(self._fit, alpha, adjust, kind, terms, species, ax)
+
+    def plot_corr(
+        self,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+        *,
+        species: Any = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the significant correlations of `pair_tests`. The arguments are `plot_coef`'s."""
+        return figures.plot_corr(self._fit, alpha, adjust, species, ax)
+
+    def plot_network(
+        self, penalty: float | None = None, *, species: Any = None, ax: Axes | None = None
+    ) -> Figure:
+        """Draw the `network`. A line's width is its strength; species without one are left out."""
+        return figures.plot_network(self._fit, penalty, species, ax)
+
+    def plot_variance_partition(self, *, species: Any = None, ax: Axes | None = None) -> Figure:
+        """Plot `variance_partition` as stacked bars, from the best explained species down.
+
+        Parameters
+        ----------
+        species : label or list of labels, optional
+            All by default. More than 120 are averaged in bands, without their names.
+        ax : matplotlib Axes, optional
+        """
+        return community_figures.plot_variance_partition(self._fit, species, ax)
+
+    def plot_ordination(self, color: Any = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the biplot of `ordination`, and name the species that load most.
+
+        Parameters
+        ----------
+        color : str or array_like, optional
+            What to colour the sites by: a column's name, or a number or a label for each site. A
+            loaded fit knows the names of its own terms only.
+        ax : matplotlib Axes, optional
+        """
+        return community_figures.plot_ordination(self._fit, color, ax)
+
+    def plot_diagnostics(self) -> Figure:
+        """Plot the quantile residuals three ways, and observed against expected zeros.
+
+        A very large table is shown by an even spread of its species.
+        """
+        return figures.plot_diagnostics(self._fit)
+
+    def plot_convergence(self) -> Figure:
+        """Plot the objective, the stopping rule and the effective sample size, by iteration."""
+        return figures.plot_convergence(self._fit)

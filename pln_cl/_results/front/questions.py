@@ -1,0 +1,216 @@
+"""The recommended tests, one for each question."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment
+
+from pln_cl._results import (
+    contrasts,
+    network,
+    outcomes,
+    pair_tests,
+    permutation_test,
+    species_tests,
+)
+from pln_cl._results.front.base import Front
+
+
+class Questions(Front):
+    """A part of `PLNResults`."""
+
+    def species_tests(
+        self, terms: Any = None, *, alpha: float = 0.05, adjust: str | None = "fdr_bh"
+    ) -> pd.DataFrame:
+        """Test which species each term affects, by likelihood ratios with profile intervals.
+
+        A test rests on that species' own likelihood, so it does not depend on the seed or the
+        blocks, nor on the other species but through `correlation_ranges`. It allows for random
+        terms, and for the covariance types "robust" and "cluster".
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms; single columns such as ``"tree[T.resistant]"``; or contrasts of columns, such as
+            ``"site[T.z] - site[T.y]"``. Several with commas between, ``"x, I(x**2)"``, are tested
+            together. By default every term but the intercept that no higher interaction contains.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied within each term.
+
+        Returns
+        -------
+        DataFrame
+            Rows (term, species). ``coef``, ``lower`` and ``upper`` are NaN for a term of several
+            columns; a species that is absent from a whole group has an infinite ``coef`` and one
+            finite bound. ``statistic`` is the likelihood ratio, on ``df`` degrees of freedom. Then
+            ``pvalue``, ``pvalue_adj``, ``n_present``, and a ``note`` on why to take care.
+            ``shrunk`` is a finite ``coef`` for ranking and plots, pulled towards zero as far as the
+            evidence is weak and the other species' effects are small.
+
+        Warns
+        -----
+        ValueWarning
+            If a term is part of an interaction or of a curve, if the random terms are too simple
+            for it, if unequal spread calls for ``cov_type="robust"``, or if the exposure is total
+            reads and most taxa shift the same way.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> model.fit().species_tests("tree")["df"].tolist()
+        [2, 2, 2, 2]
+        """
+        return species_tests.species_tests(self._fit, terms, alpha, adjust)
+
+    def species_contrasts(
+        self,
+        term: str,
+        *,
+        by: str | list[str] | None = None,
+        reference: Any = None,
+        pairwise: bool = False,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
+    ) -> pd.DataFrame:
+        """Compare a factor's levels, or give a number's slope, for each species.
+
+        The tests are those of `species_tests`. In an interaction, the effect is averaged with
+        equal weights over the other factors' levels, with other numbers at their means. No result
+        depends on how the factors are coded.
+
+        Parameters
+        ----------
+        term : str
+            A variable by its plain name: ``"body-site"``, also where the formula has
+            ``Q("body-site")`` or ``C(day)``. A slope is for one unit of the number, also under
+            ``scale(x)``; under ``log(x)`` it is for one unit of the log, and is labelled so.
+        by : str or list of str, optional
+            Variables that it interacts with. The effect is given at each of their levels. A number
+            with more than 12 values is taken at its 10th, 50th and 90th percentiles.
+        reference : optional
+            The level to compare the others with. By default the formula's, usually the first.
+        pairwise : bool
+            Whether to compare every pair of levels.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied within each contrast.
+
+        Returns
+        -------
+        DataFrame
+            Rows (contrast, species), with the columns of `species_tests`. In ``"tongue vs gut"``,
+            ``coef`` is positive if the species is commoner on the tongue, and ``exp(coef)`` is the
+            fold change.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> model.fit().species_contrasts("tree", reference="resistant").index.unique(0).tolist()
+        ['intermediate vs resistant', 'susceptible vs resistant']
+        """
+        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        return contrasts.species_contrasts(
+            self._fit, grid, term, by, reference, pairwise, alpha, adjust
+        )
+
+    def permutation_test(
+        self,
+        term: str,
+        n_resamples: int = 999,
+        *,
+        strata: Any = None,
+        seed: int | np.random.Generator | None = 0,
+    ) -> outcomes.PermutationResults:
+        """Test that a term affects no species, by permuting it against the fit without it.
+
+        The other terms are allowed for. With random terms or ``cov_type="cluster"``, a term that
+        varies between groups alone is permuted among whole groups, as is its interaction with time;
+        any other is permuted within them. If a random slope or a field leaves nothing that is
+        exchangeable, a ValueError says so.
+
+        Parameters
+        ----------
+        term : str
+            A term, a single column or a contrast, as for `species_tests`.
+        n_resamples : int
+        strata : str, list of str or array_like, optional
+            Each site's stratum, or a column's name; several columns are crossed. Sites change
+            places within a stratum only.
+        seed : int, Generator or None
+
+        Returns
+        -------
+        PermutationResults
+            The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
+        """
+        return permutation_test.permutation_test(self._fit, term, n_resamples, strata, seed)
+
+    def pair_tests(
+        self, species: Any = None, *, alpha: float = 0.05, adjust: str | None = "fdr_bh"
+    ) -> pd.DataFrame:
+        """Test which species covary once the covariates are accounted for.
+
+        Each pair gets a likelihood ratio test of its latent correlation, and a profile interval.
+        Neither depends on the seed or the blocks. With random terms, the correlation is in what
+        they leave, and the likelihood is a Gaussian approximation.
+
+        Parameters
+        ----------
+        species : list of labels, optional
+            All by default. There can be up to 1,000, which make 499,500 pairs.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+        adjust : str or None
+            A method of statsmodels' ``multipletests``, applied over the pairs.
+
+        Returns
+        -------
+        DataFrame
+            Rows (species_1, species_2): ``corr``, ``lower``, ``upper``, the likelihood ratio
+            ``statistic``, ``pvalue``, ``pvalue_adj``, and a ``note`` on why to take care:
+            "little information" if the counts are too few to place the correlation, and "no latent
+            variance", with NaN, if a species' counts vary no more than by chance.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
+        >>> len(model.fit().pair_tests())
+        6
+        """
+        return pair_tests.pair_tests(self._fit, species, alpha, adjust)
+
+    def network(
+        self, penalty: float | None = None, *, species: Any = None
+    ) -> network.NetworkResults:
+        """Find which associations are direct, and not owed to a third species.
+
+        It is a graphical lasso on the correlations of `pair_tests`, in which each counts by how
+        sure it is. An edge stays only if a regression on the species' neighbours confirms it. So no
+        edge does not mean no association: in a tight guild, few pairs are clearly direct. It needs
+        scikit-learn.
+
+        Parameters
+        ----------
+        penalty : float, optional
+            Above 0; a larger one gives fewer edges. The default keeps false edges few.
+        species : list of labels, optional
+            All by default. Only these are held fixed.
+
+        Returns
+        -------
+        NetworkResults
+            ``edges``, ``partial_corr`` and ``penalty``.
+        """
+        return network.network(self._fit, penalty, species)
