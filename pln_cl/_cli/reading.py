@@ -53,7 +53,7 @@ def read_files(arguments: Namespace) -> Study:
             index=True,
             sheet=arguments.covariates_sheet,
         )
-        other = read_study(request)
+        other = read_study(replace(request, wanted="covariates"))
         other.check_clear(covariate_names(arguments))
         study.check_clear(x for x in covariate_names(arguments) if x not in other.table)
         return join(study, other.table if other.covariates is None else other.covariates, arguments)

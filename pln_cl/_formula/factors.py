@@ -92,6 +92,12 @@ def _check_levels(code: str, levels: pd.Series) -> None:
             f"factor, write C({code}).",
             ValueWarning,
         )
+    elif levels.astype(str).str.fullmatch(r"[-+]?\d+(,\d+)?").all() and len(text):
+        warn(
+            f"{start} it holds {show(text.iloc[0])}. If that is a number, read the file with "
+            f"decimal=',' or --decimal; if it is a code, write C({code}).",
+            ValueWarning,
+        )
     elif len(text) < len(levels) / 2:
         cause = f"it holds {show(text.iloc[0])}" if len(text) else "its numbers are stored as text"
         warn(

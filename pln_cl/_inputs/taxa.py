@@ -112,25 +112,27 @@ def without_taxa(
         for own, row in zip(known, others.reindex(counts.columns).to_numpy(), strict=True):
             own |= {level.name for cell in row if isinstance(cell, str) for level in levels(cell)}
     folded = [{_loosely(name) for name in own if name} for own in known]
-    gone = np.zeros(counts.shape[1], dtype=bool)
+    gone, matched = np.zeros(counts.shape[1], dtype=bool), []
     for name in names:
         parts = levels(str(name))  # as in o__Chloroplast
         wanted = {_loosely(name), *(_loosely(x.name) for x in parts if x.name and len(parts) == 1)}
         gone |= (found := np.array([not own.isdisjoint(wanted) for own in folded]))
-        if not found.any():
+        if found.any():
+            matched.append(name)
+        else:
             hint = suggestion(name, {x for own in known for x in own if x})
             if taxonomy is None and not hint:
                 raise ValueError(
                     f"No species is called {name!r}, and they have no lineages to look in. Give a "
                     "taxonomy (--taxonomy on the command line)."
                 )
-            warn(f"No taxon has the name {name!r}, so none is left out for it.{hint}", ValueWarning)
+            warn(f"None of the {len(gone)} species has the name {name!r}.{hint}", ValueWarning)
     if gone.all():
         raise ValueError(f"Leaving out {listing(names)} leaves no species.")
     if gone.any():
         share = counts.loc[:, gone].sum().sum() / max(counts.sum().sum(), 1)
         warn(
-            f"Left out {gone.sum()} of {len(gone)} species, which belong to {listing(names)} and "
+            f"Left out {gone.sum()} of {len(gone)} species, which belong to {listing(matched)} and "
             f"hold {share:.1%} of the counts: {listing(counts.columns[gone])}.",
             ValueWarning,
         )
@@ -234,7 +236,8 @@ def _down_to(rank: str, taxonomy: pd.DataFrame) -> pd.DataFrame:
             f"{suggestion(rank, taxonomy.columns)}"
         )
     path = RANKS[: RANKS.index(rank.lower()) + 1] if rank.lower() in RANKS else [rank.lower()]
-    return taxonomy[[columns[name] for name in path if name in columns]]
+    path = ALL_RANKS[:2] if rank.lower() == "kingdom" else path
+    return taxonomy[list(dict.fromkeys(columns[name] for name in path if name in columns))]
 
 
 def _lineages(taxonomy: pd.DataFrame, species: pd.Index) -> list[Lineage]:

@@ -39,6 +39,8 @@ def levels(text: str) -> list[Level]:
     parts = [part.strip(" \"'") for part in SEPARATOR.split(text)] if text else []
     if parts and _CONFIDENCE.sub("", parts[0]).lower() in ("root", "r__root"):
         parts = parts[1:]
+    while parts and re.fullmatch(r"(D_\d+__)?", parts[-1]):
+        parts.pop()
     found: list[Level] = []
     for place, part in enumerate(parts):
         prefix, name, rank = _PREFIX.match(part), name_of(part), None

@@ -74,12 +74,11 @@ class RValue:
         if self.kind == "ENV":
             table = self.node.value.hash_table.value or []
             return dict(x for chain in (self.node.value.frame, *table) for x in _pairs(chain))
-        if inner := self.slot("listData"):
-            return inner.items()
-        members = self.node.value if self.kind == "VEC" else []
-        names = self.words("names") or [""] * len(members)
-        if len(set(filter(None, names))) < len(list(filter(None, names))):
-            raise Refusal("it has a table or a list with a repeated name. Rename one in R.")
+        inner = self.slot("listData") or self
+        members = inner.node.value if inner.kind == "VEC" else []
+        names = inner.words("names") or [""] * len(members)
+        if self.is_frame and len(set(names)) < len(names):
+            raise Refusal("it has a data frame with a repeated column. Rename one in R.")
         return {
             name or str(place + 1): RValue(member)
             for place, (name, member) in enumerate(zip(names, members, strict=True))
@@ -115,8 +114,11 @@ class RValue:
             levels = pd.Index(self.words("levels"))
             named = pd.Series(levels).reindex(np.nan_to_num(values).astype(int) - 1)
             return pd.Categorical(named, levels.dropna())
-        if self.is_a("Date", "POSIXct"):
-            return pd.to_datetime(values, unit="D" if self.is_a("Date") else "s")
+        if self.is_a("Date"):
+            return pd.to_datetime(values, unit="D")
+        if self.is_a("POSIXct"):  # as the clock showed it there
+            times = pd.to_datetime(values, unit="s", utc=True)
+            return times.tz_convert("".join(self.words("tzone")[:1]) or "UTC").tz_localize(None)
         if self.kind == "LGL" and values.dtype != bool:
             return pd.array(values, "boolean")
         return np.where(pd.isna(values), np.nan, values) if self.kind == "STR" else values
@@ -137,7 +139,7 @@ class RValue:
             else:
                 warn(f"Left out the column {name!r}, which holds R objects.", ValueWarning)
         names: Any = self.words("row.names") or self.words("rownames")
-        if len(names) == 2 and names[0] != names[0]:  # R's short form of 1 to n
+        if len(names) == 2 and pd.isna(names[0]):  # R writes 1 to n as NA and -n
             names = range(abs(int(names[1])))
         elif names == list(range(1, len(names) + 1)):
             names = range(len(names) or sum(self.words("nrows")))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -56,6 +56,7 @@ class Request:
     sheet: str | None = None
     long: tuple[str, ...] | None = None
     round: bool = False
+    wanted: Literal["counts", "covariates", "lineages"] = "counts"  # if a file has several parts
 
 
 @dataclass(frozen=True, eq=False)

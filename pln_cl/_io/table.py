@@ -125,7 +125,9 @@ def read_covariates(
         A row for each site, in the order of `read_table`'s. R's factors keep their levels' order.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    study = read_study(Request(files=Files.of(path), decimal=decimal, sheet=sheet))
+    study = read_study(
+        Request(files=Files.of(path), decimal=decimal, sheet=sheet, wanted="covariates")
+    )
     if study.covariates is None or study.covariates.shape[1] == 0:
         raise ValueError(
             f"{path} carries no covariates beside its counts. If it is a table of covariates, use "

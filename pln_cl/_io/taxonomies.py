@@ -21,8 +21,10 @@ from pln_cl._utils.messages import warn
 _LINEAGE_COLUMN = re.compile(r"taxonomy|taxon|(consensus[ _]?)?lineage", re.IGNORECASE)
 _NUMBERED_RANK = re.compile(r"(?:rank|taxonomy|level|ta|v)[ _]?(\d+)", re.IGNORECASE)
 _TOPS = re.compile(r"bacteria|archaea|eukary.*|fungi|metazoa|animalia|.*plantae|viruses", re.I)
-_FAMILY = re.compile(r"\w+(aceae|idae)")
-_FAMILY_PLACE, _SPECIES_PLACE = RANKS.index("family"), RANKS.index("species")
+_ENDINGS = {"phylum": "mycota", "class": "phyceae", "order": "ales", "family": "aceae|idae"}
+_NEEDLESS = "ranks is not used, because the lineages name their own."
+_SHORTEST = 5  # levels; with fewer, a lineage may have started at any rank
+_OTHER_RANK = re.compile(r"(super|sub|infra)\w+|division|tribe|clade")
 
 
 def find_taxonomy(about: pd.DataFrame, ranks: Sequence[str] | None = None) -> pd.DataFrame | None:
@@ -42,9 +44,10 @@ def find_taxonomy(about: pd.DataFrame, ranks: Sequence[str] | None = None) -> pd
             return from_lineages(column, about.index, ranks)
     if columns.keys() & RANKS:
         if ranks:
-            warn("ranks is not used, because the columns name their own.", ValueWarning)
+            warn(_NEEDLESS, ValueWarning)
         named = {rank: list(map(name_of, columns[rank])) for rank in ALL_RANKS if rank in columns}
-        return _usual(pd.DataFrame(named, about.index, dtype=object))
+        others = {x: list(map(name_of, columns[x])) for x in filter(_OTHER_RANK.fullmatch, columns)}
+        return _with_nan(_usual(pd.DataFrame(named, about.index, dtype=object)).assign(**others))
     for column in (about.index, *columns.values()):
         if are_lineages(column):
             return from_lineages(column, about.index, ranks)
@@ -66,10 +69,18 @@ def from_lineages(
     texts = [_as_text(lineage) for lineage in lineages]
     split = {text: levels(text) for text in dict.fromkeys(texts)}
     unstated = {text: x for text, x in split.items() if x and all(y.rank is None for y in x)}
-    is_usual = _is_usual(list(unstated.values()))
     if ranks is not None:
+        if not unstated:
+            warn(_NEEDLESS, ValueWarning)
         _cut_the_longer(split, unstated, len(ranks))
-    elif not is_usual:
+    elif 0 < 2 * len(unusual := _unusual(unstated)) < len(split):
+        warn(
+            f"{len(unusual)} lineages, such as {unusual[0]!r}, do not have the usual ranks, "
+            "and keep only their first name. To study those, give ranks=[...] or --ranks.",
+            ValueWarning,
+        )
+        split |= {text: split[text][:1] for text in unusual}
+    elif unusual:
         ranks = [f"level {k + 1}" for k in range(max(x[-1].place + 1 for x in split.values() if x))]
         split = {text: [y._replace(rank=None) for y in x] for text, x in split.items()}
     rows = {text: _row(x, ranks or RANKS) for text, x in split.items()}
@@ -103,9 +114,9 @@ def advice_on_ranks(taxonomy: pd.DataFrame) -> str:
 
 def top_down(taxonomy: pd.DataFrame) -> pd.DataFrame:
     """Return the ranks in order. A kingdom under a domain is otherwise the last column."""
-    if set(taxonomy.columns) != set(ALL_RANKS):
+    if tuple(taxonomy.columns[: len(RANKS)]) != RANKS:
         return taxonomy
-    return taxonomy[list(ALL_RANKS)]
+    return taxonomy[[rank for rank in ALL_RANKS if rank in taxonomy]]
 
 
 def _as_text(lineage: Any) -> str:
@@ -113,24 +124,39 @@ def _as_text(lineage: Any) -> str:
     return ";".join("" if pd.isna(part) else str(part) for part in parts)
 
 
-def _is_usual(lineages: list[list[Level]]) -> bool:
+def _unusual(lineages: dict[str, list[Level]]) -> list[str]:
+    """Return those whose ranks cannot be taken from their places. Each domain is judged apart."""
+    by_top: dict[str, list[str]] = {}
+    for text, lineage in lineages.items():
+        top = str(lineage[0].name).lower()
+        by_top.setdefault(top if _TOPS.fullmatch(top) else "", []).append(text)
+    return [
+        text
+        for top, texts in by_top.items()
+        if not _is_usual([lineages[text] for text in texts], bool(top))
+        for text in texts
+    ]
+
+
+def _is_usual(lineages: list[list[Level]], starts_at_top: bool) -> bool:
     """Return whether the number of levels, and the names at them, fit domain to species."""
-    depth = max((lineage[-1].place + 1 for lineage in lineages), default=0)
+    depth = max(lineage[-1].place + 1 for lineage in lineages)
     named = [[level for level in lineage if level.name] for lineage in lineages]
-    families = [x.place for lineage in named for x in lineage if _FAMILY.fullmatch(str(x.name))]
-    binomials = [
+    places = {
+        rank: [x.place for row in named for x in row if re.fullmatch(rf"\w+({end})", str(x.name))]
+        for rank, end in _ENDINGS.items()
+    }
+    places["species"] = [
         below.place
-        for lineage in named
-        for above, below in pairwise(lineage)
+        for row in named
+        for above, below in pairwise(row)
         if re.fullmatch(rf"{re.escape(str(above.name))}[ _][a-z]{{3,}}", str(below.name))
     ]
-    for places, usual in ((families, _FAMILY_PLACE), (binomials, _SPECIES_PLACE)):
-        if 2 * places.count(usual) < len(places):
-            return False
-    tops = {str(lineage[0].name) for lineage in named if lineage}
-    if depth < _FAMILY_PLACE + 1 and tops:  # cut short, if it starts at the top
-        return any(map(_TOPS.fullmatch, tops))
-    return depth <= len(RANKS)
+    if any(2 * found.count(RANKS.index(rank)) < len(found) for rank, found in places.items()):
+        return False
+    if depth > len(RANKS):  # the rest are strains, if the seventh is plainly the species
+        return bool(places["species"])
+    return depth >= _SHORTEST or depth == 1 or starts_at_top or not any(named)
 
 
 def _cut_the_longer(
@@ -164,6 +190,8 @@ def _usual(table: pd.DataFrame) -> pd.DataFrame:
     """Return the seven ranks, and then the kingdom if it tells taxa apart."""
     table = table.reindex(columns=[*RANKS, "kingdom"]).astype(object)
     tops = table[["domain", "kingdom"]].dropna(how="all").drop_duplicates()
+    undivided = ~table["domain"].isin(tops.dropna()["domain"]) & table["kingdom"].isna()
+    table["kingdom"] = np.where(undivided, table["domain"], table["kingdom"])  # as Bacteria is
     is_needed = len(tops) > 1 and tops["kingdom"].notna().any()
     return _with_nan(table if is_needed else table[list(RANKS)])
 

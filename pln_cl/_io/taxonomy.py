@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -61,10 +62,8 @@ def read_taxonomy(
     --------
     sum_to_rank : Add up counts by these.
     """
-    ranks, request = (
-        checked_ranks(ranks),
-        Request(files=Files.of(path), encoding=encoding, sheet=sheet),
-    )
+    ranks, files = checked_ranks(ranks), Files.of(path)
+    request = Request(files=files, encoding=encoding, sheet=sheet)
     about, has_own_ranks = read_about(request)
     with naming(request.files):
         taxonomy = find_taxonomy(about, ranks)
@@ -77,14 +76,13 @@ def read_taxonomy(
 
 def read_about(request: Request) -> tuple[pd.DataFrame, bool]:
     """Return what a file says of its species, and whether its format says that they are such."""
-    found = open_files(request, for_lineages=True)
+    found = open_files(replace(request, wanted="lineages"))
     with naming(request.files):
         if isinstance(found, Grid):
             return _from_rows(found, request), False
         if isinstance(found, Study):
-            return pd.DataFrame(
-                index=found.table.columns
-            ) if found.about is None else found.about, True
+            names = pd.DataFrame(index=found.table.columns)
+            return (names if found.about is None else found.about), True
         return generic.named_rows(found, True), False
 
 

@@ -124,3 +124,14 @@ def test_a_saved_fit_too_large_for_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("pln_cl._io.unpacking.free_memory", lambda: 10**6)
     with pytest.raises(ValueError, match="cannot be read: unpacked, it would take"):
         pln_cl.load(tmp_path / "fit.pln")
+
+
+def test_a_table_headed_id_is_not_always_qiimes(write):
+    assert read_table(write("id\tph\na\t5,6\nb\t7\n"))["ph"].tolist() == [5.6, 7]
+    with pytest.raises(ValueError, match="line 3 has 3 cells"):
+        read_table(write("id\tsite\tsp1\tsp2\na\tN\t1\t2\nb\tS\t5\n"))
+    sites = read_table(
+        write("sample-id\tph\n" + "".join(f"s{i}\t{5 + i % 2},5\n" for i in range(8)))
+    )
+    with pytest.warns(ValueWarning, match="decimal=','"):
+        PLN.from_formula("y ~ ph", sites.assign(y=range(8)))

@@ -142,3 +142,15 @@ def zipped(name):
 def test_another_file_is_named_for_what_it_is(write, content, kind):
     with pytest.raises(ValueError, match=f"it is .*{kind}"):
         read_table(write(content))
+
+
+def test_a_stray_or_short_file_among_the_samples(write):
+    a, b = write("g1\t1\ng2\t2\n", "pond_in.txt"), write("g1\t3\n", "pond_out.txt")
+    assert read_table([a, b])["g2"].to_dict() == {"pond_in": 2, "pond_out": 0}
+    with pytest.raises(ValueError, match=r"meta\.tsv shares no name"):
+        read_table([a, b, write("sample\tage\npond_in\t4\n", "meta.tsv")])
+    with pytest.raises(ValueError, match="lacks 'g2'"):
+        read_table(
+            [write("g1\t1\ng2\t2\n__ambiguous\t0\n", "a"), write("g1\t1\n__ambiguous\t0\n", "b")]
+        )
+    assert list(read_table(write("FEA1,FEA2\n1,2\n"))) == ["FEA1", "FEA2"]

@@ -68,7 +68,18 @@ def test_plain_matrices_and_data_frames():
     np.testing.assert_array_equal(read_table(R / "seqtab.rds", transpose=True), COUNTS)
     assert read_table(R / "nested.rds").iloc[1].to_dict() == {"depth": 2, "t1": 3, "t2": 4, "t3": 5}
     long = read_table(R / "long.rds", long=("site", "sp", "n"))
-    assert long.to_dict("list") == {"x": [1, 3], "y": [2, 0]}
+    assert long[["x", "y"]].to_dict("list") == {"x": [1, 3], "y": [2, 0]}
+    assert list(long["dose"].cat.categories) == ["low", "high"]
+
+
+def test_what_a_name_or_a_class_settles():
+    with pytest.warns(ValueWarning, match="Took 'counts'|Rounded"):
+        assert read_table(R / "salmon.rds", round=True).equals(COUNTS)
+    assert read_table(R / "edger.rds").equals(COUNTS)
+    assert read_covariates(R / "edger.rds")["group"].tolist() == list("aabb")
+    assert read_table(R / "ids.rds", transpose=True).equals(
+        COUNTS.set_axis(["7157", "12", "5"], axis=1)
+    )
 
 
 def test_what_holds_no_table(write):

@@ -199,3 +199,29 @@ def test_exclude_taxa():
     nested = pd.DataFrame({"k__A": [10], "k__A|g__B": [7], "k__A|g__C": [2]})
     with pytest.warns(ValueWarning, match="70.0%"):
         assert exclude_taxa(nested, "B").iloc[0].sum() == 3
+
+
+def test_a_domain_without_kingdoms_stands_for_its_own():
+    names = ["d__Bacteria|p__A", "d__Archaea|p__B", "d__E|k__Fungi|p__C", "d__E|p__D"]
+    sums = sum_to_rank(pd.DataFrame([[1, 2, 3, 4]], columns=names), "kingdom")
+    assert list(sums) == ["Bacteria", "Archaea", "Fungi", "unclassified E"]
+
+
+@pytest.mark.parametrize(
+    "lineages",
+    [
+        ["k__Bacteria;g__Gen", "No_hit"],
+        ["D_0__Bacteria;D_1__P;D_2__C;D_3__O;D_4__F;D_5__Gen;D_6__;D_7__;D_8__"],
+        ["Bacteria;P;C;O;F;Gen;Gen aqua;K-12"],
+    ],
+)
+def test_what_does_not_make_ranks_unusual(write, lineages):
+    text = "id\ttaxonomy\n" + "".join(f"t{j}\t{x}\n" for j, x in enumerate(lineages))
+    assert read_taxonomy(write(text)).loc["t0", "genus"] == "Gen"
+
+
+def test_a_few_unusual_lineages_spoil_no_others(write):
+    rows = [f"b{j}\tBacteria;P;C;O;F;G{j}" for j in range(3)] + ["e\tEukaryota;A;B;C;Syndiniales"]
+    with pytest.warns(ValueWarning, match="1 lineages.*only their first name"):
+        taxonomy = read_taxonomy(write("id\ttaxonomy\n" + "\n".join(rows)))
+    assert taxonomy.count(axis=1).tolist() == [6, 6, 6, 1]

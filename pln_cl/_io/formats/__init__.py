@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from pln_cl._io import r_values
-from pln_cl._io.cells import Grid, decode, frame_grid, text_grid
+from pln_cl._io.cells import Grid, decode, text_grid
 from pln_cl._io.counts import check_raw
 from pln_cl._io.foreign import refuse_foreign, refuse_foreign_zip
 from pln_cl._io.formats import (
@@ -52,21 +52,23 @@ def read_study(request: Request) -> Study:
     """Return what some files hold, whatever their format."""
     found = open_files(request)
     with naming(request.files):
+        if isinstance(found, pd.DataFrame) and request.long:
+            return long.from_frame(found, request)
         if isinstance(found, pd.DataFrame):
-            found = frame_grid(found) if request.long else generic.from_frame(found, request)
-        if isinstance(found, Grid):
+            found = generic.from_frame(found, request)
+        elif isinstance(found, Grid):
             found = _read_rows(found, request)
         elif request.long:
             raise ValueError("it is not a long table: its format fixes its layout. Leave out long.")
     return profiles.without_tallies(found)
 
 
-def open_files(request: Request, for_lineages: bool = False) -> Study | Grid | pd.DataFrame:
+def open_files(request: Request) -> Study | Grid | pd.DataFrame:
     """Read as far as the format settles: to a study, to typed columns, or to rows of cells."""
     paths, found = request.files.paths, {}
     for path in paths:
         with naming(path):
-            content = _open(path, request, for_lineages)
+            content = _open(path, request)
             if path in found:
                 raise ValueError("it is given twice. Give each sample's file once.")
             if isinstance(content, samples.Sample):
@@ -82,13 +84,11 @@ def open_files(request: Request, for_lineages: bool = False) -> Study | Grid | p
         return samples.merged(found)
 
 
-def _open(
-    path: Path, request: Request, for_lineages: bool
-) -> Study | Grid | pd.DataFrame | samples.Sample:
+def _open(path: Path, request: Request) -> Study | Grid | pd.DataFrame | samples.Sample:
     raw = read_bytes(path.expanduser())
     refuse_foreign(raw)
     if r_values.is_r(raw):
-        return r_objects.read(raw, request.sheet, for_lineages)
+        return r_objects.read(raw, request)
     if raw.startswith(b"PAR1\x15"):
         return parquet.read(raw)
     if raw.startswith(ZIP):
@@ -96,7 +96,9 @@ def _open(
         if not qiime.is_artifact(archive):
             refuse_foreign_zip(archive.namelist())
             return workbook_grid(raw, archive, request.sheet)
-        raw = qiime.payload(archive, qiime.TAXONOMY if for_lineages else qiime.COUNTS)
+        raw = qiime.payload(
+            archive, qiime.TAXONOMY if request.wanted == "lineages" else qiime.COUNTS
+        )
     if raw.startswith(HDF5):
         return _read_hdf5(raw, request)
     text = decode(raw, request.encoding)

@@ -18,8 +18,10 @@ from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
 
 IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
+_NAMES = re.compile(r"(otu|asv|feature|gene|sample|site)?[ _.-]?(id|name)?", re.IGNORECASE)
 _NOT_A_SITE = re.compile(
-    r"((gene|effective|transcript)[ _]?)?length|(ncbi[ _]?)?tax(on|onomy)?[ _]?id|confidence",
+    r"((gene|effective|transcript)[ _]?)?length|(ncbi[ _]?)?tax(on|onomy)?[ _]?id"
+    r"|confidence|entrez[ _]?(gene)?[ _]?(id)?",
     re.IGNORECASE,
 )
 _POSITION = re.compile(r"chr(om(osome)?)?|start|end|stop|strand|width", re.IGNORECASE)
@@ -66,12 +68,13 @@ def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:
         raise ValueError(f"the columns {repeated} are repeated. Rename or merge them.")
     frame, first = frame.rename(columns=str), frame.iloc[:, 0]
     lines = pd.RangeIndex(1, len(frame) + 1)
-    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name:
+    is_numbered = isinstance(frame.index, pd.RangeIndex) and not frame.index.name
+    if by_first_column and _NAMES.fullmatch(frame.columns[0]) and not frame.index.name:
+        is_numbered |= all(str(x).isdecimal() for x in frame.index)  # left by sorting or filtering
+    if not is_numbered:
         return frame.set_axis(row_names(frame.index.to_series(lines), "the row names"))
     if not by_first_column:
         return frame
-    if first.dtype.kind in "if" and not IDENTIFIER.fullmatch(frame.columns[0]):
-        return frame.set_axis(lines.map(str))  # a matrix without names starts with counts
     return frame.iloc[:, 1:].set_axis(row_names(first.astype(object).set_axis(lines)))
 
 
@@ -96,7 +99,7 @@ def _transposed(study: Study) -> Study:
         words = table.iloc[:, j].dropna().astype(object)
         is_note[j] = not pd.to_numeric(words, errors="coerce").notna().mean() >= 0.5
         is_note[j] &= len(words) > 0
-    describes = _describes_species(table.columns)
+    describes = _describes_species(table)
     if (describes & ~is_note).any():
         names = listing(table.columns[describes & ~is_note])
         warn(f"Left out {names}: numbers about the species, not sites.", ValueWarning)
@@ -115,8 +118,11 @@ def _transposed(study: Study) -> Study:
     )
 
 
-def _describes_species(names: pd.Index) -> np.ndarray:
+def _describes_species(table: pd.DataFrame) -> np.ndarray:
+    names = table.columns
     is_position = np.array([bool(_POSITION.fullmatch(name)) for name in names])
     is_other = np.array([bool(_NOT_A_SITE.fullmatch(name)) for name in names])
-    # "Start" and "End" alone may be two visits.
-    return is_other | (is_position & ((is_position | is_other).sum() > 2))
+    ends = table.loc[:, names.str.lower().isin(["start", "end", "stop"])].select_dtypes("number")
+    # "Start" and "End" may be two visits, unless each row ends after it starts.
+    are_ends = ends.shape[1] == 2 < len(names) and (ends.iloc[:, 0] < ends.iloc[:, 1]).all()
+    return is_other | (is_position & (are_ends or (is_position | is_other).sum() > 2))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._io.cells import Grid, as_text
+from pln_cl._io.cells import Grid, as_text, frame_grid
 from pln_cl._io.header import find_cells
 from pln_cl._io.lineages import ALL_RANKS
 from pln_cl._io.numbers import MISSING, not_numbers, typed
@@ -27,6 +28,18 @@ _VISIT = re.compile(
 _SPECIES = re.compile(r"spp?|species.*|tax(on|a).*|otu.*|asv.*|feature.*", re.IGNORECASE)
 _COUNT = re.compile(r"n|counts?|abund.*|reads|number|individuals|value", re.IGNORECASE)
 _WIDEST = 60  # columns; a table with more has its species side by side already
+
+
+def from_frame(frame: pd.DataFrame, request: Request) -> Study:
+    """Read typed columns, whose factors keep the order of their levels."""
+    study = read(frame_grid(frame), request)
+    assert study.covariates is not None
+    covariates = study.covariates.copy()
+    for name in covariates.columns.intersection(frame.select_dtypes("category").columns):
+        levels = list(map(as_text, frame[name].cat.categories))
+        if (words := covariates[name].dropna().map(as_text)).isin(levels).all():
+            covariates[name] = pd.Categorical(words.reindex(covariates.index), levels)
+    return replace(study, covariates=covariates)
 
 
 def read(grid: Grid, request: Request) -> Study:

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import re
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import generic
 from pln_cl._io.header import find_cells, known_header, row_names
 from pln_cl._io.numbers import parse, typed
 from pln_cl._io.study import Request, Study
-from pln_cl._utils.messages import listing
+from pln_cl._utils.messages import listing, warn
 
 _SHARED = re.compile(r"label group num\w+ .+")
-_HEADER = re.compile(r"^#?(groups?|samples?|names?|(sample.?)?id) | (treatments?|sets?)$", re.I)
+_HEADER = re.compile(
+    r"^#?(groups?|samples?|names?|(sample.?)?id|mouse|subject|site) "
+    r"| (treatments?|sets?|groups?|condition)$",
+    re.IGNORECASE,
+)
 
 
 def read_shared(grid: Grid, request: Request) -> Study | None:
@@ -43,8 +49,13 @@ def read_design(grid: Grid, request: Request) -> Study | None:
     first, *body = grid.rows.values()
     if ".design" not in request.files.paths[0].suffixes or len(first) != 2:
         return None
-    has_digit = [any(map(str.isdigit, as_text(row[0]))) for row in (first, *body)]
-    is_header = _HEADER.search(" ".join(map(as_text, first))) or (all(has_digit[1:]) > has_digit[0])
-    if is_header and first[1] not in [row[-1] for row in body]:
-        return None
+    name, treatment = map(as_text, first)
+    if first[1] not in [row[-1] for row in body]:
+        if _HEADER.search(f"{name} {treatment}"):
+            return None
+        if not any(map(str.isdigit, name)):
+            role = "the header" if name.islower() else "a sample"
+            warn(f"The first line, {name!r} and {treatment!r}, is taken as {role}.", ValueWarning)
+            if name.islower():
+                return None
     return generic.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)

@@ -20,9 +20,9 @@ _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
 _TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
 _GENE_COLUMNS = ["geneid", "chr", "start", "end", "strand", "length"]
-_STRATUM = re.compile(r"(?![a-z]__)([^|]+)\|(g__[^|]*\.s__[^|]*|unclassified)")
+_STRATUM = re.compile(r"(?![a-z]__)([^|]+)\|([gs]__[^|]*|unclassified)")
 # What HTSeq and STAR list beside the genes.
-_TALLY = re.compile(
+TALLY = re.compile(
     r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
     r"|N_(unmapped|multimapping|noFeature|ambiguous)"
 )
@@ -86,6 +86,8 @@ def read_feature_counts(grid: Grid, request: Request) -> Study | None:
         return None
     cells = find_cells(grid, top)
     places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
+    files = [name for name in cells.columns if name.lower().endswith((".bam", ".sam"))]
+    places += list(cells.loc[:, : files[0]].columns[1:-1]) if files else []  # extra attributes
     return species_in_rows(cells.drop(columns=places), grid.separator, request)
 
 
@@ -106,7 +108,7 @@ def read_humann(grid: Grid, request: Request) -> Study | None:
 
 def without_tallies(study: Study) -> Study:
     """Leave out the rows in which a tool counts the reads that it gave to no gene."""
-    is_tally = study.table.columns.map(lambda name: bool(_TALLY.fullmatch(str(name))))
+    is_tally = study.table.columns.map(lambda name: bool(TALLY.fullmatch(str(name))))
     if not (is_tally := is_tally.to_numpy(dtype=bool)).any():
         return study
     names = listing(study.table.columns[is_tally])

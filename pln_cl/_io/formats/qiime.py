@@ -71,10 +71,7 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     _report_commented_out(
         grid, [n for n in hashed if n > top and n not in directives.values()], top
     )
-    # Empty cells at a row's end may be left off. In a table of counts, that is a file cut short.
-    body = (cell for line, row in rows.items() if line > top for cell in row[1:])
-    has_text = any(parse(cell, ".") is None for cell in itertools.islice(body, 1000))
-    if directives or has_text:
+    if directives or not _may_be_cut_short(list(rows.values()), certain):
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)
 
@@ -89,23 +86,45 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
             cells[name] = cells[name].mask(cells[name].isin(_INSDC), "")
         elif scheme == "no-missing" and cells[name].isin(MISSING).any() and not types.get(name):
             types[name] = "categorical"
-    if request.decimal is None and grid.separator == "\t":
+    may_have_codes = certain or firsts[top].lower() != "id" or _has_points(cells.iloc[:, 1:])
+    if request.decimal is None and grid.separator == "\t" and may_have_codes:
         as_written += [x for x in _with_codes(cells.iloc[:, 1:], certain) if not types.get(x)]
     return _with_types(cells, types, as_written, grid.separator, request)
 
 
+def _may_be_cut_short(rows: list[list[Any]], certain: bool) -> bool:
+    """Return whether a short row may be damage, and not empty cells that were left off its end."""
+    header, *body = rows
+    cells = itertools.islice((cell for row in body for cell in row[1:]), 1000)
+    if all(parse(cell, ".") is not None for cell in cells):
+        return True
+    ends_in_numbers = all(
+        parse(row[-1], ".") is not None for row in body if len(row) == len(header)
+    )
+    return not certain and ends_in_numbers and len(body[-1]) < len(header)
+
+
 def _with_codes(cells: pd.DataFrame, certain: bool) -> list[str]:
-    """Return the columns in which a comma is text. In QIIME's own files, it always is."""
-    commas = [cell for cell in pd.unique(cells.to_numpy().ravel()) if "," in str(cell)]
+    """Return the columns in which a comma is text, as it always is to QIIME.
+
+    Other tables have such a header too. There it takes decimal points elsewhere, or lists like 1,2.
+    """
+    distinct = list(map(str, pd.unique(cells.to_numpy().ravel())))
+    commas = [x for x in distinct if "," in x and parse(x, ",") is not None]
+    if not certain:
+        commas = [x for x in commas if not re.fullmatch(r"\d{1,3},\d{3}", x)]  # thousands
+    certain = certain or _has_points(cells)
     marked = cells.loc[:, cells.isin(commas).any()] if commas else {}
     return [
         name
         for name, column in marked.items()
         if certain or all(map(may_be_a_list, column[column.isin(commas)]))
-        if any(
-            parse(cell, mark) is not None for cell in column[column.isin(commas)] for mark in ".,"
-        )
     ]
+
+
+def _has_points(cells: pd.DataFrame) -> bool:
+    distinct = map(str, pd.unique(cells.to_numpy().ravel()))
+    return any(re.fullmatch(r"\d+\.\d\d?", cell) for cell in distinct)
 
 
 def _root(archive: zipfile.ZipFile) -> str | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._io import r_values
 from pln_cl._io.counts import COUNTS_NAME, count_table, holds_counts
 from pln_cl._io.r_values import RValue
-from pln_cl._io.study import Study
+from pln_cl._io.study import Request, Study
 from pln_cl._io.taxonomies import find_taxonomy
 from pln_cl._io.unpacking import Refusal, damaged
 from pln_cl._utils.messages import SEQUENCE, listing, warn
@@ -18,7 +18,7 @@ from pln_cl._utils.messages import SEQUENCE, listing, warn
 _HOW = "sheet= in Python, or --sheet (--covariates-sheet for the covariates)"
 
 
-def read(raw: bytes, sheet: str | None, for_lineages: bool) -> Study | pd.DataFrame:
+def read(raw: bytes, request: Request) -> Study | pd.DataFrame:
     with damaged("R file"):
         objects = r_values.load(raw)
         parts = dict(part for name, value in objects.items() for part in _parts(name, value))
@@ -28,7 +28,9 @@ def read(raw: bytes, sheet: str | None, for_lineages: bool) -> Study | pd.DataFr
                 f"it holds R objects of the classes {listing(kinds)}, but no matrix, data frame, "
                 "phyloseq or SummarizedExperiment. In R, save the counts with saveRDS."
             )
-        value, assay = parts[_choose(parts, sheet, for_lineages)]
+        value, assay = parts[_choose(parts, request)]
+        if value.kind == "VEC" and assay is not None:
+            return _gene_list(value, assay)
         if assay is not None:
             return _experiment(value, assay)
         if value.is_a("phyloseq"):
@@ -39,6 +41,8 @@ def read(raw: bytes, sheet: str | None, for_lineages: bool) -> Study | pd.DataFr
     for names, in_rows in ((frame.columns, False), (frame.index, True)):
         if all(SEQUENCE.fullmatch(str(name)) for name in names) and _is_numeric(frame):
             return Study(_counts(frame, in_rows))  # DADA2 names its variants by their sequences
+    if value.is_matrix and _is_unnamed(frame.index) and (request.index or request.transpose):
+        return frame.set_axis((frame.index + 1).map(str))  # its first column holds no names
     return frame
 
 
@@ -55,32 +59,25 @@ def _parts(name: str, value: RValue, depth: int = 0) -> Iterator[tuple[str, _Par
             yield start + label, (value, assay)
     elif value.is_a("phyloseq") or value.is_matrix or value.is_frame:
         yield name, (value, None)
+    elif value.kind == "VEC" and _is_gene_list(members := value.items()):
+        yield name, (value, members["counts"])
     elif value.kind == "VEC" and depth < 2:
         for label, member in value.items().items():
             yield from _parts(start + label, member, depth + 1)
 
 
-def _choose(parts: dict[str, _Part], sheet: str | None, for_lineages: bool) -> str:
-    names = list(parts)
+def _choose(parts: dict[str, _Part], request: Request) -> str:
+    names, sheet = list(parts), request.sheet
     if sheet is not None and names != [""]:
         names = [sheet] if sheet in parts else [x for x in names if sheet in x.split("$")]
         if not names:
             raise Refusal(f"it has no {sheet!r}. Its tables are {listing(parts, 12)}.")
     if len(names) == 1:
         return names[0]
-
-    def merit(name: str) -> tuple[bool, ...]:
-        value, assay = parts[name]
-        is_study = assay is not None or value.is_a("phyloseq")
-        table = assay or value.slot("otu_table") or value
-        frame = table.frame() if table.is_matrix or table.is_frame else pd.DataFrame()
-        if for_lineages and not is_study:
-            return find_taxonomy(frame) is not None, False, False
-        are_counts = _is_numeric(frame) and holds_counts(frame.to_numpy())
-        return are_counts, is_study, bool(COUNTS_NAME.fullmatch(name.split("$")[-1]))
-
-    merits = {name: merit(name) for name in names}
-    best = [name for name in names if merits[name] == max(merits.values())]
+    best = names
+    for clue in _clues(request.wanted):  # each narrows the choice, unless it would leave nothing
+        if len(best) > 1:
+            best = [name for name in best if clue(name, *parts[name])] or best
     if len(best) > 1:
         raise Refusal(f"it holds the tables {listing(names, 12)}. Choose one with {_HOW}.")
     others = [name for name in names if name != best[0]]
@@ -90,6 +87,45 @@ def _choose(parts: dict[str, _Part], sheet: str | None, for_lineages: bool) -> s
         ValueWarning,
     )
     return best[0]
+
+
+def _clues(wanted: str) -> list[Callable[[str, RValue, RValue | None], bool]]:
+    """Return the signs that a part is the wanted one, the surest first."""
+
+    def is_study(name: str, value: RValue, assay: RValue | None) -> bool:
+        return assay is not None or value.is_a("phyloseq")
+
+    def is_called_counts(name: str, value: RValue, assay: RValue | None) -> bool:
+        return COUNTS_NAME.fullmatch(name.split("$")[-1]) is not None
+
+    def has_counts(name: str, value: RValue, assay: RValue | None) -> bool:
+        table = assay or value.slot("otu_table") or value
+        if not (table.is_matrix or table.is_frame):
+            return False
+        numbers = table.frame().select_dtypes("number")
+        return not numbers.empty and holds_counts(numbers.to_numpy(dtype=float))
+
+    def suits(name: str, value: RValue, assay: RValue | None) -> bool:
+        if is_study(name, value, assay):
+            return True
+        has_lineages = find_taxonomy(frame := value.frame()) is not None
+        return has_lineages if wanted == "lineages" else not (has_lineages or _is_numeric(frame))
+
+    first = [] if wanted == "counts" else [suits]
+    return [*first, is_study, is_called_counts, has_counts]
+
+
+def _is_gene_list(members: dict[str, RValue]) -> bool:
+    """Return whether a list is edgeR's, Rsubread's or tximport's, with genes in its rows."""
+    if "counts" not in members or not members["counts"].is_matrix:
+        return False
+    is_edger = "samples" in members and "lib.size" in members["samples"].items()
+    return is_edger or {"annotation", "targets"} <= {*members} or "countsFromAbundance" in members
+
+
+def _gene_list(value: RValue, table: RValue) -> Study:
+    counts, samples = _counts(table.frame(), True), value.items().get("samples")
+    return Study(counts, covariates=samples.frame().set_axis(counts.index) if samples else None)
 
 
 def _phyloseq(value: RValue) -> Study:

@@ -20,16 +20,17 @@ from pln_cl._io.study import Study
 from pln_cl._utils.messages import listing
 
 _KRAKEN_RANK = re.compile(r"[URDKPCOFGS]\d*|-")
-_KRAKEN_DOMAINS = "Bacteria", "Archaea", "Eukaryota"  # newer databases give these no rank
+_KRAKEN_DOMAINS = "Bacteria", "Archaea", "Eukaryota", "Viruses"  # newer databases: no rank
 _BRACKEN = ["name", "taxonomy_id", "taxonomy_lvl"]
 _METAPHLAN_READS = "estimated_number_of_reads_from_the_clade"
 _CLADE = re.compile(r"[a-z]__.*")
 _ENDING = re.compile(
-    r"[._-](gz|bz2|xz|txt|tsv|csv|out|tab|[kb]?report2?|kraken2?|k2|mpa|metaphlan\d?|profile"
-    r"|bracken([._-]([a-z]|species|genus|genuses|family|phylum))?|htseq|(feature)?counts?)$",
+    r"(\.(gz|bz2|xz|txt|tsv|csv|out|tab|k2)|[._-]((k2?|b)?report2?|kraken2?|mpa|metaphlan\d?|profile"
+    r"|bracken([._-]([a-z]|species|genus|genuses|family|phylum))?|htseq|(feature)?counts?))$",
     re.IGNORECASE,
 )
 _UNCLASSIFIED = "unclassified"
+_HTSEQ = "HTSeq"
 _MOST_TITLES = 20
 
 
@@ -42,6 +43,8 @@ class Sample(NamedTuple):
 
 def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
     """Return None for any other table. Only among several files are two bare columns a sample."""
+    if among_several and not grid.rows:
+        raise ValueError("it is empty. Leave it out, or write it again.")
     if all(row[-1] == "" for row in grid.rows.values()):  # a separator ends each line
         grid = grid._replace(rows={line: row[:-1] for line, row in grid.rows.items()})
     start = dict(itertools.islice(grid.rows.items(), _MOST_TITLES))
@@ -68,6 +71,8 @@ def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
     counts = _below(grid, min(body)) if has_header else body
     if are_clades and (among_several or _CLADE.fullmatch(next(iter(start.values()))[0])):
         return _clades("clades", _column(counts, 1))
+    if not has_header and any(profiles.TALLY.fullmatch(row[0]) for row in body.values()):
+        return Sample(_HTSEQ, _column(counts, 1))
     return Sample("names and counts", _column(counts, 1)) if among_several else None
 
 
@@ -77,13 +82,28 @@ def merged(samples: Mapping[Path, Sample]) -> Study:
     if len(kinds) > 1:
         mixed = " and ".join(f"{kind} ({path.name})" for kind, path in kinds.items())
         raise ValueError(f"they mix {mixed}. Give files of one kind.")
-    table = pd.DataFrame([sample.counts for sample in samples.values()]).fillna(0)
+    table = pd.DataFrame([sample.counts for sample in samples.values()], list(samples))
+    _check_alike(table.notna(), next(iter(kinds)))
+    table = table.fillna(0)
     names, sites = table.columns.to_series(), _sample_names(list(samples))
     if (kind := next(iter(kinds))).startswith("Bracken") and len(names):
         parts = names.str.rsplit("\t", n=1, expand=True)
         labels, about = profiles.bracken_taxa(parts[0], parts[1], kind[-1])
         return Study(count_table(table.to_numpy(), sites, list(labels)), about=about)
     return Study(count_table(table.to_numpy(), sites, list(names)))
+
+
+def _check_alike(listed: pd.DataFrame, kind: str) -> None:
+    """Refuse a file that is cut short, or is about something else."""
+    if kind in (_HTSEQ, "featureCounts"):  # these list every gene
+        for path in listed.index[~listed.all(axis=1)]:
+            absent = listing(listed.columns[~listed.loc[path]], 3)
+            raise ValueError(f"{path.name} lacks {absent}. Count each sample with one annotation.")
+    elif kind == "names and counts" and (is_shared := listed.sum() > 1).any():
+        for path in listed.index[~listed.loc[:, is_shared].any(axis=1)]:
+            raise ValueError(
+                f"{path.name} shares no name with the others. Is it a sample's counts?"
+            )
 
 
 def _below(grid: Grid, line: int) -> dict[int, list[str]]:
@@ -116,7 +136,7 @@ def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
             if not indent:
                 raise ValueError(f"line {number} has lost the indent that shows its parent.")
             above.append((indent, f"{rank.lower()}__{re.sub('[;|]', ' ', name)}"))
-            lineage = "|".join(name for _, name in above)
+            lineage = "|".join(clade for _, clade in above)
             counts[lineage] = counts.get(lineage, 0) + reads
     ranked = sum(reads for lineage, reads in counts.items() if "|" not in lineage)
     return _clades("Kraken", {_UNCLASSIFIED: max(total - ranked, 0)} | counts)
