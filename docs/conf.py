@@ -4,11 +4,8 @@ from pln_cl import __version__
 
 project, author, release = "pln_cl", "The pln_cl developers", __version__
 copyright = "2026, The pln_cl developers"
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+extensions = ["myst_parser"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-numpydoc_show_class_members = False
-autodoc_member_order = "bysource"
-autodoc_typehints = "none"

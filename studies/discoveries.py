@@ -1,8 +1,8 @@
 """Level, power and discoveries that replicate, on 17 published studies and beside the usual tests.
 
-The folder of tables is in PLN_CL_DATA; docs/discoveries.md names their sources. Each file has the
-covariates, then `reads`, then the counts. The peers are slow, so they see only the first two draws
-from each table, and every comparison with them is on those.
+The folder of tables is in PLN_CL_DATA; docs/evidence/discoveries.md names their sources. Each file
+has the covariates, then `reads`, then the counts. The peers are slow, so they see only the first
+two draws from each table, and every comparison with them is on those.
 """
 
 import warnings

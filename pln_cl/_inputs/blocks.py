@@ -17,7 +17,7 @@ from pln_cl._inputs.size import seconds_in_pairs
 from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
-# docs/performance.md has the measurements behind these.
+# docs/evidence/performance.md has the measurements behind these.
 _AUTO_FULL_UP_TO = 7
 _AUTO_SIZE = 5
 _AUTO_PAIRS_SECONDS = 3

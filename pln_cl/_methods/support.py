@@ -1,4 +1,4 @@
-"""What each kind of fit supports. The refusals and the table in docs/api.md both come from here."""
+"""What each kind of fit supports. The refusals and the docs' table both come from here."""
 
 from __future__ import annotations
 

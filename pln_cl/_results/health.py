@@ -17,7 +17,7 @@ from pln_cl._utils.typing import Array
 
 _FEW_SITES = 5  # with fewer presences, large-sample errors mean little
 _FEW_ON_ONE_SIDE = 3  # the same, on either side of an indicator column
-_SAFE_BLOCK_SIZE = 7  # larger blocks overfit rare species (docs/tests.md)
+_SAFE_BLOCK_SIZE = 7  # larger blocks overfit rare species (docs/evidence/intervals.md)
 # No fit of real counts has a log-rate this far beyond four latent deviations, or such a variance.
 _WILD_GAP, _WILD_VARIANCE = 8, 400
 NOISY = 0.1  # Monte Carlo error, in standard errors, from which a p-value moves visibly
@@ -27,10 +27,9 @@ def warn_of_separation(spec: Specification) -> None:
     names = spec.names[spec.separated]
     if len(names):
         warn(
-            f"Separation: there is no finite estimate for {listing(names)}, because a species "
-            "is absent (or was never counted) in part of the design. The tables mark these, and "
-            "results.separated lists them. The other estimates are valid, and species_tests and "
-            "species_contrasts still give these species a p-value and a shrunk estimate.",
+            "Separation: a species is absent from a whole group, or was never counted there. So "
+            f"there is no finite estimate for {listing(names, 2)} (see results.separated). The "
+            "tests by species still work, and the other estimates are valid.",
             PerfectSeparationWarning,
         )
 

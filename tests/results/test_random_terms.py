@@ -314,7 +314,7 @@ def test_the_command_line(rich, tmp_path, capsys):
 
 
 def test_the_docs_say_what_each_kind_of_fit_supports():
-    page = Path(__file__).parents[2] / "docs" / "api.md"
+    page = Path(__file__).parents[2] / "docs" / "reference" / "tests.md"
     if not page.exists():
         pytest.skip("the docs are not beside the tests")
     assert support.markdown() in page.read_text(encoding="utf-8")
