@@ -399,7 +399,8 @@ cdef class Cells:
             g.y[j] = if_below(mu, missing, zero, self.read(self.counts + at, site))
             g.saturated[j] = if_below(mu, missing, zero, self.read(self.saturated + at, site))
         if site == 0:
-            # With many particles, the jump when the fit takes one step more should not be the main error.
+            # The score jumps a little when the Gaussian fit takes one more step. That must stay
+            # below the Monte Carlo error, so the tolerance shrinks with more particles.
             g.tolerance = 2.0 / self.n_particles[block * self.n_sites]
             for j in range(self.k):
                 g.scratch[j] = zero

@@ -18,9 +18,9 @@ r, K     ``random.design``, (n, r)      a site's random effects, and their covar
 P        ``residuals``                  with random terms, the inverse covariance of the stand-ins
 Y, o     ``counts``, ``offset``         (p, n) in a Problem, and (n, p) in the user's tables
 X        ``design``, ``exog``           (n, d): orthogonal in a Problem, and as the user gave it
-B        ``coef``, (p, d)               coefficients
+B        ``coef``, (p, d)               coefficients, stored as B'
 Sigma    ``sigma``, (p, p)              the latent covariance; ``omega`` is a block's inverse
-mu       ``mu``, (p, n)                 o + X B
+mu       ``mu``, (p, n)                 o + X B, stored transposed
 theta    ``theta``, ``params``, (D,)    B and Sigma, flat: internal, and the user's
 H, J     ``Sensitivity``, ``Scores``    the Godambe matrices
 ======== ============================== ==========================================================

@@ -1,6 +1,6 @@
-"""Groups of sites, and species whose cells form the same pattern, so that one can stand for all.
+"""Groups of sites, and sets of species with one pattern of cells, for which work is done once.
 
-A sequencing table has thousands of rare taxa, and a design of factors has few distinct rows.
+A sequencing table has thousands of rare taxa, but with a design of factors they have few patterns.
 """
 
 from __future__ import annotations

@@ -78,7 +78,7 @@ class Layout:
 
     @property
     def species(self) -> Array:
-        """(2, D): the species of each parameter, which is the same twice but for a covariance."""
+        """(2, D): the two species of each parameter. They differ only for a covariance."""
         by_coef = np.repeat(np.arange(self.n_species), self.n_columns)
         by_term = np.repeat(np.arange(self.n_species), self.n_random)
         return np.array([np.r_[by_coef, side, by_term] for side in self.triangle])

@@ -52,7 +52,8 @@ def _cell_hessians(cells: Particles) -> tuple[Array, Array, Array]:
     shift = (np.eye(k) - K) @ cells.omega
     t = shift @ cells.z + K @ (cells.counts[:, :, None] - rate)
 
-    # Minus the second order is sum_j load_j v_j v_j': K's columns with the rates, then A Sigma A.
+    # Minus the Hessian of log p(y, z) in mu is sum_j lambda_j K_j K_j' + A Sigma A, for K's columns
+    # K_j. ``parts`` holds these k + 1 matrices, and ``loads`` their multipliers.
     KK = K[:, :, None, :] * K[:, None, :, :]
     fixed = shift @ (np.eye(k) - K).transpose(0, 2, 1)
     parts = np.concatenate([KK, fixed[..., None]], axis=3)

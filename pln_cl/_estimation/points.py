@@ -101,7 +101,8 @@ def _sobol_pool(k: int, size: int, key: tuple[int, ...]) -> Array:
     rng = np.random.default_rng((*key, k))
     # Each coordinate has one point in each of ``size`` equal strata, and takes its middle.
     strata = (qmc.Sobol(k, seed=rng).random(size) * size).astype(np.intp)
-    # The mixture's wide part takes a cell's last points, so each place in a tile must be typical.
+    # The mixture's wide part takes a cell's last points. Shuffle within each tile, so that those
+    # are not always at the same places in the Sobol sequence.
     order = np.arange(size).reshape(-1, TILE_SIZE)
     order ^= rng.integers(TILE_SIZE, size=(len(order), 1))
     # A vector that straddles two cache lines loads at half the speed.

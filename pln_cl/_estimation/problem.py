@@ -26,7 +26,7 @@ class Problem:
     offset : ndarray of shape (p, n)
         Minus infinity where the count is missing, or separation makes its rate zero.
     design : ndarray of shape (n, d)
-        Best orthogonal, with columns of mean square one.
+        Preferably orthogonal, with columns of mean square one.
     blocks : ndarray of shape (C, k)
         Species, with -1 to pad a short block.
     weights : ndarray of shape (C,)
@@ -206,7 +206,7 @@ class Problem:
         )
 
     def by_prevalence(self) -> Array:
-        """Return the species from the commonest down, in an order that their own cannot change."""
+        """Return the species from the commonest down. Ties are broken by where the counts lie."""
         present, totals = np.count_nonzero(self.counts, axis=1), self.counts.sum(axis=1)
         return np.lexsort([self.counts @ np.arange(self.n_sites), -totals, -present])
 

@@ -99,7 +99,7 @@ def _push_down(rows: Array) -> Array:
 
 
 def limit(rows: Array, contrast: Array) -> float:
-    """Return where ``contrast @ c`` goes as all ``rows @ c`` go to -inf; NaN if it depends."""
+    """Return the limit of ``contrast @ c`` as all ``rows @ c`` go to -inf; NaN if it has none."""
     if len(rows):
         unit = contrast / np.linalg.norm(contrast)
         for sign in (1, -1):

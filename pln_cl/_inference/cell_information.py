@@ -14,7 +14,7 @@ _N_LARGE = 20
 _REACH = 6  # of that integral, in standard deviations
 _LOG_HUGE = np.log(1e10)
 _N_KNOTS = 14  # values of mu, between which a species' information is interpolated
-# A site adds nothing if its mu is this far below both the species' best and -_REACH deviations.
+# A cell gets no information if its mu is this far below min(the species' largest mu, -_REACH sd).
 _LEAST_LOG_RATE = -20.0
 _SPECIES_AT_ONCE = 256  # bounds the memory
 
@@ -35,7 +35,7 @@ def _interpolate(mu: Array, variances: Array) -> Array:
     knots = chebyshev.chebpts1(_N_KNOTS)
     mu_mu, mu_v, v_v = _information_at(middle + half * knots, variances)
 
-    # These three are smooth, and give back a positive definite matrix whatever their errors.
+    # Interpolate the LDL' factors, with D as logs: they are smooth, and keep the matrix definite.
     slope = mu_v / mu_mu
     parts = np.log(mu_mu), slope, np.log(np.maximum(v_v - slope * mu_v, 1e-12 * v_v))
     series = np.stack(parts) @ np.linalg.inv(chebyshev.chebvander(knots, _N_KNOTS - 1)).T

@@ -2,8 +2,9 @@
 
 For one contrast, each taxon's estimate is N(centre, se^2) if it is unchanged. Changed taxa lie
 around the centre plus some amount, so they may all go one way. Fewer than half have changed, but
-they may be most of the well-measured ones, so each half by precision has a share of its own. All
-of that is averaged over a grid, which gives the centre's posterior mean and variance.
+they may be most of the well-measured ones, so the more and the less precise half of the taxa each
+have their own changed share. The amounts and shares are averaged over a grid, which gives the
+centre's posterior mean and variance.
 
 A design has many contrasts. Their centres are joined by weighted least squares.
 
@@ -30,13 +31,13 @@ _AMOUNTS = np.array([-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3])  # the changed taxa
 _SPREADS = 0.3, 1.1  # its standard deviation among them
 _FAR = 5.0  # that of the tenth of them which lie much further out
 _DRIFTS = 0, 0.3  # the standard deviation of the other taxa's true effects, which may not be zero
-# The changed share of each half by precision. Small and equal shares are the likelier.
+# The share that has changed in each half of the taxa. Small and equal shares are the likelier.
 _SHARES = np.array([0.01, 0.1, 0.25, 0.45, 0.7])
 _MEAN_SHARES = (_SHARES[:, None] + _SHARES) / 2
 _ALLOWED = np.less(_MEAN_SHARES, 0.5)
 _PRIOR = np.exp(-4 * _MEAN_SHARES - 4 * (_SHARES[:, None] - _SHARES) ** 2)[_ALLOWED]
 _STEPS = np.linspace(-1, 1, 25)
-_DISCORD = 0.5  # standard errors; contrasts whose centres agree miss their join by far less
+_DISCORD = 0.5  # in standard errors; a centre that is further from the joint fit is suspect
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,16 +8,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
 _MAX_LOG_RATE = np.log(1e12)
 _LARGE_RATE = 25
-
-
-def symmetric_root(sigma: Array) -> Array:
-    """Return the root that a singular Sigma has too."""
-    values, vectors = np.linalg.eigh(sigma)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def latent_draw(sigma: Array, n_sites: int, rng: np.random.Generator) -> Array:

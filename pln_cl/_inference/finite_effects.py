@@ -1,4 +1,4 @@
-"""Give a separated species finite coefficients, so that its variance can be shared out.
+"""Give a separated species finite coefficients, so that its variance can be split among terms.
 
 Only the directions that its counts leave open are moved. They maximise the log-probability of its
 separated zeros, less var(linear predictor) / (2 s^2). That penalty depends on no coding.
@@ -52,6 +52,6 @@ def _move(
         coef[moving] += step / np.maximum(length / _LONGEST_STEP, 1)
         if not len(moving := moving[length[:, 0] > _TOLERANCE]):
             break
-    # The moved part follows the errors of the rest, and has those of the zeros too.
+    # Delta method: the moved directions inherit error from the others, and add that of the zeros.
     carried = (identity - inverse @ (information + penalty)) @ fixed
     return coef, carried @ cov @ carried.mT + inverse @ information @ inverse

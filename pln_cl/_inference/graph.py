@@ -1,8 +1,8 @@
 """Find which correlations are direct, by a graphical lasso that knows how sure each one is.
 
-A rare pair's correlation is mostly noise. So each estimate counts by w, its precision's root over
-the best pairs', and the rest of it is filled in from the graph so far. An edge then needs the same
-evidence, in standard errors, whichever species it joins.
+A rare pair's correlation is mostly noise. So the lasso is given w times the estimate plus 1 - w
+times its own last fit, where w = sqrt(the pair's information / the best pair's). An edge then needs
+the same evidence, in standard errors, whichever species it joins.
 
 The lasso shrinks the true edges, so they explain too little, and it adds edges between a species'
 neighbours to make up for that. Each edge must therefore also survive a regression, without any
@@ -21,6 +21,7 @@ import warnings
 import numpy as np
 from scipy import special
 
+from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.typing import Array
 
 _N_ROUNDS = 3
@@ -49,10 +50,7 @@ def partial_correlations(corr: Array, information: Array, n_species: int, penalt
         raise ImportError("network needs scikit-learn: run `pip install scikit-learn`.") from error
 
     def square(values: Array) -> Array:
-        matrix = np.eye(n_species)
-        first, second = np.triu_indices(n_species, 1)
-        matrix[first, second] = matrix[second, first] = values
-        return matrix
+        return from_pairs(values, n_species, 1.0)
 
     information = np.where(np.isnan(corr), 0, information)
     weights = square(np.minimum(np.sqrt(information / best_information(information)), 1))
@@ -81,7 +79,7 @@ def partial_correlations(corr: Array, information: Array, n_species: int, penalt
 
 
 def _needed(j: int, neighbours: Array, corr: Array, noise: Array, least: float) -> Array:
-    """Drop a species' neighbours one by one, until each slope reaches ``least`` root-n errors."""
+    """Drop a species' neighbours one by one, until each slope has |t| / sqrt(n) >= ``least``."""
     members = np.r_[j, neighbours]
     local, own = _definite(corr[np.ix_(members, members)]), noise[members]
     while len(members) > 1:

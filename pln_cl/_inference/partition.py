@@ -19,6 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pln_cl._utils.linalg import column_basis
 from pln_cl._utils.typing import Array
 
 MOST_TERMS = 16  # every subset of the terms is visited
@@ -46,7 +47,7 @@ def term_variances(
     spans = []
     for columns, contained in terms:
         own, lower = _centred_basis(columns), _centred_basis(contained)
-        spans.append(axes.T @ _basis(own - lower @ (lower.T @ own)))
+        spans.append(axes.T @ column_basis(own - lower @ (lower.T @ own), _RANK_TOLERANCE))
     to_axes = axes.T @ design / np.sqrt(len(design))
     effects, errors = coef @ to_axes.T, to_axes @ cov @ to_axes.T
     # An estimate's square exceeds the true square by its variance, on average.
@@ -82,7 +83,7 @@ def _losses(squares: Array, spans: Sequence[Array]) -> Array:
     flat, losses = squares.reshape(n_species, rank**2), np.zeros((2 ** len(spans), n_species))
     for dropped in range(1, len(losses)):
         others = [span for t, span in enumerate(spans) if not dropped >> t & 1]
-        kept = _basis(np.hstack([np.empty((rank, 0)), *others]))
+        kept = column_basis(np.hstack([np.empty((rank, 0)), *others]), _RANK_TOLERANCE)
         losses[dropped] = flat @ (np.eye(rank) - kept @ kept.T).ravel()
     return losses
 
@@ -92,10 +93,4 @@ def _centred_basis(columns: Array) -> Array:
     centred = columns - columns.mean(axis=0)
     lengths = np.linalg.norm(centred, axis=0)
     varies = lengths > 1e-13 * np.linalg.norm(columns, axis=0)
-    return _basis(centred[:, varies] / lengths[varies])
-
-
-def _basis(columns: Array) -> Array:
-    """Like scipy's orth, whose relative tolerance would find rank in what is all rounding."""
-    left, singular, _ = np.linalg.svd(columns, full_matrices=False)
-    return left[:, singular > _RANK_TOLERANCE]
+    return column_basis(centred[:, varies] / lengths[varies], _RANK_TOLERANCE)

@@ -16,10 +16,12 @@ from scipy import special
 
 from pln_cl._utils.typing import Array
 
-# Effects here are logs of fold changes. With few species, the mixture leans on the imagined ones.
+# The standard deviations of the mixture's normals, for effects that are logs of fold changes.
 _WIDTHS = np.array([0.05, 0.25, 0.5, 1, 2, 4, 16, 64])
-_IMAGINED = np.where(_WIDTHS <= 4, 0.5, 0.05)  # species of each width
-_WIDEST_UNSEEN = 4  # a likelihood that rises for ever is no evidence for more than its bound
+_IMAGINED = np.where(_WIDTHS <= 4, 0.5, 0.05)  # prior counts of species, for each width
+# An infinite estimate cannot tell large effects apart, so its widths are capped at this, or at its
+# interval's finite bound if that is larger.
+_WIDEST_UNSEEN = 4
 _NODES = np.linspace(-5, 5, 41)  # in widths
 _MOST_STEPS = 100
 ALPHA = 0.05  # of the intervals that `shrunk` takes

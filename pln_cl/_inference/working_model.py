@@ -28,6 +28,7 @@ import numpy as np
 from pln_cl._estimation.mixed.likelihood import Cells, MixedLikelihood, Slopes, no_stand_ins
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
 _LEAST_INFORMATION = 1e-3  # REML's on any mix of components, as a share of the likelihood's
@@ -82,7 +83,7 @@ class Freedom(NamedTuple):
         return df.clip(1, self.most[:, None])
 
     def _plausible(self, bias: Array) -> Array:
-        """With one degree of freedom left of d + 1 values, a variance is d + 1 times too small."""
+        """Cap the bias at d + 1, which is n / (n - d) with one degree of freedom left."""
         return bias.clip(1, self.whiten.shape[1] + 1)
 
 
@@ -134,7 +135,7 @@ class WorkingModel:
         taken = np.einsum("jcaa->jc", shares)
 
         # A variance is like a sum of squares with the mean tr(P K) and the variance 2 tr(P K P K),
-        # for REML's P. A covariance counts as the first variance in its row.
+        # for REML's P. A covariance gets the df and bias of the variance in its row.
         rows, columns = random.entries
         own = np.r_[0, 1 + np.flatnonzero(rows == columns)[rows]]
         left = self.likelihood.site_terms(self.cells)[1].sum(axis=2) - taken
@@ -159,7 +160,7 @@ class WorkingModel:
 
         For a column x with the fitted effects u = F b, x'P x is the weighted square of x - Z u plus
         the square of R b. A term gets its part of the second, and what its groups explain of the
-        first once the coarser ones have had their turn.
+        first beyond what the terms with fewer levels do.
         """
         weights, random = self.cells.weight[:, None], self.likelihood.random
         residuals = self.cells.score[:, None] / (weights + 1e-12)
@@ -207,8 +208,7 @@ def inverse_root(information: Array, unidentified: Array) -> Array:
 
 def _nearest(gram: Array, rows: Array) -> Array:
     """Return the matrices A with A A' = gram that are nearest to ``rows``."""
-    sizes, axes = np.linalg.eigh(gram)
-    root = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
+    root = symmetric_root(gram)
     left, _, right = np.linalg.svd(root @ rows, full_matrices=False)
     return root @ left @ right
 

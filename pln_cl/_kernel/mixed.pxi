@@ -374,7 +374,7 @@ cdef class Mixed:
         """Integrate each count over its cavity, and return the length of the next update.
 
         Zeros in one group each make the same correction, and together overshoot. So the length is
-        Aitken's: the one that would have left the least miss, had the last update had it.
+        Aitken's: the one that, in hindsight, would have minimised the miss after the last update.
         """
         cdef Py_ssize_t i, part
         cdef Site* site
@@ -449,7 +449,7 @@ cdef class Mixed:
         cdef vec* before = squares + 2 * width  # likewise the sites' scores, centres and spreads
         cdef vec* by_centre = before + 3 * n  # (size, n)
         cdef vec* by_spread = by_centre + size * n  # (k, n)
-        cdef vec* excess = by_spread + k * n  # (n, 3): the counts' beyond the stand-ins'
+        cdef vec* excess = by_spread + k * n  # (n, 3): count less stand-in, in v, mu_v and v_v
         cdef vec* direction
         cdef Site* site
         cdef const Count* count

@@ -257,7 +257,7 @@ cdef class Pairs:
             for r in range(last, 0, -1):  # Horner's rule, with two derivatives
                 second, first, L = second * x + first, first * x + L, L * x + a[r] * b[r]
             second, first, L = second * x + first, first * x + L, L * x + one
-            # Two neighbouring h_r are a quarter turn apart, so together they give the amplitude.
+            # h_r oscillates by a quarter period per term, so two neighbours give its amplitude.
             error = a[last] * a[last] + a[last - 1] * a[last - 1]
             error = error * (b[last] * b[last] + b[last - 1] * b[last - 1])
             good = if_below(vsqrt(error) * tail + 1e-8 / tol, L, one, splat(0))

@@ -116,7 +116,8 @@ cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept 
     cdef vec precision = latent.precision, one = splat(1), z = span.z, rate = span.rate
     cdef vec pull = span.pull, right = span.right, width = span.width
 
-    # Derivatives in mu are cumulants of z, or of the rate. Each way cancels where the other is good.
+    # Derivatives in mu follow from the cumulants of z, or of the rate. The first lose digits when
+    # v (rate + 1) is small and the second when it is large, so the choice changes at one.
     cdef vec spread = latent.v * (rate + one)
     cdef vec delta, growth, w, x
     cdef vec total = splat(0), m1 = splat(0), m2 = splat(0), m3 = splat(0), m4 = splat(0)

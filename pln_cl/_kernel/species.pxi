@@ -1,16 +1,16 @@
 # Maximise and profile one species' likelihood, by Newton's method on its exact derivatives.
 #
 # The parameters are d coefficients and the variance v. The likelihood is concave in the
-# coefficients, so they are eliminated, and the variance's step is judged on what is left. That step
-# is taken in sqrt(v + c), with c about the Poisson noise of a log-count: a rare species' ridge is
-# nearly straight in that root, and v = 0 is an ordinary bound.
+# coefficients, so they are eliminated, and the variance's step uses the Schur complement. That step
+# is taken in sqrt(v + c), with c about the Poisson noise of a log-count: a rare species' best
+# coefficients are nearly linear in that root, and v = 0 is an ordinary bound.
 
 cdef enum:
     MAX_BACKTRACKS = 30
     MAX_PROFILE_STEPS = 100
 
-cdef double MOST_VARIANCE = 1e4  # one count of 1e9 among 10,000 zeros calls for less
-cdef double SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
+cdef double MOST_VARIANCE = 1e4  # even one count of 1e9 among 10,000 zeros needs less
+cdef double SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this to rounding
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 cdef double BOUND_TOLERANCE = 0.01
 
@@ -40,7 +40,7 @@ cdef class Species:
     cdef vec* sums
     cdef double loglike, decrement, c
     cdef double schur  # the variance's information once the coefficients follow it
-    # These have d + 1 entries, or rows. Apart from the first two, they are in the variance's root.
+    # These have d + 1 entries, or rows. The first two hold v; the others are for sqrt(v + c).
     cdef double* params
     cdef double* before
     cdef double* score
@@ -188,7 +188,7 @@ cdef class Species:
                 self.information[b * size + a] = self.information[a * size + b]
 
     cdef void factorise(self) noexcept nogil:
-        """Eliminate the free coefficients. Directions that no cell sees have no score, and stay."""
+        """Eliminate the free coefficients. Unidentified directions have no score, so stay put."""
         cdef Py_ssize_t a, b, k, size = self.size
         cdef double* L = self.factor
         cdef double total, least = 1e-12
@@ -222,7 +222,8 @@ cdef class Species:
     cdef double solve(self, const double* right, double* step, bint bounded) noexcept nogil:
         """Set the Newton step for the score ``right``, and return the gain that it promises.
 
-        If ``bounded`` the variance stays in range and near, and otherwise one of zero stays there.
+        If ``bounded``, the variance stays in range, and its root at most halves or doubles. If not,
+        it moves freely, unless it is zero or the likelihood is not concave in it.
         """
         cdef Py_ssize_t a
         cdef double root = self.root(self.params), bend = max(self.schur, 1e-12)
@@ -257,7 +258,7 @@ cdef class Species:
             self.params[d] = 0
 
     cdef bint climb(self, double tol, Py_ssize_t maxiter) noexcept nogil:
-        """Maximise over the free parameters. The last, short step is taken on trust."""
+        """Maximise over the free parameters. The last, short step is not evaluated."""
         cdef Py_ssize_t _
         cdef double gain, old, length
         self.evaluate()
@@ -277,7 +278,7 @@ cdef class Species:
             for _ in range(MAX_BACKTRACKS):
                 self.move(self.before, self.step, length)
                 self.evaluate()
-                # Nothing beats the saturated likelihood, unless a wild step has overflowed.
+                # Relative to the saturated likelihood, a value above 1 can only be an overflow.
                 if 1 > self.loglike > old - (SURE_STEP if self.decrement < SURE_STEP else 0):
                     break
                 length /= 3

@@ -4,9 +4,10 @@
 #
 #     tr(A E A E) / 2 - g'A g,    g = h + E t + diag(K'E K) / 2.
 #
-# With the sampled A = E[t] E[t]' - M in place of K W, this is close to Louis' exact formula, at a
-# small part of its cost. Far from the maximum it is indefinite. So E t is scaled by ``observed``,
-# and the trace by 2 observed^2 - 1: at zero, t is averaged out, as in Fisher's scoring.
+# Here t, K, W and M are those of _sampling.pyx. With the sampled A = E[t] E[t]' - M in place of
+# K W, this is close to Louis' exact formula, at a small part of its cost. Far from the maximum it
+# is indefinite. So the product of E and t is scaled by ``observed``, and the trace by
+# 2 observed^2 - 1: at zero, t is averaged out, as in Fisher's scoring.
 
 cdef enum:
     # In larger blocks, an entry of E moves only its own two species' g. That

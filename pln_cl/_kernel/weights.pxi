@@ -68,7 +68,7 @@ cdef inline void draw(
 cdef inline void weigh(
     Sampler* s, Py_ssize_t k, Py_ssize_t i, Py_ssize_t tile, bint diagonal
 ) noexcept nogil:
-    """Find w = p(y, z) / q(z), up to the cell's constant. The form delta' omega delta cancels."""
+    """Find w = p(y, z) / q(z), up to the cell's constant. delta' omega delta cancels from it."""
     cdef Py_ssize_t j, c, v
     cdef fvec target[VECS]
     cdef fvec narrow[VECS]

@@ -14,6 +14,7 @@ from pln_cl._estimation.species import MIXED_TOLERANCE
 from pln_cl._inference.covariance.alone import MixedCovariance
 from pln_cl._methods import support
 from pln_cl._methods.quadrature import Quadrature
+from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.typing import Array
 
 _LEAST_WEIGHT = 0.02  # of a species, against the greatest; less only slows the projection
@@ -36,16 +37,11 @@ class Mixed(Quadrature):
             return solution
         theta, pairs = solution.theta, np.triu_indices(layout.n_species, 1)
         found = fit_pairs(problem, layout.own(theta), options)
-
-        def square(values: Array, diagonal: float) -> Array:
-            matrix = np.full((layout.n_species, layout.n_species), diagonal)
-            matrix[pairs] = matrix.T[pairs] = values
-            return matrix
-
-        information = square(found.information, 0.0)
+        information = from_pairs(found.information, layout.n_species, 0.0)
         weights = information.sum(axis=1) + 1e-300
         weights = np.maximum(weights / weights.max(), _LEAST_WEIGHT)
-        own, *by_term = (nearest_definite(square(corr, 1.0), weights) for corr in found.corr.T)
+        matrices = (from_pairs(corr, layout.n_species, 1.0) for corr in found.corr.T)
+        own, *by_term = (nearest_definite(matrix, weights) for matrix in matrices)
         roots = np.sqrt(layout.variances(theta))
         theta[layout.places(*pairs)] = (own * np.outer(roots, roots))[pairs]
         extras = solution.extras | {"pair_information": information, "term_corr": np.array(by_term)}

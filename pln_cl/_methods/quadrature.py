@@ -44,7 +44,7 @@ class Quadrature(Method):
         return float(solution.history[-1, 0])
 
     def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
-        # With the paper's H, each species adds exactly its own parameters to the trace.
+        # With the paper's H, each species adds exactly its number of parameters to tr(J inv(H)).
         return float(problem.own_weights @ (problem.n_free + 1 + problem.random.size))
 
     def describe_objective(self, problem: Problem) -> str:

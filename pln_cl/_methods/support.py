@@ -19,7 +19,7 @@ MIXED = Kind("random terms", "a random intercept or other random terms", "model"
 BOUND = Kind('`method="vem"`', "a variational fit", "sandwich")
 KINDS = (JOINT, ALONE, MIXED, BOUND)
 
-_ALLOWED_FOR = "They already allow for the groups. Leave it out, or use it in place of them."
+_ALLOWED_FOR = "Random terms already allow for the groups, so drop either them or this cov_type."
 _FOR_BOUND = "It is for method='vem'. Leave it out."
 _OF_LIKELIHOOD = {
     MIXED: _ALLOWED_FOR,
@@ -36,12 +36,12 @@ REFUSED: dict[str, dict[Kind, str]] = {
     "cov_type='sandwich'": {MIXED: _ALLOWED_FOR},
     "cov_type='variational'": dict.fromkeys((JOINT, ALONE, MIXED), _FOR_BOUND),
     "cov_type='jackknife'": dict.fromkeys((JOINT, ALONE, MIXED), _FOR_BOUND),
-    "n_tables": dict.fromkeys((ALONE, MIXED, BOUND), "It simulates no tables. Leave it out."),
+    "n_tables": dict.fromkeys((ALONE, MIXED, BOUND), "Leave it out: no tables are simulated."),
     "bootstrap_test": {ALONE: _REFIT, MIXED: _PERMUTE},
     "compare_lr_test": {
         ALONE: _REFIT,
         MIXED: _PERMUTE,
-        BOUND: "It has no likelihood to compare. Fit with method='isem'.",
+        BOUND: "Such a fit has no likelihood to compare. Fit with method='isem'.",
     },
 }
 

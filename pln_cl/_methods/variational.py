@@ -28,7 +28,8 @@ class Variational(Method):
     distance_label = "Gain per species"
     caveat = (
         "This is a variational approximation: it maximises a lower bound (the ELBO), not a "
-        "likelihood. Its estimates are biased and its tests have no guarantee; method='isem' has."
+        "likelihood. Its estimates are biased and its p-values may be wrong. For tests, use "
+        "method='isem'."
     )
 
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:

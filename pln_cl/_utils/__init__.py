@@ -1,1 +1,1 @@
-"""What every layer needs: messages, memory, threads, parallel work and types."""
+"""What every layer needs: messages, memory, threads, parallel work, matrices and types."""

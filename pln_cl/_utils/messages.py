@@ -1,4 +1,4 @@
-"""Word errors and warnings."""
+"""The wording of errors and warnings, and checks of simple arguments."""
 
 from __future__ import annotations
 

@@ -96,7 +96,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def _blas_from_any_thread() -> Iterator[ThreadpoolController]:
-    """Recent threadpoolctl ignores all threads but the first to limit OpenBLAS, until told."""
+    """Let any thread set the limit. Recent threadpoolctl otherwise obeys only the first to try."""
 
     def release() -> None:
         for library in _blas().lib_controllers:

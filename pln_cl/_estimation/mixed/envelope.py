@@ -33,7 +33,7 @@ class Envelope:
     log_roots : ndarray of shape (q,)
         Each effect's term of log det Q / 2.
     units : ndarray of shape (q,)
-        A code from 0, between whose values the effects are independent a posteriori.
+        A code from 0. Effects with different codes are independent a posteriori.
     """
 
     effects: Array
@@ -59,7 +59,8 @@ class Envelope:
         by_site = sparse.csr_array((np.ones(effects.size), effects.ravel(), row_starts))
         links = sparse.csr_array(abs(precision) + by_site.T @ by_site)
 
-        # Without the coarsest term, the rest fall into sets that are ordered one by one, likewise.
+        # In each connected set of effects, the term with the fewest levels goes last. Without it
+        # the set falls into smaller ones, which are ordered in the same way.
         keys, left = [], np.ones(len(owner), dtype=bool)
         for term in np.argsort([R.shape[0] for _, _, R in terms], kind="stable"):
             sets = np.zeros(len(owner), dtype=int)

@@ -1,4 +1,8 @@
-"""Some species' likelihoods with random terms. ``_kernel/mixed.pxi`` has the method."""
+"""Some species' likelihoods with random terms. ``_kernel/mixed.pxi`` has the method.
+
+A stand-in is the Gaussian factor that expectation propagation puts in place of a count. Its miss is
+how far its first two derivatives are from the count's, and it has settled when that is small.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._kernel import Mixed
 from pln_cl._utils.typing import Array
 
-SETTLED = 1e-6  # the stand-ins' squared misses, where a result is reported
+SETTLED = 1e-6  # the tolerance on the sum of squared misses, for a result that is reported
 
 
 class Slopes(NamedTuple):
@@ -50,8 +54,8 @@ class MixedLikelihood:
         self.random, envelope = random, random.envelope
         self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays)
         self._log_roots = envelope.log_roots
-        # At a singular covariance, a step in one entry off the diagonal would leave no covariance.
-        # A step in it and in both its variances does.
+        # The kernel differentiates by small steps, which must keep even a singular covariance
+        # positive semi-definite. So an entry off the diagonal steps together with its variances.
         rows, columns = random.entries
         both = random.is_variance[:, None] & ((rows[:, None] == rows) | (rows[:, None] == columns))
         self.steps = block_diag(1, np.maximum(np.eye(random.size), both))

@@ -1,9 +1,9 @@
-"""Maximise and profile some species' likelihoods with random terms, all in step.
+"""Maximise and profile some species' likelihoods with random terms, several species at a time.
 
 Each covariance is written as the square of a symmetric root, whose entries are free. A variance of
-zero or a correlation of one is then an ordinary maximum, and a rare species' ridge is nearly
-straight. The likelihood is concave in the coefficients, so they are eliminated, and the roots' step
-is judged on what is left.
+zero or a correlation of one is then an ordinary maximum, and a rare species' ridge (its best
+coefficients, as the variances change) is nearly straight. The likelihood is concave in the
+coefficients, so they are eliminated, and the roots' step uses the Schur complement.
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._utils.typing import Array
 
-_MOST_ROOT = 100.0  # one count of 1e9 among 10,000 zeros calls for less
-_FLAT_VARIANCE = 500  # a profile that such random effects still hold up is as good as flat
-_SURE_STEP = 1e-3  # in squared standard errors; rounding could hide a shorter one's gain
-_PATIENCE, _STALLED = 15, 2e-3  # so many trials that gain less than this end a climb
+_MOST_ROOT = 100.0  # even one count of 1e9 among 10,000 zeros needs a smaller standard deviation
+_FLAT_VARIANCE = 500  # a bound is infinite if the profile is still too high at such a variance
+_SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this much to rounding
+_PATIENCE, _STALLED = 15, 2e-3  # a climb ends if 15 trials together gain less than this
 _ESCAPE = 0.1  # the least move of a root from a saddle, or half a standard error if that is less
-_FAR = 25  # squared standard errors of the coefficients, from where they move alone
-_ROUGH = 0.1  # the stand-ins' squared misses, far from the maximum
+_FAR = 25  # in squared standard errors; while the coefficients are further off, only they move
+_ROUGH = 0.1  # the tolerance on the stand-ins' squared misses, far from the maximum
 _NEGLIGIBLE = 0.01  # in standard errors: a variance that is smaller is zero
 _PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 _BOUND_TOLERANCE = 0.01
@@ -69,7 +69,7 @@ class MixedSpecies:
     def maximise(self, start: Array, tol: float, maxiter: int) -> Array:
         points = self._first(start, np.arange(len(start)))
         steps, distance, n_steps = self._climb(points, self.d, tol, maxiter)
-        done = distance < tol  # the last, short step is taken on trust
+        done = distance < tol  # the last, short step is taken without evaluating it
         points.x[done] += steps[done]
         points.loglike[done] += np.vecdot(points.score, steps)[done] / 2
         params = self._without_traces(self._params(points.x), points.expected)
@@ -157,7 +157,7 @@ class MixedSpecies:
             self._return_to_ridge(trial, now.loglike, n_free, settled)
             slack = 2 * (now.miss + trial.miss) + _SURE_STEP * (decrement[active] < _SURE_STEP)
             wanted = now.loglike + length[active] * np.vecdot(now.score, steps[active]) / 20 - slack
-            # Nothing beats the saturated likelihood, unless a wild step has overflowed.
+            # Relative to the saturated likelihood, a value above 1 can only be an overflow.
             better = (wanted < trial.loglike) & (trial.loglike < 1) & (trial.miss < 1)
             trial.information += _missed_curvature(now, trial, decrement[active] < 1)
             points[active[better]] = trial[better]
@@ -213,7 +213,7 @@ class MixedSpecies:
         return 0.3 + self._spread(x) / 2
 
     def _without_traces(self, params: SpeciesParams, expected: Array) -> SpeciesParams:
-        """Set to zero the variances that only approach it, along any axis of a term."""
+        """Set to zero the negligible variances, and eigenvalues of each term's covariance."""
         errors = _NEGLIGIBLE / np.sqrt(np.maximum(expected, 1))
         matrices = self.random.matrices(params.random)
         for number, at in enumerate(self.random.columns):
@@ -225,9 +225,9 @@ class MixedSpecies:
 
 
 def _missed_curvature(old: _Points, new: _Points, is_short: Array) -> Array:
-    """Return the rank-one update by which a short step shows the information to be too small.
+    """Return a rank-one addition to the information, if a short step shows it to be too small.
 
-    The kernel's is, for a large variance among many zeros, and steps would then overshoot for ever.
+    That happens for a large variance among many zeros, where steps would overshoot for ever.
     """
     step = new.x - old.x
     modelled = np.vecdot((old.information + new.information) / 2, step[:, None])
@@ -239,7 +239,7 @@ def _missed_curvature(old: _Points, new: _Points, is_short: Array) -> Array:
 
 
 def _solve(information: Array, right: Array) -> Array:
-    """Solve for the coefficients. Directions that no cell sees have no score, and stay."""
+    """Solve for the coefficients. Unidentified directions have no score, so do not move."""
     ridge = 1e-12 * (1 + np.abs(np.einsum("jaa->j", information)))[:, None, None]
     return np.linalg.solve(information + ridge * np.eye(information.shape[1]), right)
 

@@ -43,7 +43,7 @@ def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
 
 
 def _log_det(problem: Problem, params: SpeciesParams) -> Array:
-    """Return log det X'P X. Without it, a range is too short by what the coefficients take up."""
+    """Return log det X'P X, which is REML's correction. Without it, ranges come out too short."""
     likelihood, design = MixedLikelihood(problem.random), problem.design
     mu, stand_ins = problem.offset + params.coef @ design.T, no_stand_ins(problem.counts)
     weights = likelihood.cells(problem.counts, mu, params.components, stand_ins, 1e-2).weight

@@ -1,4 +1,4 @@
-"""A model's random terms. Below the formula, nothing else is known of them.
+"""A model's random terms, as arrays.
 
 A term gives each of its G levels w effects, with a (w, w) covariance for each species. Site i gets
 ``design[i] @ effects[levels[i]]``. The levels are independent groups, or the places of a field.
@@ -19,6 +19,7 @@ from pln_cl._estimation.coordinates import orthogonalise
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.mixed.envelope import Envelope
 from pln_cl._estimation.mixed.fields import Field
+from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
 
@@ -83,7 +84,7 @@ class RandomTerm:
         return self.coloured(self.grouping.sums(values[..., None, :] * self.design.T), True)
 
     def covariance_products(self, values: Array) -> Iterator[Array]:
-        """Yield K values for each parameter, where K is what one unit of it adds between sites."""
+        """Yield K_c @ values for each parameter c, where K_c is the sites' covariance per unit."""
         spread = self.coloured(self.white_sums(values))[..., self.levels]
         for a, b in zip(*self.entries, strict=True):
             product = self.design[:, a] * spread[..., b, :]
@@ -182,8 +183,7 @@ class RandomTerms:
         """(m, r, r): their symmetric square roots."""
         matrices, roots = self.matrices(values), np.zeros((len(values), *self.design.shape[1:] * 2))
         for at in self.columns:
-            sizes, axes = np.linalg.eigh(matrices[:, at, at])
-            roots[:, at, at] = (axes * np.sqrt(sizes.clip(0))[:, None]) @ axes.mT
+            roots[:, at, at] = symmetric_root(matrices[:, at, at])
         return roots
 
     def on_edge(self, values: Array) -> Array:

@@ -32,8 +32,8 @@ _MAX_BACKTRACKS = 8
 _STALE_AFTER = 0.1
 # A block that moves this far gets the expected curvature, which is safe; one at rest, the observed.
 _FAR = 16.0
-# Of conjugate gradients: after a long step, after a short one, and for the last. A looser solution
-# can miss the flat direction along which two nearly identical species move together.
+# The tolerances of conjugate gradients: after a long step, after a short one, and for the last.
+# Looser ones can miss the flat direction along which two nearly identical species move together.
 _RTOL_FAR, _RTOL_NEAR, _RTOL_LAST = 0.2, 0.1, 0.015
 
 
@@ -87,7 +87,7 @@ class Ascent:
         return self._totals.ess
 
     def is_within(self, tol: float) -> bool:
-        """Return whether the maximum is nearer than ``tol``, on a close look at the next step."""
+        """Return whether the maximum is nearer than ``tol``, checked by a more exact step."""
         if self.distance < tol and self._rtol > _RTOL_LAST:
             self._rtol = _RTOL_LAST
             self._plan()

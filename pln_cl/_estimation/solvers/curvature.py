@@ -10,8 +10,8 @@ import numpy as np
 from pln_cl._estimation.problem import Problem
 from pln_cl._utils.typing import Array
 
-# An observed curvature in Sigma may be negative. Where it stands for a standard error, it is raised
-# to this share of a Gaussian model's.
+# An observed curvature in Sigma may be negative. To measure a step in standard errors, it is raised
+# to at least this share of a Gaussian model's.
 _LEAST_SHARE = 0.1
 
 
@@ -29,7 +29,7 @@ class Curvature:
     Attributes
     ----------
     metric : ndarray of shape (p, p)
-        An A such that the curvature in Sigma is roughly A x A / 2.
+        An A such that the curvature along a change E in Sigma is roughly tr(A E A E) / 2.
     coef_inverse : ndarray of shape (p, d, d)
         The inverse of the part for each species' coefficients.
     ridge : ndarray of shape (p, d)
@@ -83,7 +83,7 @@ class Curvature:
         layout = self.problem.layout
         change = layout.sigma(step)
         variances = np.diag(change)
-        # A covariance that only follows its variances is no further off than they are.
+        # At a fixed correlation a covariance moves with its variances, which the diagonal counts.
         relative = variances / np.diag(self._sigma)
         apart = change - self._sigma * (relative[:, None] + relative) / 2
         sizes = np.minimum(np.abs(change), np.abs(apart)) * self._pair_scale

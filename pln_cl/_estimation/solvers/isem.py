@@ -13,7 +13,7 @@ from pln_cl._estimation.solvers.marginal import fit_marginals
 from pln_cl._estimation.species import derivatives
 from pln_cl._utils.typing import Array
 
-_START_GAIN = 0.25  # in log-likelihood; the joint fit moves a species further than that
+_START_GAIN = 0.25  # the start's tolerance, in log-likelihood; the joint fit moves further anyway
 _START_SHRINKAGE = 0.1  # a start on the boundary would be slow to leave it
 _COARSE_UNTIL = 0.3  # standard errors from the maximum
 _FEWEST_PARTICLES = 64  # with fewer, a cell's proposal is most of its cost
@@ -63,7 +63,7 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     n_particles = np.minimum(base * boost, MAX_PARTICLES).astype(np.intc)
     ascent.resample(estep(n_particles))
 
-    # Each block's score on other points, less that on its own. Only new particles change it much.
+    # Each block's score on other points, less that on its own; redone if its particles change.
     disagreement = np.zeros_like(ascent.point.block_score)
     changed = np.arange(len(problem.blocks))
     for _ in range(0 if options.n_particles else _MAX_REFINEMENTS):
@@ -116,7 +116,7 @@ def _more_particles(problem: Problem, n_particles: Array, blocks: Array) -> Arra
 
 
 def monte_carlo_shifts(problem: Problem, solution: Solution, seed: int, n_threads: int) -> Array:
-    """Return rows whose spread is that of the estimates over seeds: the steps other points take."""
+    """Return the steps that other points would take. They vary as the estimates do over seeds."""
 
     def estep(*key: int) -> EStep:
         sampling = sobol_sampling(problem, solution.extras["n_particles"], seed, *key)

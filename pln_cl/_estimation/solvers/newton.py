@@ -37,8 +37,9 @@ class NewtonSystem:
     """The likelihood's curvature plus the barrier's, solved by conjugate gradients.
 
     The preconditioner eliminates each species' coefficients. What is left for Sigma is taken as
-    metric x metric / 2 plus the barrier, which is diagonal in the barrier's basis, plus the extra
-    curvature of the p variances, which Woodbury's identity adds.
+    kron(metric, metric) / 2 plus the barrier, which is diagonal in the barrier's basis, plus the
+    extra curvature of the p variances, which Woodbury's identity adds. ``spectrum`` is the inverse
+    of the diagonal part, laid out as a (p, p) matrix.
     """
 
     def __init__(self, curvature: Curvature, barrier: Barrier, n_threads: int) -> None:
@@ -50,7 +51,7 @@ class NewtonSystem:
         self._basis, self._spectrum = barrier.basis.astype(dtype), spectrum.astype(dtype)
         self._stiffness = (barrier.weight / products).astype(dtype)
 
-        # The spectrum has low rank, which brings the capacitance from p^4 down to p^3.
+        # The spectrum has low rank, so Woodbury's capacitance matrix costs p^3 instead of p^4.
         eps = float(np.finfo(dtype).eps)
         self._capacitance = np.zeros_like(products)
         for size, shape in _leading_shapes(spectrum, barrier.values, max(1e-9, 10 * eps)):

@@ -95,7 +95,7 @@ class MixedCovariance(SpeciesCovariance):
 
     @property
     def pairs(self) -> Array:
-        """As for any fit. Poisson noise weakens a correlation as measurement error would."""
+        """See `Covariance.pairs`. Poisson noise weakens a correlation as measurement error does."""
         layout, theta = self.problem.layout, self.solution.theta
         if not layout.has_pairs or "pairs" in self.parts:
             return self.parts.get("pairs", super().pairs)

@@ -71,7 +71,7 @@ class Covariance:
 
     @property
     def pairs(self) -> Array:
-        """(3, p, p): variances of the covariances, the correlations, and those if truly zero."""
+        """(3, p, p): the variance of each covariance, each correlation, and a zero correlation."""
         if "pairs" not in self.parts:
             self.parts["pairs"] = self._pair_variances()
         return self.parts["pairs"]
@@ -125,9 +125,8 @@ class Covariance:
             rows, species, directions = split_by_species(on_coef, layout.n_columns)
             for members, clusters in self._clusters:
                 own = np.isin(species, members, kind="table")
-                distinct, which = np.unique(
-                    directions[own], axis=0, return_inverse=True
-                )  # few differ
+                # Most contrasts share a direction, so each distinct one is computed once.
+                distinct, which = np.unique(directions[own], axis=0, return_inverse=True)
                 np.minimum.at(df, rows[own], clusters.df(distinct)[which.ravel()])
         return df
 
@@ -163,7 +162,10 @@ class Covariance:
 
     @serial_blas
     def _as_saved(self, scaling: sparse.csr_array) -> sparse.csr_array:
-        """Return what gives the source the saved errors, which other draws may have made."""
+        """Return the rescaling that makes the source agree with a loaded fit's saved errors.
+
+        Those may have come from other simulated sites than the ones that are drawn now.
+        """
         layout, shape = self.problem.layout, self.problem.layout.species_index.shape
         a, b = np.triu_indices(layout.n_species, 1)
         own = self._source.cov(self._select(self._marginal_places) @ scaling)

@@ -59,10 +59,10 @@ class CovarianceType(ABC):
 
     @abstractmethod
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
-        """Do the costly work, for a fit of all species together."""
+        """Compute the covariance of a fit of all species together. This is the costly step."""
 
     def loadings(self, problem: Problem) -> Callable[..., Loadings]:
-        """Return what does it for some species that were fitted alone."""
+        """Return the function that gives the Loadings of species that were fitted alone."""
         raise NotImplementedError
 
     def units(self, n_sites: int) -> Array | None:

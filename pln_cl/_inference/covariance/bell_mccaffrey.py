@@ -26,7 +26,7 @@ _N_HEAVIEST = 10
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """A code from 0 for each site, the orthogonal design, and the (n,) sites that count."""
+    """A code from 0 for each site, the orthogonal design, and an (n,) mask of sites in use."""
 
     groups: Array
     design: Array
@@ -43,12 +43,12 @@ class Clusters:
 
     @cached_property
     def size(self) -> int:
-        """The number of clusters that count."""
+        """The number of clusters that have a site in use."""
         return len(np.unique(self.groups[self.seen]))
 
     @cached_property
     def _roots(self) -> tuple[Array, Array]:
-        """The symmetric root of X'X over the sites that count, and its pseudo-inverse."""
+        """The symmetric root of X'X over the sites in use, and its pseudo-inverse."""
         sizes, axes = np.linalg.eigh(self.design[self.seen].T @ self.design[self.seen])
         roots = np.sqrt(sizes * (sizes > 1e-14 * len(self.design)))
         inverses = np.divide(1, roots, np.zeros(len(roots)), where=roots > 0)

@@ -57,8 +57,8 @@ class Cluster(CovarianceType):
             found.append(
                 f"The coefficients of {listing(np.array(columns)[affected])}{which} rest on a "
                 f"single {self.unit}, whose own effect cannot be told from them. Their standard "
-                "errors are too small; do not test them by coef_table. species_tests takes theirs "
-                "from the model."
+                "errors are too small. Test them with species_tests, which uses the model's errors "
+                "for them, and not with coef_table."
             )
         return found
 
@@ -98,7 +98,8 @@ def clustered(at: AtEstimate, groups: Array, n_tables: int | None = None) -> God
             inflated[places] = own.inflated(scores[places], which)
         on_sigma = np.maximum(*(factors[side] for side in layout.triangle))
         inflated[layout.n_coef :] = scores[layout.n_coef :] * on_sigma[:, None]
-        # Unlike the simulated scores these have no noise to cancel, so H is corrected twice.
+        # The corrected inverse is M inv(H) M', and Godambe applies only M inv(H). Simulated scores
+        # carry the M' in their own noise, so observed ones need it here.
         return model.correction.T @ inflated
 
     return replace(model, scores=at.summed_scores(groups, adjust), factor=1.0)

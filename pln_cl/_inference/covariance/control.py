@@ -16,7 +16,7 @@ from pln_cl._inference.covariance.simulation import SimulatedSites
 
 _MOST_NOISE_RATIO = 30  # a correction beyond this would be noise itself
 # A covariance's information in the Gaussian working model is mostly within a tenth of the truth.
-# With this many sites the squared scores are as good, and the two count equally.
+# With this many simulated sites their squared scores are as accurate, and the two get equal weight.
 _EVEN_SITES = 50_000
 
 

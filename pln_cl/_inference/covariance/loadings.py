@@ -45,7 +45,7 @@ Loadings = list[Level]
 
 @dataclass(frozen=True, eq=False)
 class BySpecies:
-    """A Source, from a function of some species' counts, offsets, params, and so on."""
+    """The Source for species that are fitted alone. ``loadings`` takes chunks of `arrays`."""
 
     problem: Problem
     theta: Array

@@ -24,7 +24,7 @@ class Sandwich(CovarianceType):
     name = "sandwich"
     caveat = (
         "The sandwich errors are the paper's, and are too small with about 100 sites or fewer, "
-        "and for rare species. cov_type='model' holds its level."
+        "and for rare species. cov_type='model' corrects for that."
     )
 
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:

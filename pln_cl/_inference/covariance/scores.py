@@ -38,7 +38,7 @@ def site_scores(
         products = by_site @ by_site.mT
         if (problem.weights != 1).any():
             by_site *= problem.weights[chunk.blocks, None, None]
-        # The score in a variance is half of p'' / p, in that species' mu.
+        # With derivatives in mu, the score in a variance is p'' / 2p. So this is -(log p)''.
         bend = (cells.mu**2 - 2 * cells.sigma[:, variances]) * root
         across = np.einsum("cei,cei,i->ce", cells.precision, cells.precision, root**2)
         information = (bend @ bend.mT)[:, rows, columns] + across

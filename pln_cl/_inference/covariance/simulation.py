@@ -20,7 +20,8 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.species import at_cells, information
 from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance.rescaling import ridge
-from pln_cl._inference.draws import smooth_counts, symmetric_root
+from pln_cl._inference.draws import smooth_counts
+from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
@@ -118,7 +119,7 @@ def _chances(importance: Array, share: float) -> Array:
     """Return probabilities with a mean of ``share``, which rise with the importance until one."""
     chances = np.ones(len(importance))
     importance = importance + 1e-300
-    for _ in range(8):  # each round hands on what the last could not give
+    for _ in range(8):  # the cap at one lowers the mean, so scale up and cap again
         scaled = importance * (share * (1 - _EVEN_SHARE) / importance.mean())
         chances = np.minimum(scaled + share * _EVEN_SHARE, 1)
         importance = np.minimum(scaled, 1)

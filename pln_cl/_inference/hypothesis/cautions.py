@@ -20,7 +20,8 @@ from pln_cl._utils.typing import Array
 
 _MOST_POOLED = 500  # the commonest species say nearly all there is to say about a site
 _FEWEST_PRESENCES = 5  # in a species that is pooled
-# A design effect of 1.2 turns 5% into 7%. Shuffled labels reach three deviations once in a hundred.
+# A design effect of 1.2 raises a test's error rate from 5% to 7%. With shuffled labels, its
+# estimate is three standard deviations too high once in a hundred.
 _HARMFUL_EFFECT, _SURE_DEVIATIONS = 1.2, 3
 _FEWEST_TO_SHIFT, _MOST_SPECIES, _SURE_SHIFT = 8, 2 / 3, 0.01
 _OUTLYING_SHARE = 0.4  # of a species' squared scores
@@ -28,7 +29,7 @@ _DECISIVE_CHANGE = 2  # in the statistic; less may carry a borderline result acr
 
 
 def uneven_spread(fits: TermFits) -> float | None:
-    """Return the term's design effect, if the spread among the sites surely makes it too large."""
+    """Return the term's design effect, if unequal spread among the sites clearly inflates it."""
     full, species = fits.full, commonest(fits)
     species = species[~fits.separates[species]]
     if len(species) == 0:

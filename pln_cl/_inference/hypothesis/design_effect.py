@@ -4,8 +4,8 @@ The ratio is divided by the design effect: the sandwich variance of the tested c
 model's. With large counts, that gives the linear model's t test with Bell and McCaffrey's errors.
 Small counts need two things more.
 
-- A sandwich sees no spread where a species is absent. So for the share of the cells that are zeros
-  or small, the design effect is held to what the species' correlation within clusters implies.
+- A sandwich sees no spread where a species is absent. So the design effect is at least Moulton's,
+  which the correlation within clusters implies, times the share of cells that are zero or small.
 - More spread raises the mean count, which a common variance takes for an effect. That bias is
   estimated to first order, and the part of an effect that it may explain is not counted.
 
@@ -43,10 +43,10 @@ class _Effects(NamedTuple):
     """By species."""
 
     mean: Array  # of the tested directions' design effects
-    n_equal: Array  # how many equal ones would vary as much
+    n_equal: Array  # Satterthwaite's sum(e)^2 / sum(e^2), for those design effects e
     discrete: Array  # the share of the cells that are not like a log-normal measurement
     moulton: Array  # the design effect that the correlation within clusters implies
-    bias: Array
+    bias: Array  # as in Reference
     df: Array
     rests_on_one: Array  # whether one cluster alone determines a tested direction
 
@@ -59,7 +59,7 @@ def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
 
     n_finite = full.n_free - replace(full, design=fits.null.design).n_free
     sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
-    # Nor does a sandwich see the error of a level that one cluster or site has to itself.
+    # A sandwich misses the error of a level that is separated, or that one cluster has to itself.
     unseen = (n_finite < fits.df) | (found.rests_on_one > 0)
     floor = np.where(unseen, 1, found.discrete) * found.moulton
     return replace(
@@ -100,7 +100,8 @@ def _effects(
     continuous = np.where(counts > 0, params.variance[:, None] * cells.mu_mu, 0)
     estimate = np.einsum("jqa,ja->jq", contrasts, params.coef)
     bias = np.einsum("jqa,ja->jq", response, _pull_of_spread(cells, added) @ design)
-    # Only a site's own share of the variance may change. Poisson noise hides part of the other.
+    # Only the variance within clusters is taken to change. The share that lies between them is
+    # correlation / reliability, as Poisson noise weakens the scores' correlation.
     correlation = _correlation(cells.mu, seen, clusters.grouping)
     reliability = params.variance * cells.mu_mu.sum(axis=1) / seen.sum(axis=1)
     bias *= 1 - np.minimum(correlation / (reliability + _TINY), 1)[:, None]
@@ -132,7 +133,8 @@ def _pull_of_spread(cells: Derivatives, added: Array) -> Array:
     score = cells.variance @ basis * (np.arange(len(prior)) > 0)  # the common variance is fitted
     information = weighted_gram(cells.mu_mu**2 / 2, basis) + np.diag(prior)
     change = np.linalg.solve(information, score[:, :, None])[:, :, 0] @ basis.T
-    # The part that only reweights the cells has no mean, and is all there is for large counts.
+    # Subtract score * weight, which only reweights the cells and so is no bias. For large counts
+    # that leaves nothing.
     weight = cells.mu_mu.sum(axis=1) / np.maximum(np.count_nonzero(cells.mu_mu, axis=1), 1)
     return (cells.mu_variance - cells.mu * weight[:, None]) * change
 

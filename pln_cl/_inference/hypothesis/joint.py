@@ -108,8 +108,8 @@ def summed(total: float, q: int, corr: Array, noise: float, name: str) -> JointT
     """Refer a sum of chi-square statistics on q degrees of freedom to its null distribution.
 
     ``corr`` is the correlation of their whitened parts; any beyond its size count as independent.
-    ``noise`` is how much estimation error adds to the sum of its squared entries. It is shrunk to
-    take that out, or the test would lose its power when species outnumber clusters.
+    ``noise`` is how much estimation error adds to the sum of its squared entries. ``corr`` is
+    shrunk to take that out, or the test would lose its power when species outnumber clusters.
     """
     excess = (corr**2).sum() - len(corr)
     shrink = np.sqrt(max(1 - noise / excess, 0)) if excess > 1e-12 else 0.0

@@ -25,8 +25,8 @@ from scipy.optimize import brentq
 from pln_cl._estimation.problem import null_basis
 from pln_cl._utils.typing import Array
 
-# Of the median error variance, in the weights. Any weights are valid, and sums of the squares of
-# very unequal ones would be lost in rounding.
+# The floor on an error variance in the weights, as a share of the median. Any weights are valid,
+# and with very unequal ones the sums of squares would be lost in rounding.
 _LEAST_VARIANCE = 1e-3
 
 

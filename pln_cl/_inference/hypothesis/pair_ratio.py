@@ -49,7 +49,7 @@ def pair_ratios(
     """
     first, second = np.triu_indices(len(params), 1)
     sd, weights = np.sqrt(params.variance), cell_scores(problem, params, options)[1]
-    signal = params.variance[:, None] * weights  # the share of a cell's latent value that shows
+    signal = params.variance[:, None] * weights  # about v / (v + the cell's Poisson noise)
     information = (signal @ signal.T)[first, second]
     n_sites = problem.shared_sites[first, second]
     df = n_sites - np.minimum(problem.n_free[first], problem.n_free[second]) - 1
@@ -92,7 +92,7 @@ def t_quantile(alpha: float, df: Array) -> Array:
 
 
 def reliabilities(signal: Array) -> Array:
-    """(p,): the mean of each species' (p, n) shares, in which a cell counts by its own share."""
+    """(p,): sum(s^2) / sum(s), for the (p, n) shares s of variance that are not Poisson noise."""
     return ((signal**2).sum(axis=1) / (signal.sum(axis=1) + 1e-300)).clip(1e-6, 1)
 
 

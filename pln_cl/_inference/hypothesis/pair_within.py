@@ -5,7 +5,7 @@ identity and K_s a random term's pattern between sites, the pair's covariances c
 
     a_j' K_s a_k = sum_t tr(P_j K_s P_k K_t) c_t,
 
-of which c_0 is wanted. The others are not bounded, as a bound would push what it cuts off into c_0.
+of which c_0 is wanted. The others may exceed their bounds, as clipping them would bias c_0.
 The ratio and the interval are those of a Gaussian correlation with the same evidence, on the sites
 that the terms leave free. For large counts in balanced groups that is exact.
 
@@ -54,7 +54,7 @@ def pairs_within(
     covariance += losses[pairs[0]] + losses[pairs[1]]
 
     own = np.sqrt(np.outer(*[whole_variances(params, losses)] * 2))[pairs]
-    # A score is scaled by all of its species' sites, whether the pair shares them or not.
+    # Not the sites that the pair shares: each species' scores are scaled over all of its own.
     counted = np.diag(problem.shared_sites)
     n_sites = n_free * np.maximum.outer(counted, counted)[pairs] / problem.n_sites
     df = n_sites - 1 - _n_within(problem)
@@ -62,7 +62,8 @@ def pairs_within(
     known = has_variance & (traces[:, 0, 0] * own**2 > 1e-8) & (variance > 0) & (df > 0)
     variance, own, n_sites, df = (np.where(known, x, np.nan) for x in (variance, own, n_sites, df))
 
-    # Rare species that meet at one site have a product there that no normal would give.
+    # If two rare species meet at one site, its product dominates and is far from normal. So the
+    # variance is raised where sum(a_j^2 a_k^2) exceeds its expectation.
     r = covariance / np.sqrt(variance * n_sites)
     squares = scores**2
     expected = (squares @ weights.T) * (weights @ squares.T) / (weights @ weights.T + 1e-300)
@@ -86,6 +87,7 @@ def _bounds(r: Array, reach: Array, a: Array, b: Array) -> Array:
     """Return Fisher's interval for the counts' own correlation, widened for the variances' errors.
 
     ``a`` and ``b`` are the two reliabilities; see ``widening`` in ``_kernel/pairs.pxi``.
+    Its factor 1 + r^2 is left out here, because Fisher's interval already allows for that.
     """
     ends = np.array([[-1], [1]]) * reach
     plain = np.tanh(np.arctanh(r) + ends)
@@ -93,7 +95,8 @@ def _bounds(r: Array, reach: Array, a: Array, b: Array) -> Array:
     more = (a**-2 + b**-2) / 2 + r2 / (a * b) - 2 / a - 2 / b
     widening = np.maximum((1 + r2 + r2 * more) / (1 - r2) ** 2, 1)
     wide = np.tanh(np.arctanh(r) + ends * np.sqrt(widening))
-    return np.where(wide * plain < 0, plain / widening, wide)  # it agrees with the test on zero
+    # Widening must not carry a bound across zero, or the interval would contradict the test.
+    return np.where(wide * plain < 0, plain / widening, wide)
 
 
 def _with_wider_fields(random: RandomTerms) -> RandomTerms:

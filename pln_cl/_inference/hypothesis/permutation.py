@@ -27,6 +27,7 @@ from scipy.linalg import orth
 
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._inference.hypothesis import resampling
+from pln_cl._utils.linalg import column_basis
 from pln_cl._utils.typing import Array
 
 _TIE = 1 - 1e-5  # equal statistics differ by the fits' tolerance
@@ -138,11 +139,12 @@ class Units:
     @cached_property
     def columns(self) -> Array:
         """(m, q'): orthonormal columns for what the term adds to the others and the strata."""
-        return _basis(self._residuals(self.strata.centred(_unit(self.added).T)).T)
+        added = self._residuals(self.strata.centred(_unit(self.added).T))
+        return column_basis(added.T, _NEGLIGIBLE)
 
     @cached_property
     def _adjusted_for(self) -> Array:
-        return _basis(self.strata.centred(_unit(self.others).T).T)
+        return column_basis(self.strata.centred(_unit(self.others).T).T, _NEGLIGIBLE)
 
     def _residuals(self, rows: Array) -> Array:
         return rows - rows @ self._adjusted_for @ self._adjusted_for.T
@@ -250,9 +252,3 @@ def _share_reaching(statistics: Array) -> Array:
 
 def _unit(columns: Array) -> Array:
     return columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-
-
-def _basis(columns: Array) -> Array:
-    """Return an orthonormal basis for columns whose length was one before they were projected."""
-    axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-    return axes[:, lengths > _NEGLIGIBLE]

@@ -42,9 +42,9 @@ def composite_ratio(
     """Adjust twice a difference in cl. Return the statistic, p-value and degrees of freedom.
 
     Under the null it is a sum of chi2(1) variables, weighted by the eigenvalues of the tested
-    coefficients' covariance relative to their part of inv(H). It is
-    scaled to the chi-square with the same mean and variance. H and J are taken at the null fit,
-    where the larger model's separation does no harm.
+    coefficients' covariance relative to their part of inv(H). It is scaled to the chi-square with
+    the same mean and variance. H and J are taken at the null fit, where the larger model's
+    separation does no harm.
     """
     small, n = null.problem, len(design)
     embedding = small.design.T @ design / n

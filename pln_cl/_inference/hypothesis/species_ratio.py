@@ -69,7 +69,7 @@ class Reference:
         return plain.with_random_terms(fits) if fits.whole.random else plain
 
     def with_random_terms(self, fits: TermFits) -> Reference:
-        """Count the level at which the term varies: G and G - d if that is between G groups."""
+        """Take n and n - d at the level where the term varies: G and G - d between G groups."""
         problem = fits.widened
         arrays = problem.counts, problem.offset, fits.small_widened, problem.unidentified_coef
         function = partial(_freedom, problem.random, problem.design, fits.tested)
@@ -77,8 +77,9 @@ class Reference:
         result = replace(
             self, n_sites=df * bias, df_resid=df, df_denom=df, unbounded=_unbounded(fits)
         )
-        # A species that lives in one group of eight is separated by a quarter of all covariates. So
-        # a separated one gets no more evidence than its groups' scores give in a regression.
+        # A species that lives in one of eight groups is separated by chance one time in four: when
+        # that group has the covariate's least or greatest value. So a separated species' t is
+        # capped at that of a regression of its groups' scores on the term.
         explained = _explained_between_groups(fits)
         t = np.sqrt(df * explained / np.maximum(1 - explained, 1e-100))
         return replace(result, bias=np.maximum(result.as_t(fits.ratio) - t, 0))
@@ -102,10 +103,11 @@ class Reference:
         return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
 
     def as_t(self, ratio: Array) -> Array:
-        """Return the root of (n - d) times the explained over the residual sum of squares.
+        """Return t = sqrt((n - d) e / r), for the explained and residual sums of squares e and r.
 
-        In units of the fitted variance the second is n r, for r ``unbounded``. The ratio is linear
-        in the first until their total reaches n, where the null's variance leaves its bound.
+        Both are in units of n times the fitted variance, so r is ``unbounded``. If r is 1, then
+        LR = n log(1 + e). Otherwise the null's variance stays at its bound, and LR = n e, until
+        e + r reaches 1.
         """
         n, r = self.n_sites, self.unbounded
         linear = np.minimum(ratio / n, 1 - r)
@@ -123,8 +125,8 @@ def _unbounded(fits: TermFits) -> Array:
 
     By chance, groups are often more alike than their sites' noise implies, and their variance stops
     at zero. The analysis of variance has no such bound, and only without it is the F test exact:
-    with it, 10 groups that do not differ give half of the stated level. A field has no such exact
-    test, and a negative variance there would let a smooth covariate pass for a precise one.
+    with it, 10 groups that do not differ reject half as often as alpha says. A field has no such
+    exact test, and a negative variance there would let a smooth covariate pass for a precise one.
     """
     full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
     species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))

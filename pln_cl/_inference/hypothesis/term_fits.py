@@ -68,9 +68,14 @@ class TermFits:
         return cls(whole, full, null, large, small, options)
 
     @cached_property
+    def _embedding(self) -> Array:
+        """(d - q, d): what takes the null's coefficients to the full design's."""
+        return self.null.design.T @ self.whole.design / self.whole.n_sites
+
+    @cached_property
     def tested(self) -> Array:
         """(d, q): orthonormal directions that the full design adds, in its own coordinates."""
-        return null_basis(self.null.design.T @ self.whole.design / self.whole.n_sites)
+        return null_basis(self._embedding)
 
     @cached_property
     def added(self) -> Array:
@@ -85,8 +90,7 @@ class TermFits:
     @property
     def small_widened(self) -> SpeciesParams:
         """The null's fits, on the full design."""
-        embedding = self.null.design.T @ self.whole.design / self.whole.n_sites
-        return replace(self.small.params, coef=self.small.params.coef @ embedding)
+        return replace(self.small.params, coef=self.small.params.coef @ self._embedding)
 
     @cached_property
     def df(self) -> Array:
@@ -120,7 +124,7 @@ class TermFits:
 
 
 def estimable_contrasts(tested: Array, unidentified: Array) -> Array:
-    """(m, q, d): rows that span what each species' cells tell of (d, q) directions, and zeros."""
+    """(m, q, d): rows that span the estimable part of (d, q) directions, padded with zeros."""
     openness, axes = np.linalg.eigh(tested.T @ unidentified @ tested)
     return (tested @ axes).mT * (openness < 1e-12)[:, :, None]
 

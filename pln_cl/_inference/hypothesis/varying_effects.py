@@ -21,11 +21,12 @@ from pln_cl._estimation.species import cell_scores
 from pln_cl._inference.hypothesis import resampling
 from pln_cl._inference.hypothesis.cautions import commonest
 from pln_cl._inference.hypothesis.term_fits import TermFits
+from pln_cl._utils.linalg import column_basis
 from pln_cl._utils.typing import Array
 
 _MOST_SPECIES, _N_PERMUTATIONS = 100, 199
 _SURE = 0.03
-_HARMFUL = 1.15  # a design effect that a tenth of the species must reach; it turns 5% into 7%
+_HARMFUL = 1.15  # a design effect (errors rise from 5% to 7%) that a tenth of species must reach
 _TINY = 1e-300
 
 
@@ -45,7 +46,8 @@ def varying_effect(fits: TermFits, groups: Grouping, columns: Array) -> Evidence
     params, random = fits.large.params[species], fits.full.random
     scores, weights = cell_scores(fits.full.of_species(species), params, fits.options)
 
-    # A finer group moves whole if the covariate is constant in it, and otherwise stays.
+    # A group that is nested in ``groups`` is permuted as one unit if the covariate is constant in
+    # it. Otherwise the covariate is permuted within it.
     inner = [term.units for term in random if term.units.is_constant(groups.codes)]
     whole = [units for units in inner if units.is_constant(columns.T)]
     units = min(whole, key=lambda x: len(x.sizes), default=Grouping(np.arange(len(columns))))
@@ -56,8 +58,8 @@ def varying_effect(fits: TermFits, groups: Grouping, columns: Array) -> Evidence
     scores, weights = units.sums(scores), units.sums(weights)
     weights /= 1 + variances[:, None] * weights
 
-    axes, lengths, _ = np.linalg.svd(strata.centred(columns[units.firsts].T).T, full_matrices=False)
-    slopes, rng = axes.T[lengths > 1e-8], np.random.default_rng(0)
+    slopes = column_basis(strata.centred(columns[units.firsts].T).T, 1e-8).T
+    rng = np.random.default_rng(0)
     if len(slopes) == 0:
         return None
     sources = np.tile(np.arange(len(units.sizes)), (_N_PERMUTATIONS + 1, 1))

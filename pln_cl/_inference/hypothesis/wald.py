@@ -73,7 +73,8 @@ class _Constraints:
         self.involved = covariance.species_of(contrasts)
         on_coef = contrasts[:, covariance.problem.layout.n_coef :].nnz == 0
         self.from_model = covariance.kind.from_model
-        # The model's covariance of B is uncertain only through Sigma, with one row to a species.
+        # The model's covariance of B is uncertain only through Sigma, so the estimated matrix has
+        # one row for each species, however many constraints there are.
         self.structured = self.from_model and on_coef
         one_each = on_coef and (np.diff(self.involved.indptr) == 1).all()
         self.owner = self.involved.indices if one_each else np.arange(len(effect))
