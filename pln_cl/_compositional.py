@@ -1,4 +1,4 @@
-"""Make a model's effects relative to the typical taxon, by adding that taxon's to the offset."""
+"""Make effects relative to the typical taxon, by adding that taxon's effects to the offset."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.threads import default_threads, serial_blas
 from pln_cl._utils.typing import Array
 
-_TOLERANCE = 0.03  # in standard errors, for the fits that the centre comes from
-_MOST_LEVELS = 5  # of which every pair is compared
-_MOST_CELLS = 12  # of other variables, within which a variable's levels are compared too
+_TOLERANCE = 0.03  # in standard errors, for the fits that give the typical effects
+_MOST_LEVELS = 5  # up to this many levels are compared in pairs; more, with their mean
+_MOST_CELLS = 12  # combinations of interacting variables; with more, only the average is compared
 _FEWEST_PRESENCES = 4
 
 
@@ -74,7 +74,7 @@ def centred(spec: Specification) -> Specification:
 
 
 def _voters(problem: Problem) -> Problem:
-    """Return the taxa that say something, or an even spread of them from common to rare."""
+    """Return the taxa that are seen often enough; if many, an even spread from common to rare."""
     n_telling = (np.count_nonzero(problem.counts, axis=1) >= _FEWEST_PRESENCES).sum()
     order = problem.by_prevalence()[: max(n_telling, 10)]
     places = np.linspace(0, len(order) - 1, min(len(order), centre.MOST_TAXA)).round().astype(int)
@@ -82,7 +82,7 @@ def _voters(problem: Problem) -> Problem:
 
 
 def _keeping_the_intercept(spec: Specification) -> Array:
-    """(d, d): what takes a constant out of a shift, so that the intercept's part is zero."""
+    """(d, d): the matrix that sets the intercept's shift to zero, and keeps the others."""
     constant, result = spec.constant_weights, np.eye(len(spec.columns))
     if np.count_nonzero(constant) == 1:
         result[constant != 0] = 0
@@ -90,12 +90,12 @@ def _keeping_the_intercept(spec: Specification) -> Array:
 
 
 def _contrasts(spec: Specification) -> Array:
-    """(m, d): internal contrasts that span all but the constant, whatever the coding."""
+    """(m, d): internal contrasts that span every effect but the intercept, in any coding."""
     grid, rows = grid_of(spec, {}), [np.empty((0, len(spec.columns)))]
     for variable in grid.variables.values():
         try:
             rows += _of_variable(grid, variable)
-        except ValueError:  # it cannot be computed at other values, and is completed below
+        except ValueError:  # it cannot be computed at other values; null_basis covers it below
             continue
     found = spec.prepared.coordinates.on_internal(np.vstack(rows))
     found = found[np.linalg.norm(found, axis=1) > 1e-8]
@@ -107,7 +107,7 @@ def _contrasts(spec: Specification) -> Array:
 
 
 def _of_variable(grid: ReferenceGrid, variable: Variable) -> list[Array]:
-    """Return differences between a variable's values, on average and within its partners'."""
+    """Return contrasts of a variable's values: on average, and in each cell of an interaction."""
     partners = [grid.variables[name] for name in grid.partners(variable.name)]
     cells: list[Any] = list(itertools.product(*(_values(grid, other) for other in partners)))
     cells = cells if partners and len(cells) <= _MOST_CELLS else []

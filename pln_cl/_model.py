@@ -35,34 +35,42 @@ from pln_cl._utils.typing import Array
 class PLN(LikelihoodModel):
     """Poisson log-normal regression for a table of counts.
 
+    Each species' log abundance depends on the covariates, and on a latent value: the variation
+    from site to site that the covariates do not explain. Species' latent values may be correlated.
+
     The count of species j at site i is Poisson with log-rate ``offset[i, j] + exog[i] @ B[:, j] +
-    Z[i, j]``, and each site's ``Z[i]`` is Gaussian with covariance Sigma.
+    Z[i, j]``, and each site's latent values ``Z[i]`` are normal with covariance Sigma.
 
     Parameters
     ----------
     endog : array_like or sparse matrix
-        Counts, sites by species; one species may be 1-D. A NaN is integrated out.
+        Counts, sites by species; one species may be 1-D. NaN marks a count that is unknown: the
+        site's other counts are still used.
     exog : array_like, optional
-        The design, sites by columns. None means an intercept; otherwise none is added.
+        The covariates as numbers, sites by columns. Include a column of ones for the intercept.
+        By default the model has an intercept alone.
     offset : array_like, optional
-        On the log scale, per site or per cell.
+        The log of the effort or depth: one value per site, or one per site and species.
     exposure : array_like, optional
-        Effort or depth, not logged, per site or per cell. Its log is added to ``offset``.
+        The effort or depth, not logged, in the same shapes. Its log is added to ``offset``.
     groups : array_like, optional
-        Each site's group, such as its subject or plot. Every species then has a Gaussian random
-        intercept by group, and Sigma is within groups. `from_formula` takes other random terms.
+        Each site's group, such as its subject or plot. Every species then has a random intercept
+        for each group, and Sigma describes the variation within groups. `from_formula` takes other
+        random terms.
     compositional : bool
-        Whether the counts are shares of an arbitrary total, as sequencing reads are. Effects are
-        then relative to the typical taxon, and correlations are free of what all taxa share.
-        Without an exposure or offset, size factors are estimated. ``block_size="auto"`` means 1.
-        Fit the whole table, as the typical taxon comes from it. Leave this off if the exposure
-        holds a measured load or a spike-in, which it would cancel.
+        Set this for sequencing reads, whose total in a sample is arbitrary. Effects are then
+        relative to the typical taxon, which is taken not to change, and the rise and fall that
+        all taxa share is taken out of the correlations. Without an exposure or offset, the depths
+        are estimated. ``block_size="auto"`` means 1. Fit the whole table, as the typical taxon is
+        found from it. Leave this off if the exposure holds a measured load or a spike-in, or that
+        information is lost.
     block_size : int, "auto" or "full"
-        The number of species in each block of the composite likelihood. "full", or any size that
-        holds all species, gives the full likelihood. 1 fits each species alone, which is by far
-        the fastest, and gives everything but the covariances. "auto" is "full" up to 7 species, 5
-        up to 1,000, and 1 beyond. With random terms, any size above 1 fits the species alone and
-        then each pair; for more than one intercept, "auto" does so only if it takes seconds.
+        How many species are fitted together. The composite likelihood adds up the log-likelihoods
+        of such blocks of species. "full", or any size that holds all species, gives the full
+        likelihood. 1 fits each species alone, which is by far the fastest, and gives everything
+        but the covariances. "auto" is "full" up to 7 species, 5 up to 1,000, and 1 beyond. With
+        random terms, any size above 1 fits the species alone and then each pair. Unless the only
+        random term is one intercept, "auto" fits the pairs only if that takes a few seconds.
     blocks : sequence of sequences, optional
         The blocks, by species' label or position. Every pair of species must be in one.
     block_weights : array_like, optional
@@ -124,7 +132,7 @@ class PLN(LikelihoodModel):
         self._adopt(centred(spec) if compositional else spec)
 
     def _adopt(self, spec: Specification) -> None:
-        """Become the front of a record, with the attributes that statsmodels expects."""
+        """Keep the specification, and set the attributes that statsmodels expects from it."""
         super().__init__(spec.dataset.counts, spec.dataset.exog)
         self._spec = spec
         self.endog, self.exog = spec.counts, spec.exog
@@ -236,36 +244,39 @@ class PLN(LikelihoodModel):
         Parameters
         ----------
         start_params : array_like, optional
-            Laid out like ``results.params``. A start that is, or leads, very far from the counts
-            is set aside with a warning.
+            Starting values, laid out like ``results.params``. If they, or the fit from them, are
+            very far from the counts, a warning says so and the default start is used.
         method : {"isem", "isem-plain", "vem"}
-            Accelerated importance-sampling EM; the same as published, which is far slower; or
-            variational EM, which is an approximation. With ``block_size=1`` nothing needs sampling,
+            Leave this as it is, unless you are comparing methods. "isem" is importance-sampling EM
+            with acceleration, "isem-plain" is the published algorithm, which is far slower, and
+            "vem" is variational EM, an approximation. With ``block_size=1`` nothing needs sampling,
             and the default becomes "quadrature"; with random terms, "propagation".
         cov_type : str, optional
-            "model" (the default), "robust", "cluster" or "sandwich". For "vem": "sandwich" (the
-            default), "variational" or "jackknife". See `PLNResults.get_robustcov_results`.
+            How standard errors are computed: "model" (the default), "robust", "cluster" or
+            "sandwich". For "vem": "sandwich" (the default), "variational" or "jackknife". See
+            `PLNResults.get_robustcov_results`.
         groups : str or array_like, optional
             Each site's cluster, or a column's name, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             Other arguments of `PLNResults.get_robustcov_results`.
         seed : int, Generator or None
-            The same seed gives the same bits, whatever the number of threads.
+            The same seed gives exactly the same results, whatever the number of threads.
         maxiter : int, optional
-            The most iterations; 1,000 by default, and 200 for species alone.
+            The limit on iterations: 1,000 by default, or 200 if each species is fitted alone.
         tol : float, optional
-            "isem" stops when its next step is below ``tol`` standard errors (0.003), as does
-            "quadrature" (0.001) and "propagation" (0.01); "isem-plain" when its last 50 together
-            are (0.05); and "vem" when the bound gains less than ``tol`` per species (1e-5).
+            The fit stops when its next step would be below ``tol`` standard errors. The default is
+            0.003 for "isem", 0.001 for "quadrature" and 0.01 for "propagation". "isem-plain" counts
+            its last 50 steps together (0.05). "vem" stops when its lower bound on the
+            log-likelihood rises by less than ``tol`` per species (1e-5).
         n_particles : int, optional
-            Particles for each site and block; cells with a low effective sample size get more. By
-            default "isem" raises it until the Monte Carlo error is small. For "isem-plain", the
-            number that each iteration adds (200).
+            The number of random draws (particles) for each site and block; more are drawn where few
+            of them carry weight. By default "isem" raises it until the estimates hardly depend on
+            the seed. For "isem-plain", the number that each iteration adds (200).
         n_threads : int, optional
             By default ``OMP_NUM_THREADS`` if it is set, and otherwise all usable cores.
         n_jobs : int, optional
-            joblib's workers, in place of threads, for the work that goes species by species: the
-            fit with ``block_size=1``, and `PLNResults.species_tests`. They change no result.
+            The number of joblib workers to use in place of threads, for the fit with
+            ``block_size=1`` and for `PLNResults.species_tests`. It changes no result.
         disp : bool, optional
             Whether to show progress. By default it appears in a terminal or a notebook, once the
             work has taken three seconds.
@@ -277,9 +288,9 @@ class PLN(LikelihoodModel):
         Warns
         -----
         ConvergenceWarning
-            If the stopping rule was not met.
+            If the fit did not converge.
         PerfectSeparationWarning
-            If some coefficients have no finite estimate.
+            If some coefficients have no finite estimate, as when a species is absent from a group.
         """
         spec, chosen = self._spec, find_method(method, self._spec.prepared.whole)
         options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads, n_jobs, disp)
@@ -292,9 +303,9 @@ class PLN(LikelihoodModel):
     def loglike(self, params: Any) -> float:
         """Return the composite log-likelihood, factorials included.
 
-        Like the derivatives, it is an importance-sampling estimate on fixed points, or with
-        ``block_size=1`` a quadrature. With random terms it is the sum of the species' own
-        log-likelihoods, which the covariances do not enter.
+        It and its derivatives are estimated by importance sampling, with the same draws at each
+        call; with ``block_size=1``, by numerical integration. With random terms it is the sum of
+        the species' own log-likelihoods, and does not depend on the covariances between species.
 
         Parameters
         ----------
@@ -367,7 +378,7 @@ def _is_on(compositional: Any) -> bool:
 
 
 def results_of(fit: Fit) -> PLNResults:
-    """Return the fronts for a fit that was loaded or selected."""
+    """Wrap a fit that was loaded or selected in a PLNResults, with its PLN."""
     model = PLN.__new__(PLN)
     model._adopt(fit.spec)
     return PLNResults(model, fit)

@@ -1,4 +1,4 @@
-"""What a model is, and what a fit is. PLN and PLNResults are fronts over these records."""
+"""The records behind the public classes: a Specification for PLN, and a Fit for PLNResults."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ class Specification:
             formula, exog, terms = self.formula.restricted(names, self.sites, add_intercept=True)
         order, problem = self.prepared.coordinates.order, self.prepared.whole
         composition = self.dataset.composition
-        if composition is not None:  # the offset stays, and new sites get its nearest match
+        if composition is not None:  # new sites need the shift in terms of the remaining columns
             onto = np.linalg.lstsq(exog.to_numpy(), self.exog, rcond=None)[0]
             shift, cov = onto @ composition.shift, onto @ composition.cov @ onto.T
             composition = replace(composition, shift=shift, cov=cov)
@@ -99,20 +99,20 @@ class Specification:
         return replace(smaller, terms=terms, formula=formula, frame=self.frame)
 
     def design_under(self, weights: Array) -> Array:
-        """Return the orthogonal design that holds (q, d) sums of the coefficients at zero."""
+        """Return an orthogonal design for the model with ``weights @ coef = 0``, given (q, d)."""
         rows = self.prepared.coordinates.on_internal(weights)
         return self.prepared.whole.design @ np.linalg.qr(rows.T, "complete")[0][:, len(rows) :]
 
     @cached_property
     def constant_weights(self) -> Array:
-        """(d,): the sum of the columns that is one at every site; zeros if there is none."""
+        """(d,): weights with ``exog @ weights = 1`` at every site; zeros if there are none."""
         means, factor = self.prepared.whole.design.mean(axis=0), self.prepared.coordinates.factor
         weights = np.linalg.solve(factor, means) * (means @ means > 1 - 1e-10)
         return np.where(np.abs(weights) * np.abs(self.exog).max(axis=0) > 1e-7, weights, 0)
 
     @cached_property
     def for_effects(self) -> Prepared:
-        """The table for the tests by species, which must not depend on the blocks."""
+        """The data for the tests by species, without the site levels that only a joint fit adds."""
         composition = self.dataset.composition
         if composition is None or not composition.levels.any():
             return self.prepared
@@ -120,7 +120,7 @@ class Specification:
 
     @property
     def centre_cov(self) -> Array | None:
-        """(d, d): the error of the typical taxon's internal coefficients, if there is one."""
+        """(d, d): the covariance of the typical taxon's internal coefficients, if there is one."""
         composition, factor = self.dataset.composition, self.prepared.coordinates.factor
         return None if composition is None else factor @ composition.cov @ factor.T
 
@@ -136,7 +136,7 @@ class Specification:
 
     @property
     def blocks_for_pairs(self) -> str:
-        """Words for the blocks that give correlations."""
+        """The ``block_size`` to recommend in a message, for a fit with correlations."""
         if self.dataset.composition and not self.random:
             return "block_size=5"
         return "block_size=2" if self.random else "the default blocks (block_size='auto')"

@@ -45,7 +45,7 @@ class SelectionResults:
     Attributes
     ----------
     best : PLNResults
-        Its p-values take no account of the selection.
+        The chosen model. Its p-values take no account of the selection, so they can be too small.
     table : DataFrame
         Best first, and failures last: ``terms`` (a tuple, without the intercept), ``llf``,
         ``effective_dim``, ``cl_bic``, ``cl_aic`` (higher is better for both), ``converged``, and
@@ -84,8 +84,8 @@ def select_terms(
 ) -> SelectionResults:
     """Find the subset of a formula's terms with the best information criterion.
 
-    Every model has the same rows, blocks and sampling points. The intercept and offsets always
-    stay, and a main effect stays while an interaction holds it.
+    Every model uses the same rows, blocks and random draws. The intercept and offsets always
+    stay, and a main effect stays as long as an interaction with it does.
 
     Parameters
     ----------
@@ -102,7 +102,7 @@ def select_terms(
     seed, maxiter, n_particles
         As for `PLN.fit`.
     n_jobs : int, optional
-        joblib's workers. They do not change the result.
+        How many models to fit at once, with joblib. It does not change the result.
     disp : bool, optional
         Whether to show progress.
     **model_options
@@ -131,7 +131,10 @@ def select_terms(
     if search == "auto":
         search = "all" if len(models.optional) <= _MOST_TERMS_FOR_ALL else "stepwise"
     with serial_blas:
-        models.try_all() if search == "all" else models.try_stepwise()
+        if search == "all":
+            models.try_all()
+        else:
+            models.try_stepwise()
         table = models.table()
         failed = table[~table["converged"]]
         if len(failed) == len(table):

@@ -33,12 +33,12 @@ def simulate(
     Parameters
     ----------
     exog : array_like of shape (n_sites, n_columns)
-        No intercept is added.
+        The covariates as numbers. Include a column of ones for the intercept.
     coef : array_like of shape (n_columns, n_species)
     sigma : array_like of shape (n_species, n_species)
         The latent covariance: symmetric and positive semi-definite.
     offset : array_like, optional
-        On the log scale, per site or per cell.
+        The log of the effort or depth: one value per site, or one per site and species.
     seed : int or Generator, optional
     exposure : array_like, optional
         Like ``offset``, but not logged.
@@ -55,11 +55,8 @@ def simulate(
     design = as_exog(exog)
     check_finite(design)
     slopes = as_floats(as_frame(coef, "coef", "y"), "coef", "Give numbers.")
-    spread = as_floats(
-        as_frame(np.atleast_2d(sigma) if np.ndim(sigma) == 0 else sigma, "sigma", "y"),
-        "sigma",
-        "Give numbers.",
-    )
+    matrix = np.atleast_2d(sigma) if np.ndim(sigma) == 0 else sigma
+    spread = as_floats(as_frame(matrix, "sigma", "y"), "sigma", "Give numbers.")
     d, p = design.shape[1], slopes.shape[1]
     if slopes.shape != (d, p) or spread.shape != (p, p):
         raise ValueError(

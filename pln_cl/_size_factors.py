@@ -24,10 +24,11 @@ def size_factors(counts: Any, method: str = "total") -> pd.Series:
     counts : array_like or sparse matrix
         Sites by species.
     method : {"total", "median_ratio", "gmpr"}
-        "total" is the site's sum, which a few dominant taxa can distort. "median_ratio" is the
-        median ratio of its positive counts to each species' geometric mean. "gmpr" is the geometric
-        mean, over sites, of its median ratio to that site on the species that they share; it suits
-        tables with many zeros. The last two have a geometric mean of one.
+        "total" is the site's sum, which a few dominant taxa can distort. "median_ratio" divides
+        each of the site's positive counts by that species' geometric mean, and takes the median.
+        "gmpr" compares the site with each site in turn, by the median ratio of the species that
+        both have, and takes the geometric mean; it suits tables with many zeros. The last two are
+        scaled to a geometric mean of one.
 
     Returns
     -------

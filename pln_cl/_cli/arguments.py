@@ -85,12 +85,14 @@ def make_parser() -> argparse.ArgumentParser:
         "--decimal",
         choices=[".", ","],
         metavar="MARK",
-        help="'.' or ',', if the numbers do not settle it",
+        help="the decimal mark, '.' or ','. Needed only if a number such as 1,234 leaves it open",
     )
     files.add_argument("--round", action="store_true", help="round estimated counts")
     files.add_argument("--encoding", help="if it is not UTF-8, UTF-16 or Windows-1252")
     files.add_argument("--sheet", help="which sheet, R object or assay, if TABLE has several")
-    files.add_argument("--covariates-sheet", metavar="SHEET", help="likewise for --covariates")
+    files.add_argument(
+        "--covariates-sheet", metavar="SHEET", help="the same as --sheet, for --covariates"
+    )
 
     taxa = fit.add_argument_group("taxa and sites")
     taxa.add_argument(
@@ -130,29 +132,38 @@ def make_parser() -> argparse.ArgumentParser:
         "sample's depth, and give effects relative to the typical taxon. Leave it out if "
         "--exposure holds a measured load",
     )
-    model.add_argument("--offset", metavar="COLUMN", help="on the log scale")
+    model.add_argument("--offset", metavar="COLUMN", help="effort or depth, already logged")
     effort = model.add_mutually_exclusive_group()
     effort.add_argument("--exposure", metavar="COLUMN", help="effort or depth, not logged")
     effort.add_argument(
         "--size-factors",
         choices=["total", "median_ratio", "gmpr"],
-        help="estimate the exposure from the counts, before any are added up or left out",
+        help="estimate each sample's depth from the counts, before --rank and --min-prevalence",
     )
     model.add_argument(
         "--block-size",
         type=_block_size,
         default="auto",
         metavar="K",
-        help="a number, auto or full. 1 fits each species alone: fast, but with no ordination",
+        help="how many species are fitted together: a number, auto or full. 1 fits each species "
+        "alone: fast, but with no ordination",
     )
-    model.add_argument("--method", choices=METHODS, default="isem")
-    model.add_argument("--cov-type", help="model (the default), sandwich, robust or cluster")
+    model.add_argument(
+        "--method", choices=METHODS, default="isem", help="the fitting algorithm; seldom needed"
+    )
+    model.add_argument(
+        "--cov-type",
+        help="how standard errors are computed: model (the default), robust if some sites vary "
+        "more than others, cluster, or sandwich",
+    )
     model.add_argument(
         "--groups", metavar="COLUMN", help="each site's cluster; implies --cov-type cluster"
     )
-    model.add_argument("--seed", type=int, default=0)
-    model.add_argument("--maxiter", type=int)
-    model.add_argument("--threads", type=int)
+    model.add_argument(
+        "--seed", type=int, default=0, help="for the fit's random draws (default: 0)"
+    )
+    model.add_argument("--maxiter", type=int, help="the limit on the fit's iterations")
+    model.add_argument("--threads", type=int, help="how many cores to use")
 
     tables = fit.add_argument_group("tables")
     tables.add_argument(
@@ -167,9 +178,13 @@ def make_parser() -> argparse.ArgumentParser:
     tables.add_argument(
         "--pairwise", action="store_true", help="compare every pair of each factor's levels"
     )
-    tables.add_argument("--alpha", type=float, default=0.05, help="default: %(default)s")
     tables.add_argument(
-        "--adjust", default="fdr_bh", help="for pvalue_adj: fdr_bh (the default), holm, none, ..."
+        "--alpha", type=float, default=0.05, help="the significance level (default: %(default)s)"
+    )
+    tables.add_argument(
+        "--adjust",
+        default="fdr_bh",
+        help="the correction for multiple testing: fdr_bh (the default), holm, none, ...",
     )
     tables.add_argument(
         "--slopes-only",

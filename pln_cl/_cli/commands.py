@@ -8,7 +8,6 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
@@ -18,9 +17,8 @@ from pln_cl._cli.output import check_folder, write_results
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
 from pln_cl._model import PLN
-from pln_cl._results.estimate_tables import adjusted
+from pln_cl._results.estimate_tables import check_adjustment
 from pln_cl._results.summary import summarise
-from pln_cl._utils.messages import check_alpha
 from pln_cl.datasets import load_oaks
 
 
@@ -32,7 +30,7 @@ def run(arguments: Namespace) -> int:
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
         if isinstance(message, DeprecationWarning | PendingDeprecationWarning):
-            return  # between libraries, and no doubt about the results
+            return  # these concern the libraries' code, and not the results
         if str(message) not in raised:
             raised.append(str(message))
             print(f"pln-cl: warning: {message}", file=sys.stderr)
@@ -79,8 +77,7 @@ def _demo() -> str:
 def _fit(arguments: Namespace, raised: list[str]) -> str:
     adjust = None if arguments.adjust.lower() == "none" else arguments.adjust
     # These would otherwise fail only after the fit.
-    check_alpha(arguments.alpha)
-    adjusted(np.array([0.5]), adjust, arguments.alpha)
+    check_adjustment(adjust, arguments.alpha)
     check_folder(arguments.out)
 
     prepared = prepare(read_files(arguments), arguments)

@@ -136,7 +136,7 @@ class Findings:
 
     @property
     def has_pairs(self) -> bool:
-        """Whether the pairs are tested: if that is quick, or little beside the joint fit."""
+        """Whether to test the pairs: if that is quick, or if the slower joint fit was made."""
         spec = self.fit.spec
         return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
 

@@ -37,8 +37,8 @@ _FILES = {
     "terms.",
     "coefficients.csv": "The model's coefficients and standard errors, for other software. Its "
     "Wald tests are weaker than those above: do not count discoveries in it.",
-    "correlations.csv": "The joint fit's correlations and standard errors. Its tests too are "
-    "weaker, than those of pairs.csv.",
+    "correlations.csv": "The joint fit's correlations and standard errors. Its tests are weaker "
+    "than those of pairs.csv.",
     "fit.pln": "The whole fit, for pln_cl.load in Python.",
     "report.html": "This page.",
 }

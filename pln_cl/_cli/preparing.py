@@ -132,10 +132,8 @@ def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
 
 def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> None:
     """Say that depths come from the formula's species: other columns may not be species."""
-    what, others = (
-        _uses_of_depths(arguments),
-        study.table.drop(columns=counts.columns, errors="ignore"),
-    )
+    what = _uses_of_depths(arguments)
+    others = study.table.drop(columns=counts.columns, errors="ignore")
     if not arguments.covariates:  # the covariates are among the others
         others = others.drop(columns=covariate_names(arguments), errors="ignore")
         others = others.select_dtypes("number").fillna(0)
@@ -172,7 +170,7 @@ def _sites_and_depths(
     if not method and not arguments.min_depth:
         return counts.index, None
     with warnings.catch_warnings():
-        if arguments.rank:  # which says the same
+        if arguments.rank:  # sum_to_rank gives the same warning
             warnings.simplefilter("ignore", ValueWarning)
         counts = unnested(counts)
     reads = counts.sum(axis=1)
@@ -191,9 +189,8 @@ def _sites_and_depths(
     if not method:
         return counts.index[deep], None
     if method == "default":
-        return counts.index[deep], pd.Series(
-            default_depths(counts[deep].to_numpy()), counts.index[deep]
-        )
+        depths = default_depths(counts[deep].to_numpy())
+        return counts.index[deep], pd.Series(depths, counts.index[deep])
     try:
         factors = size_factors(counts[reads > 0], method)
     except ValueError:  # a site that is left out anyway may share no species with the others

@@ -113,13 +113,11 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 data = [self._variables]
-                return patsy.design_matrix_builders([terms], lambda: iter(data), self._environment)[
-                    0
-                ]
+                infos = patsy.design_matrix_builders([terms], lambda: iter(data), self._environment)
+                return infos[0]
         except patsy.PatsyError as error:
-            raise self._unknown_level(terms, error) or self._explain(
-                _origin(error), error
-            ) from error
+            explained = self._unknown_level(terms, error) or self._explain(_origin(error), error)
+            raise explained from error
 
     def matrix(self, info: patsy.DesignInfo, sites: pd.Index) -> pd.DataFrame:
         """Build a design's matrix, with NaN in the rows that have a missing value."""

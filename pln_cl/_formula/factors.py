@@ -1,4 +1,4 @@
-"""Notice factors that are so by accident, or that cannot be estimated."""
+"""Notice numbers or dates that were taken as factors, and factors that cannot be estimated."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pln_cl._formula.design import Evaluator, Term
 from pln_cl._formula.quoting import unquoted
 from pln_cl._utils.messages import listing, show, warn
 
-# A variance is too small by about one part in the sites of a level.
+# A fixed factor with m sites per level makes the latent variances too small by about 1/m.
 _MANY_LEVELS, _FEW_SITES_PER_LEVEL = 6, 5
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(19|20)\d\d"
@@ -31,7 +31,7 @@ _DATE = re.compile(
 
 
 def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
-    """Catch factors that are so by accident, or that cannot be estimated."""
+    """Refuse a factor with one level, and warn of one that looks like numbers or dates."""
     for factor, about in info.factor_infos.items():
         if about.type != "categorical":
             continue
@@ -75,7 +75,7 @@ def check_cells(info: patsy.DesignInfo, evaluator: Evaluator, exog: pd.DataFrame
 
 
 def _is_deficient(exog: pd.DataFrame) -> bool:
-    """Return whether columns depend on each other. Contrasts of low degree may bridge a cell."""
+    """Return whether the columns are collinear. With some codings, an empty cell is harmless."""
     values = exog.to_numpy()
     if not np.isfinite(values).all():
         return False
@@ -137,7 +137,7 @@ def hint_at_groups(terms: list[Term], n_sites: int) -> None:
         if len(term.levels) >= _MANY_LEVELS and n_sites <= _FEW_SITES_PER_LEVEL * len(term.levels):
             warn(
                 f"{term.name!r} has {len(term.levels)} levels for {n_sites} sites. As a fixed term "
-                "that makes the latent variances too small, and the tests too bold. If the levels "
+                "that makes the latent variances too small, and p-values too small. If the levels "
                 f"are subjects, plots or the like, write (1 | {term.factors[0]}) instead.",
                 ValueWarning,
             )

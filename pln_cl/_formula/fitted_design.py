@@ -112,8 +112,8 @@ class FittedDesign:
         alone = Evaluator(variables, {}).matrix(self.info, sites)
         if alone.shape == fitted.shape and _same(alone, fitted).all():
             return alone
-        # patsy remembers what scale() saw, but not x.mean(). New rows are coded as the fitted ones
-        # were if, evaluated beside them, they leave those unchanged.
+        # patsy remembers what scale() saw, but not x.mean(). So evaluate the new rows together with
+        # the fitted ones: if those keep their values, the new rows are coded as in the fit.
         both = {name: _stacked(self.variables[name], value) for name, value in variables.items()}
         together = Evaluator(both, {}).matrix(self.info, pd.RangeIndex(len(fitted) + len(sites)))
         changed = fitted.columns[~_same(together.iloc[: len(fitted)], fitted)]

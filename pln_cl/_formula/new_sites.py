@@ -50,7 +50,7 @@ class Reach(NamedTuple):
     """How some sites depend on one random term's fitted levels."""
 
     weights: sparse.csr_array  # (n, G)
-    left: Array  # (n,): the share of the term's variance that those leave; 1 in a new group
+    left: Array  # (n,): the share of the term's variance that stays unknown; 1 in a new group
 
 
 def new_sites(

@@ -23,7 +23,7 @@ _BRANCHES = re.compile(r"\b(where|select)\b|[&|]")
 def without_overflow(
     variables: dict[str, Any], codes: Iterable[str], namespace: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Return the variables, as floats where a term would come out otherwise on integers.
+    """Return the variables, as floats where integer arithmetic would change a term's value.
 
     Integers wrap round at 2**63, and True + True is True. The rest stay as they are, because
     C(year) must not call its levels 2020.0.

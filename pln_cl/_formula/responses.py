@@ -233,10 +233,8 @@ def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd
             named.append((left, data.iloc[:, part]))
         else:
             named += [(str(labels[place]), unwrapped(data[labels[place]])) for place in part]
-    parts, frames = (
-        [value for _, value in named],
-        [_as_columns(value, name) for name, value in named],
-    )
+    parts = [value for _, value in named]
+    frames = [_as_columns(value, name) for name, value in named]
     labelled = [value for value in (data, *parts, *_values(data)) if is_labelled(value)]
     sites = frames[0].index
     if labelled and (labelled[0] is data or len(labelled[0]) == len(sites)):

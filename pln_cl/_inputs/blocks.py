@@ -24,7 +24,7 @@ _AUTO_PAIRS_SECONDS = 3
 
 
 def covering_design(p: int, k: int) -> Array:
-    """Return few blocks of ``k`` among ``p`` species that together hold every pair.
+    """Return a small set of blocks of ``k`` species, such that every pair is in some block.
 
     The result is deterministic, and the same on every platform.
 
@@ -101,8 +101,7 @@ def _block_size(block_size: Any, p: int) -> int:
     if block_size == "auto" and p > MAX_SPECIES:
         warn(
             f"With {p:,} species, more than {MAX_SPECIES:,}, each is fitted alone (block_size=1): "
-            "you get every test, but no joint fit. Pass block_size=1 to say so "
-            "yourself.",
+            "you get every test, but no joint fit. Pass block_size=1 to silence this warning.",
             ValueWarning,
         )
         return 1

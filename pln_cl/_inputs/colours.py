@@ -23,7 +23,9 @@ def site_colours(given: Any, dataset: Dataset) -> pd.Series:
     rows = sites if len(frame) == len(sites) else dataset.all_sites
     values = match_rows(frame, labelled, rows, pd.Index([]), "color").iloc[:, 0].infer_objects()
     values = values if rows is sites else values.iloc[dataset.kept]
-    name = given.name if isinstance(given, pd.Series) else values.name if labelled else None
+    name = values.name if labelled else None
+    if isinstance(given, pd.Series):
+        name = given.name
     if values.dtype.kind in "iuf" and values.nunique() > 2:
         return values.astype(float).replace([np.inf, -np.inf], np.nan).rename(name)
     return values.astype("category").cat.remove_unused_categories().rename(name)

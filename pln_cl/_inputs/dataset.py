@@ -106,7 +106,8 @@ def make_dataset(
     if missing == "raise" and counts.isna().any(axis=None):
         raise ValueError(
             f"A count is missing: {first_cell(counts, counts.isna().to_numpy(), 'species')}. With "
-            "missing='drop' it is integrated out, and the rest of its row is kept."
+            "missing='drop' it is integrated out (treated as unknown), and the rest of its row is "
+            "kept."
         )
     _check_design(design)
     _check_species(counts, design.shape[1])
@@ -287,7 +288,6 @@ def site_labels(given: Any, what: str, sites: pd.Index, by_label: bool) -> pd.Se
     frame = as_frame(given, what, what)
     if frame.shape[1] != 1:
         raise ValueError(f"{what} must have one label per site. Combine its columns into one.")
-    labels = match_rows(frame, by_label and is_labelled(given), sites, pd.Index([]), what).iloc[
-        :, 0
-    ]
+    frame = match_rows(frame, by_label and is_labelled(given), sites, pd.Index([]), what)
+    labels = frame.iloc[:, 0]
     return labels.rename(what) if labels.name == f"{what}1" else labels

@@ -8,12 +8,11 @@ from scipy import sparse
 from pln_cl._utils.typing import Array
 
 _MOST_TAXA, _MOST_REFERENCES = 200, 60
-# A median sample has at least this many reads; or the second number, in a table of many taxa.
+# Counts look like reads if the median total is this large. With many taxa, less is enough.
 _FEWEST_READS, _FEWEST_READS_IF_MANY, _MANY_TAXA = 1000, 200, 80
 _FEWEST_TAXA = 10
-_LEAST_SPREAD = (
-    0.45  # of the middle nine tenths of the log totals, below which the depth hardly matters
-)
+# Depth hardly matters if the 5th and 95th percentiles of the log totals are closer than this.
+_LEAST_SPREAD = 0.45
 
 
 def median_ratio(values: sparse.csr_array, n_counted: Array) -> Array:

@@ -65,7 +65,8 @@ class SiteGroups:
         ]:
             warn(
                 f"{listing(dict.fromkeys(near))} differ from fitted groups of {self.name!r} only "
-                "in case or spaces, and are taken as new groups. If they are not, spell them so.",
+                "in case or spaces, and are taken as new groups. If they are the same, spell them "
+                "alike.",
                 ValueWarning,
             )
         return places
@@ -80,9 +81,8 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
         [":".join(map(label_text, row)) for row in rows], columns[0].index, object, name
     )
     labels = labels.where(np.all([column.notna() for column in columns], axis=0))
-    if labels.nunique() < len(
-        {row for row, kept in zip(rows, labels.notna(), strict=True) if kept}
-    ):
+    distinct = {row for row, kept in zip(rows, labels.notna(), strict=True) if kept}
+    if labels.nunique() < len(distinct):
         raise ValueError(
             f"Two groups of {name!r} would have one label. Take the colons out of them."
         )
@@ -90,12 +90,11 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
 
 
 def label_text(label: Any) -> str:
-    """Write a label, and a whole number alike whether or not a gap has made its column floats."""
+    """Return a label as text. 7.0 becomes "7", as one NaN turns a column of integers to floats."""
     if isinstance(label, datetime.datetime):
         return str(label).removesuffix(" 00:00:00")
-    return str(
-        int(label) if isinstance(label, float | np.floating) and label.is_integer() else label
-    )
+    is_whole = isinstance(label, float | np.floating) and label.is_integer()
+    return str(int(label) if is_whole else label)
 
 
 def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[str]) -> None:

@@ -14,8 +14,8 @@ from pln_cl._utils.messages import listing, warn
 
 NO_ZERO = "No count is zero"
 _ENOUGH_SITES = 12  # to tell a pattern from chance
-_SERIAL_STEP = 1.25  # the mean step of site numbers, of which a fifth may have been left out
-_MISSED_TWOS = 5  # if so many are expected, none is seen in under 1% of tables
+_SERIAL_STEP = 1.25  # the mean step between sorted site numbers, if a fifth of them are left out
+_MISSED_TWOS = 5  # if this many counts of 2 are expected, under 1% of tables have none
 
 
 def check_counts(counts: pd.DataFrame) -> None:

@@ -137,10 +137,11 @@ def _check_size(terms: Sequence[NamedTerm]) -> None:
 
 
 def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
-    """Refuse a parameter whose covariance between sites is a mix of earlier ones'.
+    """Refuse a variance that the data cannot tell apart from the earlier ones.
 
-    Only what the fixed terms leave counts. The matrices are compared by their products with a few
-    vectors.
+    Each parameter implies a covariance matrix between the sites. Once the fixed terms are projected
+    out, those matrices must be linearly independent. They are compared through their products with
+    a few random vectors, so that none is formed.
     """
     basis = np.linalg.qr(design.to_numpy())[0]
 

@@ -11,9 +11,7 @@ MOST_SPECIES = 100_000
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
 _SECONDS_PER_CELL = 4e-6  # of one core, for the fit and species_tests
 _SECONDS_PER_PAIR = 6e-6  # at each site, with random terms
-_SECONDS_PER_PRODUCT = (
-    2e-8  # for each multiplication in one factor of the random effects' precision
-)
+_SECONDS_PER_PRODUCT = 2e-8  # for each multiplication in factorising the random effects' precision
 _SLOWDOWN_WITH_TERMS = 15
 
 

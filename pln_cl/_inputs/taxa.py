@@ -42,8 +42,8 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
     Returns
     -------
     DataFrame
-        Sites by taxa. A name that two lineages share is followed by what tells them apart. A sum
-        is missing where one of its counts is, with a warning.
+        Sites by taxa. If two lineages end in the same name, higher ranks are added in brackets. A
+        sum is NaN if one of its counts is missing, with a warning.
 
     Examples
     --------
@@ -153,11 +153,9 @@ def taxonomy_for(
     usual = () if taxonomy is None else (*ALL_RANKS, *taxonomy.columns)
     if others is None or str(rank).lower() in usual:
         return taxonomy
-    return (
-        others
-        if taxonomy is None or str(rank).lower() in others.columns.map(str).str.lower()
-        else taxonomy
-    )
+    if taxonomy is None or str(rank).lower() in others.columns.map(str).str.lower():
+        return others
+    return taxonomy
 
 
 def _as_study(counts: Any) -> Study:

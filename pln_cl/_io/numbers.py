@@ -1,4 +1,4 @@
-"""Tell a table's numbers from its text. Each distinct cell is parsed once, however wide it is."""
+"""Tell a table's numbers from its text. For speed, each distinct cell is parsed only once."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def typed(
 
 
 def typed_apart(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Type what a file carries beside its counts, which may never be used.
+    """Convert the covariates that a file carries, without failing on one that may go unused.
 
     A column whose decimal mark is in doubt stays text, and is returned with the reason.
     """

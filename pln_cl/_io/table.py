@@ -28,16 +28,17 @@ def read_table(
     blank: str | None = None,
     round: bool = False,
 ) -> pd.DataFrame:
-    """Read a table as people and pipelines save them.
+    """Read a table of counts or covariates from a spreadsheet, or from a pipeline's output.
 
-    The format is known by the contents: CSV, TSV, xlsx, Parquet, R's files, BIOM, h5ad, and what
-    QIIME 2, mothur, DADA2, Kraken, Bracken, MetaPhlAn, HUMAnN and featureCounts write, also if
-    gzipped. Where the format fixes which way the counts lie, the result is sites by species,
+    The format is recognised from the contents: CSV, TSV, xlsx, Parquet, R's files, BIOM, h5ad, and
+    what QIIME 2, mothur, DADA2, Kraken, Bracken, MetaPhlAn, HUMAnN and featureCounts write, also
+    if gzipped. If the format itself says which are the samples, the result is sites by species,
     whatever ``index`` and ``transpose`` are.
 
     In text, the encoding (UTF-8, UTF-16 or Windows-1252), the separator, the decimal mark and the
     header's line are detected. Blank rows and the padding around cells are removed. An empty cell,
-    ``NA``, ``NaN`` and ``#N/A`` are missing; ``None`` is a level among text or a few numbers.
+    ``NA``, ``NaN`` and ``#N/A`` are missing. The word ``None`` is kept as a factor's level in a
+    column of text, or of a few distinct numbers such as doses.
 
     Parameters
     ----------
@@ -49,7 +50,7 @@ def read_table(
         Whether species are in rows, as in an OTU table. The result has them in columns. Text
         columns, such as a taxonomy, are left out with a warning.
     decimal : {".", ","}, optional
-        Needed only where the numbers do not settle it, as in 1,234.
+        The decimal mark. It is needed only if the numbers can be read both ways, as 1,234 can.
     encoding : str, optional
         Needed only for other encodings.
     sheet : str, optional
@@ -62,7 +63,7 @@ def read_table(
         What an empty count means. "zero" fills them in each column of whole numbers. By default
         they are missing, with a warning if there are blanks but no zeros.
     round : bool
-        Whether to round estimated counts, as from Salmon or HUMAnN. A warning counts the changes.
+        Whether to round estimated counts, as from Salmon or HUMAnN. A warning says how many.
         In a plain table, covariates that are never negative are rounded too.
 
     Returns

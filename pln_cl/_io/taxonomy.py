@@ -39,9 +39,9 @@ def read_taxonomy(
         A taxonomy from QIIME 2, mothur, SINTAX or DADA2, counts that carry lineages, or a table
         with the species' names first and then a lineage or a column for each rank.
     ranks : list of str, optional
-        The rank of each level, from the top down. It is needed if the lineages neither say their
-        ranks, as ``g__`` does, nor have the usual seven. They then get a warning, and the columns
-        "level 1", "level 2" and so on.
+        The rank of each level, from the top down. It is needed if the lineages have no prefixes
+        such as ``g__``, and are not the usual seven ranks. Without it, such lineages get a warning
+        and the columns "level 1", "level 2" and so on.
     encoding, sheet : str, optional
         As for `read_table`.
 
@@ -49,9 +49,9 @@ def read_taxonomy(
     -------
     DataFrame
         Species by ranks: ``domain``, ``phylum``, ``class``, ``order``, ``family``, ``genus`` and
-        ``species``, then ``kingdom`` if kingdoms divide the domains. Prefixes and confidences are
-        removed. A rank that has no name, or only one such as "uncultured", is NaN. An h5ad file
-        without these ranks gives the text columns of its ``var``.
+        ``species``, then ``kingdom`` if the lineages name that as well as the domain. Prefixes and
+        confidences are removed. A rank with no name, or only one such as "uncultured", is NaN. An
+        h5ad file without these ranks gives the text columns of its ``var``.
 
     Raises
     ------
@@ -75,7 +75,7 @@ def read_taxonomy(
 
 
 def read_about(request: Request) -> tuple[pd.DataFrame, bool]:
-    """Return what a file says of its species, and whether its format says that they are such."""
+    """Return what a file says of its species, and whether the format is one made for counts."""
     found = open_files(replace(request, wanted="lineages"))
     with naming(request.files):
         if isinstance(found, Grid):

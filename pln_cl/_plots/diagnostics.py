@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = "^svDP"
-_UNUSUAL_SHAPE = 14  # of Jarque and Bera's statistic, which passes it once in a thousand
+_UNUSUAL_SHAPE = 14  # normal residuals exceed this Jarque-Bera statistic once in a thousand
 
 
 def plot_diagnostics(

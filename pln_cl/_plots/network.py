@@ -89,7 +89,7 @@ def _stress_layout(adjacent: Array) -> Array:
     solve = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights, hermitian=True)
     centred = targets**2 - (targets**2).mean(axis=0)
     spread, axes = np.linalg.eigh(centred.mean(axis=1, keepdims=True) - centred)
-    turns = 2.4 * np.arange(len(targets))  # parts the species that classical scaling leaves as one
+    turns = 2.4 * np.arange(len(targets))  # separates species that would start at the same point
     places = axes[:, :-3:-1] * np.sqrt(spread[:-3:-1].clip(0) / 2)
     places += 0.05 * np.column_stack([np.cos(turns), np.sin(turns)])
     for _ in range(_N_STEPS):

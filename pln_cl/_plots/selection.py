@@ -42,7 +42,9 @@ def plot_selection(table: pd.DataFrame, criterion: str) -> Figure:
         ax.grid(axis="y", color="0.93")
         ax.margins(x=0.08)
         ax.locator_params("x", nbins=4)
-    axes[2].scatter(values[best], best, 110, "none", edgecolors=style.POSITIVE, zorder=3)
+    axes[2].scatter(
+        table[criterion][best] - origin, best, 110, "none", edgecolors=style.POSITIVE, zorder=3
+    )
     axes[2].set_title("circled: best of its size", fontsize=9)
     axes[0].set_yticks(
         table.index, style.literal(names), fontsize=style.label_size(axes[0], len(table))

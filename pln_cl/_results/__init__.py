@@ -1,1 +1,1 @@
-"""Results: the labelled front over inference, prediction, summaries and plots."""
+"""Results: inference, prediction, summaries and plots, with the user's labels on them."""

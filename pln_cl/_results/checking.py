@@ -70,7 +70,7 @@ def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
         mu, variances = mu + found.shared[some].T, own[some] + found.shared_variance[some].T
     presence = np.where(np.isnan(counts), 1, distribution.presence(mu, variances))
     chance, observed = 1 - presence, (counts == 0).sum(axis=0)
-    # scipy's upper tail is one less its lower, which loses small values; so count the presences.
+    # scipy's sf is 1 - cdf, which loses small values. The presences' cdf is the same tail.
     smaller_tail = np.minimum(
         stats.poisson_binom.cdf(observed, chance.T),
         stats.poisson_binom.cdf(len(counts) - observed, presence.T),

@@ -119,7 +119,7 @@ def constraint_test(fit: Fit, contrasts: sparse.csr_array, values: Array) -> joi
 def _testable(
     fit: Fit, contrasts: sparse.csr_array, values: Array
 ) -> tuple[sparse.csr_array, Array]:
-    """Return the contrasts on internal theta, which must have estimates, and independent rows."""
+    """Return the internal contrasts and their independent rows, or raise if one is separated."""
     prepared = fit.spec.prepared
     check_dense(contrasts.shape[0], len(np.unique(contrasts.indices)), "The constraints' matrix")
     internal = contrasts @ prepared.coordinates.to_user

@@ -22,7 +22,7 @@ from pln_cl._results.wording import versus
 from pln_cl._utils.messages import listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 
-MOST_VALUES = 12  # of a number in ``by``; with more, three typical ones stand for it
+MOST_VALUES = 12  # a number in ``by`` with more distinct values is taken at three quantiles
 _TYPICAL = 0.1, 0.5, 0.9
 
 
@@ -120,7 +120,9 @@ def contrasts(
 
 
 def by_variables(grid: ReferenceGrid, term: Any, by: Any) -> list[Variable]:
-    names = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    if by is None:
+        by = []
+    names = by if isinstance(by, list | tuple) else [by]
     others = list(dict.fromkeys(grid.find(name, "by") for name in names))
     if grid.find(term, "term") in others:
         raise ValueError(f"by must name another variable than {term!r}.")
@@ -179,9 +181,8 @@ def _slope(grid: ReferenceGrid, variable: Variable, at: dict[str, float], where:
     name = factor.name if is_transformed else variable.name
     values = factor.evaluate({variable.name: x})[:, 0] if is_transformed else x
     if is_alone:  # the columns are linear in the values, so any two give the slope
-        weights = _change(grid, variable, x[[values.argmax(), values.argmin()]], at) / np.ptp(
-            values
-        )
+        ends = x[[values.argmax(), values.argmin()]]
+        weights = _change(grid, variable, ends, at) / np.ptp(values)
     else:
         ends = x.mean() + 1e-4 * x.std() * np.array([1, -1])
         weights = _change(grid, variable, ends, at) / (ends[0] - ends[1])

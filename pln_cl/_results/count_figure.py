@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SPECIES = 24
-_N_STEPS, _MOST_SITES = 40, 200  # along a curve; and averaged over at each step
+_N_STEPS, _MOST_SITES = 40, 200  # points along a curve; sites averaged at each point
 
 
 def plot_counts(
@@ -41,9 +41,8 @@ def plot_counts(
 
     totals = spec.prepared.whole.total_variances(fit.theta)[spec.prepared.coordinates.rank[places]]
     panels, coef = [], spec.layout.coef(fit.params)
-    for j, variances in zip(
-        places, np.broadcast_to(totals, (len(places), len(groups))), strict=True
-    ):
+    totals = np.broadcast_to(totals, (len(places), len(groups)))
+    for j, variances in zip(places, totals, strict=True):
         counted, offset = ~np.isnan(spec.counts[:, j]), spec.dataset.log_offset[:, j]
         typical, fits = np.median(offset[counted]), []
         for own in cells:

@@ -19,9 +19,8 @@ _ADJUSTMENTS = "'fdr_bh', 'fdr_by', 'holm', 'bonferroni', or another method of m
 
 
 def two_sided(statistic: Array, df: Array, use_t: bool) -> Array:
-    return 2 * (
-        special.stdtr(df, -np.abs(statistic)) if use_t else special.ndtr(-np.abs(statistic))
-    )
+    below = -np.abs(statistic)
+    return 2 * (special.stdtr(df, below) if use_t else special.ndtr(below))
 
 
 def critical_value(alpha: float, df: Array, use_t: bool) -> Array:
@@ -41,6 +40,12 @@ def adjusted(pvalues: Array, method: str | None, alpha: float) -> Array:
         except (ValueError, AttributeError) as error:
             raise ValueError(f"{method!r} is no adjustment. Use {_ADJUSTMENTS}.") from error
     return result
+
+
+def check_adjustment(method: str | None, alpha: float) -> None:
+    """Refuse a wrong level or method before the tests, which may take long."""
+    check_alpha(alpha)
+    adjusted(np.array([0.5]), method, alpha)
 
 
 def marginal_errors(fit: Fit, places: Array) -> Array:

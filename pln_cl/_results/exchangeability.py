@@ -20,8 +20,8 @@ from pln_cl._results.lookup import variables_of
 from pln_cl._utils.messages import warn
 from pln_cl._utils.typing import Array
 
-_LEAST_SHARE_WITHIN = 0.25  # of a term's variance
-_MOST_SHARE_IN_SLOPES = 0.25  # of what chance leaves
+_LEAST_SHARE_WITHIN = 0.25  # warn if less of a term's variance can be permuted
+_MOST_SHARE_IN_SLOPES = 0.25  # refuse if the groups' slopes explain more of a term, beyond chance
 
 
 class _Source(NamedTuple):
@@ -35,7 +35,7 @@ class _Source(NamedTuple):
 def respecting_groups(
     fit: Fit, hypothesis: Hypothesis, units: Units, fits: TermFits, stratified: bool
 ) -> tuple[Units, str]:
-    """Return what may be permuted, given the sites as units, and words for it."""
+    """Restrict the sites' permutations to respect the groups, and describe the scheme in words."""
     name = hypothesis.name
     sources = sorted(_sources(fit), key=lambda source: len(source.term.units.sizes))
     for source in sources:
@@ -112,8 +112,8 @@ def _whole_groups(
             f"{name!r} varies between {words} only, so whole {words} are permuted, but some lie in "
             "several strata. Give each one stratum, or leave out strata."
         )
-    # A term that is nested in the groups moves with them. Of any other, two groups must have the
-    # same levels to change places.
+    # A random term that is nested in the groups moves with them. For any other random term, two
+    # groups may change places only if they have the same levels of it.
     outer = [source for source in sources if not source.term.units.is_constant(groups.codes)]
     _check_exchangeable(name, units.added, outer)
     shared = np.zeros(len(groups.sizes), dtype=int)
@@ -140,7 +140,7 @@ def _whole_groups(
 
 
 def _check_exchangeable(name: str, added: Array, sources: list[_Source]) -> None:
-    """Refuse to permute a term within groups that have a course of their own."""
+    """Refuse to permute under a spatial or temporal term, or random slopes along the term."""
     for term, text, _ in sources:
         if term.field is not None:
             reason = "near ones are more alike than far ones"

@@ -16,9 +16,10 @@ from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
 
 _FEW_SITES = 5  # with fewer presences, large-sample errors mean little
-_FEW_ON_ONE_SIDE = 3  # the same, on either side of an indicator column
+_FEW_ON_ONE_SIDE = 3  # likewise, among the sites where a 0/1 column is 0, or those where it is 1
 _SAFE_BLOCK_SIZE = 7  # larger blocks overfit rare species (docs/evidence/intervals.md)
-# No fit of real counts has a log-rate this far beyond four latent deviations, or such a variance.
+# No sound fit has a log-rate that misses its count by four latent standard deviations plus this
+# gap, or such a variance.
 _WILD_GAP, _WILD_VARIANCE = 8, 400
 NOISY = 0.1  # Monte Carlo error, in standard errors, from which a p-value moves visibly
 
@@ -101,9 +102,8 @@ def warn_of_inner_fits(spec: Specification, failed: Array, where: str) -> None:
 
 
 def history(solution: Solution) -> pd.DataFrame:
-    return pd.DataFrame(solution.history, columns=HISTORY_COLUMNS, copy=True).rename_axis(
-        "iteration"
-    )
+    table = pd.DataFrame(solution.history, columns=HISTORY_COLUMNS, copy=True)
+    return table.rename_axis("iteration")
 
 
 def ess(fit: Fit) -> pd.DataFrame:
@@ -119,7 +119,7 @@ def thin_species(spec: Specification) -> Array:
 
 
 def thin_coefficients(spec: Specification) -> Array:
-    """(p, d): the same, or present at under three sites on one side of an indicator column."""
+    """(p, d): whether a species is thin, or is present at few of a 0/1 column's zeros or ones."""
     present = (spec.counts > 0).astype(float).T
     indicator = np.isin(spec.exog, (0, 1)).all(axis=0) & (spec.exog == 0).any(axis=0)
     fewer_side = np.minimum(present @ (spec.exog != 0), present @ (spec.exog == 0))

@@ -39,14 +39,14 @@ class Hypothesis:
 
     @property
     def key(self) -> bytes:
-        """What hypotheses with the same weights share."""
+        """A cache key for the weights. Adding 0.0 turns -0.0 into 0.0."""
         return (self.weights + 0.0).tobytes()
 
 
 def of_columns(spec: Specification, name: str, columns: Sequence[int]) -> Hypothesis:
     """Return the hypothesis that some columns have no effect.
 
-    If they stand in for the intercept, as in ``~ 0 + group``, that is that their levels are equal.
+    If they stand in for the intercept, as in ``~ 0 + group``, it is that all levels are equal.
     """
     columns = list(columns)
     weights = np.eye(len(spec.columns))[columns]
@@ -59,7 +59,7 @@ def of_columns(spec: Specification, name: str, columns: Sequence[int]) -> Hypoth
 
 
 def hypotheses(spec: Specification, terms: Any) -> list[Hypothesis]:
-    """Return those that the ``terms`` of ``species_tests`` stand for."""
+    """Return the hypotheses that the argument ``terms`` of ``species_tests`` names."""
     if terms is None:
         return [of_columns(spec, term.name, term.columns) for term in main_terms(spec)]
     names = list(terms) if pd.api.types.is_list_like(terms) else [terms]
@@ -164,7 +164,7 @@ def questions(spec: Specification) -> list[Hypothesis]:
 
 
 def _average(spec: Specification, term: Term) -> Average | None:
-    """Return it if the interactions are products of main effects' columns, as in ``a * b``.
+    """Return a term's average effect, if its interactions are plain products, as in ``a * b``.
 
     Unlike the reference grid, this runs none of the formula's code, so a loaded fit can use it.
     """

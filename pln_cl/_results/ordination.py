@@ -15,20 +15,20 @@ from pln_cl._results.health import thin_species
 from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
 
-# What the latent layer adds to a count's variance, over the Poisson's. A fit's barrier keeps a
-# variance of zero a little above it.
-_MOST_OF_AN_AXIS = 0.5
+_MOST_OF_AN_AXIS = 0.5  # one species' share of an axis' squared loadings
+# The variance that the latent layer adds to a count, relative to the Poisson variance. The limit is
+# above zero because a fit keeps every variance slightly positive.
 _NO_EXCESS = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrdinationResults:
-    """The leading axes of the latent layer. ``sites @ species.T`` approximates ``res.latent``.
+    """The main axes of the unexplained variation. ``sites @ species.T`` is near ``res.latent``.
 
     Attributes
     ----------
     sites : DataFrame
-        Sites by axes: each site's expected place given its counts, in standard deviations.
+        Sites by axes: each site's score, estimated from its counts, in standard deviations.
     species : DataFrame
         Species by axes: the change in log abundance for one standard deviation along the axis.
     explained : Series

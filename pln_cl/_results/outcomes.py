@@ -32,8 +32,8 @@ class JointTestResults(ContrastResults):
     reference : str
         The distribution that gives the p-value.
     df_num, df_denom : float
-        The number of constraints, and F's second degrees of freedom. As in statsmodels,
-        ``df_denom`` is the number of constraints when the reference is not F.
+        The number of constraints, and F's denominator degrees of freedom. As in statsmodels,
+        ``df_denom`` is the number of constraints if the distribution is not F.
     """
 
     def __init__(self, outcome: JointTest, use_f: bool = True) -> None:
@@ -97,7 +97,7 @@ class PairwiseResults(MultiCompResult):
 
 
 class RatioTestResults(NamedTuple):
-    """An adjusted composite likelihood ratio, referred to chi-square on ``df_diff`` degrees."""
+    """An adjusted composite likelihood ratio, with its chi-square p-value and ``df_diff``."""
 
     statistic: float
     pvalue: float
@@ -115,8 +115,8 @@ class BootstrapResults:
     pvalue : float
         At least ``1 / (n_resamples + 1)``.
     table : DataFrame
-        By species: ``statistic``, ``pvalue``, and the step-down ``pvalue_adj``, which holds the
-        family-wise error rate.
+        By species: ``statistic``, ``pvalue`` and ``pvalue_adj``. That is adjusted, by the step-down
+        method, for the chance of even one false discovery (the family-wise error rate).
     """
 
     term: str
@@ -140,16 +140,16 @@ class PermutationResults:
     Attributes
     ----------
     statistic : float
-        The species' whitened scores' sum of squares, over its expectation: about the term's
-        number of columns if it has no effect.
+        The strength of the pattern over all species, allowing for their correlations. If the term
+        has no effect, it is about the term's number of columns.
     pvalue : float
-        For "does the term affect any species?", from that sum and the largest species' statistic.
-        It is at least ``1 / (n_resamples + 1)``.
+        For "does the term affect any species?". It combines ``statistic`` with the strongest
+        single species' statistic, and is at least ``1 / (n_resamples + 1)``.
     table : DataFrame
-        By species: the score ``statistic``, its ``pvalue``, and the step-down ``pvalue_adj``,
-        which holds the family-wise error rate.
+        By species: the score ``statistic``, ``pvalue`` and ``pvalue_adj``. That is adjusted, by the
+        step-down method, for the chance of even one false discovery (the family-wise error rate).
     scheme : str
-        What was permuted.
+        What was shuffled, such as "sites" or "whole groups".
     """
 
     term: str

@@ -15,24 +15,23 @@ from pln_cl._inference.hypothesis.pair_ratio import BYTES_PER_CELL, PairTests, p
 from pln_cl._inference.hypothesis.pair_within import pairs_within
 from pln_cl._inference.site_levels import site_levels
 from pln_cl._records import Fit, Specification
-from pln_cl._results.estimate_tables import adjusted
+from pln_cl._results.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.lookup import species_places
 from pln_cl._results.shares import warn_of_shared_correlation
 from pln_cl._results.species_tests import own_fits
 from pln_cl._utils.memory import shortage
-from pln_cl._utils.messages import check_alpha, warn
+from pln_cl._utils.messages import warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 _QUICK_CELLS = 5e7  # pairs times sites
-_FEWEST_SHARES = 8
+_FEWEST_SHARES = 8  # taxa, for correlations with compositional=True
 _WEAK = 4  # of information; the standard error of a correlation near zero is then a half
 
 
 def pair_tests(fit: Fit, species: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
-    check_alpha(alpha)
-    adjusted(np.array([0.5]), adjust, alpha)
+    check_adjustment(adjust, alpha)
     spec, places = fit.spec, np.sort(species_places(fit.spec, species))
     if len(places) < 2 <= len(spec.species):
         raise ValueError(
@@ -54,13 +53,15 @@ def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTest
     if len(places) > 1 and fit.cov_type.units(len(fit.spec.sites)) is not None:
         warn(
             f"The tests of pairs ignore cov_type={fit.cov_type.name!r}, and take the sites to be "
-            "independent, with one spread. For groups of sites, write (1 | name) in the formula.",
+            "independent and equally variable. For groups of sites, write (1 | name) in the "
+            "formula.",
             ValueWarning,
         )
     if fit.spec.dataset.composition is not None and len(fit.spec.species) < _FEWEST_SHARES:
         warn(
             f"With only {len(fit.spec.species)} taxa, their correlations cannot be told well from "
-            "what they all share, and the wrong pairs may seem to covary. Use a lower rank.",
+            "what they all share, and the wrong pairs may seem to covary. Use a lower rank, such "
+            "as genus, to have more taxa.",
             ValueWarning,
         )
     warn_of_shared_correlation(fit.spec, found.corr[found.information > _WEAK])
@@ -68,7 +69,7 @@ def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTest
 
 
 def quietly_tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array, Array]:
-    """Return the same and the species that failed. An ``alpha`` of None needs no intervals."""
+    """Return the tests, notes and failed species, with no warning. Intervals need ``alpha``."""
     members, level, result = fit.computed.get("pairs", (None, None, None))
     if members != places.tobytes() or alpha not in (None, level):
         _check_size(len(places), len(fit.spec.sites))

@@ -43,7 +43,7 @@ def sites_for(
 
 
 def linear_predictor(fit: Fit, sites: Sites) -> Array:
-    """(n, p): o + x'B. Separation makes it -inf, or NaN where the data leave it open."""
+    """(n, p): offset + x'B. Separation makes it -inf, or NaN if the data do not determine it."""
     prepared, design = fit.spec.prepared, _internal_design(fit, sites)
     finite = design @ fit.spec.layout.coef(fit.theta).T
     mu = finite.copy()
@@ -136,12 +136,10 @@ def _given(fit: Fit, mu: Array, counts: Array, effects: Array, which: str) -> Ar
     counts, mu, values = counts[:, coordinates.order], mu[:, coordinates.order], np.empty(mu.shape)
     alike = Grouping.by_rows(np.column_stack([np.zeros(len(mu)), effects]))
     for code, first in enumerate(alike.firsts):
-        rows, sigma, threads = (
-            alike.codes == code,
-            _sigma(fit, effects[first]),
-            fit.options.n_threads,
+        rows, sigma = alike.codes == code, _sigma(fit, effects[first])
+        values[rows] = conditional.predict_given(
+            counts[rows], mu[rows], sigma, which, fit.options.n_threads
         )
-        values[rows] = conditional.predict_given(counts[rows], mu[rows], sigma, which, threads)
     return values[:, coordinates.rank]
 
 
@@ -150,7 +148,7 @@ class PredictionResults:
     """Predictions and their uncertainty, by the delta method.
 
     Intervals are built on the log scale for a mean and the logit scale for a presence, so they stay
-    in range. They are NaN where separation makes the rate zero.
+    in range. They are NaN where a species is predicted to be absent (see ``res.separated``).
 
     Attributes
     ----------
@@ -174,8 +172,8 @@ class PredictionResults:
         Parameters
         ----------
         obs : bool
-            If True, bounds for a new count, from the fitted distribution with the parameters taken
-            as known. Otherwise, a confidence interval for the prediction.
+            If True, the range in which a new count is expected, ignoring the uncertainty of the
+            estimates. Otherwise, a confidence interval for the prediction.
         alpha : float
         """
         check_alpha(alpha)

@@ -29,10 +29,8 @@ class Posterior(NamedTuple):
 
 def variance_components(fit: Fit) -> pd.DataFrame:
     spec, own = fit.spec, fit.spec.layout.own(fit.params)
-    names, values = (
-        [name for term in spec.dataset.random for name in term.components],
-        own.random.copy(),
-    )
+    names = [name for term in spec.dataset.random for name in term.components]
+    values = own.random.copy()
     for k in np.flatnonzero(~spec.random.is_variance):
         variances = own.random[:, spec.random.is_variance][:, spec.random.entries[:, k]]
         scale = np.sqrt(variances.prod(axis=1))
@@ -89,10 +87,8 @@ def _posterior(
     random: RandomTerms, design: Array, counts: Array, offset: Array, params: SpeciesParams
 ) -> list[Array]:
     cells = mixed_cells(random, design, counts, offset, params)
-    effects, cavity = (
-        cells.pulls @ random.matrices(params.random),
-        cells.spread - params.variance[:, None],
-    )
+    effects = cells.pulls @ random.matrices(params.random)
+    cavity = cells.spread - params.variance[:, None]
     return [
         cells.score * params.variance[:, None],
         np.vecdot(effects, random.design),

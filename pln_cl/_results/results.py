@@ -30,18 +30,18 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
     Attributes
     ----------
     params : Series
-        Each species' coefficients in turn, named ``species:term``; then Sigma's upper triangle by
-        rows, named ``var(a)`` and ``cov(a,b)``, or with ``block_size=1`` the variances alone; then
-        any ``group_var(a)``, or with other random terms such as ``var(a; time | subject)``. The
-        coefficients in `separated` hold arbitrary values that are large enough to make the absent
-        cells' rates vanish.
+        All the estimates. First come each species' coefficients, named ``species:term``. Then the
+        latent variances and covariances, ``var(a)`` and ``cov(a,b)``, as Sigma's upper triangle by
+        rows; with ``block_size=1``, the variances alone. Last come those of any random terms, such
+        as ``group_var(a)`` or ``var(a; time | subject)``. Do not interpret the coefficients in
+        `separated`: they are only large enough to predict zero where the species is absent.
     converged : bool
     mle_retvals : dict
         ``converged``, ``iterations``, the species that ``failed``, and the ``history`` of the
         objective, the stopping rule's distance, the particles and the effective sample size.
     method, cov_type : str
     nobs, df_resid : int
-        The number of sites, and that less the design's columns.
+        The number of sites, and that minus the number of coefficients for one species.
     """
 
     def __init__(self, model: LikelihoodModel, fit: Fit) -> None:
@@ -62,7 +62,7 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals refer to t, and not to the normal. It can be set."""
+        """Whether Wald tests and intervals use the t distribution, or the normal. It can be set."""
         return self._fit.use_t
 
     @use_t.setter
@@ -82,25 +82,26 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
         n_tables: int | None = None,
         n_jobs: int | None = None,
     ) -> PLNResults:
-        """Return the same fit with another covariance.
+        """Return the same estimates, with standard errors that are computed in another way.
 
         Parameters
         ----------
         cov_type : str
-            "model": H and J expected under the fitted model, with a t reference. "cluster": J
-            summed within ``groups``, with Bell and McCaffrey's correction and degrees of freedom.
-            "robust": each site as its own cluster, for sites whose latent spread differs.
-            "sandwich": the paper's H and J from the observed scores, with a normal reference. For
-            a variational fit: "sandwich", "variational" or "jackknife".
+            "model" assumes that the fitted model is right. "robust" allows the unexplained
+            variation to be larger at some sites than at others. "cluster" also allows the sites in
+            each of ``groups`` to be alike, with Bell and McCaffrey's correction for few groups.
+            These three use the t distribution. "sandwich" is Stoehr and Robin's estimate from the
+            observed scores, and uses the normal. For ``method="vem"``: "sandwich", "variational"
+            or "jackknife".
         use_t : bool, optional
-            Overrides the reference distribution.
+            True for the t distribution, or False for the normal, whatever ``cov_type`` is.
         groups : str or array_like, optional
             Each site's cluster, or a column's name.
         n_tables : int, optional
             How many tables "model", "cluster" and "robust" simulate, for blocks of several species.
             More make the standard errors depend less on the seed.
         n_jobs : int, optional
-            joblib's workers, for the jackknife.
+            The number of joblib workers, for the jackknife.
 
         Returns
         -------
@@ -117,9 +118,9 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
     ) -> Summary:
         """Summarise the fit.
 
-        It starts with each term's leading species in `species_tests`. The coefficients follow:
-        with more than 200 in one line for each species, and with more than 100 species not at all.
-        Name some ``species`` to see theirs in full.
+        It starts with the species that have the smallest p-values in `species_tests`, term by
+        term. The coefficients follow. If there are more than 200, each species gets one line, and
+        with more than 100 species they are left out. Name some ``species`` to see theirs in full.
 
         Returns
         -------
@@ -129,17 +130,18 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
         return summary.summarise(self._fit, alpha, species, title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data to one file, atomically and without pickle.
+        """Write the fit and its data to one file.
 
-        `pln_cl.load` reads it back, in this and every later release.
+        `pln_cl.load` reads it back, in this and every later release. The file is not a pickle, and
+        it replaces an earlier one only once it is complete.
         """
         _saving.save(self._fit, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> PLNResults:
-        """Refuse to unpickle, as statsmodels would. Use `pln_cl.load`."""
+        """Raise an error: unlike statsmodels' files, saved fits are read with `pln_cl.load`."""
         raise NotImplementedError("Saved fits are not pickles. Read one with pln_cl.load(path).")
 
     def remove_data(self) -> None:
-        """Refuse, because errors and tests are computed from the data when they are wanted."""
+        """Raise an error: standard errors and tests need the data, so it cannot be removed."""
         raise NotImplementedError("A PLN fit needs its data. save() writes a compact file.")

@@ -17,7 +17,7 @@ from pln_cl._utils.typing import Array
 _SWITCH = "Use compositional=True, or --compositional."
 _FEWEST_TAXA = 8
 _CLEAR, _MOST_CLEAR = 0.01, 0.4  # a p-value, and the share of the taxa that may be below it
-_MOST_INFLATION = 3  # the centre is then far less sure than a taxon: it could be one of two
+_MOST_INFLATION = 3  # of an effect's variance, by the error of the typical taxon's effect
 _FEWEST_PAIRS, _MOST_POSITIVE, _LARGEST_MEAN = 28, 0.7, 0.08
 
 
@@ -30,7 +30,7 @@ def centre_inflation(spec: Specification, fits: TermFits) -> Array:
 
 
 def doubts_about_the_table(spec: Specification) -> list[str]:
-    """Return a warning for too few taxa, or without the switch for depths that are forgotten."""
+    """Return a warning if compositional=True has too few taxa, or if reads have no exposure."""
     dataset, n_taxa = spec.dataset, len(spec.species)
     if dataset.composition is not None and n_taxa < _FEWEST_TAXA:
         return [
@@ -44,13 +44,13 @@ def doubts_about_the_table(spec: Specification) -> list[str]:
     low, high = np.quantile(np.nansum(spec.counts, axis=1), [0.05, 0.95])
     return [
         f"The rows' totals run from about {low:,.0f} to {high:,.0f}, as sequencing depths do, and "
-        "no exposure is given. If these are reads, a deeper sample passes for one with more of "
+        "no exposure is given. If these are reads, a deeper sample will seem to have more of "
         f"every taxon. {_SWITCH} If they are counts from equal efforts, pass exposure=1."
     ]
 
 
 def doubt_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> str | None:
-    """Return a warning if no taxon is typical, or without the switch if all shift together."""
+    """Return a warning if no taxon is typical; without compositional=True, if all shift alike."""
     if fit.spec.dataset.composition is None:
         share = _has_total_reads(fit.spec) and cautions.common_shift(fits, fit.groupings)
         if not share:
@@ -70,9 +70,9 @@ def doubt_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> 
         return None
     return (
         f"There is no typical taxon for {name!r}: about half of the taxa or more change with it, "
-        "or too few are seen. The differences between taxa's effects hold, but not where zero "
-        "lies, and so not which taxa are unchanged. To know that, use a measured load or a "
-        "spike-in as the exposure, without compositional=True."
+        "or too few are seen. You can still compare one taxon's effect with another's, but all "
+        "may be too high or too low together, so you cannot tell which taxa are unchanged. To know "
+        "that, use a measured load or a spike-in as the exposure, without compositional=True."
     )
 
 

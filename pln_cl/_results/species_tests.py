@@ -17,14 +17,14 @@ from pln_cl._inference.hypothesis.design_effect import with_design_effect
 from pln_cl._inference.hypothesis.species_ratio import Reference, profile_intervals
 from pln_cl._inference.hypothesis.term_fits import TermFits
 from pln_cl._records import Fit
-from pln_cl._results.estimate_tables import adjusted
+from pln_cl._results.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.lookup import term_of
 from pln_cl._results.shares import centre_inflation, doubt_about_effects
 from pln_cl._results.too_simple import missing_terms
 from pln_cl._results.wording import misreadings
-from pln_cl._utils.messages import check_alpha, warn
+from pln_cl._utils.messages import warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -40,7 +40,7 @@ _COLUMNS = [
     "note",
     "shrunk",
 ]
-_MOST_CELLS_KEPT = 2**21  # over the fits without each term, of which a factor's pairs make many
+_MOST_CELLS_KEPT = 2**21  # limits the cache of null fits: pairwise contrasts make many
 
 
 def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
@@ -56,8 +56,7 @@ def tests_table(
     fit: Fit, wanted: Sequence[Hypothesis], alpha: float, adjust: str | None, level: str
 ) -> pd.DataFrame:
     """Return rows (``level``, species), and give each kind of warning once for each term."""
-    check_alpha(alpha)
-    adjusted(np.array([0.5]), adjust, alpha)
+    check_adjustment(adjust, alpha)
     spec, tables = fit.spec, {}
     said: dict[tuple[str, str], str] = {}
     for hypothesis in wanted:
@@ -77,7 +76,7 @@ def tests_table(
 
 @serial_blas
 def own_fits(fit: Fit) -> SpeciesFits:
-    """Return each species' fit alone, which no seed and no blocks enter."""
+    """Return each species' fit alone, which depends on neither the seed nor the blocks."""
     if "species" not in fit.computed:
         problem = fit.spec.for_effects.reduced
         options = exact_options(fit.options, problem)
@@ -201,13 +200,14 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
     if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
         found["ignored"] = (
             f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "
-            "tests only. For tests that do not trust the model's spread, use cov_type='robust'."
+            "tests only. To allow for sites that vary more than others, use cov_type='robust'."
         )
     if by_model and not spec.random and (effect := cautions.uneven_spread(fits)):
         found["spread"] = (
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
-            "model assumes. Use cov_type='robust', in fit or get_robustcov_results."
+            "model assumes. (The latent spread is the variation between sites that the formula "
+            "does not explain.) Use cov_type='robust', in fit or get_robustcov_results."
         )
     if doubt := doubt_about_effects(fit, fits, name, pvalues):
         found["shares"] = doubt

@@ -103,9 +103,8 @@ def _shown_index(fit: Fit) -> Array:
 def _noise(fit: Fit) -> Array:
     """Return the Monte Carlo error of each coefficient and variance, in standard errors."""
     places = _shown_index(fit)
-    return fit.mcse[places] / estimate_tables.marginal_errors(fit, places.ravel()).reshape(
-        places.shape
-    )
+    errors = estimate_tables.marginal_errors(fit, places.ravel())
+    return fit.mcse[places] / errors.reshape(places.shape)
 
 
 def _marks(fit: Fit) -> Array:
@@ -270,10 +269,8 @@ def _notes_on_marks(fit: Fit, marks: Array) -> list[str]:
 def notes_on_the_fit(fit: Fit) -> list[str]:
     spec, dataset, labels = fit.spec, fit.spec.dataset, _labels(fit)
     formula = spec.formula.text if spec.formula else ""
-    n_left_out, n_missing = (
-        len(dataset.all_sites) - len(fit.spec.sites),
-        np.isnan(spec.counts).sum(),
-    )
+    n_left_out = len(dataset.all_sites) - len(spec.sites)
+    n_missing = np.isnan(spec.counts).sum()
     n_apart = (~fit.spec.estimable[fit.spec.layout.n_coef :]).sum()
     failed = health.unfitted(spec, fit.solution, fit.options)
     few = [t.name for t in dataset.random if not t.is_field and t.term.n_levels < _FEW_GROUPS]
@@ -313,7 +310,7 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
         (
             bool(spec.random),
             "Each t has degrees of freedom of its own: few for a term that varies between groups. "
-            "The likelihood and the criteria are sums over the species alone.",
+            "The likelihood and the criteria add up those of each species fitted alone.",
         ),
         (
             few,
@@ -338,6 +335,6 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
             "have no correlations.",
         ),
         (n_left_out > 0, f"{n_left_out} rows were left out, by subset or for a missing covariate."),
-        (n_missing, f"{n_missing} missing counts were integrated out."),
+        (n_missing, f"{n_missing} missing counts were integrated out: treated as unknown."),
     ]
     return [text for applies, text in notes if applies]

@@ -128,7 +128,7 @@ def bootstrap_test(
     support.require(fit.method.kind, "bootstrap_test")
     if fit.cov_type.units(len(spec.sites)) is not None:
         raise ValueError(
-            "bootstrap_test simulates independent sites of one spread, so it would ignore the "
+            "bootstrap_test simulates independent, equally variable sites, so it would ignore the "
             "clusters or cov_type='robust'. Use permutation_test or wald_test_terms."
         )
     _warn_if_absorbed(spec, tested, np.arange(len(spec.species)))

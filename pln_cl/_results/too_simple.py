@@ -90,10 +90,8 @@ def _is_between(
     spec: Specification, columns: list[int], named: NamedTerm, variable: Variable
 ) -> bool:
     """Return whether, in each group, the tested columns depend on the variable alone."""
-    cells, tested = (
-        Grouping.by_rows(np.column_stack([named.term.units.codes, variable.columns])),
-        spec.exog[:, columns],
-    )
+    cells = Grouping.by_rows(np.column_stack([named.term.units.codes, variable.columns]))
+    tested = spec.exog[:, columns]
     return cells.is_constant((tested / np.abs(tested).max(axis=0)).T)
 
 
@@ -116,10 +114,10 @@ def _has_slope(spec: Specification, named: NamedTerm, variable: Variable) -> boo
 
 
 def _is_free(term: RandomTerm) -> Array:
-    """Return which effects are true slopes.
+    """Return which effects count as a slope of each group's own.
 
-    One that is independent of the intercept makes the groups most alike where its variable is zero.
-    If that is far from the data's centre, its variance is held down.
+    A slope that is uncorrelated with the intercept forces the groups to be most alike where its
+    variable is zero. If zero is far from the data, its variance comes out too small to count.
     """
     design = term.design
     has_intercept = term.correlated and np.ptp(design, axis=0).min() == 0

@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._inference.hypothesis.meta_regression import Regression, meta_regression
 from pln_cl._inputs.traits import trait_design
 from pln_cl._records import Fit
-from pln_cl._results.estimate_tables import adjusted, critical_value, two_sided
+from pln_cl._results.estimate_tables import adjusted, check_adjustment, critical_value, two_sided
 from pln_cl._results.lookup import column_places, main_terms
-from pln_cl._utils.messages import check_alpha, listing, show, warn
+from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -23,8 +23,7 @@ _ENTRIES_AT_ONCE = 500  # of contrasts; for species fitted alone, time grows wit
 
 @serial_blas
 def trait_test(fit: Fit, traits: Any, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
-    check_alpha(alpha)
-    adjusted(np.array([0.5]), adjust, alpha)
+    check_adjustment(adjust, alpha)
     spec = fit.spec
     if terms is not None and not np.size(terms):
         raise ValueError("terms is empty. Name some, or leave it out for all.")

@@ -26,8 +26,8 @@ def variance_partition(fit: Fit) -> pd.DataFrame:
     explained, error = term_variances(
         problem.design, coef[rank], coef_cov[rank], [_columns(spec, term) for term in terms]
     )
-    # A variance near zero is known only to within its error. Taken as zero, it would leave the
-    # whole of a species' variance to any term that fits a little noise.
+    # The residual is at least its own standard error. If it were zero, a term that fits a little
+    # noise would get all of the species' variance.
     residual = np.maximum(fit.variances, np.sqrt(cov[:, d, d])) + error
 
     parts = [(term.name, values) for term, values in zip(terms, explained.T, strict=True)]

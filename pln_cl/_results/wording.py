@@ -79,7 +79,7 @@ def direction_words(spec: Specification, hypothesis: Hypothesis) -> tuple[str, s
 
 
 def directions(variable: str, levels: tuple[str, ...]) -> tuple[str, str]:
-    """Return the same for one level against another, or without levels for a slope."""
+    """Return words for a positive and a negative effect: between two levels, or of a slope."""
     if not levels:
         return f"higher with more {variable}", f"lower with more {variable}"
     one, other = (f"higher in {side}" for side in sides(variable, levels))

@@ -49,10 +49,8 @@ def _freedom(
 
     n_groups = np.count_nonzero(totals, axis=1)
     sizes = np.column_stack([np.count_nonzero(weights, axis=1) - n_groups, n_groups]).clip(1)
-    shares, leverages = (
-        precisions / (precisions.max(axis=1, keepdims=True) + _TINY),
-        (between**2).sum(axis=1),
-    )
+    shares = precisions / (precisions.max(axis=1, keepdims=True) + _TINY)
+    leverages = (between**2).sum(axis=1)
     first = (shares * (1 - leverages)).sum(axis=1)
     second = (shares**2 * (1 - 2 * leverages)).sum(axis=1)
     second += (((between * shares[:, None]) @ between.mT) ** 2).sum(axis=(1, 2))

@@ -135,11 +135,8 @@ def _without_groups(contents: dict[str, Any]) -> dict[str, Any]:
 
 def _with_a_list_of_terms(contents: dict[str, Any]) -> dict[str, Any]:
     """Format 2 has one random intercept at most, fitted by nested quadrature."""
-    data, extras, formula = (
-        dict(contents["data"]),
-        dict(contents["fit"]["extras"]),
-        contents["formula"],
-    )
+    data, extras = dict(contents["data"]), dict(contents["fit"]["extras"])
+    formula = contents["formula"]
     groups, method = data.pop("groups"), contents["method"]
     data |= {"random": [], "ranges": []}
     if groups is not None:
@@ -154,7 +151,7 @@ def _with_a_list_of_terms(contents: dict[str, Any]) -> dict[str, Any]:
                 "correlated": True,
             }
         )
-        # A test must take both its likelihoods from one method, so it will find this one again.
+        # Drop the old likelihoods: a test must compute both of its own by the same method.
         method = "propagation"
         del extras["loglike"]
         if "group_corr" in extras:

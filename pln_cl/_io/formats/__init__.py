@@ -64,7 +64,7 @@ def read_study(request: Request) -> Study:
 
 
 def open_files(request: Request) -> Study | Grid | pd.DataFrame:
-    """Read as far as the format settles: to a study, to typed columns, or to rows of cells."""
+    """Return a study if the format fixes the layout; otherwise typed columns, or rows of cells."""
     paths, found = request.files.paths, {}
     for path in paths:
         with naming(path):

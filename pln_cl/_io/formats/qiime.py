@@ -107,7 +107,8 @@ def _may_be_cut_short(rows: list[list[Any]], certain: bool) -> bool:
 def _with_codes(cells: pd.DataFrame, certain: bool) -> list[str]:
     """Return the columns in which a comma is text, as it always is to QIIME.
 
-    Other tables have such a header too. There it takes decimal points elsewhere, or lists like 1,2.
+    Unless the file is ``certain`` to be QIIME's, that needs evidence: decimal points in other
+    cells, or values that all look like lists, as 1,2 does.
     """
     distinct = list(map(str, pd.unique(cells.to_numpy().ravel())))
     commas = [x for x in distinct if "," in x and parse(x, ",") is not None]

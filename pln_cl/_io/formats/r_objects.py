@@ -140,7 +140,7 @@ def _phyloseq(value: RValue) -> Study:
 
 
 def _experiment(value: RValue, assay: RValue) -> Study:
-    """Read a SummarizedExperiment. Its own names rule, as an assay's may be absent or stale."""
+    """Read a SummarizedExperiment. Use its own names: an assay's may be absent or out of date."""
     if not (assay.is_matrix or assay.is_frame):
         raise Refusal(
             f"its assay is a {listing(assay.words('class'))}, which only R can read. In R, replace "

@@ -14,20 +14,21 @@ class Community(Front):
     """A part of `PLNResults`."""
 
     def variance_partition(self) -> pd.DataFrame:
-        """Share each species' variance in log abundance among the terms, random terms and the rest.
+        """Return the share of each species' variance in log abundance that each term explains.
 
-        The variance is over the fitted sites, without the offset and the Poisson noise. What the
-        estimates' errors add to the terms goes back to the residual. Correlated terms share what
-        they have in common by how much each is needed beside the others, whatever their order. An
-        interaction gets only what its main effects leave, and a square what its variable leaves.
-        A species that is absent from a group gets shrunk effects.
+        The variance is that between the fitted sites, without the offset and the Poisson noise of
+        counting. Any term explains a little by chance; that much is moved to the residual.
+        Correlated terms split what they explain together, and the term that is harder to do
+        without gets more. Their order in the formula does not matter. An interaction gets only
+        what it adds to its main effects, and ``x**2`` what it adds to ``x``. If a species is
+        absent from a group, its infinite effect is first shrunk to a finite one.
 
         Returns
         -------
         DataFrame
-            Species by each term but the intercept, each grouping or field, and
-            ``"residual"``. Rows add up to 1. A term that is itself named "residual" becomes
-            ``"residual (term)"``.
+            A row for each species, which adds up to 1. There is a column for each term but the
+            intercept, for each grouping or spatial or temporal term, and for the ``"residual"``.
+            A term that is itself named "residual" becomes ``"residual (term)"``.
 
         References
         ----------
@@ -40,9 +41,9 @@ class Community(Front):
     ) -> pd.DataFrame:
         """Test whether traits explain the species' responses: the fourth-corner question.
 
-        Each column's slopes are regressed on all the traits together. The test allows for the
-        slopes' errors, for the correlation of those errors across species, and for differences
-        between species that no trait explains.
+        For example: do larger species respond more to depth? For each covariate, the species'
+        slopes are regressed on all the traits together. The test allows for the uncertainty of the
+        slopes, for its correlation between species, and for differences that no trait explains.
 
         Parameters
         ----------
@@ -50,11 +51,11 @@ class Community(Front):
             Species by traits, matched by the index; rows for other species are not used. Text and
             categorical columns are factors, whose levels are compared with the first.
         terms : str or list of str, optional
-            Terms or single columns, with the default of `species_tests`.
+            Terms or single columns. By default, those that `species_tests` tests.
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
-            A method of statsmodels' ``multipletests``, applied over the table's rows.
+            The correction for multiple testing, as in `species_tests`, over the table's rows.
 
         Returns
         -------
@@ -77,9 +78,9 @@ class Community(Front):
     def ordination(self, n_components: int = 2) -> ordination.OrdinationResults:
         """Place the sites and the species on the principal axes of `sigma`.
 
-        The axes show what the covariates leave, or the whole community if the formula is ``~ 1``.
-        Each points towards the species that loads most on it. They need the covariances, which
-        ``block_size=1`` does not estimate.
+        The axes show the pattern that the covariates do not explain, or the whole community's if
+        the formula is ``~ 1``. Each axis' sign makes its largest species loading positive. They
+        need the covariances, which ``block_size=1`` does not estimate.
 
         Parameters
         ----------

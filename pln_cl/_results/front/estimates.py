@@ -16,16 +16,17 @@ class Estimates(Front):
 
     @property
     def coef(self) -> pd.DataFrame:
-        """B, as terms by species. Those in `separated` are arbitrary; `coef_table` marks them."""
+        """The coefficients, as terms by species. Do not interpret those in `separated`."""
         spec = self._fit.spec
         values = spec.layout.coef(self._fit.params).T
         return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
     @property
     def common_shift(self) -> pd.Series:
-        """What was taken off each coefficient of every taxon; zeros without ``compositional=True``.
+        """What ``compositional=True`` subtracted from every taxon's coefficients; otherwise zeros.
 
-        It is the typical taxon's effect against the exposure, and says nothing of its true change.
+        It is how the typical taxon's reads change relative to the exposure. It does not tell
+        whether that taxon's true abundance changed.
         """
         spec = self._fit.spec
         shift = spec.dataset.composition.shift if spec.dataset.composition else 0.0
@@ -33,7 +34,7 @@ class Estimates(Front):
 
     @property
     def variances(self) -> pd.Series:
-        """Each species' latent variance; with random terms, what they leave."""
+        """Each species' latent variance: what the covariates and random terms do not explain."""
         return pd.Series(self._fit.variances, self._fit.spec.species, name="variance")
 
     @property
@@ -51,9 +52,10 @@ class Estimates(Front):
     def variance_components(self) -> pd.DataFrame:
         """Each species' variances, as species by components. Zero is an ordinary result.
 
-        A random intercept's column is named after its grouping, a slope's ``time | subject``, and
-        their correlation's ``corr(Intercept, time | subject)``, which is NaN if a variance is zero.
-        A field's is named as it was written. The last is the sites' own, ``"residual"``.
+        A random intercept's column is named after its grouping, and a slope's is named like
+        ``time | subject``. Their correlation is in ``corr(Intercept, time | subject)``, and is NaN
+        if either variance is zero. A spatial or temporal term is named as in the formula. The last
+        column, ``"residual"``, is the variance between sites that is left.
         """
         return random_effects.variance_components(self._fit)
 
@@ -72,15 +74,20 @@ class Estimates(Front):
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Each group's effect, expected given the species' counts, as groups by species.
+        """Each group's estimated effect on each species' log abundance, as groups by species.
 
-        With more than one intercept, rows are (component, level), as in `variance_components`.
+        Unless the only random term is one intercept, rows are (component, level). The components
+        are named as in `variance_components`.
         """
         return random_effects.random_effects(self._fit)
 
     @property
     def separated(self) -> list[str]:
-        """The names of the coefficients that have no finite estimate."""
+        """The names of the coefficients that have no finite estimate.
+
+        This is called separation. It usually means that a species is absent from a whole group.
+        `species_tests` can still test the term.
+        """
         return self._fit.spec.names[self._fit.spec.separated].tolist()
 
     @cached_property
@@ -95,7 +102,7 @@ class Estimates(Front):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values. A variance's is conservative, as zero is the edge of its range."""
+        """Two-sided Wald p-values. Those of variances are too large, as none can be below zero."""
         return estimate_tables.pvalues(self._fit)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -139,48 +146,52 @@ class Estimates(Front):
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str, optional
-            A method of statsmodels' ``multipletests``, such as "fdr_bh" or "holm", applied over the
-            table's rows. Without it ``pvalue_adj`` equals ``pvalue``.
+            The correction for multiple testing, as in `species_tests`, over the table's rows.
+            Without it ``pvalue_adj`` equals ``pvalue``.
         intercept : bool
-            Whether to keep the intercepts. Set it to False to control the false discovery rate
-            among the slopes: intercepts are nearly all significant, which makes it lenient.
+            Whether to keep the intercepts. Set it to False when you adjust the p-values: nearly
+            all intercepts are significant, so with them "fdr_bh" lets too many slopes pass.
 
         Returns
         -------
         DataFrame
             Rows (species, term); ``coef``, ``se``, ``stat``, ``pvalue``, ``pvalue_adj``, ``lower``
-            and ``upper``. A separated coefficient is infinite, or NaN if even its sign is open, and
-            the rest of its row is NaN.
+            and ``upper``. A coefficient in `separated` is infinite, or NaN if even its sign is
+            unknown, and the rest of its row is NaN.
         """
         return estimate_tables.coef_table(self._fit, alpha, adjust, intercept)
 
     def corr_table(self, alpha: float = 0.05, adjust: str | None = None) -> pd.DataFrame:
-        """Return each latent correlation of the joint fit, with the paper's Godambe error.
+        """Return each latent correlation of the joint fit, with a standard error and a Wald test.
 
-        To find the pairs that covary, `pair_tests` has more power. Intervals are on Fisher's z.
-
-        Rows are pairs of species. The arguments and columns are those of `coef_table`.
+        To find the pairs that covary, `pair_tests` has more power. Here the standard errors
+        come from the Godambe information, as in Stoehr and Robin, and the intervals from Fisher's
+        z transformation. Rows are pairs of species. The arguments and columns are `coef_table`'s.
         """
         return estimate_tables.corr_table(self._fit, alpha, adjust)
 
     @property
     def llf(self) -> float:
-        """The composite log-likelihood, factorials included; for ``method="vem"``, the ELBO."""
+        """The composite log-likelihood, factorials included; for "vem", a lower bound (ELBO)."""
         return self._fit.llf
 
     @property
     def effective_dim(self) -> float:
-        """tr(J inv(H)) from the observed scores; for ``method="vem"``, the number of parameters."""
+        """The effective number of parameters, by which `cl_bic` and `aic` penalise the fit.
+
+        It is tr(J inv(H)), for the variance J of the observed scores and the information H. For
+        ``method="vem"`` it is the plain number of parameters.
+        """
         return self._fit.effective_dim
 
     @property
     def cl_bic(self) -> float:
-        """The paper's BIC, ``llf - log(nobs) * effective_dim / 2``. Higher is better."""
+        """The composite BIC, ``llf - log(nobs) * effective_dim / 2``. Higher is better."""
         return self._fit.cl_bic
 
     @property
     def aic(self) -> float:
-        """The composite AIC on statsmodels' scale. Lower is better."""
+        """The composite AIC, ``-2 * llf + 2 * effective_dim``. Lower is better."""
         return self._fit.aic
 
     @property
@@ -190,7 +201,10 @@ class Estimates(Front):
 
     @property
     def ess(self) -> pd.DataFrame:
-        """The effective share of the particles, blocks by sites. Empty if none are drawn."""
+        """The effective sample size as a share of the random draws, blocks by sites.
+
+        Near 1, the sampling works well. It is empty if the method draws nothing.
+        """
         return health.ess(self._fit)
 
     @cached_property

@@ -24,7 +24,8 @@ class OtherTests(Front):
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Such as ``"Ga_mo:Depth = Se_me:Depth"``; a matrix R; or (R, q) for ``R params = q``.
+            Text with the names in ``params``, such as ``"cod:Depth = haddock:Depth"``; a matrix R;
+            or (R, q) for ``R params = q``.
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
         use_t : bool, optional
@@ -42,16 +43,17 @@ class OtherTests(Front):
     ) -> outcomes.JointTestResults:
         """Test any number of linear constraints jointly.
 
-        The statistic is Hotelling's F where the sites allow it, and otherwise the sum of the
-        species' own statistics, referred to a chi-square mixture. The result names both.
+        With enough sites for the number of constraints, the statistic is Hotelling's F. Otherwise
+        it is the sum of the species' own statistics, and the p-value comes from a mixture of
+        chi-square distributions. The result says which was used.
 
         Parameters
         ----------
         r_matrix : str, array_like or tuple
             As for `t_test`.
         cov_p, invcov : array_like, optional
-            A covariance of the parameters, or the inverse of the constraints'. With either, the
-            reference is statsmodels' plain one.
+            Your own covariance of the parameters, or inverse covariance of the constraints. With
+            either, the test is the plain chi-square or F test of statsmodels.
         use_f : bool, optional
             Whether to report the statistic on the F scale.
         scalar : bool
@@ -76,8 +78,8 @@ class OtherTests(Front):
     ) -> outcomes.TermTestResults:
         """Test, for each term, that it affects none of the species.
 
-        The statistics are those of `wald_test`. A species that the term separates contributes its
-        score statistic instead.
+        The statistics are those of `wald_test`. A species with no finite estimate for the term
+        (see `separated`) contributes a score test instead.
 
         Parameters
         ----------
@@ -86,9 +88,9 @@ class OtherTests(Front):
         skip_single : bool
             Whether to leave out terms with one column.
         extra_constraints : list of (str, constraints), optional
-            More rows.
+            Further tests, each with a name for its row and constraints as for `t_test`.
         combine_terms : list of str, optional
-            For each, a row that tests all the terms whose names hold it.
+            For each text, a row that tests together all the terms whose names contain it.
         scalar : bool
             For compatibility with statsmodels.
 
@@ -112,13 +114,14 @@ class OtherTests(Front):
     ) -> MultiCompResult:
         """Compare each pair of a factor's levels by Wald tests, for each species.
 
-        `species_contrasts` with ``pairwise=True`` finds more, and also works under separation.
+        `species_contrasts` with ``pairwise=True`` has more power, and can also test a species that
+        is absent from a level.
 
         Parameters
         ----------
         term_name : str
         method : str or list of str
-            The adjustment, over all rows together.
+            The correction for multiple testing, over all rows together. "hs" is Holm-Sidak.
         alpha : float
         factor_labels : list of str, optional
         species : label or list of labels, optional
@@ -126,7 +129,7 @@ class OtherTests(Front):
         Returns
         -------
         MultiCompResult
-            Its ``result_frame`` has rows (species, contrast), with NaN under separation.
+            Its ``result_frame`` has rows (species, contrast), with NaN for no finite estimate.
         """
         return constraint_tests.t_test_pairwise(
             self._fit, term_name, method, alpha, factor_labels, species
@@ -162,22 +165,23 @@ class OtherTests(Front):
     ) -> outcomes.BootstrapResults:
         """Test that a term affects no species, on tables simulated from the fit without it.
 
-        The statistic is the sum of the species' likelihood ratios, so it works under separation.
+        The statistic is the sum of the species' likelihood ratios, so it also works where a
+        species is absent from a whole group.
 
         Parameters
         ----------
         term : str
-            A row of `wald_test_terms`.
+            A term of the model, named as in `wald_test_terms`.
         n_resamples : int
         seed : int, Generator or None
         n_jobs : int, optional
-            joblib's workers. They do not change the result.
+            The number of joblib workers. It does not change the result.
         disp : bool, optional
             Whether to show progress.
 
         Returns
         -------
         BootstrapResults
-            The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
+            The ``pvalue`` for the whole community, and a ``table`` of each species' own.
         """
         return term_tests.bootstrap_test(self._fit, term, n_resamples, seed, n_jobs, disp)

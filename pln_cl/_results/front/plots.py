@@ -23,7 +23,7 @@ class Plots(Front):
         """Plot a species' own counts by group or along a covariate, with the fit drawn in.
 
         Counts are scaled to the median exposure. The axis is spaced by log(1 + count), and zeros
-        are open symbols. The line is the mean height that the fit expects of such points.
+        are open symbols. The line is the average that the fit expects, taken on that log scale.
 
         Parameters
         ----------
@@ -45,7 +45,7 @@ class Plots(Front):
         adjust: str | None = "fdr_bh",
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot each species' ``shrunk`` effect against its evidence, and name the leading species.
+        """Plot each species' ``shrunk`` effect against its p-value, and name the clearest species.
 
         Parameters
         ----------
@@ -80,8 +80,8 @@ class Plots(Front):
         adjust : str, optional
             As for `coef_table`, over all slopes.
         kind : {"map", "forest"}
-            The paper's map, blank where a coefficient is not significant; or estimates with their
-            intervals, in a panel for each column of the design.
+            "map" is a grid of coloured cells, blank where a coefficient is not significant.
+            "forest" shows estimates with their intervals, in a panel for each column of the design.
         terms : str or list of str, optional
             Terms or columns of the design. By default all but the intercept.
         species : label or list of labels, optional
@@ -104,7 +104,7 @@ class Plots(Front):
     def plot_network(
         self, penalty: float | None = None, *, species: Any = None, ax: Axes | None = None
     ) -> Figure:
-        """Draw the `network`. A line's width is its strength; species without one are left out."""
+        """Draw the `network`. Wider lines are stronger, and species with no line are left out."""
         return figures.plot_network(self._fit, penalty, species, ax)
 
     def plot_variance_partition(self, *, species: Any = None, ax: Axes | None = None) -> Figure:
@@ -113,7 +113,7 @@ class Plots(Front):
         Parameters
         ----------
         species : label or list of labels, optional
-            All by default. More than 120 are averaged in bands, without their names.
+            All by default. With more than 120, each bar is the mean of several, with no names.
         ax : matplotlib Axes, optional
         """
         return community_figures.plot_variance_partition(self._fit, species, ax)
@@ -124,8 +124,8 @@ class Plots(Front):
         Parameters
         ----------
         color : str or array_like, optional
-            What to colour the sites by: a column's name, or a number or a label for each site. A
-            loaded fit knows the names of its own terms only.
+            What to colour the sites by: a column's name, or a number or a label for each site.
+            After `pln_cl.load`, a name must be one of the model's own terms.
         ax : matplotlib Axes, optional
         """
         return community_figures.plot_ordination(self._fit, color, ax)
@@ -133,7 +133,7 @@ class Plots(Front):
     def plot_diagnostics(self) -> Figure:
         """Plot the quantile residuals three ways, and observed against expected zeros.
 
-        A very large table is shown by an even spread of its species.
+        For a very large table, only a sample of the species is shown.
         """
         return figures.plot_diagnostics(self._fit)
 

@@ -43,9 +43,9 @@ class Predictions(Front):
             Counts of some species at these sites, with NaN where unknown. The others are predicted
             from them through the latent correlations.
         random_effects : bool
-            With random terms, predictions are for a new group. If True, a site in a fitted group
-            gets that group's `random_effects` instead, and any site those of the places or times
-            near it.
+            With random terms, predictions are by default for a new group. If True, a site in a
+            fitted group gets that group's `random_effects`. With a spatial or temporal term, each
+            site also gets an effect that is interpolated from the fitted places or times.
         groups : array_like, optional
             With one grouping, the sites' groups, if ``exog`` does not name them.
 
@@ -58,11 +58,9 @@ class Predictions(Front):
         sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
         if groups is not None and not random_effects:
             raise ValueError("groups is used only with random_effects=True.")
-        known = (
-            prediction.reaches_for(self._fit, sites, exog, groups, scope)
-            if random_effects
-            else None
-        )
+        known = None
+        if random_effects:
+            known = prediction.reaches_for(self._fit, sites, exog, groups, scope)
         return prediction.predict(self._fit, sites, which, given, known)
 
     def get_prediction(
@@ -83,16 +81,17 @@ class Predictions(Front):
 
     @cached_property
     def latent(self) -> pd.DataFrame:
-        """E[Z | Y]: each site's latent vector, given its row of counts.
+        """How far each species' log abundance at each site is from what the covariates predict.
 
-        With ``block_size=1`` or random terms, each species' values are given its own counts
-        alone. They leave out the `random_effects`.
+        These are the expected latent values given the site's counts, E[Z | Y]. With
+        ``block_size=1`` or random terms, each species' values come from its own counts alone. They
+        do not include the `random_effects`.
         """
         return checking.latent(self._fit)
 
     @cached_property
     def resid_pearson(self) -> pd.DataFrame:
-        """The counts less `fittedvalues`, over their Poisson log-normal standard deviation."""
+        """The counts minus `fittedvalues`, divided by their standard deviation under the model."""
         return checking.resid_pearson(self._fit)
 
     @cached_property
@@ -106,11 +105,11 @@ class Predictions(Front):
         Returns
         -------
         DataFrame
-            By species: ``observed``, ``expected``, its ``sd``, and a two-sided ``pvalue``. That is
-            conservative, because the fit has seen the zeros.
+            By species: ``observed``, ``expected``, its ``sd``, and a two-sided ``pvalue``. It errs
+            on the large side, because the model was fitted to these same zeros.
         """
         return checking.check_zeros(self._fit)
 
     def simulate(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """Draw a new table from the fit, at the fitted sites, with any random effects anew."""
+        """Draw a new table from the fit, at the fitted sites. Random effects are drawn afresh."""
         return checking.simulate(self._fit, seed)

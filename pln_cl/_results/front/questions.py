@@ -27,30 +27,38 @@ class Questions(Front):
     ) -> pd.DataFrame:
         """Test which species each term affects, by likelihood ratios with profile intervals.
 
-        A test rests on that species' own likelihood, so it does not depend on the seed or the
-        blocks, nor on the other species but through `correlation_ranges`. It allows for random
-        terms, and for the covariance types "robust" and "cluster".
+        Each species is tested on its own counts, so the result does not depend on the seed or on
+        ``block_size``. Other species matter only through what all share: `correlation_ranges`,
+        and the typical taxon of ``compositional=True``. The test allows for random terms, and for
+        ``cov_type="robust"`` and ``"cluster"``.
 
         Parameters
         ----------
         terms : str or list of str, optional
             Terms; single columns such as ``"tree[T.resistant]"``; or contrasts of columns, such as
-            ``"site[T.z] - site[T.y]"``. Several with commas between, ``"x, I(x**2)"``, are tested
-            together. By default every term but the intercept that no higher interaction contains.
+            ``"site[T.z] - site[T.y]"``. ``[T.z]`` is level z against the reference level. Names
+            with commas between, ``"x, I(x**2)"``, are tested together. By default each term is
+            tested, except the intercept and terms that are part of a higher interaction.
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
-            A method of statsmodels' ``multipletests``, applied within each term.
+            The correction for multiple testing, over the species within each term. "fdr_bh"
+            controls the false discovery rate. "holm" and the other methods of statsmodels'
+            ``multipletests`` work too, and None makes no correction.
 
         Returns
         -------
         DataFrame
-            Rows (term, species). ``coef``, ``lower`` and ``upper`` are NaN for a term of several
-            columns; a species that is absent from a whole group has an infinite ``coef`` and one
-            finite bound. ``statistic`` is the likelihood ratio, on ``df`` degrees of freedom. Then
-            ``pvalue``, ``pvalue_adj``, ``n_present``, and a ``note`` on why to take care.
-            ``shrunk`` is a finite ``coef`` for ranking and plots, pulled towards zero as far as the
-            evidence is weak and the other species' effects are small.
+            Rows (term, species). ``coef`` is the effect on log abundance, and ``lower`` and
+            ``upper`` are its interval. They are NaN for a term of several columns, such as a factor
+            with three levels: use `species_contrasts` for those. A species that is absent from a
+            whole group has an infinite ``coef`` and one finite bound. ``statistic`` is the
+            likelihood ratio, on ``df`` degrees of freedom. Then come ``pvalue``, ``pvalue_adj``,
+            the number of sites with the species, ``n_present``, and a ``note`` on why to take
+            care. "hangs on one sample" means that leaving out the named sample changes whether the
+            species is significant, before adjustment, or that no other sample has the species.
+            ``shrunk`` is a finite ``coef`` for ranking and plots. It is pulled towards zero, the
+            more so if the evidence is weak and the other species' effects are small.
 
         Warns
         -----
@@ -101,7 +109,7 @@ class Questions(Front):
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
-            A method of statsmodels' ``multipletests``, applied within each contrast.
+            The correction for multiple testing, as in `species_tests`, within each contrast.
 
         Returns
         -------
@@ -131,12 +139,15 @@ class Questions(Front):
         strata: Any = None,
         seed: int | np.random.Generator | None = 0,
     ) -> outcomes.PermutationResults:
-        """Test that a term affects no species, by permuting it against the fit without it.
+        """Test whether a term affects any species at all, by shuffling it among the sites.
 
-        The other terms are allowed for. With random terms or ``cov_type="cluster"``, a term that
-        varies between groups alone is permuted among whole groups, as is its interaction with time;
-        any other is permuted within them. If a random slope or a field leaves nothing that is
-        exchangeable, a ValueError says so.
+        The p-value is how often a shuffle gives as strong a pattern as the data do. The other
+        terms are allowed for.
+
+        With random terms or ``cov_type="cluster"``, the shuffles respect the groups. A term that
+        is constant in each group, such as a subject's treatment, is shuffled among whole groups,
+        and so is its interaction with time. Any other term is shuffled within groups. If a random
+        slope or a spatial or temporal term leaves no fair way to shuffle, a ValueError says so.
 
         Parameters
         ----------
@@ -144,14 +155,14 @@ class Questions(Front):
             A term, a single column or a contrast, as for `species_tests`.
         n_resamples : int
         strata : str, list of str or array_like, optional
-            Each site's stratum, or a column's name; several columns are crossed. Sites change
-            places within a stratum only.
+            Shuffle only among sites that share this label, such as a block. Give a label for each
+            site, or a column's name. With several columns, sites must agree in all of them.
         seed : int, Generator or None
 
         Returns
         -------
         PermutationResults
-            The joint ``pvalue``, and a ``table`` by species with step-down adjusted p-values.
+            The ``pvalue`` for the whole community, and a ``table`` of each species' own.
         """
         return permutation_test.permutation_test(self._fit, term, n_resamples, strata, seed)
 
@@ -161,8 +172,8 @@ class Questions(Front):
         """Test which species covary once the covariates are accounted for.
 
         Each pair gets a likelihood ratio test of its latent correlation, and a profile interval.
-        Neither depends on the seed or the blocks. With random terms, the correlation is in what
-        they leave, and the likelihood is a Gaussian approximation.
+        Neither depends on the seed or the blocks. With random terms, it is the correlation that
+        remains after allowing for them, and the test is approximate.
 
         Parameters
         ----------
@@ -171,15 +182,15 @@ class Questions(Front):
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
-            A method of statsmodels' ``multipletests``, applied over the pairs.
+            The correction for multiple testing, as in `species_tests`, over the pairs.
 
         Returns
         -------
         DataFrame
             Rows (species_1, species_2): ``corr``, ``lower``, ``upper``, the likelihood ratio
             ``statistic``, ``pvalue``, ``pvalue_adj``, and a ``note`` on why to take care:
-            "little information" if the counts are too few to place the correlation, and "no latent
-            variance", with NaN, if a species' counts vary no more than by chance.
+            "little information" if the counts are too few to estimate the correlation well, and "no
+            latent variance", with NaN, if a species' counts vary no more than by chance.
 
         Examples
         --------
@@ -196,17 +207,17 @@ class Questions(Front):
     ) -> network.NetworkResults:
         """Find which associations are direct, and not owed to a third species.
 
-        It is a graphical lasso on the correlations of `pair_tests`, in which each counts by how
-        sure it is. An edge stays only if a regression on the species' neighbours confirms it. So no
-        edge does not mean no association: in a tight guild, few pairs are clearly direct. It needs
-        scikit-learn.
+        It is a graphical lasso on the correlations of `pair_tests`, which gives less weight to
+        the uncertain ones. A link between two species, or edge, is kept only if it holds up when
+        their other links are allowed for. A missing edge does not show that two species are
+        unrelated: where many covary closely, few pairs are clearly direct. It needs scikit-learn.
 
         Parameters
         ----------
         penalty : float, optional
             Above 0; a larger one gives fewer edges. The default keeps false edges few.
         species : list of labels, optional
-            All by default. Only these are held fixed.
+            All by default. A species that is left out cannot explain away an association.
 
         Returns
         -------
