@@ -22,7 +22,6 @@ import matplotlib
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-import pln_cl
 from pln_cl._cli import main
 
 DOCS = Path(__file__).resolve().parent
@@ -86,7 +85,7 @@ def run_page(path, update):
 def run_docstrings():
     runner = doctest.DocTestRunner()
     for name, public in api_reference.documented():
-        scope = vars(pln_cl).copy()
+        scope = vars(sys.modules[getattr(public, "fget", public).__module__]).copy()
         runner.run(doctest.DocTestParser().get_doctest(public.__doc__, scope, name, None, 0))
     return runner.summarize().failed
 

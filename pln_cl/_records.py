@@ -127,11 +127,12 @@ class Specification:
     def require_pairs(self, what: str) -> None:
         """Refuse something that needs the covariances, if the species are fitted alone."""
         if not self.layout.has_pairs:
+            why = " That is the default with compositional=True." * bool(self.dataset.composition)
             raise ValueError(
                 f"{what} needs the covariances between species, and with block_size=1 each "
-                "species is fitted alone. "
+                f"species is fitted alone.{why} "
                 f"Refit the species of interest, up to 1,000, with {self.blocks_for_pairs} and "
-                "the same exposure. For correlations alone, pair_tests needs no refit."
+                "the same other arguments. For correlations alone, pair_tests needs no refit."
             )
 
     @property

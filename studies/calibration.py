@@ -5,6 +5,7 @@ import pandas as pd
 from common import BARENTS, RICH, SPARSE, Truth, arguments, barents, replicate, report
 
 from pln_cl import PLN, datasets, simulate
+from pln_cl.datasets import load_oaks
 
 QUIET = {"n_threads": 1, "disp": False}
 COUNTS = {"rich": RICH, "sparse": SPARSE}
@@ -200,6 +201,23 @@ def rare_species(run):
     return run(barents_like_table, ["block_size"], [(5,), ("full",)], fitted=fitted)
 
 
+def seeds(run):
+    """How far the largest standard error over six seeds lies above the smallest, by parameter."""
+    oaks = load_oaks()
+    models = {
+        "Barents": PLN.from_formula(BARENTS, barents()),
+        "oaks": PLN.from_formula("f_OTU_1:E_alphitoides ~ tree", oaks, exposure="fungal_reads"),
+    }
+    rows = {}
+    for name, model in models.items():
+        fits = [model.fit(seed=seed, disp=False) for seed in range(6)]
+        for kind in ("coef", "corr"):
+            errors = pd.concat([getattr(fit, f"{kind}_table")()["se"] for fit in fits], axis=1)
+            excess = 100 * (errors.max(axis=1) / errors.min(axis=1) - 1)
+            rows[name, kind] = excess.quantile([0.5, 0.9, 1])
+    return pd.DataFrame(rows).T.rename_axis(["table", "errors"])
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -211,6 +229,7 @@ PARTS = {
         cluster,
         wrong_model,
         bootstrap,
+        seeds,
     )
 }
 

@@ -56,6 +56,14 @@ DESIGNS = LONGITUDINAL | {
         "(1 | plot/quadrat) + (1 | plot:year)",
         "(1 | plot)",
     ),
+    "infants, months as levels": Design(
+        "infant_diet_he",
+        "subject",
+        "made_up * C(month)",
+        "made_up:C(month)",
+        "(1 + month | subject)",
+        "(1 | subject)",
+    ),
     "twins": Design(
         "twins_turnbaugh", "family", "made_up", "made_up", "(1 | family/subject)", "(1 | subject)"
     ),

@@ -104,4 +104,7 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         raise ValueError("The fit did not converge, so nothing was written.")
     fit = results._fit
     write_results(Findings(fit, plan, arguments.alpha, adjust), prepared, arguments, raised)
-    return summarise(relabelled(fit, prepared.names), arguments.alpha, None, None, adjust).as_text()
+    summary = summarise(relabelled(fit, prepared.names), arguments.alpha, None, None, adjust)
+    cautions = f" Read the {len(raised)} warning(s) at its top." if raised else ""
+    report = arguments.out / "report.html"
+    return f"{summary.as_text()}\n\nFor every comparison, open {report}.{cautions}"

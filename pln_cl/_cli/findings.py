@@ -128,8 +128,12 @@ class Findings:
                 0,
             )
             coef = table["coef"].to_numpy()
+            logs = table[["coef", "lower", "upper"]].to_numpy().T
+            folds = np.exp(np.where(logs > 700, np.inf, logs))
             tables[variable.name] = table.assign(
-                fold_change=np.exp(np.where(coef > 700, np.inf, coef)),
+                fold_change=folds[0],
+                fold_lower=folds[1],
+                fold_upper=folds[2],
                 direction=np.select([coef > 0, coef < 0], list(sides.T), ""),
             )
         return pd.concat(tables, names=["term"])
@@ -171,7 +175,9 @@ class Findings:
 
     def _permutation_pvalue(self, term: str) -> float:
         try:
-            return permutation_test(self.fit, term, N_PERMUTATIONS, None, 0).pvalue
+            return permutation_test(
+                self.fit, term, N_PERMUTATIONS, None, self.fit.options.seed
+            ).pvalue
         except ValueError as error:  # the other results are still worth having
             warn(str(error), ValueWarning)
             return np.nan

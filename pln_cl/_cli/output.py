@@ -28,7 +28,7 @@ from pln_cl._results.render import spreadsheet_text
 from pln_cl._saving import save
 
 _FILES = {
-    "contrasts.csv": "Start here. Each comparison for each species: its direction, its fold "
+    "contrasts.csv": "The main table. Each comparison for each species: its direction, its fold "
     "change, and whether it is clear (pvalue_adj).",
     "species.csv": "Whether a whole term affects each species. For two groups it is the same test.",
     "terms.csv": "Whether a term affects the community at all (pvalue_permutation).",

@@ -56,7 +56,7 @@ def plot_counts(
         scaled = spec.counts[:, j] * np.exp(typical - np.where(counted, offset, typical))
         panels.append(drawing.Panel(spec.species[j], scaled, fits))
     is_scaled = np.ptp(spec.dataset.log_offset[:, places], axis=0).any()
-    label = "Count at the median exposure" if is_scaled else "Count"
+    label = "Count at median exposure" if is_scaled else "Count"
     return drawing.plot_counts(panels, drawing.Axis(x.name, x.values, x.levels), colours, label, ax)
 
 

@@ -71,8 +71,9 @@ def doubt_about_effects(fit: Fit, fits: TermFits, name: str, pvalues: Array) -> 
     return (
         f"There is no typical taxon for {name!r}: about half of the taxa or more change with it, "
         "or too few are seen. You can still compare one taxon's effect with another's, but all "
-        "may be too high or too low together, so you cannot tell which taxa are unchanged. To know "
-        "that, use a measured load or a spike-in as the exposure, without compositional=True."
+        "may be too high or too low together, so you cannot tell which taxa are unchanged. Say so "
+        "when you report them. Only a measured load or a spike-in, as the exposure and without "
+        "compositional=True, can settle it."
     )
 
 

@@ -24,7 +24,7 @@ from pln_cl._results.lookup import term_of
 from pln_cl._results.shares import centre_inflation, doubt_about_effects
 from pln_cl._results.too_simple import missing_terms
 from pln_cl._results.wording import misreadings
-from pln_cl._utils.messages import warn
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -58,15 +58,20 @@ def tests_table(
     """Return rows (``level``, species), and give each kind of warning once for each term."""
     check_adjustment(adjust, alpha)
     spec, tables = fit.spec, {}
-    said: dict[tuple[str, str], str] = {}
+    said: dict[tuple[str, str], dict[str, str]] = {}
     for hypothesis in wanted:
         tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust)
         failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
         warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
         term = term_of(spec, hypothesis.columns[0]).name
         for kind, doubt in doubts(fit, hypothesis, table).items():
-            said.setdefault((kind, term), doubt)
-    for doubt in dict.fromkeys(said.values()):
+            said.setdefault((kind, term), {})[hypothesis.name] = doubt
+    texts = []
+    for (kind, _), by_name in said.items():
+        first, *others = by_name
+        also = f" The same holds for {listing(others, 12)}." if others and kind == "shares" else ""
+        texts.append(by_name[first] + also)
+    for doubt in dict.fromkeys(texts):
         warn(doubt, ValueWarning)
     if not tables:
         index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])

@@ -33,7 +33,9 @@ def missing_terms(spec: Specification, fits: TermFits, hypothesis: Hypothesis) -
     for variable in variables:
         for named in groupings:
             if not _has_slope(spec, named, variable):
-                for form in _forms(spec, named, variable):
+                evidence = None
+                forms = _forms(spec, named, variable)
+                for form in (x for x in forms if not _is_saturated(named, x)):
                     if evidence := varying_effect(fits, named.term.units, form.columns):
                         found.append(_message(spec, name, form, named, evidence))
                         break
@@ -58,6 +60,12 @@ def _forms(spec: Specification, named: NamedTerm, variable: Variable) -> list[Va
         return [variable]
     trend = Variable(quoted(name), zscore(values.to_numpy(float))[:, None], False)
     return [variable] if _has_slope(spec, named, trend) else [variable, trend]
+
+
+def _is_saturated(named: NamedTerm, variable: Variable) -> bool:
+    """Return whether each group has one site at each level, so that no term can be added."""
+    cells = Grouping.by_rows(np.column_stack([named.term.units.codes, variable.columns]))
+    return variable.is_categorical and cells.sizes.max() == 1
 
 
 def _in_the_product(

@@ -17,7 +17,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import pln_cl
 from pln_cl import PLN
 from pln_cl._cli import main
+from pln_cl._inference.hypothesis.varying_effects import Evidence
 from pln_cl._methods import support
+from pln_cl._results import too_simple
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:With block_size=1 the species")
 RICH = "treated * week + (1 | cage) + (1 + scale(week) | mouse) + spatial(east, north)"
@@ -318,3 +320,27 @@ def test_the_docs_say_what_each_kind_of_fit_supports():
     if not page.exists():
         pytest.skip("the docs are not beside the tests")
     assert support.markdown() in page.read_text(encoding="utf-8")
+
+
+def test_a_warning_never_asks_for_a_term_that_would_be_refused(monkeypatch):
+    """With one sample a visit, (1 | t:s) cannot be fitted, whatever the evidence for it."""
+
+    def always(fits, groups, columns):
+        return None if groups.is_constant(columns.T) else Evidence(9, 10)
+
+    monkeypatch.setattr(too_simple, "varying_effect", always)
+    rng, (subject, visit) = np.random.default_rng(0), np.divmod(np.arange(80), 4)
+    data = {
+        "y": rng.poisson(np.exp(rng.normal(2, 1, (80, 5)))),
+        "s": subject,
+        "t": visit,
+        "arm": subject % 2,
+    }
+
+    def tests(random):
+        model = pln_cl.PLN.from_formula(f"y ~ arm * C(t) + {random}", data, block_size=1)
+        return model.fit().species_tests("arm:C(t)")
+
+    with pytest.warns(ValueWarning, match=r"Write: .*\+ \(1 \+ t \| s\)$"):
+        tests("(1 | s)")
+    assert tests("(1 + t | s)")["pvalue"].notna().all()

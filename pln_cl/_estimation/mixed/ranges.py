@@ -25,6 +25,7 @@ def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
     species = np.lexsort([-totals, -present])[:_MOST_SPECIES]
     problem, ranges = problem.of_species(species), problem.random.ranges
     options, start = Options(MAX_STEPS, _FIT_TOLERANCE, n_threads=n_threads), None
+    worst = np.full(len(species), np.nan)
 
     def loss(log_range: float, number: int) -> float:
         nonlocal start
@@ -32,7 +33,10 @@ def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
         trial = replace(problem, random=problem.random.with_ranges(ranges))
         fits = fit_species(trial, options, start)
         start = fits.params
-        return -float(np.nansum(fits.loglike - _log_det(trial, fits.params) / 2))
+        values = fits.loglike - _log_det(trial, fits.params) / 2
+        # A species that fails here counts as at its worst so far, or failing would be rewarded.
+        worst[:] = np.fmin(worst, values)
+        return -float(np.nansum(np.where(np.isnan(values), worst, values)))
 
     fields = [term.field for term in problem.random if term.field]
     for number in [*range(len(fields)), *range(len(fields) - 1)]:

@@ -101,6 +101,8 @@ def advice_if_long(table: pd.DataFrame) -> str:
     words = [name for name in labels if numbers[name].isna().mean() > 0.5]
     count = [*filter(_COUNT.fullmatch, counts), *(counts[-1:] if table.shape[1] == 3 else [])]
     species = [*filter(_SPECIES.fullmatch, labels if count else words), *words[-1:] * bool(count)]
+    if sum(map(bool, map(_SPECIES.fullmatch, counts))) > 2:  # otu1, otu2, ... side by side
+        return ""
     for taxon, number in itertools.product(species[:1], count[:1] or counts[-1:]):
         sites = [n for n in labels if n not in (taxon, number) and (n in words or n in counts)]
         if sites:
