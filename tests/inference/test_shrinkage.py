@@ -46,7 +46,7 @@ def test_separated_species_are_ranked_and_partitioned_by_their_evidence():
     counts[:, :2] = np.outer(x, [50, 0]) + np.outer(np.arange(40) == 1, [0, 1])
     seen = np.nansum(counts, axis=0) > 0
     exog = np.column_stack([np.ones(40), x, rng.normal(size=40)])
-    fit = PLN(counts[:, seen], exog, block_size=1).fit()
+    fit = PLN(counts[:, seen], exog, exposure=1, block_size=1).fit()
     tests, shares = fit.species_tests("x1"), fit.variance_partition()
     assert np.isinf(tests["coef"]).sum() > 10
     assert np.isfinite(tests["shrunk"]).all()
