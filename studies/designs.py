@@ -114,12 +114,17 @@ def term_tests(samples, counts, design, random, hard=False, **options):
     return found, any("too simple" in str(warning.message) for warning in caught)
 
 
+def rejections(found):
+    return {
+        "species rejected": (found["pvalue"].dropna() < 0.05).mean(),
+        "any discovery": (found["pvalue_adj"] < 0.05).any(),
+    }
+
+
 def one_null(rng, design, hard):
     samples, counts = draw(rng, design, hard)
     found, warned = term_tests(samples, counts, design, design.random, hard)
-    row = {
-        "species rejected": (found["pvalue"].dropna() < 0.05).mean(),
-        "any discovery": (found["pvalue_adj"] < 0.05).any(),
+    row = rejections(found) | {
         "warned": warned,
         "failed": found["note"].str.contains("not converged|no interval").mean(),
     }
@@ -148,6 +153,19 @@ def levels(options):
 
 def hard_levels(options):
     common.report("designs_hard_levels", means(one_null, options, DESIGNS, hard=True))
+
+
+def one_clustered(rng, design):
+    found, _ = term_tests(
+        *draw(rng, design, False), design, "", cov_type="cluster", groups=design.unit
+    )
+    return rejections(found)
+
+
+def clustered(options):
+    """Try cluster errors on the one design in which the random terms reject too often."""
+    name = "infants, months as levels"
+    common.report("designs_clustered", means(one_clustered, options, {name: DESIGNS[name]}))
 
 
 def one_power(rng, design):
@@ -196,7 +214,7 @@ def right_model(options):
     common.report("designs_right_model", means(one_right_model, options, LONGITUDINAL))
 
 
-PARTS = {part.__name__: part for part in (levels, hard_levels, power, right_model)}
+PARTS = {part.__name__: part for part in (levels, hard_levels, clustered, power, right_model)}
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 100, list(PARTS))
