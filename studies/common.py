@@ -109,6 +109,15 @@ def replicate(function, n_tables, n_jobs, *key, **setting):
     return Parallel(n_jobs)(tasks)
 
 
+def mean_percentages(function, n_tables, options, settings):
+    """Return a row for each labelled setting: the mean of the function's shares, in per cent."""
+    rows = {
+        label: pd.DataFrame(replicate(function, n_tables, options.jobs, label, **setting)).mean()
+        for label, setting in settings.items()
+    }
+    return 100 * pd.DataFrame(rows).T.rename_axis("setting")
+
+
 def _quietly(function, seed, setting):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -138,13 +138,8 @@ def one_null(rng, design, hard):
 
 
 def means(function, options, designs, **setting):
-    rows = {
-        name: pd.DataFrame(
-            common.replicate(function, options.tables, options.jobs, name, design=design, **setting)
-        ).mean()
-        for name, design in designs.items()
-    }
-    return 100 * pd.DataFrame(rows).T.rename_axis("table")
+    settings = {name: {"design": design} | setting for name, design in designs.items()}
+    return common.mean_percentages(function, options.tables, options, settings).rename_axis("table")
 
 
 def levels(options):

@@ -9,6 +9,7 @@ from pathlib import Path
 import common
 import numpy as np
 import pandas as pd
+from common import mean_percentages
 from scipy import stats
 from sklearn.covariance import graphical_lasso
 from sklearn.metrics import average_precision_score
@@ -41,7 +42,9 @@ def one_shuffle(rng, name):
 
 def level(options):
     settings = {name: {"name": name} for name in (*SURVEYS, *READS)}
-    common.report("pairs_level", means(one_shuffle, options.tables, options, settings), 2)
+    common.report(
+        "pairs_level", mean_percentages(one_shuffle, options.tables, options, settings), 2
+    )
 
 
 def simulated(rng, corr, n, intercepts, extra=0.0):
@@ -70,7 +73,9 @@ def coverage(options):
         for n in (50, 200)
         for rho in (0.3, -0.6, 0.9)
     }
-    common.report("pairs_coverage", means(one_coverage, 2 * options.tables, options, settings))
+    common.report(
+        "pairs_coverage", mean_percentages(one_coverage, 2 * options.tables, options, settings)
+    )
 
 
 def one_power(rng, counts):
@@ -126,7 +131,9 @@ def grouped(options):
         for label, c in COUNTS.items()
         for rho in (0, 0.5)
     }
-    common.report("pairs_grouped", means(one_grouped, options.tables, options, settings), 2)
+    common.report(
+        "pairs_grouped", mean_percentages(one_grouped, options.tables, options, settings), 2
+    )
 
 
 def graph(rng, kind, p=30):
@@ -169,17 +176,9 @@ def network(options):
         for kind in ("chain", "hub", "random")
         for n in (100, 300)
     }
-    common.report("pairs_network", means(one_network, options.tables // 4, options, settings))
-
-
-def means(function, n_tables, options, settings):
-    rows = {
-        label: pd.DataFrame(
-            common.replicate(function, n_tables, options.jobs, label, **more)
-        ).mean()
-        for label, more in settings.items()
-    }
-    return 100 * pd.DataFrame(rows).T.rename_axis("setting")
+    common.report(
+        "pairs_network", mean_percentages(one_network, options.tables // 4, options, settings)
+    )
 
 
 PARTS = {part.__name__: part for part in (level, coverage, power, grouped, network)}

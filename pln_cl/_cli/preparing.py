@@ -70,7 +70,7 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     sites, factors = _sites_and_depths(whole, arguments)
 
     if arguments.rank:
-        whole = sum_to_rank(whole, arguments.rank, taxonomy_for(study, arguments.rank, ranks))
+        whole = sum_to_rank(whole, arguments.rank, taxonomy_for(study, arguments.rank, taxonomy))
     is_changed = arguments.rank or arguments.exclude or arguments.round
     study = replace(study, table=whole) if study.only_counts and is_changed else study
     counts = (as_counts(selected(study)) if study.only_counts else whole).loc[sites]

@@ -8,10 +8,17 @@ Fisher (1921), Metron 1, 3-32: the z scale for correlations.
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from pln_cl._utils.typing import Array
 
 _ALMOST_ONE = 1 - 1e-12
+
+
+def t_quantile(alpha: float, df: Array) -> Array:
+    """Return t's two-sided critical values. They are slow, so each distinct df is done once."""
+    levels, which = np.unique(df, return_inverse=True)
+    return -special.stdtrit(levels, alpha / 2)[which].reshape(np.shape(df))
 
 
 def variance_interval(variance: Array, margin: Array) -> tuple[Array, Array]:

@@ -54,7 +54,9 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
     {'Bacillus': [3, 5], 'unclassified Bacillaceae': [4, 4]}
     """
     study = _as_study(counts)
-    counts, taxonomy = study.table, taxonomy_for(study, rank) if taxonomy is None else taxonomy
+    counts = study.table
+    if taxonomy is None:
+        taxonomy = taxonomy_for(study, rank, study.taxonomy())
     if taxonomy is None:
         raise ValueError(
             f"The species have no lineages, so they cannot be added up to a {rank}. Give a "
@@ -145,11 +147,9 @@ def without_taxa(
     )
 
 
-def taxonomy_for(
-    study: Study, rank: Any, ranks: Sequence[str] | None = None
-) -> pd.DataFrame | None:
-    """Return a study's lineages, or its other text about the species if the rank is there."""
-    taxonomy, others = study.taxonomy(ranks), text_columns(study.about)
+def taxonomy_for(study: Study, rank: Any, taxonomy: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Return a study's ``taxonomy``, or its other text about the species if the rank is there."""
+    others = text_columns(study.about)
     usual = () if taxonomy is None else (*ALL_RANKS, *taxonomy.columns)
     if others is None or str(rank).lower() in usual:
         return taxonomy

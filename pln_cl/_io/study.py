@@ -107,10 +107,14 @@ class Study:
         for name in (name for name in used if isinstance(name, str) and name in self.unclear):
             raise ValueError(f"The covariate {name!r} cannot be read: {self.unclear[name]}")
 
+    @property
+    def about_or_names(self) -> pd.DataFrame:
+        """``about``, or else the species' names alone, which may be lineages."""
+        return pd.DataFrame(index=self.table.columns) if self.about is None else self.about
+
     def taxonomy(self, ranks: Sequence[str] | None = None) -> pd.DataFrame | None:
         """Return species by ranks, from ``about`` or else from the species' names."""
-        about = pd.DataFrame(index=self.table.columns) if self.about is None else self.about
-        return find_taxonomy(about, ranks)
+        return find_taxonomy(self.about_or_names, ranks)
 
     def of_species(self, kept: Array) -> Study:
         """Return the study with some of the table's columns, by a mask."""

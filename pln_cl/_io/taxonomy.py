@@ -81,8 +81,7 @@ def read_about(request: Request) -> tuple[pd.DataFrame, bool]:
         if isinstance(found, Grid):
             return _from_rows(found, request), False
         if isinstance(found, Study):
-            names = pd.DataFrame(index=found.table.columns)
-            return (names if found.about is None else found.about), True
+            return found.about_or_names, True
         return generic.named_rows(found, True), False
 
 

@@ -8,7 +8,7 @@ from scipy import sparse, special
 from statsmodels.stats.multitest import multipletests
 
 from pln_cl._estimation.cost import check_dense
-from pln_cl._inference.intervals import correlation_test, variance_interval
+from pln_cl._inference.intervals import correlation_test, t_quantile, variance_interval
 from pln_cl._records import Fit
 from pln_cl._results.health import unfitted
 from pln_cl._results.shares import warn_of_shared_correlation
@@ -27,8 +27,7 @@ def critical_value(alpha: float, df: Array, use_t: bool) -> Array:
     check_alpha(alpha)
     if not use_t:
         return np.full(np.shape(df), -special.ndtri(alpha / 2))
-    levels, which = np.unique(df, return_inverse=True)
-    return -special.stdtrit(levels, alpha / 2)[which].reshape(np.shape(df))
+    return t_quantile(alpha, df)
 
 
 def adjusted(pvalues: Array, method: str | None, alpha: float) -> Array:

@@ -20,6 +20,7 @@ from pln_cl._results.network import network
 from pln_cl._results.pair_tests import tested_pairs
 from pln_cl._results.species_tests import species_tests, tests_of
 from pln_cl._results.wording import column_words, direction_words, hypothesis_words
+from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.messages import check_alpha, check_choice, listing
 from pln_cl._utils.typing import Array
 
@@ -108,11 +109,10 @@ def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes
     chosen, names = species_places(fit.spec, species), fit.spec.species
     # The adjustment is over all pairs, as in pair_tests(), unless they are too many.
     tested = np.arange(len(names)) if len(names) <= MAX_SPECIES else np.sort(chosen)
-    found, (a, b) = tested_pairs(fit, tested, None)[0], np.triu_indices(len(tested), 1)
+    found = tested_pairs(fit, tested, None)[0]
 
     def square(by_pair: Array) -> pd.DataFrame:
-        values = np.eye(len(tested))
-        values[a, b] = values[b, a] = by_pair
+        values = from_pairs(by_pair, len(tested), 1.0)
         return pd.DataFrame(values, names[tested], names[tested]).loc[names[chosen], names[chosen]]
 
     check_alpha(alpha)

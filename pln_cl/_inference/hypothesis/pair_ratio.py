@@ -20,6 +20,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import cell_scores
+from pln_cl._inference.intervals import t_quantile
 from pln_cl._kernel import Pairs, hermite_means
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.threads import thread_map
@@ -84,11 +85,6 @@ def pair_ratios(
 
 def whole_variances(params: SpeciesParams, losses: Array) -> Array:
     return np.maximum(params.variance + 2 * losses, params.variance / 2)
-
-
-def t_quantile(alpha: float, df: Array) -> Array:
-    levels, which = np.unique(df.round(1), return_inverse=True)
-    return -special.stdtrit(levels, alpha / 2)[which]
 
 
 def reliabilities(signal: Array) -> Array:

@@ -29,12 +29,8 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import cell_scores, map_species
-from pln_cl._inference.hypothesis.pair_ratio import (
-    PairTests,
-    reliabilities,
-    t_quantile,
-    whole_variances,
-)
+from pln_cl._inference.hypothesis.pair_ratio import PairTests, reliabilities, whole_variances
+from pln_cl._inference.intervals import t_quantile
 from pln_cl._utils.typing import Array
 
 _MOST_PROBES = 64
@@ -76,7 +72,8 @@ def pairs_within(
     bounds = np.full((2, len(r)), np.nan)
     if alpha is not None:
         reliability = reliabilities(params.variance[:, None] * weights)
-        reach = np.arcsinh(t_quantile(alpha, np.nan_to_num(df, nan=1)) / np.sqrt(df))
+        quantile = t_quantile(alpha, np.nan_to_num(df, nan=1).round(1))  # few distinct values
+        reach = np.arcsinh(quantile / np.sqrt(df))
         bounds = _bounds(r, reach, reliability[pairs[0]], reliability[pairs[1]])
     corr, lower, upper = (np.vstack([r, bounds]) * to_latent).clip(-1, 1)
     ratio, pvalues = -n_sites * np.log1p(-(r**2)), 2 * special.stdtr(df, -np.abs(t))

@@ -25,6 +25,7 @@ from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.species import climber, map_species
 from pln_cl._inference.hypothesis.term_fits import TermFits, estimable_contrasts
+from pln_cl._inference.intervals import t_quantile
 from pln_cl._inference.working_model import WorkingModel
 from pln_cl._utils.typing import Array
 
@@ -98,8 +99,7 @@ class Reference:
 
     def critical_ratios(self, alpha: float) -> Array:
         """(2, p): the ratios with the p-value ``alpha``, towards zero and away from it."""
-        levels, which = np.unique(self.df_denom, return_inverse=True)
-        t = -special.stdtrit(levels, alpha / 2)[which] * np.sqrt(self.inflation)
+        t = t_quantile(alpha, self.df_denom) * np.sqrt(self.inflation)
         return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
 
     def as_t(self, ratio: Array) -> Array:

@@ -17,7 +17,7 @@ from pln_cl._io.numbers import MISSING, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
 
-IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
 _NAMES = re.compile(r"(otu|asv|feature|gene|sample|site)?[ _.-]?(id|name)?", re.IGNORECASE)
 _NOT_A_SITE = re.compile(
     r"((gene|effective|transcript)[ _]?)?length|(ncbi[ _]?)?tax(on|onomy)?[ _]?id"
@@ -86,7 +86,7 @@ def species_in_rows(cells: pd.DataFrame, separator: str | None, request: Request
 def _are_identifiers(column: pd.Series) -> bool:
     """Return whether a first column holds names that numbers would spoil, as 007 and 10.50."""
     texts = column.map(as_text)
-    if IDENTIFIER.fullmatch(str(column.name)):
+    if _IDENTIFIER.fullmatch(str(column.name)):
         return bool((~texts.str.fullmatch(r"[1-9]\d{0,14}|0") & ~texts.isin(MISSING)).any())
     return bool(texts.is_unique and texts.str.fullmatch(r"0\d{2,}|\d{16,}").any())
 
