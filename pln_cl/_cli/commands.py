@@ -12,10 +12,11 @@ from patsy import EvalEnvironment
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
 from pln_cl._cli.findings import Findings, plan_comparisons
+from pln_cl._cli.folder import Folder
 from pln_cl._cli.naming import relabelled
-from pln_cl._cli.output import check_folder, write_results
+from pln_cl._cli.output import ALWAYS_WRITTEN, file_names, write_results
 from pln_cl._cli.preparing import prepare
-from pln_cl._cli.reading import read_files
+from pln_cl._cli.reading import input_paths, read_files
 from pln_cl._model import PLN
 from pln_cl._results.estimate_tables import check_adjustment
 from pln_cl._results.summary import summarise
@@ -78,7 +79,8 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     adjust = None if arguments.adjust.lower() == "none" else arguments.adjust
     # These would otherwise fail only after the fit.
     check_adjustment(adjust, arguments.alpha)
-    check_folder(arguments.out)
+    folder = Folder.of(arguments.out, input_paths(arguments))
+    folder.check(ALWAYS_WRITTEN)
 
     prepared = prepare(read_files(arguments), arguments)
     model = PLN.from_formula(
@@ -90,7 +92,9 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         block_size=arguments.block_size,
         eval_env=EvalEnvironment([prepared.scope]),
     )
-    plan = plan_comparisons(model._spec, arguments)
+    spec = model._spec
+    plan = plan_comparisons(spec, arguments)
+    folder.check(file_names(spec, plan))
     results = model.fit(
         method=arguments.method,
         cov_type=arguments.cov_type or ("cluster" if arguments.groups else None),
@@ -103,7 +107,7 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     if len(results.mle_retvals["failed"]) == len(model.species):  # otherwise they are marked
         raise ValueError("The fit did not converge, so nothing was written.")
     fit = results._fit
-    write_results(Findings(fit, plan, arguments.alpha, adjust), prepared, arguments, raised)
+    write_results(folder, Findings(fit, plan, arguments.alpha, adjust), prepared, arguments, raised)
     summary = summarise(relabelled(fit, prepared.names), arguments.alpha, None, None, adjust)
     cautions = f" Read the {len(raised)} warning(s) at its top." if raised else ""
     report = arguments.out / "report.html"

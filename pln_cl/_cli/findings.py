@@ -79,6 +79,11 @@ def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparis
     return plan
 
 
+def has_pair_tests(spec: Specification) -> bool:
+    """Return whether to test the pairs: if that is quick, or if the slower joint fit is made."""
+    return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
+
+
 def _leave_out(what: str) -> None:
     warn(f"Left out the comparisons of {what}", ValueWarning)
 
@@ -140,9 +145,7 @@ class Findings:
 
     @property
     def has_pairs(self) -> bool:
-        """Whether to test the pairs: if that is quick, or if the slower joint fit was made."""
-        spec = self.fit.spec
-        return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
+        return has_pair_tests(self.fit.spec)
 
     def prepare_pairs(self) -> None:
         """Do the work of `pairs`, in any thread."""

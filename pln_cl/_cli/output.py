@@ -1,14 +1,13 @@
-"""Write a fit's files. None replaces an earlier one until all are complete."""
+"""Choose and make a fit's files."""
 
 from __future__ import annotations
 
-import os
 import re
 from argparse import Namespace
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +15,13 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._cli.effects import effect_sections
-from pln_cl._cli.findings import Findings
+from pln_cl._cli.findings import Comparisons, Findings, has_pair_tests
+from pln_cl._cli.folder import Folder
 from pln_cl._cli.methods_text import methods_text
 from pln_cl._cli.naming import relabelled, with_taxa
 from pln_cl._cli.preparing import ModelInputs
 from pln_cl._cli.report import html_report
-from pln_cl._io.atomic import replacing
+from pln_cl._records import Specification
 from pln_cl._results.estimate_tables import corr_table
 from pln_cl._results.random_effects import variance_components
 from pln_cl._results.render import spreadsheet_text
@@ -42,61 +42,54 @@ _FILES = {
     "fit.pln": "The whole fit, for pln_cl.load in Python.",
     "report.html": "This page.",
 }
-
+ALWAYS_WRITTEN = "species.csv", "terms.csv", "coefficients.csv", "fit.pln", "report.html"
 
 _LONG = 50_000  # rows, beyond which six digits save seconds and megabytes
 
 
-def check_folder(folder: Path) -> None:
-    """Say now, and not after the fit, if the results cannot be written."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"--out: {nearest} is not a folder that can be written to.")
-    for name in _FILES:
-        path = folder / name
-        if path.is_dir():
-            raise ValueError(f"--out: {path} is a folder, where a file must go. Move it.")
-        if path.exists():
-            path.open("r+b").close()  # fails while a spreadsheet holds the file
+def file_names(spec: Specification, plan: list[Comparisons]) -> list[str]:
+    """Return the files that a model's results go in. This needs no fit."""
+    wanted = {
+        "contrasts.csv": plan,
+        "pairs.csv": has_pair_tests(spec),
+        "correlations.csv": spec.layout.has_pairs,
+        "variance_components.csv": spec.random,
+    }
+    return [name for name in _FILES if name in ALWAYS_WRITTEN or wanted[name]]
 
 
 def write_results(
-    findings: Findings, inputs: ModelInputs, arguments: Namespace, raised: list[str]
+    folder: Folder, findings: Findings, inputs: ModelInputs, arguments: Namespace, raised: list[str]
 ) -> None:
-    fit, names, folder = findings.fit, inputs.names, arguments.out
+    fit, names = findings.fit, inputs.names
+    written = file_names(fit.spec, findings.plan)
     tables = {"species.csv": findings.species(), "terms.csv": findings.terms()}
     tables["coefficients.csv"] = findings.coefficients(intercept=not arguments.slopes_only)
-    if findings.plan:
+    if "contrasts.csv" in written:
         tables["contrasts.csv"] = findings.contrasts()
-    if fit.spec.layout.has_pairs:
+    if "correlations.csv" in written:
         tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
-    if fit.spec.random:
+    if "variance_components.csv" in written:
         tables["variance_components.csv"] = variance_components(fit)
-    written = [*tables, "fit.pln", *(["pairs.csv"] if findings.has_pairs else [])]
-    files = {name: use for name, use in _FILES.items() if name in written}
+    files = {name: _FILES[name] for name in written if name != "report.html"}
     terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
     methods = methods_text(findings, inputs, arguments, terms["pvalue_permutation"].count() > 0)
     with ThreadPoolExecutor(1) as pool:  # drawing the figures keeps only one core busy
         pairs = pool.submit(findings.prepare_pairs)
         effects = effect_sections(shown, terms)
         pairs.result()
-    if findings.has_pairs:
+    if "pairs.csv" in written:
         tables["pairs.csv"] = findings.pairs()
     texts = {name: _csv(table, names) for name, table in tables.items()}
     texts["report.html"] = html_report(shown, effects, arguments.formula, files, methods, raised)
-    folder.mkdir(parents=True, exist_ok=True)
-    check_folder(folder)
-    with ExitStack() as stack:
-        paths = {
-            name: stack.enter_context(replacing(folder / name)) for name in (*texts, "fit.pln")
-        }
-        save(fit, paths["fit.pln"])
-        for name, text in texts.items():
-            # The byte-order mark makes Excel read accents rightly.
-            marked = name.endswith(".csv") and not text.isascii()
-            paths[name].write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
-    for name in set(_FILES) - set(paths):  # it would pass for a result of this fit
-        (folder / name).unlink(missing_ok=True)
+    writers = {name: partial(_write_text, name, text) for name, text in texts.items()}
+    folder.write({"fit.pln": partial(save, fit), **writers})
+
+
+def _write_text(name: str, text: str, path: Path) -> None:
+    # The byte-order mark makes Excel read accents rightly.
+    marked = name.endswith(".csv") and not text.isascii()
+    path.write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
 
 
 def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
@@ -16,6 +17,12 @@ from pln_cl._io.formats import read_study
 from pln_cl._io.study import Files, Request, Study
 from pln_cl._io.table import long_columns, read_checked, report_notes
 from pln_cl._io.taxonomy import NO_LINEAGES, read_about
+
+
+def input_paths(arguments: Namespace) -> list[Path]:
+    """Return every file that `read_files` reads."""
+    others = [Files.of(given) for given in (arguments.covariates, arguments.taxonomy) if given]
+    return [path for files in (arguments.table, *others) for path in files.paths]
 
 
 def read_files(arguments: Namespace) -> Study:

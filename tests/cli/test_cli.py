@@ -18,6 +18,7 @@ FILES = {
     "terms.csv",
     "fit.pln",
     "report.html",
+    ".pln-cl.json",
 }
 
 
@@ -110,11 +111,9 @@ def test_a_late_failure_leaves_earlier_output_whole(run, tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     folder = tmp_path / "out/run"
-    folder.mkdir(parents=True)
-    for name in FILES:
-        (folder / name).write_text("earlier")
+    assert run("whole.csv", "a:b ~ soil")[0] == 0
+    earlier = {path.name: path.read_bytes() for path in folder.iterdir()}
     monkeypatch.setattr(output, "save", full_disk)
-    assert run("whole.csv", "a ~ depth")[0] == 1
-    assert {path.name: path.read_text() for path in folder.iterdir()} == dict.fromkeys(
-        FILES, "earlier"
-    )
+    status, _, err = run("whole.csv", "a ~ depth")
+    assert (status, "No space left" in err) == (1, True)
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == earlier
