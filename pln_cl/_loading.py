@@ -12,8 +12,11 @@ from pln_cl._results.results import PLNResults
 def load(path: str | os.PathLike[str]) -> PLNResults:
     """Read a fit that `PLNResults.save` wrote.
 
-    Loading runs no code and does not refit. A formula is code, however, and predicting from new
-    data evaluates it. Before you do that with someone else's file, read ``results.model.formula``.
+    Loading does not refit, and neither it nor ``summary()`` runs any code from the file. A formula
+    is Python code, however, and these methods evaluate its right side: ``species_contrasts``,
+    ``plot_counts``, and ``predict`` and ``get_prediction`` when they are given new data. No others
+    do. Before you call them on someone else's file, read ``repr(results.model.formula)``: they run
+    nothing that it does not say.
 
     Parameters
     ----------
@@ -26,6 +29,7 @@ def load(path: str | os.PathLike[str]) -> PLNResults:
     Raises
     ------
     ValueError
-        If the file is damaged, or comes from a newer release.
+        If the file is damaged, holds code that disagrees with its formula, or comes from a newer
+        release.
     """
     return results_of(_saving.load(path))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -18,14 +19,25 @@ from pln_cl._inputs.random_terms import NamedTerm
 
 def right_side(term: Written, variables: Mapping[str, Any]) -> str:
     """Return the right side of a formula for the term's values. A date counts in days."""
+    return _right_side(term, (_are_dates(variables.get(unquoted(code))) for code in term.parts))
+
+
+def possible_right_sides(term: Written) -> set[str]:
+    """Return all that `right_side` gives for a term, whichever of its coordinates are dates."""
+    choices = itertools.product([False, True], repeat=len(term.parts))
+    return {_right_side(term, are_dates) for are_dates in choices}
+
+
+def _right_side(term: Written, are_dates: Iterable[bool]) -> str:
+    # Saved fits are checked against this text, so a change to it needs a migration.
     if term.kind == "groups":
         return term.parts[0]
     columns = [
         f"I(pd.to_datetime({code}, utc=True, format='ISO8601').sub(pd.Timestamp(0, tz='UTC'))"
         " / pd.Timedelta(days=1))"
-        if _are_dates(variables.get(unquoted(code)))
+        if is_date
         else f"I({code})"
-        for code in term.parts
+        for code, is_date in zip(term.parts, are_dates, strict=True)
     ]
     return " + ".join(["0", *columns])
 

@@ -19,6 +19,7 @@ from pln_cl._io.archive import can_store
 from pln_cl._methods import METHODS
 from pln_cl._records import Fit, Specification
 from pln_cl._saving import schema
+from pln_cl._saving.agreement import check_code
 from pln_cl._saving.format2 import released_freedom
 from pln_cl._utils.threads import default_threads
 
@@ -145,6 +146,7 @@ def _saved_formula(design: FittedDesign) -> schema.Formula:
 
 
 def from_saved(saved: schema.Contents) -> Fit:
+    check_code(saved)
     method, options, solution = METHODS[saved["method"]], saved["options"], saved["fit"]
     errors, covariance = saved["errors"], saved["covariance"]
     kind = {kind.name: kind for kind in method.cov_types}[errors["cov_type"]]

@@ -26,7 +26,7 @@ class Groups(TypedDict):
 class RandomTerm(TypedDict):
     text: str
     kind: str  # "groups", "spatial" or "temporal"
-    code: str  # the right side of a formula that gives the values
+    code: str  # the right side of a formula that gives the values; see agreement.py
     values: Array  # (n, w): what multiplies the effects, or a field's coordinates
     columns: pd.Index  # (w,)
     groups: Groups | None

@@ -89,7 +89,7 @@ def test_labels_and_designs_survive(data, reload, index):
     pd.testing.assert_frame_equal(loaded.predict(data[:2]), results.predict(data[:2]))
 
 
-def test_the_formula_runs_only_for_new_data(data, reload):
+def test_a_function_of_the_users_is_found_again_for_new_data(data, reload):
     calls = []
 
     def spy(x):
