@@ -1,12 +1,11 @@
 """Print the lowest versions that pyproject.toml allows, as requirements."""
 
 import sys
-from pathlib import Path
 
-import tomllib
+from project import SETTINGS
 
-settings = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))
-for requirement in settings["build-system"]["requires"] + settings["project"]["dependencies"]:
-    if ">=" not in requirement:
+for requirement in SETTINGS["build-system"]["requires"] + SETTINGS["project"]["dependencies"]:
+    versions, semicolon, marker = requirement.partition(";")  # a marker has its own >=
+    if ">=" not in versions:
         sys.exit(f"{requirement} has no lower bound")
-    print(requirement.replace(">=", "=="))
+    print(versions.replace(">=", "==") + semicolon + marker)

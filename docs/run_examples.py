@@ -8,6 +8,7 @@ import argparse
 import contextlib
 import doctest
 import io
+import os
 import re
 import shlex
 import shutil
@@ -74,7 +75,9 @@ def run_page(path, update):
         return f"```{language}\n{code}```\n" + f"\n```text\n{printed}```\n" * bool(printed)
 
     text = path.read_text(encoding="utf-8")
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        stack.callback(os.chdir, Path.cwd())  # contextlib.chdir needs Python 3.11
+        os.chdir(folder)
         text = EXAMPLE.sub(checked, text)
         for figure in Path().glob("*.png") if update else ():
             if f"figures/{figure.name}" in text:

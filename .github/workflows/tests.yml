@@ -15,5 +15,8 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          # The last is python3. .ci/run also installs and runs the package on the oldest.
+          python-version: |
+            3.10
+            3.11
       - run: .ci/run

@@ -38,12 +38,35 @@ def load(raw: bytes) -> dict[str, RValue]:
         warnings.simplefilter("ignore")  # of the file's extension
         try:
             root = parse_data(raw).object
-        except NotImplementedError as error:
+        except (NotImplementedError, ValueError, AssertionError) as error:
+            _check_rdata(raw, error)
+            if not isinstance(error, NotImplementedError):
+                raise
             raise Refusal(
                 f"it holds something that only R can read ({error}). In R, save the table alone "
                 "with saveRDS."
             ) from error
     return dict(_pairs(root)) if re.match(_WORKSPACE, raw) else {"": RValue(root)}
+
+
+def _check_rdata(raw: bytes, error: Exception) -> None:
+    """Do not call a file damaged if the fault may be that of the rdata that Python 3.10 gets."""
+    import rdata
+
+    if not rdata.__version__.startswith("0."):
+        return
+    if re.match(rb"A|RDA", raw):
+        what = "R's text format with a missing number, an empty text, a ? or a package's function"
+    elif raw.startswith(b"RDB"):
+        what = "R's native binary format"
+    elif "RObjectType" in str(error):
+        what = "some of R's objects, such as a package's function"
+    else:
+        return
+    raise Refusal(
+        f"rdata {rdata.__version__} cannot read {what}. Use rdata 1.0, which needs Python 3.11 or "
+        "later; or in R, save the table alone with saveRDS, without ascii = TRUE."
+    ) from error
 
 
 class RValue:

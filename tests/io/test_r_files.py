@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import read_covariates, read_table, read_taxonomy, sum_to_rank
 
 R = Path(__file__).parents[1] / "reference" / "r_objects"
 COUNTS = pd.DataFrame(np.arange(12).reshape(4, 3), ["007", *"bcd"], ["t1", "t2", "t3"])
+IS_OLD_RDATA = rdata.__version__.startswith("0.")  # as on Python 3.10
 
 
 def assert_samples(samples):
@@ -61,7 +63,6 @@ def test_a_choice_is_told_or_asked_for():
 
 
 def test_plain_matrices_and_data_frames():
-    assert_samples(read_table(R / "samples.rds"))
     assert_samples(read_table(R / "workspace.RData", sheet="samples", index=True))
     assert read_table(R / "matrix.rds").equals(COUNTS.T)
     assert read_table(R / "matrix.rds", transpose=True).equals(COUNTS)
@@ -70,6 +71,26 @@ def test_plain_matrices_and_data_frames():
     long = read_table(R / "long.rds", long=("site", "sp", "n"))
     assert long[["x", "y"]].to_dict("list") == {"x": [1, 3], "y": [2, 0]}
     assert list(long["dose"].cat.categories) == ["low", "high"]
+
+
+def test_the_text_format():
+    expected = pd.DataFrame({"n": [1, np.nan], "x": [0.5, 2], "s": ["a b", np.nan]})
+    pd.testing.assert_frame_equal(read_table(R / "text.rds"), expected, check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "last"),
+    [("samples", None), ("text_empty", ""), ("text_question", "b?"), ("namespace", "b")],
+)
+def test_what_needs_rdata_1_is_read_or_explained(name, last):
+    path = R / f"{name}.rds"
+    if IS_OLD_RDATA:
+        with pytest.raises(ValueError, match=r"rdata 0\..* cannot read .*Python 3\.11.*saveRDS"):
+            read_table(path)
+    elif last is None:
+        assert_samples(read_table(path))
+    else:
+        assert read_table(path)["s"].tolist() == ["a", last]
 
 
 def test_what_a_name_or_a_class_settles():
