@@ -1,4 +1,4 @@
-"""Run a method on a model: the start, the progress bar and the warnings."""
+"""The fit, from top to bottom: each species, what they share, and a warm refit."""
 
 from __future__ import annotations
 
@@ -7,30 +7,59 @@ from typing import Any
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._compositional import centred, levelled
 from pln_cl._estimation.cost import estimate_cost
-from pln_cl._estimation.solution import Options, Solution
+from pln_cl._estimation.mixed.ranges import fit_ranges
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
+from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
-from pln_cl._records import Specification
+from pln_cl._records import Fit, Specification
 from pln_cl._results import health
 from pln_cl._results.shares import doubts_about_the_table
 from pln_cl._utils.messages import duration, warn
 from pln_cl._utils.parallel import progress_bar
+from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 _LONG_SECONDS = 30
 
 
-def solve(spec: Specification, method: Method, start_params: Any, options: Options) -> Solution:
+@serial_blas
+def settle(spec: Specification, options: Options) -> tuple[Specification, SpeciesFits]:
+    """Fit each species alone, and return the model with what they share, and those fits.
+
+    No option of a fit changes the result, so a model keeps it for all its fits.
+    """
+    options, start = exact_options(options, spec.prepared.reduced), None
+    if spec.random.ranges:  # these come first, as a species cannot be fitted without them
+        ranges, start = fit_ranges(spec.prepared.reduced, options.n_threads)
+        spec = replace(spec, prepared=spec.prepared.with_ranges(ranges))
+    alone = fit_species(spec.prepared.reduced, options, start)
+    if spec.dataset.composition:
+        spec, alone = centred(spec, alone, options)
+        if spec.layout.has_pairs:
+            spec = levelled(spec, alone, options)
+    return replace(spec, is_settled=True), alone
+
+
+def fit_model(
+    spec: Specification,
+    alone: SpeciesFits | None,
+    method: Method,
+    start_params: Any,
+    options: Options,
+    cov_type: CovarianceType,
+) -> Fit:
+    """Fit a settled model, from its species' own fits if `settle` has made them."""
     start = None if start_params is None else _start(spec, start_params)
-    for doubt in doubts_about_the_table(spec):
-        warn(doubt, ValueWarning)
-    health.warn_of_separation(spec)
-    if method.has_likelihood:
-        health.warn_of_overfitting(spec)
-    if method.has_likelihood and spec.layout.has_pairs:
-        _warn_if_long(spec, options.n_threads)
+    problem, warm = spec.prepared.reduced, alone
+    if alone is None and method.is_joint:
+        alone = warm = fit_species(problem, exact_options(options, problem))
+    elif alone is not None and spec.for_effects is not spec.prepared:  # the site levels are new
+        warm = fit_species(problem, exact_options(options, problem), alone.params)
 
     # Species that are fitted alone report their progress by chunks, not by steps.
     with progress_bar(method.is_joint and options.disp, f"PLN {method.name}", "step") as bar:
@@ -39,12 +68,27 @@ def solve(spec: Specification, method: Method, start_params: Any, options: Optio
             bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
             bar.update()
 
-        problem, reporting = spec.prepared.reduced, replace(options, report=report)
-        solution = method.solve(problem, start, reporting)
-        if start is not None and health.warn_if_wild(spec, solution.theta):
-            solution = method.solve(problem, None, reporting)
+        reporting = replace(options, report=report)
+        solution = None if start is None else method.solve(problem, start, reporting)
+        if solution is None or health.warn_if_wild(spec, solution.theta):
+            solution = (
+                method.solve(problem, None, reporting)
+                if warm is None
+                else method.finish(problem, warm, reporting)
+            )
     health.warn_unless_converged(spec, solution, options)
-    return solution
+    return Fit.of(spec, method, solution, options, cov_type, {"species": alone} if alone else None)
+
+
+def warn_beforehand(spec: Specification, method: Method, options: Options) -> None:
+    """Say what is known to be wrong or slow before any work is done."""
+    for doubt in doubts_about_the_table(spec):
+        warn(doubt, ValueWarning)
+    health.warn_of_separation(spec)
+    if method.has_likelihood:
+        health.warn_of_overfitting(spec)
+    if method.has_likelihood and spec.layout.has_pairs:
+        _warn_if_long(spec, options.n_threads)
 
 
 def _start(spec: Specification, start_params: Any) -> Array | None:

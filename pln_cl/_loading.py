@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import os
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from pln_cl import _saving
 from pln_cl._model import results_of
 from pln_cl._results.results import PLNResults
+from pln_cl._results.shares import OUTDATED
+from pln_cl._utils.messages import warn
 
 
 def load(path: str | os.PathLike[str]) -> PLNResults:
@@ -32,4 +36,7 @@ def load(path: str | os.PathLike[str]) -> PLNResults:
         If the file is damaged, holds code that disagrees with its formula, or comes from a newer
         release.
     """
-    return results_of(_saving.load(path))
+    fit = _saving.load(path)
+    if fit.spec.dataset.composition and fit.spec.dataset.composition.is_outdated:
+        warn(OUTDATED, ValueWarning)
+    return results_of(fit)

@@ -11,9 +11,10 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
-from pln_cl._compositional import centred, depths_and_blocks
 from pln_cl._estimation.cost import check_dense
-from pln_cl._fitting import solve
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, SpeciesFits
+from pln_cl._fitting import fit_model, settle, warn_beforehand
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
 from pln_cl._formula.factors import hint_at_groups
 from pln_cl._formula.new_sites import new_sites
@@ -58,12 +59,16 @@ class PLN(LikelihoodModel):
         for each group, and Sigma describes the variation within groups. `from_formula` takes other
         random terms.
     compositional : bool
-        Set this for sequencing reads, whose total in a sample is arbitrary. Effects are then
-        relative to the typical taxon, which is taken not to change, and the rise and fall that
-        all taxa share is taken out of the correlations. Without an exposure or offset, the depths
-        are estimated. ``block_size="auto"`` means 1. Fit the whole table, as the typical taxon is
-        found from it. Leave this off if the exposure holds a measured load or a spike-in, or that
-        information is lost.
+        Set this for sequencing reads, whose total in a sample is arbitrary. The default exposure is
+        then each sample's total. An effect is a change in the taxon's share of the reads, unless a
+        clear majority of the taxa show one and the same change: they are then taken to be
+        unchanged, and that shift is taken off. The rise and fall that all taxa share is taken out
+        of the correlations. ``block_size="auto"`` means 1. Fit the whole table, and not only the
+        taxa of interest. Leave this off if the exposure holds a measured load or a spike-in.
+    libraries : array_like or mapping, optional
+        With ``compositional=True``, a label for each taxon, such as "16S" or "ITS": in the table's
+        order, or as a Series or dict by name. Taxa with one label were sequenced together, and
+        share a depth and a shift.
     block_size : int, "auto" or "full"
         How many species are fitted together. The composite likelihood adds up the log-likelihoods
         of such blocks of species. "full", or any size that holds all species, gives the full
@@ -107,6 +112,8 @@ class PLN(LikelihoodModel):
     """
 
     formula: str | None = None
+    _spec: Specification
+    _alone: SpeciesFits | None = None
 
     @serial_blas
     def __init__(
@@ -118,18 +125,30 @@ class PLN(LikelihoodModel):
         exposure: Any = None,
         groups: Any = None,
         compositional: bool = False,
+        libraries: Any = None,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
         missing: str = "drop",
     ) -> None:
         dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
-        if _is_on(compositional):
-            given = dataset.offset is not None or dataset.exposure is not None
-            exposure, block_size = depths_and_blocks(dataset.counts, given, block_size, blocks)
-            dataset = dataset if exposure is None else dataset.with_exposure(exposure)
-        spec = Specification.of(dataset, *choose_blocks(block_size, blocks, block_weights, dataset))
-        self._adopt(centred(spec) if compositional else spec)
+        if not isinstance(compositional, bool | np.bool_):
+            raise TypeError(f"compositional must be True or False, not {compositional!r}.")
+        if compositional:
+            dataset = dataset.as_reads(libraries)
+            is_default = isinstance(block_size, str) and block_size == "auto" and blocks is None
+            block_size = 1 if is_default else block_size
+        elif libraries is not None:
+            raise ValueError("libraries is for sequencing reads. Set compositional=True too.")
+        chosen = choose_blocks(block_size, blocks, block_weights, dataset)
+        self._adopt(Specification.of(dataset, *chosen))
+
+    def _settled(self, options: Options | None = None) -> Specification:
+        """Return the specification, once what the species share has been estimated."""
+        if not self._spec.is_settled:
+            options = options or Options(MAX_STEPS, TOLERANCE, n_threads=default_threads())
+            self._spec, self._alone = settle(self._spec, options)
+        return self._spec
 
     def _adopt(self, spec: Specification) -> None:
         """Keep the specification, and set the attributes that statsmodels expects from it."""
@@ -156,6 +175,7 @@ class PLN(LikelihoodModel):
         exposure: Any = None,
         groups: Any = None,
         compositional: bool = False,
+        libraries: Any = None,
         block_size: int | str = "auto",
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
@@ -177,7 +197,7 @@ class PLN(LikelihoodModel):
             A boolean mask or row labels, as for ``data.loc``.
         offset, exposure, groups : str or array_like, optional
             A column's name, or values for all the rows of ``data``.
-        compositional, block_size, blocks, block_weights, missing
+        compositional, libraries, block_size, blocks, block_weights, missing
             As for `PLN`.
         eval_env : int or patsy.EvalEnvironment
             Where names that are not in ``data`` are looked up; 0 is the caller's scope.
@@ -191,16 +211,14 @@ class PLN(LikelihoodModel):
         scope = EvalEnvironment.capture(eval_env, reference=1).namespace
         data = from_object(data) or data
         found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing, groups)
-        depths = None
-        if _is_on(compositional):
-            given = found.offset is not None or found.exposure is not None
-            depths, block_size = depths_and_blocks(found.counts, given, block_size, blocks)
         model = cls(
             found.counts,
             found.exog,
             offset=found.offset,
-            exposure=found.exposure if depths is None else depths,
+            exposure=found.exposure,
             groups=found.random or None,
+            compositional=compositional,
+            libraries=libraries,
             block_size=block_size,
             blocks=blocks,
             block_weights=block_weights,
@@ -212,7 +230,7 @@ class PLN(LikelihoodModel):
         spec = replace(
             spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)
         )
-        model._adopt(centred(spec) if compositional else spec)
+        model._adopt(spec)
         return model
 
     @property
@@ -297,7 +315,9 @@ class PLN(LikelihoodModel):
         keywords = covariance_keywords(groups, cov_kwds)
         use_t = keywords.pop("use_t", None)
         covariance = choose_covariance(spec, chosen, cov_type, **keywords)
-        fit = Fit.of(spec, chosen, solve(spec, chosen, start_params, options), options, covariance)
+        warn_beforehand(spec, chosen, options)
+        spec = self._settled(options)
+        fit = fit_model(spec, self._alone, chosen, start_params, options, covariance)
         return PLNResults(self, fit if use_t is None else replace(fit, use_t=bool(use_t)))
 
     def loglike(self, params: Any) -> float:
@@ -356,25 +376,22 @@ class PLN(LikelihoodModel):
         """
         check_choice("which", which, WHICH)
         own = self._spec.layout.own(as_params(params, self._spec.names, "params"))
-        sites = new_sites(self._spec.dataset, None, exog, offset, exposure, {})
+        sites = new_sites(self._settled().dataset, None, exog, offset, exposure, {})
         mu = sites.exog.to_numpy() @ own.coef.T + sites.log_offset
         shared = self._spec.random.variance_weights(sites.effects) @ own.random.T
         return predict_marginal(mu, own.variance + shared, which)
 
     def _objective(self, params: Any) -> Sampled | Exact:
-        problem, values = self._spec.prepared.whole, as_params(params, self._spec.names, "params")
+        problem, values = (
+            self._settled().prepared.whole,
+            as_params(params, self._spec.names, "params"),
+        )
         theta = self._spec.prepared.coordinates.to_internal @ values
         if problem.random or not problem.layout.has_pairs:
             check_variances(problem.layout.own(theta), problem.random, "params")
             return (Propagated if problem.random else Exact)(problem, theta)
         check_definite(problem.block_sigma(problem.layout.sigma(theta)), "params")
         return Sampled(problem, theta, default_threads())
-
-
-def _is_on(compositional: Any) -> bool:
-    if not isinstance(compositional, bool | np.bool_):
-        raise TypeError(f"compositional must be True or False, not {compositional!r}.")
-    return bool(compositional)
 
 
 def results_of(fit: Fit) -> PLNResults:

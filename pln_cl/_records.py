@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,20 +13,22 @@ import pandas as pd
 from pln_cl._estimation.coordinates import orthogonalise
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.layout import Layout
-from pln_cl._estimation.mixed.ranges import fit_ranges
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.prepared import Prepared
-from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._formula.grid import ReferenceGrid
+from pln_cl._formula.spanning import comparisons
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inputs.composition import Composition
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.params import parameter_names
 from pln_cl._inputs.random_terms import unlabelled
 from pln_cl._methods import Method
-from pln_cl._utils.threads import default_threads, serial_blas
+from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 
@@ -40,16 +42,22 @@ class Specification:
     prepared : Prepared
         The same data in internal coordinates, with the blocks.
     terms : list of Term
+    names : Index
+        The parameters' names.
     formula : FittedDesign, optional
     frame : DataFrame or mapping, optional
         The formula's data, for arguments that name a column later.
+    is_settled : bool
+        Whether it holds what the species share: the ranges of fields, and a composition's shift.
     """
 
     dataset: Dataset
     prepared: Prepared
     terms: list[Term]
+    names: pd.Index
     formula: FittedDesign | None = None
     frame: Any = None
+    is_settled: bool = True
 
     @classmethod
     def of(
@@ -62,18 +70,30 @@ class Specification:
     ) -> Specification:
         """Return the model without a formula, in which each column is a term.
 
-        The ranges of any fields are estimated, unless they are given.
+        ``ranges`` is given, if only as an empty list, for a model that is already settled.
         """
         counts, exog = dataset.counts.to_numpy(), dataset.exog.to_numpy()
         random = unlabelled(dataset.random)
         with serial_blas:
             prepared = Prepared.of(counts, exog, dataset.log_offset, order, blocks, weights, random)
-            if random.ranges:
-                prepared = prepared.with_ranges(
-                    ranges or fit_ranges(prepared.reduced, default_threads())
-                )
         terms = [Term(name, [j], [name]) for j, name in enumerate(dataset.exog.columns)]
-        return cls(dataset=dataset, prepared=prepared, terms=terms)
+        return cls(
+            dataset=dataset,
+            prepared=prepared.with_ranges(ranges) if ranges else prepared,
+            terms=terms,
+            names=parameter_names(dataset, prepared.whole.layout),
+            is_settled=ranges is not None or not (random.ranges or dataset.composition),
+        )
+
+    def shifted(self, added: Array, composition: Composition) -> Specification:
+        """Return the model with (L, n) values in its libraries' offsets, and a record of that."""
+        internal = added if len(added) == 1 else added[self.libraries]
+        dataset = self.dataset.shifted(composition.by_taxon(added).T)
+        return replace(
+            self,
+            dataset=replace(dataset, composition=composition),
+            prepared=self.prepared.shifted(internal),
+        )
 
     def with_terms(self, names: Sequence[str]) -> Specification:
         """Return the model with only some of its formula's terms, on the same rows and blocks."""
@@ -87,7 +107,7 @@ class Specification:
         composition = self.dataset.composition
         if composition is not None:  # new sites need the shift in terms of the remaining columns
             onto = np.linalg.lstsq(exog.to_numpy(), self.exog, rcond=None)[0]
-            shift, cov = onto @ composition.shift, onto @ composition.cov @ onto.T
+            shift, cov = composition.shift @ onto.T, onto @ composition.cov @ onto.T
             composition = replace(composition, shift=shift, cov=cov)
         smaller = self.of(
             replace(self.dataset, exog=exog, composition=composition),
@@ -116,13 +136,44 @@ class Specification:
         composition = self.dataset.composition
         if composition is None or not composition.levels.any():
             return self.prepared
-        return self.prepared.shifted(-composition.levels)
+        return self.prepared.shifted(-composition.levels[self.libraries])
+
+    @cached_property
+    def libraries(self) -> Array:
+        """(p,): each internal species' library."""
+        composition, order = self.dataset.composition, self.prepared.coordinates.order
+        return 0 * order if composition is None else composition.libraries[order]
 
     @property
-    def centre_cov(self) -> Array | None:
-        """(d, d): the covariance of the typical taxon's internal coefficients, if there is one."""
+    def library_members(self) -> list[Array]:
+        """The internal species of each library."""
+        return [np.flatnonzero(self.libraries == k) for k in range(self.libraries.max() + 1)]
+
+    @property
+    def shift_cov(self) -> Array:
+        """(L, d, d): the covariance of each library's shift, on the internal columns."""
         composition, factor = self.dataset.composition, self.prepared.coordinates.factor
-        return None if composition is None else factor @ composition.cov @ factor.T
+        return factor @ (composition.cov if composition else 0 * factor[None]) @ factor.T
+
+    def grid(self, scope: Mapping[str, Any]) -> ReferenceGrid:
+        """Return the reference grid. ``scope`` supplies any functions that a saved fit lacks."""
+        if self.formula is None:
+            return ReferenceGrid.of_columns(self.dataset.exog)
+        info = self.formula.design_info(self.dataset.exog, scope)
+        return ReferenceGrid.of_formula(info, self.formula.variables)
+
+    def spanning_contrasts(self) -> Array:
+        """(m, d): internal contrasts that span every effect but the intercept, in any coding."""
+        rows = np.empty((0, len(self.columns)))
+        if self.formula is None or self.formula.info or not self.is_settled:  # not a loaded fit
+            rows = np.vstack([rows, *comparisons(self.grid({}))])
+        found = self.prepared.coordinates.on_internal(rows)
+        found = found[np.linalg.norm(found, axis=1) > 1e-8]
+        constant = self.prepared.coordinates.factor @ self.constant_weights
+        if constant.any():  # a design of dummy columns has no variable that moves alone
+            found -= np.outer(found @ constant, constant)
+        # An internal column has a mean square of one, so two of its units span the usual range.
+        return np.vstack([found, 2 * null_basis(np.vstack([found, constant])).T])
 
     def require_pairs(self, what: str) -> None:
         """Refuse something that needs the covariances, if the species are fitted alone."""
@@ -179,11 +230,6 @@ class Specification:
         return (self.counts > 0).sum(axis=0)
 
     @cached_property
-    def names(self) -> pd.Index:
-        """(D,): the parameters' names."""
-        return parameter_names(self.species, self.columns, self.layout, self.dataset.random)
-
-    @cached_property
     def estimable(self) -> Array:
         """(D,): whether the data determine each parameter."""
         return self.prepared.estimable(self.prepared.coordinates.to_user)
@@ -230,13 +276,14 @@ class Fit:
         cov_type: CovarianceType,
         computed: dict[str, Any] | None = None,
     ) -> Fit:
+        shared = [x for x in zip(spec.library_members, spec.shift_cov, strict=True) if x[1].any()]
         return cls(
             spec=spec,
             method=method,
             solution=solution,
             options=options,
             covariance=method.covariance(
-                cov_type, spec.prepared.reduced, solution, options, spec.centre_cov
+                cov_type, spec.prepared.reduced, solution, options, shared
             ),
             use_t=cov_type.small_sample,
             computed={} if computed is None else computed,
@@ -276,7 +323,9 @@ class Fit:
         self.spec.require_pairs("A correlation")
         sigma = self.spec.layout.sigma(self.params)
         if (composition := self.spec.dataset.composition) is not None:
-            sigma = sigma + composition.levels_variance * np.outer(*[self.variances > 0] * 2)
+            codes = composition.libraries
+            lost = composition.levels_variance[codes] * (codes[:, None] == codes)
+            sigma = sigma + lost * np.outer(*[self.variances > 0] * 2)
         scale = np.sqrt(np.outer(np.diag(sigma), np.diag(sigma)))
         return np.divide(sigma, scale, np.where(np.eye(len(sigma)), 1, np.nan), where=scale > 0)
 

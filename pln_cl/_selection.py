@@ -123,7 +123,7 @@ def select_terms(
     environment = model_options.pop("eval_env", 0)
     if not isinstance(environment, int) or environment >= 0:
         environment = EvalEnvironment.capture(environment, reference=1)
-    largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)._spec
+    largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)._settled()
     method = find_method("isem", largest.prepared.whole)
     options = make_options(method, seed, maxiter, None, n_particles, None)
 

@@ -72,11 +72,17 @@ def barents():
 
 
 @cache
-def two_groups(name):
-    """Return the counts and the 0/1 groups of a study in the folder that PLN_CL_DATA names."""
+def study(name):
+    """Return the covariates and the counts of a study in the folder that PLN_CL_DATA names."""
     data = pd.read_csv(Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz"))
-    counts = data.iloc[:, data.columns.get_loc("reads") + 1 :].to_numpy()
-    return counts, (data["group"] == data["group"][0]).to_numpy(int)
+    split = data.columns.get_loc("reads") + 1
+    return data.iloc[:, :split], data.iloc[:, split:].to_numpy()
+
+
+def two_groups(name):
+    """Return a study's counts and its 0/1 groups."""
+    samples, counts = study(name)
+    return counts, (samples["group"] == samples["group"][0]).to_numpy(int)
 
 
 def mixed_model_in_r(package, right, coefficient, samples, counts):

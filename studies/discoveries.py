@@ -1,8 +1,8 @@
-"""Level, power and discoveries that replicate, on 17 published studies and beside the usual tests.
+"""Level, power and discoveries that replicate, on published studies and beside the usual tests.
 
 The folder of tables is in PLN_CL_DATA; docs/evidence/discoveries.md names their sources. Each file
 has the covariates, then `reads`, then the counts. The peers are slow, so they see only the first
-two draws from each table, and every comparison with them is on those.
+four draws from each table, and every comparison with them is on those.
 """
 
 import warnings
@@ -15,10 +15,68 @@ from common import two_groups
 
 import pln_cl
 
-STUDIES = """arctic_soil autism_kang cd_gevers_ileum cd_morgan cd_vandeputte country_yatsunenko
-crc_baxter crc_wang crc_zeller gastrectomy hmp_gingiva_cheek ibd smokers soil t2d_karlsson t2d_qin
-wirbel_crc_fr""".split()  # noqa: SIM905
-N_WITH_PEERS, N_SITES, MOST_TAXA = 2, 60, 400
+STUDIES = """arctic_soil autism_kang cd_gevers_ileum cd_jacobs cd_morgan cd_vandeputte
+country_yatsunenko crc_baxter crc_wang crc_zeller gastrectomy hmp_gingiva_cheek ibd load_vieira
+smokers soil t2d_karlsson t2d_qin wirbel_crc_fr""".split()  # noqa: SIM905
+N_WITH_PEERS, N_SITES, MOST_TAXA = 4, 60, 400
+# Each comparison points towards health or age.
+BIOLOGY = {
+    "cd_jacobs": ("I(1 * (group == 'Normal'))", ""),
+    "cd_vandeputte": ("I(1 * (group == 'control'))", ""),
+    "ibd": ("I(1 * (group == 'control'))", ""),
+    "diabimmune": ("log(age)", "+ (1 | subject)"),
+    "infant_diet_he": ("month", "+ (1 | subject)"),
+}
+THINNINGS = {
+    "30% of all": {"share": 0.3, "among": 1},
+    "60% of the commoner half": {"share": 0.3},
+    "the three most abundant": {"share": None, "fold": 10},
+}
+
+
+def against_loads(methods):
+    """The truth is the fit with reads / load as the exposure: its sign, at p < 0.05."""
+    rows = {}
+    for name in ("cd_vandeputte", "load_vieira"):
+        (counts, x), load = two_groups(name), common.study(name)[0]["load"].to_numpy()
+        truth = peers.fit(counts, x, exposure=counts.sum(axis=1) / load).species_tests()
+        signs = (np.sign(truth["coef"]) * (truth["pvalue"] < 0.05)).to_numpy()
+        for method, effects, _, found in peers.run(methods, counts, x):
+            agree = np.sign(effects) * found * signs
+            rows[name, method] = {
+                "discoveries": found.sum(),
+                "true": (agree > 0).sum(),
+                "wrong sign": (agree < 0).sum(),
+            }
+    return pd.DataFrame(rows).T.rename_axis(["study", "method"])
+
+
+def loads(options):
+    common.report("discoveries_loads", against_loads(peers.ALL))
+
+
+def directions():
+    rows = {}
+    for name, (term, more) in BIOLOGY.items():
+        samples, counts = common.study(name)
+        data = samples.to_dict("series") | {"counts": counts}
+        model = pln_cl.PLN.from_formula(f"counts ~ {term} {more}", data, compositional=True)
+        tests = model.fit().species_tests()
+        ours, shares = (
+            np.sign(tests[f"coef{x}"]) * (tests[f"pvalue_adj{x}"] < 0.05) for x in ("", "_share")
+        )
+        rows[name] = {
+            "total reads: up": (shares > 0).sum(),
+            "down": (shares < 0).sum(),
+            "the switch: up": (ours > 0).sum(),
+            "down ": (ours < 0).sum(),
+            "kept": (ours * shares > 0).sum(),
+        }
+    return pd.DataFrame(rows).T.rename_axis("study")
+
+
+def biology(options):
+    common.report("discoveries_biology", directions())
 
 
 def some_of_each_group(rng, name, size):
@@ -33,26 +91,35 @@ def some_of_each_group(rng, name, size):
     return counts[kept], x[kept], used[kept]
 
 
-def one_replication(rng, name, size):
+def one_replication(rng, name, size, methods):
     """A discovery replicates if the other samples show its sign, with a Wilcoxon p below 0.05."""
     counts, x, used = some_of_each_group(rng, name, size)
     signs, pvalues = peers.wilcoxon(counts[~used], x[~used])
     rows = {}
-    for method, effects, _, found in peers.run(peers.ALL, counts[used], x[used]):
+    for method, effects, _, found in peers.run(methods, counts[used], x[used]):
         agree = effects * signs * found * (pvalues < 0.05)
         rows[method] = {"replicate": (agree > 0).sum(), "opposite": (agree < 0).sum()}
-    for method, _, _, found in peers.run(peers.ALL, counts[used], rng.permutation(x[used])):
+    for method, _, _, found in peers.run(methods, counts[used], rng.permutation(x[used])):
         rows[method]["shuffles with any"] = found.any()
     return pd.DataFrame(rows).T.astype(float)
 
 
-def replication(options):
+def replicating(options, n_tables, methods):
     rows = {}
     for size in (10, 25):
-        tables = runs(one_replication, N_WITH_PEERS, options, STUDIES, size=size)
-        rows[size] = tables.groupby(level=0, sort=False).sum() / N_WITH_PEERS
+        tables = runs(one_replication, n_tables, options, STUDIES, size=size, methods=methods)
+        rows[size] = tables.groupby(level=0, sort=False).sum() / n_tables
         rows[size]["shuffles with any"] *= 100 / len(STUDIES)
-    common.report("discoveries_replication", pd.concat(rows, names=["a group", "method"]))
+    return pd.concat(rows, names=["a group", "method"])
+
+
+def replication(options):
+    quick = peers.OURS | {"Wilcoxon": peers.wilcoxon}
+    common.report("discoveries_replication", replicating(options, options.tables, quick))
+
+
+def replication_beside_peers(options):
+    common.report("discoveries_replication_peers", replicating(options, N_WITH_PEERS, peers.ALL))
 
 
 def one_shuffle(rng, name, size):
@@ -79,20 +146,23 @@ def shuffled(options):
     common.report("discoveries_shuffled", percentages(pd.concat(rows), "a group"), 2)
 
 
-def implant(rng, name, n_taxa, share, fold=5):
+def implant(rng, name, n_taxa, share, fold=5, among=0.5):
     """Draw samples and taxa, split the samples, and thin some of the commoner taxa in one group."""
     counts, _ = two_groups(name)
     counts = counts[rng.permutation(len(counts))[:N_SITES]]
     common_enough = (counts > 0).mean(axis=0) >= (0.1 if n_taxa > 50 else 0.3)
     counts = counts[:, rng.permutation(np.flatnonzero(common_enough))[:n_taxa]]
-    commoner = np.argsort(-(counts > 0).sum(axis=0), kind="stable")[: counts.shape[1] // 2]
+    commoner = np.argsort(-(counts > 0).sum(axis=0), kind="stable")[: int(counts.shape[1] * among)]
     taxa, x = np.arange(counts.shape[1]), np.arange(len(counts)) % 2
-    changed = np.isin(taxa, rng.permutation(commoner)[: round(share * len(taxa))])
+    if share is None:
+        changed = np.isin(taxa, np.argsort(-counts.sum(axis=0))[:3])
+    else:
+        changed = np.isin(taxa, rng.permutation(commoner)[: round(share * len(taxa))])
     return rng.binomial(counts, np.where(np.outer(x, changed), 1 / fold, 1)), x, changed
 
 
-def one_implant(rng, name, n_taxa, share, methods, depth=1):
-    counts, x, changed = implant(rng, name, n_taxa, share)
+def one_implant(rng, name, n_taxa, share, methods, depth=1, **how):
+    counts, x, changed = implant(rng, name, n_taxa, share, **how)
     counts = rng.binomial(counts, np.where(x, depth, 1)[:, None])
     sites, taxa = counts.any(axis=1), counts.any(axis=0)
     changed = changed[taxa]
@@ -100,7 +170,7 @@ def one_implant(rng, name, n_taxa, share, methods, depth=1):
         method: {
             "unchanged rejected": (pvalues[~changed] < 0.05).mean(),
             "false share": (found & ~changed).sum() / max(found.sum(), 1),
-            "changed discovered": found[changed].mean() if share else np.nan,
+            "changed discovered": found[changed].mean() if changed.any() else np.nan,
         }
         for method, _, pvalues, found in peers.run(methods, counts[np.ix_(sites, taxa)], x[sites])
     }
@@ -117,10 +187,11 @@ def implants(options, n_tables, methods, settings):
 
 
 def changed(options):
+    thinnings = {"none": {"share": 0}} | THINNINGS
     settings = {
-        f"{share:.0%} of {n_taxa}": {"n_taxa": n_taxa, "share": share}
+        f"{n_taxa} taxa, {label}": {"n_taxa": n_taxa} | how
         for n_taxa in (200, 20)
-        for share in (0, 0.1, 0.3)
+        for label, how in thinnings.items()
     }
     common.report("discoveries_changed", implants(options, options.tables, peers.OURS, settings))
 
@@ -213,10 +284,14 @@ def percentages(rows, name="method"):
 
 PARTS = {
     part.__name__: part
-    for part in (changed, shuffled, dominant, joint, spread, changed_beside_peers, replication)
+    for part in (
+        *(biology, loads, changed, shuffled, dominant, joint, spread, replication),
+        *(changed_beside_peers, replication_beside_peers),
+    )
 }
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 20, list(PARTS))
+    warnings.simplefilter("ignore")
     for name in options.only:
         PARTS[name](options)

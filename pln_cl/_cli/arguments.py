@@ -129,8 +129,16 @@ def make_parser() -> argparse.ArgumentParser:
         "--compositional",
         action="store_true",
         help="for sequencing reads, which are shares of an arbitrary total: allow for each "
-        "sample's depth, and give effects relative to the typical taxon. Leave it out if "
-        "--exposure holds a measured load",
+        "sample's depth, and for a shift that an unchanged majority of the taxa shows. Leave it "
+        "out if --exposure holds a measured load",
+    )
+    model.add_argument(
+        "--libraries",
+        type=_names,
+        metavar="TAXA,...",
+        help="with --compositional, the sets of taxa that were sequenced apart, such as 16S and "
+        "ITS: ranges (b1:b300,f1:f80), patterns ('b*,f*'), or one rank that tells them apart "
+        "(kingdom)",
     )
     model.add_argument("--offset", metavar="COLUMN", help="effort or depth, already logged")
     effort = model.add_mutually_exclusive_group()

@@ -89,6 +89,7 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
         offset=arguments.offset,
         exposure=prepared.exposure,
         compositional=arguments.compositional,
+        libraries=prepared.libraries,
         block_size=arguments.block_size,
         eval_env=EvalEnvironment([prepared.scope]),
     )

@@ -13,6 +13,7 @@ from pln_cl._cli.markup import folded, heading, image, paragraph
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
+from pln_cl._results import shares
 from pln_cl._results.contrasts import Contrast
 from pln_cl._results.count_figure import plot_counts
 from pln_cl._results.hypotheses import Average, Hypothesis, inputs_of
@@ -76,8 +77,18 @@ def _averaged(findings: Findings, names: list[str]) -> str:
     return average_words({name: bool(findings.grid.variables[name].levels) for name in names})
 
 
+def _clear(findings: Findings, question: Hypothesis) -> str:
+    """Return how many species pass, by both references if they differ."""
+    spec, table = findings.fit.spec, findings.of(question)
+    words = f"{shares.tally(table, findings.alpha)[0]:,} of {len(table):,}"
+    if shares.taken_off(spec, question.weights).any():
+        n_shares = shares.tally(table, findings.alpha, "_share")[0]
+        words += f" ({n_shares:,} {shares.share_words(spec)})"
+    return words
+
+
 def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
-    rows, alpha, n_species = [], findings.alpha, len(findings.fit.spec.species)
+    rows, alpha = [], findings.alpha
     order = {own.variable.name: place for place, own in enumerate(findings.plan)}
 
     def place(question: Hypothesis) -> int:
@@ -86,9 +97,8 @@ def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
 
     for question in sorted(findings.questions, key=place):
         pvalue = terms["pvalue_permutation"].get(question.name, np.nan)
-        count = (findings.of(question)["pvalue_adj"] < alpha).sum()
         overall = "" if np.isnan(pvalue) else f"{pvalue:.3g}"
-        rows.append([_asked(findings, question), f"{count:,} of {n_species:,}", overall])
+        rows.append([_asked(findings, question), _clear(findings, question), overall])
     promise = ""
     if findings.adjust == "fdr_bh":
         promise = (
@@ -113,15 +123,7 @@ def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
 def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     name, alpha = own.variable.name, findings.alpha
     tables = {contrast: findings.of(contrast) for contrast in own.contrasts}
-    rows = []
-    for contrast, table in tables.items():
-        coef = table["coef"][table["pvalue_adj"] < alpha]
-        counts = zip([(coef > 0).sum(), (coef < 0).sum()], _directions(contrast), strict=True)
-        rows.append([_title(findings, own, contrast), *(f"{n:,} {words}" for n, words in counts)])
-    parts = [
-        heading(f"The effect of {name}"),
-        Table(rows, ["comparison", "species with a clear effect", ""], None, (0, 1, 2)).as_html(),
-    ]
+    parts = [heading(f"The effect of {name}"), *_tallies(findings, own, tables)]
     if own.partners and (unknown := max((t["df"] == 0).sum() for t in tables.values())):
         words = (
             f"Some species (up to {unknown:,}) are absent from a whole group, and cannot be "
@@ -156,6 +158,32 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     return parts + details
 
 
+def _tallies(
+    findings: Findings, own: Comparisons, tables: dict[Contrast, pd.DataFrame]
+) -> list[str]:
+    """Return each comparison's discoveries each way; where a shift was taken off, also without."""
+    spec, rows = findings.fit.spec, []
+    is_shifted = any(shares.taken_off(spec, contrast.weights).any() for contrast in tables)
+    for contrast, table in tables.items():
+        rows.append([_title(findings, own, contrast)])
+        for suffix in ("", "_share")[: 1 + is_shifted]:
+            ways = zip(
+                shares.tally(table, findings.alpha, suffix)[1:], _directions(contrast), strict=True
+            )
+            rows[-1] += [f"{n:,} {words}" for n, words in ways]
+    header, more = ["comparison", "species with a clear effect", ""], []
+    if is_shifted:
+        header[1:] = "clear, relative to the majority", "", f"clear, {shares.share_words(spec)}", ""
+        words = (
+            "Most taxa changed by the same amount here. Either they are unchanged and a few "
+            "abundant taxa altered the total, which this report assumes, or they all really "
+            "changed. Reads cannot tell which, so both counts are given. A result that holds "
+            "either way is the safest to report; the others have a note."
+        )
+        more = [paragraph(words, "note")]
+    return [Table(rows, header, None, tuple(range(len(header)))).as_html(), *more]
+
+
 def _title(findings: Findings, own: Comparisons, contrast: Contrast) -> str:
     if contrast.where or not own.partners:
         return contrast.title
@@ -168,10 +196,9 @@ def _directions(contrast: Contrast) -> tuple[str, str]:
 
 def _whole_term(findings: Findings, question: Hypothesis, names: list[str]) -> list[str]:
     table = findings.of(question)
-    count = (table["pvalue_adj"] < findings.alpha).sum()
     return [
         heading(_asked(findings, question)),
-        paragraph(f"Clearly so for {count:,} of {len(table):,} species. All are in species.csv."),
+        paragraph(f"Species with a clear yes: {_clear(findings, question)}. See species.csv."),
         _leading(findings, table, None),
         *_leading_counts(findings, table["pvalue"], names),
     ]
@@ -257,4 +284,7 @@ def _note(findings: Findings, row: Any, contrast: Contrast | None) -> str:
     notes = dict(_NOTES)
     if contrast and contrast.levels and np.isinf(row.coef):
         notes["separated"] = _absence(findings, row, contrast) or notes["separated"]
+    if contrast:
+        ways = zip(("is clearly higher", "is clearly lower"), _directions(contrast), strict=True)
+        notes |= {said: f"is clearly {way}" for said, way in ways}
     return re.sub("|".join(notes), lambda found: notes[found[0]], row.note)

@@ -20,7 +20,6 @@ from pln_cl._results.contrasts import (
     MOST_VALUES,
     Contrast,
     contrasts,
-    grid_of,
     is_curved,
     level_place,
 )
@@ -45,7 +44,7 @@ class Comparisons(NamedTuple):
 
 def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparisons]:
     """Return what to compare, the variables in ``--reference`` first. This needs no fit."""
-    grid, plan = grid_of(spec, {}), []
+    grid, plan = spec.grid({}), []
     references: dict[str, str] = {}
     for name, level in arguments.reference:
         variable = grid.find(name, "--reference")
@@ -99,7 +98,7 @@ class Findings:
 
     @cached_property
     def grid(self) -> ReferenceGrid:
-        return grid_of(self.fit.spec, {})
+        return self.fit.spec.grid({})
 
     @cached_property
     def questions(self) -> list[Hypothesis]:

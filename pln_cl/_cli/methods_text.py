@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from pln_cl._cli.findings import N_PERMUTATIONS, Findings
 from pln_cl._cli.preparing import ModelInputs, estimates_depths
+from pln_cl._results.shares import share_words
 from pln_cl._results.wording import average_words
 from pln_cl._version import __version__
 
@@ -71,11 +72,7 @@ def _model(findings: Findings, arguments: Namespace) -> list[str]:
     offsets = spec.formula.offsets if spec.formula else []
     efforts = [
         *([_SIZE_FACTORS[arguments.size_factors]] if arguments.size_factors else []),
-        *(
-            [f"{_SIZE_FACTORS['gmpr']} from the commonest taxa"]
-            if estimates_depths(arguments)
-            else []
-        ),
+        *([_SIZE_FACTORS["total"]] if estimates_depths(arguments) else []),
         *([f"the column {arguments.exposure}"] if arguments.exposure else []),
         *(f"exp({code})" for code in (arguments.offset, *offsets) if code),
     ]
@@ -84,10 +81,16 @@ def _model(findings: Findings, arguments: Namespace) -> list[str]:
         if efforts
         else "Counts were not normalised for sampling effort."
     )
-    if spec.dataset.composition:
+    if composition := spec.dataset.composition:
+        if composition.labels is not None:
+            libraries = ", ".join(map(str, composition.labels))
+            said.append(f"Each library ({libraries}) had its own depth and reference.")
         said.append(
-            "As counts are compositional, effects were taken relative to the typical taxon: the "
-            "value that most taxa's effects agreed on was subtracted, and its error allowed for."
+            "Where a clear majority of the taxa showed the same change, it was attributed to the "
+            "total and subtracted, with its error allowed for; results were also computed without "
+            "subtracting it."
+            if composition.shift.any()
+            else f"Effects are given {share_words(spec)}."
         )
     if findings.has_pairs:
         said.append("Latent correlations were tested by a likelihood ratio for each pair of taxa.")

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from pln_cl._inputs.params import parameter_names
 from pln_cl._records import Fit
 from pln_cl._utils.messages import SEQUENCE, sequence_label
 
@@ -38,7 +39,8 @@ def relabelled(fit: Fit, names: Mapping[Any, str]) -> Fit:
         return fit
     labels = _labels(fit.spec.species, names)
     dataset = replace(fit.spec.dataset, counts=fit.spec.dataset.counts.set_axis(labels, axis=1))
-    return replace(fit, spec=replace(fit.spec, dataset=dataset))
+    spec = replace(fit.spec, dataset=dataset, names=parameter_names(dataset, fit.spec.layout))
+    return replace(fit, spec=spec)
 
 
 def _labels(species: pd.Index, names: Mapping[Any, str]) -> pd.Index:

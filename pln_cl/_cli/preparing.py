@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl._cli.libraries import library_labels, summed_apart
 from pln_cl._cli.reading import covariate_names
 from pln_cl._formula import design
 from pln_cl._formula.evaluation import evaluate_formula, left_side
@@ -18,7 +19,7 @@ from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.dataset import as_counts
-from pln_cl._inputs.depths import default_depths
+from pln_cl._inputs.depths import total_reads
 from pln_cl._inputs.groups import label_text
 from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
 from pln_cl._inputs.taxa import sum_to_rank, taxon_names, taxonomy_for, unnested, without_taxa
@@ -39,13 +40,16 @@ class ModelInputs:
     formula: str
     data: pd.DataFrame
     scope: dict[str, Any]
-    exposure: str | pd.Series | None
+    exposure: str | pd.Series | pd.DataFrame | None
+    libraries: pd.Series | None
     names: dict[Any, str]
     shape_read: tuple[int, int]  # of the counts, before any were added up or left out
 
 
 def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     left, right = split_formula(arguments.formula)
+    if arguments.libraries and not arguments.compositional:
+        raise ValueError("--libraries is for sequencing reads. Give --compositional too.")
 
     def selected(source: Study) -> pd.DataFrame:
         return left_side(left, *source.for_left_side())
@@ -67,15 +71,23 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
         raise ValueError("--ranks is given, but the species have no lineages. Give --taxonomy.")
     if arguments.exclude:
         whole = without_taxa(replace(study, table=whole), arguments.exclude, taxonomy)
-    sites, factors = _sites_and_depths(whole, arguments)
+    sets = arguments.libraries
+    labels = library_labels(whole, sets, taxonomy_for(study, sets[0], taxonomy)) if sets else None
+    sites, factors = _sites_and_depths(whole, labels, arguments)
 
     if arguments.rank:
-        whole = sum_to_rank(whole, arguments.rank, taxonomy_for(study, arguments.rank, taxonomy))
+        lineages = taxonomy_for(study, arguments.rank, taxonomy)
+        if labels is None:
+            whole = sum_to_rank(whole, arguments.rank, lineages)
+        else:
+            whole, labels = summed_apart(whole, labels, arguments.rank, lineages)
     is_changed = arguments.rank or arguments.exclude or arguments.round
     study = replace(study, table=whole) if study.only_counts and is_changed else study
     counts = (as_counts(selected(study)) if study.only_counts else whole).loc[sites]
     data, scope = study.whole().loc[sites], {"counts": study.table.loc[sites]}
     exposure = arguments.exposure if factors is None else factors
+    if labels is not None and factors is not None:
+        exposure = factors[labels[counts.columns]].set_axis(counts.columns, axis=1)
 
     # The right side may use `counts` too, as in an offset, and there it means the whole table.
     name = "counts" if not re.search(r"\bcounts\b", right) and "counts" not in data else "_counts"
@@ -88,11 +100,13 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
         formula = arguments.formula
     else:
         scope[name] = kept
+    if isinstance(exposure, pd.DataFrame):
+        exposure = exposure[kept.columns]
     names = {}
     if taxonomy is not None and not arguments.rank:
         names = taxon_names(taxonomy, kept.columns, required=bool(arguments.taxonomy))
     data = _with_references(data, right, arguments.reference)
-    return ModelInputs(formula, data, scope, exposure, names, shape_read)
+    return ModelInputs(formula, data, scope, exposure, labels, names, shape_read)
 
 
 def _with_references(
@@ -149,13 +163,13 @@ def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> N
 
 
 def _uses_of_depths(arguments: Namespace) -> str:
-    if arguments.size_factors or estimates_depths(arguments):
+    if arguments.size_factors:
         return "size factors"
-    return "depths" if arguments.min_depth else ""
+    return "depths" if arguments.min_depth or estimates_depths(arguments) else ""
 
 
 def estimates_depths(arguments: Namespace) -> bool:
-    """Return whether ``--compositional`` is left to find the size factors."""
+    """Return whether ``--compositional`` is left to find the depths."""
     given = arguments.size_factors or arguments.exposure or arguments.offset
     return (
         arguments.compositional and not given and not re.search(r"\boffset\s*\(", arguments.formula)
@@ -163,9 +177,9 @@ def estimates_depths(arguments: Namespace) -> bool:
 
 
 def _sites_and_depths(
-    counts: pd.DataFrame, arguments: Namespace
-) -> tuple[pd.Index, pd.Series | None]:
-    """Return the sites that are deep enough, and their size factors if those are asked for."""
+    counts: pd.DataFrame, labels: pd.Series | None, arguments: Namespace
+) -> tuple[pd.Index, pd.Series | pd.DataFrame | None]:
+    """Return the sites that are deep enough, and any size factors: a column for each library."""
     method = "default" if estimates_depths(arguments) else arguments.size_factors
     if not method and not arguments.min_depth:
         return counts.index, None
@@ -188,14 +202,23 @@ def _sites_and_depths(
         )
     if not method:
         return counts.index[deep], None
+    if labels is None:
+        return counts.index[deep], _size_factors(counts, deep, method, None)
+    by_library = {
+        label: _size_factors(counts.loc[:, labels == label], deep, method, label)
+        for label in labels.unique()
+    }
+    return counts.index[deep], pd.DataFrame(by_library)
+
+
+def _size_factors(counts: pd.DataFrame, deep: pd.Series, method: str, library: Any) -> pd.Series:
     if method == "default":
-        depths = default_depths(counts[deep].to_numpy())
-        return counts.index[deep], pd.Series(depths, counts.index[deep])
+        return pd.Series(total_reads(counts[deep], library), counts.index[deep])
     try:
-        factors = size_factors(counts[reads > 0], method)
+        factors = size_factors(counts[deep | (counts.sum(axis=1) > 0)], method)
     except ValueError:  # a site that is left out anyway may share no species with the others
         factors = size_factors(counts[deep], method)
-    return counts.index[deep], factors.loc[counts.index[deep]]
+    return factors.loc[counts.index[deep]]
 
 
 def _common(counts: pd.DataFrame, min_prevalence: float) -> pd.Series:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pln_cl._cli.community import community_sections
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import folded, heading, image, page, paragraph
-from pln_cl._results import figures, health, summary
+from pln_cl._results import figures, health, shares, summary
 from pln_cl._results.render import Table
 from pln_cl._results.wording import in_words
 
@@ -43,12 +43,7 @@ def html_report(
         heading("Methods"),
         paragraph(methods),
     ]
-    relative = ""
-    if spec.dataset.composition:
-        relative = (
-            ' Reads are shares of a total, so "higher" means higher relative to the typical '
-            "taxon, which is taken not to change."
-        )
+    relative = f" {shares.reference_words(spec)}" if spec.dataset.composition else ""
     opening = [
         paragraph(formula, "formula"),
         paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),

@@ -69,7 +69,7 @@ class Prepared:
         return replace(self, whole=whole, reduced=reduced)
 
     def shifted(self, added: Array) -> Prepared:
-        """Return the table with (n,) values added to its offsets."""
+        """Return the table with (n,) or (p, n) values added to its offsets."""
         whole = self.whole.shifted(added)
         reduced = whole if self.reduced is self.whole else self.reduced.shifted(added)
         return replace(self, whole=whole, reduced=reduced)

@@ -7,12 +7,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln
+from scipy.special import gammaln, xlogy
 
 from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.layout import DiagonalLayout, Layout
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._utils.typing import Array
+
+_SMALL = np.arange(1001.0)
+_SATURATED = xlogy(_SMALL, _SMALL) - _SMALL - gammaln(_SMALL + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +214,7 @@ class Problem:
         return np.lexsort([self.counts @ np.arange(self.n_sites), -totals, -present])
 
     def shifted(self, added: Array) -> Problem:
-        """Return the problem with (n,) values added to its offsets."""
+        """Return the problem with (n,) or (p, n) values added to its offsets."""
         offset = self.offset[:1] if self.offset.strides[0] == 0 else self.offset
         return replace(self, offset=np.broadcast_to(offset + added, self.offset.shape))
 
@@ -221,11 +224,9 @@ class Problem:
 
 def saturated_loglike(counts: Array) -> Array:
     """Return the log-probability of each count under a Poisson with that mean."""
-    result = np.zeros(counts.shape)
-    y = counts[counts > 0]
-    # Stirling's series, where the exact terms would cancel.
-    series = -np.log(2 * np.pi * y) / 2 - 1 / (12 * y)
-    result[counts > 0] = np.where(y > 1000, series, y * np.log(y) - y - gammaln(y + 1))
+    result = _SATURATED[np.minimum(counts, len(_SATURATED) - 1).astype(np.intp)]
+    y = counts[is_large := counts >= len(_SATURATED)]
+    result[is_large] = -np.log(2 * np.pi * y) / 2 - 1 / (12 * y)  # Stirling; exact terms cancel
     return result
 
 

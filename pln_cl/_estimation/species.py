@@ -192,11 +192,11 @@ def at_cells(counts: Array, mu: Array, variance: Array) -> Derivatives:
     return Derivatives(*count_derivatives(*map(np.ascontiguousarray, (counts, mu, variance))))
 
 
-def cell_scores(problem: Problem, params: SpeciesParams, options: Options) -> Array:
-    """(2, p, n): each cell's score in mu, and its weight given any random effects."""
+def cell_scores(problem: Problem, params: SpeciesParams, options: Options) -> list[Array]:
+    """(p, n) twice: each cell's score in mu, and its weight given any random effects."""
     function = partial(_cell_scores, problem.design, problem.random)
     arrays = problem.counts, problem.offset, params
-    return np.array(map_species(function, arrays, options, in_step=bool(problem.random)))
+    return map_species(function, arrays, options, in_step=bool(problem.random))
 
 
 def _cell_scores(

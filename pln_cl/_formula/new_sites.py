@@ -81,7 +81,7 @@ def new_sites(
     offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
     total = log_offset(*offsets.resolve(offset, exposure), exog.index, dataset.counts.columns)
     if dataset.composition is not None:
-        total = total + (exog.to_numpy() @ dataset.composition.shift)[:, None]
+        total = total + exog.to_numpy() @ dataset.composition.by_taxon(dataset.composition.shift).T
     effects = _effects(dataset, formula, data, exog, scope)
     incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():
@@ -256,7 +256,7 @@ class _Offsets:
                     f"{source}pass {kind}=. For rates per unit of effort, pass exposure=1."
                 )
             parts.append(np.asarray(self._cells(name, kind)))
-        return np.sum(parts, axis=0) if parts else None  # estimated size factors are about one
+        return np.sum(parts, axis=0) if parts else None  # the default depths are about one
 
     def _term(self, code: str) -> Array:
         assert self.formula is not None

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import at_cells, fit_species
@@ -25,16 +26,54 @@ _PRIOR_PRECISION = 0.1  # keeps the level of an empty sample finite
 
 
 class SiteLevels(NamedTuple):
-    values: Array  # (n,), without any part that the design explains
-    variance: float  # v
-    losses: Array  # (p,): u
+    """For L libraries, each of which has levels of its own."""
+
+    values: Array  # (L, n), without any part that the design explains
+    variance: Array  # (L,): v
+    losses: Losses
 
 
-def site_levels(problem: Problem, options: Options) -> SiteLevels:
-    voters, n_taxa = problem.by_prevalence()[:_MOST_TAXA], len(problem.counts)
-    problem = problem.of_species(voters)
+class Losses(NamedTuple):
+    """By species."""
+
+    own: Array  # u
+    libraries: Array
+
+    @classmethod
+    def none(cls, n_species: int) -> Losses:
+        return cls(np.zeros(n_species), np.zeros(n_species, dtype=np.intp))
+
+    def of_species(self, species: Array) -> Losses:
+        return Losses(self.own[species], self.libraries[species])
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Return what the covariances of some pairs have lost."""
+        is_shared = self.libraries[first] == self.libraries[second]
+        return (self.own[first] + self.own[second]) * is_shared
+
+
+def site_levels(
+    problem: Problem, params: SpeciesParams, libraries: Array, options: Options
+) -> SiteLevels:
+    """Return the levels of each library, starting from each taxon's own fit."""
     problem, options = replace(problem, random=RandomTerms()), replace(options, tol=0.1)
-    levels, variance, params = np.zeros(problem.n_sites), 0.0, None
+    params = replace(params, random=params.random[:, :0])
+    values, variances, losses = [], [], np.zeros(len(libraries))
+    for taxa in (np.flatnonzero(libraries == code) for code in range(libraries.max() + 1)):
+        levels, variance, losses[taxa] = _of_library(
+            problem.of_species(taxa), params[taxa], options
+        )
+        values.append(levels)
+        variances.append(variance)
+    return SiteLevels(np.array(values), np.array(variances), Losses(losses, libraries))
+
+
+def _of_library(
+    problem: Problem, params: SpeciesParams, options: Options
+) -> tuple[Array, float, Array]:
+    voters, n_taxa = problem.by_prevalence()[:_MOST_TAXA], len(problem.counts)
+    problem, params = problem.of_species(voters), params[voters]
+    levels, variance = np.zeros(problem.n_sites), 0.0
     for _ in range(_N_ROUNDS):
         params = fit_species(problem.shifted(levels), options, params).params
         # Without the floor, one steady taxon would set the levels, and so become ever steadier.
@@ -56,4 +95,4 @@ def site_levels(problem: Problem, options: Options) -> SiteLevels:
     excess = np.linalg.solve(system, left + variance - own)
     losses = np.full(n_taxa, -(variance + shares**2 @ excess) / 2)
     losses[voters] += variance + shares * excess
-    return SiteLevels(levels, variance, losses)
+    return levels, variance, losses

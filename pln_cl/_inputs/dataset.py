@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from pln_cl._inference.centre import Composition
+from pln_cl._inputs.composition import Composition, as_libraries
+from pln_cl._inputs.depths import total_reads
 from pln_cl._inputs.frames import (
     as_floats,
     as_frame,
@@ -58,15 +59,39 @@ class Dataset:
     random: tuple[NamedTerm, ...] = ()
     composition: Composition | None = None
 
-    def with_exposure(self, exposure: Array) -> Dataset:
-        """Return the data, which had none, with an (n,) exposure."""
-        cells = np.broadcast_to(exposure[:, None], self.counts.shape)
-        return replace(self.shifted(np.log(exposure)), exposure=cells)
+    @property
+    def has_effort(self) -> bool:
+        return self.offset is not None or self.exposure is not None
+
+    @property
+    def log_effort(self) -> Array:
+        """(n, p): ``log_offset``, without what ``composition`` adds."""
+        offset = 0 if self.offset is None else compact(self.offset)
+        total = offset + (0 if self.exposure is None else np.log(compact(self.exposure)))
+        return np.broadcast_to(total, self.counts.shape)
 
     def shifted(self, added: Array) -> Dataset:
-        """Return the data with (n,) values added to ``log_offset``."""
-        total = compact(self.log_offset) + added[:, None]
+        """Return the data with (n, 1) or (n, p) values added to ``log_offset``."""
+        total = compact(self.log_offset) + added
         return replace(self, log_offset=np.broadcast_to(total, self.log_offset.shape))
+
+    def as_reads(self, libraries: Any) -> Dataset:
+        """Return the data as shares of each library's total, which is the default exposure."""
+        codes, labels = as_libraries(libraries, self.counts.columns)
+        composition = Composition.of(codes, labels, *self.exog.shape)
+        if self.has_effort:
+            if codes.any() and not np.ptp(compact(self.log_offset), axis=1).any():
+                warn(
+                    "Each library has a depth of its own, but the exposure is the same for all. "
+                    "Leave it out, to use each library's total reads.",
+                    ValueWarning,
+                )
+            return replace(self, composition=composition)
+        names = enumerate([None] if labels is None else labels)
+        totals = [total_reads(self.counts.loc[:, codes == code], name) for code, name in names]
+        depths = composition.by_taxon(np.array(totals)).T
+        exposure = np.broadcast_to(depths, self.counts.shape)
+        return replace(self.shifted(np.log(depths)), exposure=exposure, composition=composition)
 
 
 def make_dataset(

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
+from typing import Any
 
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.typing import Array
 
-_MOST_TAXA, _MOST_REFERENCES = 200, 60
+_N_IMPUTATIONS = 5
 # Counts look like reads if the median total is this large. With many taxa, less is enough.
 _FEWEST_READS, _FEWEST_READS_IF_MANY, _MANY_TAXA = 1000, 200, 80
 _FEWEST_TAXA = 10
@@ -39,21 +44,25 @@ def gmpr(values: sparse.csr_array, references: Array) -> Array:
     return factors
 
 
-def default_depths(counts: Array) -> Array:
-    """(n,): GMPR size factors from the commonest taxa, for any (n, p) table.
+def total_reads(counts: pd.DataFrame, library: Any = None) -> Array:
+    """(n,): the rows' totals, scaled to a geometric mean of one.
 
-    A site that has none of those taxa gets its total instead, on the same scale.
+    A row with missing counts is scaled up by the share of the reads that those taxa usually have.
     """
-    counts = np.nan_to_num(counts)
-    present, totals = np.count_nonzero(counts, axis=0), counts.sum(axis=1)
-    common = counts[:, np.lexsort([-counts.sum(axis=0), -present])[:_MOST_TAXA]]
-    references = np.argsort(totals, kind="stable")[:: -(-len(totals) // _MOST_REFERENCES)]
-    factors, by_total = gmpr(sparse.csr_array(common), references), np.log(totals + 0.5)
-    known = ~np.isnan(factors)
-    factors[~known] = by_total[~known] + (
-        np.median((factors - by_total)[known]) if known.any() else 0
-    )
-    return np.exp(factors - factors.mean())
+    counted, values = counts.notna().to_numpy(), np.nan_to_num(counts.to_numpy())
+    totals = reads = values.sum(axis=1)
+    for _ in range(0 if counted.all() else _N_IMPUTATIONS):
+        usual = values.sum(axis=0) / np.maximum(totals @ counted, 1)
+        totals = reads * usual.sum() / np.maximum(counted @ usual, 1e-300)
+    if (empty := (reads == 0) & counted.any(axis=1)).any():
+        which = "these taxa" if library is None else f"library {show(library)}"
+        warn(
+            f"Rows {listing(counts.index[empty])} have no counted read of {which}, so they say "
+            "almost nothing. They get the depth of half a read.",
+            ValueWarning,
+        )
+    logs = np.log(np.maximum(totals, 0.5))
+    return np.exp(logs - np.average(logs, weights=(reads > 0) + 1e-300))
 
 
 def is_deep(depths: Array, n_taxa: int) -> bool:
@@ -69,6 +78,12 @@ def is_total_reads(counts: Array, log_offset: Array) -> bool:
         return is_deep(totals, counts.shape[1])
     is_whole = np.allclose(depths, depths.round(), rtol=1e-9)
     return bool(is_whole and shares.max() < 1 + 1e-9 and is_deep(depths, counts.shape[1]))
+
+
+def follows_totals(log_totals: Array, log_offset: Array) -> bool:
+    """Return whether an (n,) offset is the totals, up to a factor and to some taxa left out."""
+    gaps = log_offset - log_totals
+    return bool(np.nanmedian(np.abs(gaps - np.nanmedian(gaps))) < 0.1)
 
 
 def vary_like_depths(counts: Array, design: Array) -> bool:

@@ -11,26 +11,26 @@ import pandas as pd
 from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.random_terms import NamedTerm, is_one_intercept
 from pln_cl._utils.messages import listing, show
 from pln_cl._utils.typing import Array
 
 
-def parameter_names(
-    species: pd.Index, columns: pd.Index, layout: Layout, random: Sequence[NamedTerm]
-) -> pd.Index:
+def parameter_names(dataset: Dataset, layout: Layout) -> pd.Index:
     """Return ``species:term`` for each coefficient, then ``var(a)`` and ``cov(a,b)`` by rows.
 
     Each species' parameters of the random terms come last.
     """
-    names = [str(name) for name in species]
-    terms = columns.tolist()
+    names = [str(name) for name in dataset.counts.columns.tolist()]
+    terms, random = dataset.exog.columns.tolist(), dataset.random
     labels = [f"{name}:{term}" for name in names for term in terms]
     for j, first in enumerate(names):
         labels.append(f"var({first})")
         if layout.has_pairs:
             labels += [f"cov({first},{second})" for second in names[j + 1 :]]
-    labels += [label for name in names for label in component_names(name, random)]
+    if random:
+        labels += [label for name in names for label in component_names(name, random)]
     index = pd.Index(labels)
     if index.has_duplicates:
         raise ValueError(

@@ -32,8 +32,9 @@ def check_counts(counts: pd.DataFrame) -> None:
             "If it is a column of totals, leave it out of the species.",
             ValueWarning,
         )
-    steps = np.diff(np.sort(values, axis=0), axis=0)
-    is_serial = (steps.min(axis=0) > 0) & (steps.mean(axis=0) < _SERIAL_STEP)
+    is_serial = np.ptp(values, axis=0) < _SERIAL_STEP * (len(values) - 1)
+    is_serial &= np.count_nonzero(values, axis=0) >= len(values) - 1
+    is_serial[is_serial] = np.diff(np.sort(values[:, is_serial], axis=0), axis=0).min(axis=0) > 0
     if is_serial.any():
         warn(
             f"{listing(counts.columns[is_serial])} holds consecutive numbers, a different one at "

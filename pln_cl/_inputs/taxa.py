@@ -62,7 +62,7 @@ def sum_to_rank(counts: Any, rank: str, taxonomy: pd.DataFrame | None = None) ->
             f"The species have no lineages, so they cannot be added up to a {rank}. Give a "
             "taxonomy (--taxonomy on the command line)."
         )
-    path, counts = _down_to(rank, taxonomy), _with_gaps_named(unnested(counts), rank)
+    path, counts = down_to(rank, taxonomy), _with_gaps_named(unnested(counts), rank)
     lineages = _lineages(path, counts.columns)
     if not any(lineage[-1] for lineage in lineages):
         raise ValueError(f"No taxon has a name at the rank {rank!r}. Choose a higher one.")
@@ -218,7 +218,7 @@ def taxon_names(taxonomy: pd.DataFrame, species: pd.Index, required: bool) -> di
     return names
 
 
-def _down_to(rank: str, taxonomy: pd.DataFrame) -> pd.DataFrame:
+def down_to(rank: str, taxonomy: pd.DataFrame) -> pd.DataFrame:
     """Return the ranks from the top to ``rank``, or that column alone if it is not a usual one."""
     if not isinstance(taxonomy, pd.DataFrame) or not isinstance(rank, str):
         raise TypeError("Give the counts, a rank's name, and a DataFrame of species by ranks.")

@@ -49,6 +49,7 @@ cdef class Species:
     cdef double* ridge  # how the coefficients follow the variance
     cdef double* information
     cdef double* factor
+    cdef double* kept  # a log-likelihood, its score and its information
 
     def __init__(self, counts, offset, design):
         cdef Py_ssize_t m, n, d, size, n_vecs
@@ -59,7 +60,7 @@ cdef class Species:
         self.size = size = d + 1
         n_vecs = (n + LANES - 1) // LANES
         vectors = np.zeros(LANES * (n_vecs * (3 + d) + size * (size + 1)))
-        numbers = np.zeros(size * (6 + 2 * size))
+        numbers = np.zeros(1 + size * (7 + 3 * size))
         self.arrays = counts, offset, design, vectors, numbers
         self.y = <vec*>doubles(vectors, vectors.shape)
         self.o, self.seen, self.x = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
@@ -69,6 +70,7 @@ cdef class Species:
         self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
         self.ridge, self.information = self.params + 5 * size, self.params + 6 * size
         self.factor = self.information + size * size
+        self.kept = self.factor + size * size
 
     def maximise(self, start, double tol, Py_ssize_t maxiter):
         """Climb from (m, d + 1) parameters until the next step is under ``tol`` standard errors.
@@ -88,6 +90,7 @@ cdef class Species:
             for j in range(self.m):
                 self.load(j)
                 memcpy(self.params, first + j * size, size * sizeof(double))
+                self.evaluate()
                 self.climb(tol, maxiter)
                 memcpy(out, self.params, size * sizeof(double))
                 out[size], out[size + 1] = self.loglike, sqrt(self.decrement)
@@ -117,13 +120,17 @@ cdef class Species:
         cdef const double* high = doubles(top, (self.m,))
         result = np.full((self.m, 2), np.nan)
         cdef double* out = doubles(result, result.shape)
+        cdef bint is_known
         self.n_free = self.d - 1
         with nogil:
             for j in range(self.m):
                 self.load(j)
+                is_known = False
                 for side in range(2):
                     if low[2 * j + side] < high[j]:
                         memcpy(self.params, first + j * size, size * sizeof(double))
+                        self.evaluate_once(is_known)
+                        is_known = True
                         out[2 * j + side] = self.walk(2 * side - 1, low[2 * j + side], high[j])
         return result
 
@@ -157,6 +164,19 @@ cdef class Species:
             H[b * size + d] *= slope
         H[d * size + d] -= 2 * self.score[d]
         self.score[d] *= slope
+
+    cdef void evaluate_once(self, bint is_known) noexcept nogil:
+        """Evaluate and keep the result, or bring it back: both sides of a profile start alike."""
+        cdef Py_ssize_t size = self.size
+        if is_known:
+            self.loglike = self.kept[0]
+            memcpy(self.score, self.kept + 1, size * sizeof(double))
+            memcpy(self.information, self.kept + 1 + size, size * size * sizeof(double))
+        else:
+            self.evaluate()
+            self.kept[0] = self.loglike
+            memcpy(self.kept + 1, self.score, size * sizeof(double))
+            memcpy(self.kept + 1 + size, self.information, size * size * sizeof(double))
 
     cdef void evaluate_sites(self) noexcept nogil:
         cdef Py_ssize_t run, a, b, d = self.d, size = self.size
@@ -258,10 +278,9 @@ cdef class Species:
             self.params[d] = 0
 
     cdef bint climb(self, double tol, Py_ssize_t maxiter) noexcept nogil:
-        """Maximise over the free parameters. The last, short step is not evaluated."""
+        """Maximise over the free parameters, from an evaluated point. The last step is not."""
         cdef Py_ssize_t _
         cdef double gain, old, length
-        self.evaluate()
         self.n_steps = 0
         while True:
             self.factorise()
@@ -322,4 +341,5 @@ cdef class Species:
                 self.tangent[a] = -side * change * cross[a]
             self.solve(self.tangent, self.step, True)
             self.move(self.params, self.step, 1)
+            self.evaluate()
         return NAN

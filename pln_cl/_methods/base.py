@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._estimation.species import SpeciesFits
 from pln_cl._inference.covariance import FOR_LIKELIHOOD
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
@@ -59,6 +60,10 @@ class Method(ABC):
     @abstractmethod
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
         """Maximise the objective."""
+
+    def finish(self, problem: Problem, alone: SpeciesFits, options: Options) -> Solution:
+        """Maximise the objective, given each species' own fit. Published methods start afresh."""
+        return self.solve(problem, None, options)
 
     @abstractmethod
     def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:

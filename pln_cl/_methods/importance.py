@@ -10,8 +10,9 @@ from __future__ import annotations
 from pln_cl._estimation.likelihood import site_loglikes
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._estimation.solvers.isem import fit_isem, monte_carlo_shifts
+from pln_cl._estimation.solvers.isem import fit_isem, joint_start, monte_carlo_shifts
 from pln_cl._estimation.solvers.published import fit_plain
+from pln_cl._estimation.species import SpeciesFits
 from pln_cl._inference.covariance.godambe import AtEstimate
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
@@ -37,6 +38,9 @@ class Accelerated(_ImportanceSampling):
 
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
         return fit_isem(problem, start, options)
+
+    def finish(self, problem: Problem, alone: SpeciesFits, options: Options) -> Solution:
+        return fit_isem(problem, joint_start(problem, alone.params), options)
 
     def monte_carlo_draws(self, problem: Problem, solution: Solution, options: Options) -> Array:
         return monte_carlo_shifts(problem, solution, options.seed, options.n_threads)

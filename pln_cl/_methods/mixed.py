@@ -10,12 +10,11 @@ from pln_cl._estimation.mixed.pairs import fit_pairs
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.nearest import nearest_definite
-from pln_cl._estimation.species import MIXED_TOLERANCE
+from pln_cl._estimation.species import MIXED_TOLERANCE, SpeciesFits
 from pln_cl._inference.covariance.alone import MixedCovariance
 from pln_cl._methods import support
 from pln_cl._methods.quadrature import Quadrature
 from pln_cl._utils.linalg import from_pairs
-from pln_cl._utils.typing import Array
 
 _LEAST_WEIGHT = 0.02  # of a species, against the greatest; less only slows the projection
 
@@ -31,8 +30,8 @@ class Mixed(Quadrature):
     def suits(self, problem: Problem) -> bool:
         return bool(problem.random)
 
-    def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
-        solution, layout = super().solve(problem, start, options), problem.layout
+    def gathered(self, problem: Problem, fits: SpeciesFits, options: Options) -> Solution:
+        solution, layout = super().gathered(problem, fits, options), problem.layout
         if not layout.has_pairs:
             return solution
         theta, pairs = solution.theta, np.triu_indices(layout.n_species, 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
-from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, fit_species
+from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, SpeciesFits, fit_species
 from pln_cl._inference.covariance.alone import SpeciesCovariance
 from pln_cl._methods import support
 from pln_cl._methods.base import Method
@@ -30,6 +30,16 @@ class Quadrature(Method):
 
     def solve(self, problem: Problem, start: Array | None, options: Options) -> Solution:
         fits = fit_species(problem, options, None if start is None else problem.layout.own(start))
+        return self.gathered(problem, fits, options)
+
+    def finish(self, problem: Problem, alone: SpeciesFits, options: Options) -> Solution:
+        if len(rough := np.flatnonzero(~(alone.distance < options.tol))):
+            again = fit_species(problem.of_species(rough), options, alone.params[rough])
+            alone = alone.replaced(rough, again)
+        return self.gathered(problem, alone, options)
+
+    def gathered(self, problem: Problem, fits: SpeciesFits, options: Options) -> Solution:
+        """Return the solution that each species' own fit amounts to."""
         theta = np.zeros(problem.layout.size)
         theta[problem.layout.species_index] = fits.params.flat
         # Species take their steps apart, so only the end of the history is known.

@@ -74,16 +74,23 @@ def _panel(
                 shape = {"marker": marker, "linewidths": 0, "rasterized": bool(kind.sum() > 2000)}
                 sizes = area * (1 if marker == "o" else 1.8) * (1 + opacity) / 1.5
                 ax.scatter(x[kind], y[kind], sizes, colours[kind].tolist(), alpha=opacity, **shape)  # type: ignore[arg-type]
+    shares = table.get("pvalue_adj_share", table["pvalue_adj"]).to_numpy() < alpha
+    opposed = shares & (np.sign(table.get("coef_share", coef)) * np.sign(coef) < 0)
+    if opposed.any():
+        ax.scatter(x[opposed], y[opposed], 3 * area, "none", edgecolors="black", linewidths=0.5)
     ax.axvline(0, color="black", linewidth=0.6)
     if significant.any():
         ax.axhline(y[significant].min(), color=style.MUTED, linewidth=0.6, linestyle="--")
     ax.set_xlim(-1.12 * reach, 1.12 * reach)
     ax.set_ylim(0, 1.12 * max(y.max(initial=0), 1.5))
     edge = "" if finite.all() else "\ntriangles: absent from a group"
+    edge += "\nrings: the share clearly goes the other way" * bool(opposed.any())
     up, down = (style.title(words, 28, 1) for words in sides)
     ax.set_xlabel(f"← {down}      {up} →\nLog fold change, shrunk{edge}", fontsize=9)
     ax.set_ylabel("Evidence, −log₁₀ p", fontsize=9)
     ax.spines[["top", "right"]].set_visible(False)
     found = f"{significant.sum():,} of {n_species:,} species with {style.level(alpha, adjust)}"
+    if (shares != significant).any():
+        found += f"\n({shares.sum():,} as shares)"
     ax.set_title(f"{style.title(name, 48)}\n{found}", fontsize=10)
     return pd.DataFrame({"x": x, "y": y, "significant": significant}, table.index)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._formula.grid import ReferenceGrid, Variable
 from pln_cl._formula.quoting import quoted
 from pln_cl._inputs.groups import label_text
-from pln_cl._records import Fit, Specification
+from pln_cl._records import Fit
 from pln_cl._results.hypotheses import Hypothesis
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species_tests import tests_table
@@ -75,14 +74,6 @@ def species_contrasts(
             ValueWarning,
         )
     return tests_table(fit, wanted, alpha, adjust, "contrast")
-
-
-def grid_of(spec: Specification, scope: Mapping[str, Any]) -> ReferenceGrid:
-    """Return a model's grid. ``scope`` supplies any functions that a saved fit lacks."""
-    if spec.formula is None:
-        return ReferenceGrid.of_columns(spec.dataset.exog)
-    info = spec.formula.design_info(spec.dataset.exog, scope)
-    return ReferenceGrid.of_formula(info, spec.formula.variables)
 
 
 def contrasts(

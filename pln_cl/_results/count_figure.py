@@ -41,9 +41,13 @@ def plot_counts(
 
     totals = spec.prepared.whole.total_variances(fit.theta)[spec.prepared.coordinates.rank[places]]
     panels, coef = [], spec.layout.coef(fit.params)
+    efforts = spec.dataset.log_effort
+    if composition := spec.dataset.composition:  # the counts are drawn as they were read
+        coef = coef + composition.by_taxon(composition.shift)
+        totals = totals + composition.levels.var(axis=1)[composition.libraries[places], None]
     totals = np.broadcast_to(totals, (len(places), len(groups)))
     for j, variances in zip(places, totals, strict=True):
-        counted, offset = ~np.isnan(spec.counts[:, j]), spec.dataset.log_offset[:, j]
+        counted, offset = ~np.isnan(spec.counts[:, j]), efforts[:, j]
         typical, fits = np.median(offset[counted]), []
         for own in cells:
             averages = [
@@ -55,8 +59,8 @@ def plot_counts(
             fits.append(np.array([across, np.expm1(logs)]))
         scaled = spec.counts[:, j] * np.exp(typical - np.where(counted, offset, typical))
         panels.append(drawing.Panel(spec.species[j], scaled, fits))
-    is_scaled = np.ptp(spec.dataset.log_offset[:, places], axis=0).any()
-    label = "Count at median exposure" if is_scaled else "Count"
+    is_scaled = np.ptp(efforts[:, places], axis=0).any()
+    label = f"Count at median {'depth' if composition else 'exposure'}" if is_scaled else "Count"
     return drawing.plot_counts(panels, drawing.Axis(x.name, x.values, x.levels), colours, label, ax)
 
 

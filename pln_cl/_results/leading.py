@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pln_cl._records import Fit
+from pln_cl._records import Fit, Specification
+from pln_cl._results import shares
 from pln_cl._results.hypotheses import questions
 from pln_cl._results.lookup import term_of
 from pln_cl._results.render import Table, number
@@ -32,6 +33,9 @@ def leading_tables(
         if term.levels and not words.startswith(term_words(term)):
             words = f"{term_words(term)}, {words}"
         found = f"{(tests['pvalue_adj'] < alpha).sum():,} of {len(tests):,} Species"
+        if shares.taken_off(spec, question.weights).any():
+            notes.append(f"{words}: {_both_counts(spec, tests, alpha)}")
+            found += f" ({shares.tally(tests, alpha, '_share')[0]:,} as Shares)"
         tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
@@ -42,6 +46,17 @@ def leading_tables(
             "factor's levels, and permutation_test(term) asks whether a term affects any species."
         )
     return tables, list(dict.fromkeys(notes))
+
+
+def _both_counts(spec: Specification, tests: pd.DataFrame, alpha: float) -> str:
+    def counted(suffix: str) -> str:
+        n, up, down = shares.tally(tests, alpha, suffix)
+        return f"{n:,}" + f" ({up:,} higher, {down:,} lower)" * bool(up + down)
+
+    return (
+        f"discoveries number {counted('')} relative to the unchanged majority, and "
+        f"{counted('_share')} {shares.share_words(spec)}. species_tests() has both."
+    )
 
 
 def _table(tests: pd.DataFrame, title: str, alpha: float) -> Table:

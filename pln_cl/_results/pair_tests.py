@@ -13,7 +13,7 @@ from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._estimation.species import exact_options, fit_species
 from pln_cl._inference.hypothesis.pair_ratio import BYTES_PER_CELL, PairTests, pair_ratios
 from pln_cl._inference.hypothesis.pair_within import pairs_within
-from pln_cl._inference.site_levels import site_levels
+from pln_cl._inference.site_levels import Losses, site_levels
 from pln_cl._records import Fit, Specification
 from pln_cl._results.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.health import warn_of_inner_fits
@@ -100,10 +100,11 @@ def _tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Ar
     prepared, composition = fit.spec.for_effects, fit.spec.dataset.composition
     members, options = prepared.coordinates.rank[places], exact_options(fit.options, prepared.whole)
     problem, fits = prepared.reduced.of_species(members), own_fits(fit).of_species(members)
-    losses = np.zeros(len(members))
+    losses = Losses.none(len(members))
     if composition is not None:
-        levels = site_levels(prepared.reduced, options)
-        problem, losses = problem.shifted(levels.values), levels.losses[members]
+        levels = site_levels(prepared.reduced, own_fits(fit).params, fit.spec.libraries, options)
+        losses = levels.losses.of_species(members)
+        problem = problem.shifted(levels.values[losses.libraries])
         fits = fit_species(problem, options, fits.params)
     failed = ~(fits.distance < options.tol)
     params = replace(fits.params, variance=np.where(failed, 0, fits.params.variance))

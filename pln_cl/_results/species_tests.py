@@ -21,7 +21,7 @@ from pln_cl._results.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.health import warn_of_inner_fits
 from pln_cl._results.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.lookup import term_of
-from pln_cl._results.shares import centre_inflation, doubt_about_effects
+from pln_cl._results.shares import doubt_about_effects, reference_notes, shift_inflation, taken_off
 from pln_cl._results.too_simple import missing_terms
 from pln_cl._results.wording import misreadings
 from pln_cl._utils.messages import listing, warn
@@ -40,6 +40,7 @@ _COLUMNS = [
     "note",
     "shrunk",
 ]
+_OF_SHARES = ["coef_share", "pvalue_adj_share"]
 _MOST_CELLS_KEPT = 2**21  # limits the cache of null fits: pairwise contrasts make many
 
 
@@ -75,7 +76,7 @@ def tests_table(
         warn(doubt, ValueWarning)
     if not tables:
         index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
-        return pd.DataFrame([], index, _COLUMNS)
+        return pd.DataFrame([], index, _COLUMNS + _OF_SHARES * bool(spec.dataset.composition))
     return pd.concat(tables, names=[level, "species"])
 
 
@@ -128,17 +129,32 @@ def tests_of(fit: Fit, hypothesis: Hypothesis, alpha: float, adjust: str | None)
     if (key := ("tests", hypothesis.key, alpha, _units_key(fit))) not in fit.computed:
         fit.computed[key] = _unadjusted(fit, hypothesis, alpha)
     table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
-    return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
+    for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
+        table[name] = adjusted(table[name].to_numpy(), adjust, alpha)
+    if fit.spec.dataset.composition:
+        table["note"] = _joined(table["note"].to_numpy(), reference_notes(table, alpha))
+    return table
+
+
+def _joined(*notes: Array) -> list[str]:
+    return ["; ".join(filter(None, row)) for row in zip(*(x.tolist() for x in notes), strict=True)]
+
+
+def _reference(fit: Fit, fits: TermFits) -> Reference:
+    clusters = fit.cov_type.clusters(fits.whole)
+    return Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
+
+
+def _pvalues(fits: TermFits, reference: Reference) -> Array:
+    return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
 
 
 @serial_blas
 def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
     spec, fits = fit.spec, term_fits(fit, hypothesis)
-    reference = Reference.under_model(fits)
-    if (clusters := fit.cov_type.clusters(fits.whole)) is not None:
-        reference = with_design_effect(fits, clusters)
-    reference = replace(reference, inflation=reference.inflation * centre_inflation(spec, fits))
-    pvalues = np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
+    plain = _reference(fit, fits)
+    reference = replace(plain, inflation=plain.inflation * shift_inflation(spec, fits))
+    pvalues = _pvalues(fits, reference)
     estimates, is_single = np.full((4, len(spec.species)), np.nan), len(hypothesis.weights) == 1
     if is_single:
         contrast = spec.prepared.coordinates.on_internal(hypothesis.weights)[0]
@@ -160,10 +176,17 @@ def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
         pvalues,
         pvalues,
         np.count_nonzero(fits.whole.counts, axis=1),
-        ["; ".join(filter(None, row)) for row in zip(*(n.tolist() for n in notes), strict=True)],
+        _joined(*notes),
         shrunk,
     )
     table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+    if composition := spec.dataset.composition:
+        if (taken := taken_off(spec, hypothesis.weights)).any():
+            shifts = composition.shift @ spec.prepared.coordinates.factor.T
+            fits = fits.without_shift(shifts if len(shifts) == 1 else shifts[spec.libraries])
+            plain = _reference(fit, fits)
+        table["coef_share"] = coef + taken[spec.libraries, 0]
+        table["pvalue_adj_share"] = _pvalues(fits, plain)
     return table.iloc[spec.prepared.coordinates.rank]
 
 
@@ -214,6 +237,6 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
             "model assumes. (The latent spread is the variation between sites that the formula "
             "does not explain.) Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if doubt := doubt_about_effects(fit, fits, name, pvalues):
+    if doubt := doubt_about_effects(fit, fits, name, hypothesis.weights, pvalues):
         found["shares"] = doubt
     return found

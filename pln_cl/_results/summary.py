@@ -10,7 +10,7 @@ import pandas as pd
 
 from pln_cl._inputs.random_terms import INTERCEPT, is_one_intercept
 from pln_cl._records import Fit
-from pln_cl._results import estimate_tables, health, random_effects
+from pln_cl._results import estimate_tables, health, random_effects, shares
 from pln_cl._results.leading import leading_tables
 from pln_cl._results.lookup import species_places
 from pln_cl._results.pair_tests import quietly_tested
@@ -274,8 +274,8 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
     n_apart = (~fit.spec.estimable[fit.spec.layout.n_coef :]).sum()
     failed = health.unfitted(spec, fit.solution, fit.options)
     few = [t.name for t in dataset.random if not t.is_field and t.term.n_levels < _FEW_GROUPS]
-    ranges = random_effects.correlation_ranges(fit)
-    notes = [
+    ranges, composition = random_effects.correlation_ranges(fit), dataset.composition
+    notes: list[tuple[Any, Any]] = [
         (
             not fit.solution.converged and (failed.all() or not failed.any()),
             "WARNING: the fit did not converge. Do not use these numbers.",
@@ -286,10 +286,8 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
             "numbers; the other species' are not affected.",
         ),
         (formula, f"Formula: {' '.join(formula.split())}"),
-        (
-            dataset.composition,
-            "The counts are taken as shares: each effect is relative to the typical taxon's.",
-        ),
+        (composition, composition and shares.reference_words(spec)),
+        (composition and composition.is_outdated, f"WARNING: {shares.OUTDATED}"),
         (fit.method.caveat, fit.method.caveat),
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (

@@ -186,7 +186,7 @@ def _check_nested(large: Specification, small: Specification) -> None:
         )
     if large.dataset.composition or small.dataset.composition:
         raise ValueError(
-            "With compositional=True each fit has a typical taxon of its own, so their likelihoods "
+            "With compositional=True each fit has a common shift of its own, so their likelihoods "
             "cannot be compared. Use species_tests or permutation_test on the larger one."
         )
     if not np.allclose(one.offset, other.offset):

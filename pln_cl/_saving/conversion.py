@@ -9,9 +9,9 @@ import pandas as pd
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
-from pln_cl._inference.centre import Composition
 from pln_cl._inference.covariance.alone import MixedCovariance
 from pln_cl._inference.working_model import Freedom
+from pln_cl._inputs.composition import Composition
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.groups import SiteGroups
 from pln_cl._inputs.random_terms import NamedTerm
@@ -91,17 +91,28 @@ def _saved_composition(found: Composition | None) -> schema.Composition | None:
     if found is None:
         return None
     return {
+        "libraries": found.libraries,
+        "labels": found.labels,
         "shift": found.shift,
         "cov": found.cov,
         "levels": found.levels,
         "levels_variance": found.levels_variance,
+        "is_outdated": found.is_outdated,
     }
 
 
 def _composition(saved: schema.Composition | None) -> Composition | None:
     if saved is None:
         return None
-    return Composition(saved["shift"], saved["cov"], saved["levels"], saved["levels_variance"])
+    return Composition(
+        saved["libraries"],
+        saved["labels"],
+        saved["shift"],
+        saved["cov"],
+        saved["levels"],
+        saved["levels_variance"],
+        saved["is_outdated"],
+    )
 
 
 def _saved_term(term: NamedTerm) -> schema.RandomTerm:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 4
+VERSION = 5
 
 
 class Groups(TypedDict):
@@ -34,10 +34,13 @@ class RandomTerm(TypedDict):
 
 
 class Composition(TypedDict):
-    shift: Array  # (d,): the typical taxon's coefficients
-    cov: Array  # (d, d)
-    levels: Array  # (n,): what all taxa share at each site, if the fit has correlations
-    levels_variance: float
+    libraries: Array  # (p,): codes from 0, for L libraries
+    labels: pd.Index | None  # (L,), if the user named them
+    shift: Array  # (L, d): what was taken off the coefficients
+    cov: Array  # (L, d, d)
+    levels: Array  # (L, n): what all taxa share at each site, if the fit has correlations
+    levels_variance: Array  # (L,)
+    is_outdated: bool  # whether the shift is that of format 4
 
 
 class Data(TypedDict):
@@ -170,11 +173,25 @@ def _without_a_composition(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"data": contents["data"] | {"composition": None}}
 
 
+def _with_one_library(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 has no libraries, and its shift followed the taxa even if most had changed."""
+    data = contents["data"]
+    if data["composition"] is None:
+        return contents
+    composition: dict[str, Any] = {
+        key: np.asarray(value)[None] for key, value in data["composition"].items()
+    }
+    libraries = np.zeros(len(data["species"]), dtype=np.intp)
+    composition |= {"libraries": libraries, "labels": None, "is_outdated": True}
+    return contents | {"data": data | {"composition": composition}}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
     2: _with_a_list_of_terms,
     3: _without_a_composition,
+    4: _with_one_library,
 }
 
 

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN
-from pln_cl._results.contrasts import contrasts, grid_of
+from pln_cl._results.contrasts import contrasts
 from pln_cl._results.hypotheses import questions
 
 pytestmark = pytest.mark.filterwarnings(
@@ -51,7 +51,7 @@ def test_the_weights_against_emmeans():
     ]
     for (formula, term, by), rows in expected.groupby(["formula", "term", "by"]):
         model = PLN.from_formula(f"f_OTU_1 ~ {formula}", oaks)
-        grid, coef = grid_of(model._spec, {}), np.linalg.lstsq(model.exog, np.log1p(model.endog))[0]
+        grid, coef = model._spec.grid({}), np.linalg.lstsq(model.exog, np.log1p(model.endog))[0]
         again = grid.moved(model.exog, np.arange(106), term, grid.variables[term].values)
         np.testing.assert_allclose(again, model.exog, atol=1e-8)
         found = contrasts(grid, term, by.split()[::-1], pairwise=term != "x")
@@ -219,7 +219,7 @@ def test_small_faults():
 def test_the_summary_tests_main_effects_as_the_contrasts_do():
     found = fit("site * C(day) * z", trial().query("site != 'palm'"))
     (average, *_), text = questions(found._fit.spec), str(found.summary())
-    expected = contrasts(grid_of(found._fit.spec, {}), "site")[0].weights
+    expected = contrasts(found._fit.spec.grid({}), "site")[0].weights
     np.testing.assert_allclose(average.weights, expected)
     assert "site, tongue vs gut, averaged over day, at the mean z: " in text
 

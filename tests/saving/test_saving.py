@@ -12,6 +12,7 @@ import pytest
 from helpers import cohort
 from hypothesis import given
 from hypothesis import strategies as st
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN
@@ -153,11 +154,22 @@ def test_format_3_still_opens():
 
 def test_format_4_still_opens():
     expected = pd.read_csv(FIXTURES / "format4_shares_params.csv", index_col=0)
-    results = pln_cl.load(FIXTURES / "format4_shares.pln")
+    with pytest.warns(ValueWarning, match="version 0.2.*Fit the model again"):
+        results = pln_cl.load(FIXTURES / "format4_shares.pln")
+    assert "WARNING: This fit's common shift" in str(results.summary())
     found = np.column_stack([results.conf_int(), results.params, results.bse])
     np.testing.assert_allclose(found, expected, rtol=1e-8)
     expected = pd.read_csv(FIXTURES / "format4_shares_predicted.csv", index_col=0)
     np.testing.assert_allclose(results.predict(cohort(seed=1)[:4]), expected, rtol=1e-8)
+
+
+def test_format_5_still_opens():
+    expected = pd.read_csv(FIXTURES / "format5_libraries_params.csv", index_col=0)
+    results = pln_cl.load(FIXTURES / "format5_libraries.pln")
+    found = np.column_stack([results.conf_int(), results.params, results.bse])
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    assert results.common_shift.columns.tolist() == ["16S", "ITS"]
+    assert results.common_shift.loc["g[T.b]", "16S"] < -0.3
 
 
 def test_a_format_2_file_with_groups_gets_all_that_a_new_fit_has(tmp_path):

@@ -19,12 +19,15 @@ _FIT_TOLERANCE = 0.2  # in standard errors; the last step's gain is still counte
 _RANGE_TOLERANCE = 0.2  # on the log scale
 
 
-def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
-    """Maximise the sum of the commonest species' restricted likelihoods, field by field."""
-    present, totals = np.count_nonzero(problem.counts, axis=1), problem.counts.sum(axis=1)
-    species = np.lexsort([-totals, -present])[:_MOST_SPECIES]
+def fit_ranges(problem: Problem, n_threads: int) -> tuple[list[float], SpeciesParams]:
+    """Maximise the sum of the commonest species' restricted likelihoods, field by field.
+
+    Also return a start for `fit_species`, which holds those species' last fits.
+    """
+    species, rows = problem.by_prevalence()[:_MOST_SPECIES], problem.layout.species_index * np.nan
     problem, ranges = problem.of_species(species), problem.random.ranges
-    options, start = Options(MAX_STEPS, _FIT_TOLERANCE, n_threads=n_threads), None
+    options = Options(MAX_STEPS, _FIT_TOLERANCE, n_threads=n_threads)
+    start: SpeciesParams | None = None
     worst = np.full(len(species), np.nan)
 
     def loss(log_range: float, number: int) -> float:
@@ -43,7 +46,9 @@ def fit_ranges(problem: Problem, n_threads: int) -> list[float]:
         bounds, settings = np.log(fields[number].plausible_ranges()), {"xatol": _RANGE_TOLERANCE}
         best = minimize_scalar(loss, bounds=bounds, args=(number,), options=settings)
         ranges[number] = float(np.exp(best.x))
-    return ranges
+    assert start is not None
+    rows[species] = start.flat
+    return ranges, SpeciesParams.of(rows, problem.design.shape[1])
 
 
 def _log_det(problem: Problem, params: SpeciesParams) -> Array:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pln_cl._estimation.estep import EStep
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.points import MAX_PARTICLES, Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.solvers.ascent import Ascent
-from pln_cl._estimation.solvers.marginal import fit_marginals
-from pln_cl._estimation.species import derivatives
+from pln_cl._estimation.solvers.barrier import STRENGTH, smooth_positive
+from pln_cl._estimation.species import MAX_STEPS, derivatives, fit_species
 from pln_cl._utils.typing import Array
 
-_START_GAIN = 0.25  # the start's tolerance, in log-likelihood; the joint fit moves further anyway
+_START_TOLERANCE = 0.7  # in standard errors; the joint fit moves further anyway
 _START_SHRINKAGE = 0.1  # a start on the boundary would be slow to leave it
 _COARSE_UNTIL = 0.3  # standard errors from the maximum
 _FEWEST_PARTICLES = 64  # with fewer, a cell's proposal is most of its cost
@@ -34,7 +37,8 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     ``options.tol`` standard errors.
     """
     if start is None:
-        start = _start(problem, options.n_threads)
+        rough = Options(MAX_STEPS, _START_TOLERANCE, n_threads=options.n_threads)
+        start = joint_start(problem, fit_species(problem, rough).params)
     history: list[list[float]] = []
 
     def estep(n_particles: Array | int, stream: Stream = Stream.FIT) -> EStep:
@@ -86,9 +90,12 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
     return Solution(ascent.point.theta, converged, np.array(history), extras)
 
 
-def _start(problem: Problem, n_threads: int) -> Array:
+def joint_start(problem: Problem, params: SpeciesParams) -> Array:
     """Return each species' own fit, with the correlations of their scores, shrunk."""
-    params = fit_marginals(problem, tol=_START_GAIN, maxiter=30, n_threads=n_threads)
+    weights = derivatives(problem.counts, problem.offset, problem.design, params).mu_mu
+    # This is about where the joint fit's barrier holds a variance that would be zero.
+    floor = np.minimum(2 * STRENGTH / ((weights**2).sum(axis=1) + 1e-300), 1)
+    params = replace(params, variance=smooth_positive(params.variance, floor))
     coef, variance = params.coef, params.variance
     scores = derivatives(problem.counts, problem.offset, problem.design, params).mu
     scores = scores * np.sqrt(variance / ((scores**2).sum(axis=1) + 1e-300))[:, None]

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
-from pln_cl._estimation.solvers.marginal import least_squares
+from pln_cl._estimation.species import rough_start
 from pln_cl._utils.typing import Array
 
 _STEPS_PER_ITERATION = 25
@@ -54,7 +54,8 @@ def evaluate_bound(problem: Problem, state: Array) -> Bound:
 
 def fit_vem(problem: Problem, start: Array | None, options: Options) -> Solution:
     """Maximise the bound from starting parameters, if any."""
-    first = least_squares(problem) if start is None else problem.layout.own(start)
+    rough = rough_start(problem.counts, problem.offset, problem.design, problem.unidentified_coef)
+    first = rough if start is None else problem.layout.own(start)
     coef, variance = first.coef, first.variance
     S = 1 / (problem.counts + 1 / variance[:, None])
     observed = problem.log_counts - np.where(problem.seen, problem.offset, 0)

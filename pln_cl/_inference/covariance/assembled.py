@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -28,8 +29,8 @@ class Covariance:
     Attributes
     ----------
     kind : CovarianceType
-    centre : ndarray of shape (d, d), optional
-        The covariance of an error that all species' coefficients share.
+    shared : list of tuple
+        Sets of species, each with the (d, d) covariance of an error that their coefficients share.
     parts : dict
         What has been computed. It is all that the tables need, and it is what gets saved.
     """
@@ -38,7 +39,7 @@ class Covariance:
     problem: Problem
     solution: Solution
     options: Options
-    centre: Array | None = None
+    shared: Sequence[tuple[Array, Array]] = ()
     parts: dict[str, Any] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,25 +79,19 @@ class Covariance:
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
         """Return the covariance of the rows' contrasts."""
-        if self.centre is None:
-            return self._cov(contrasts)
-        totals = self._over_species(contrasts)
-        return self._cov(contrasts) + totals @ self.centre @ totals.T
+        return self._cov(contrasts) + sum(x @ cov @ x.T for x, cov in self._totals(contrasts))
 
     def variances(self, contrasts: sparse.csr_array) -> Array:
         """Return the variance of each row's contrast."""
-        if self.centre is None:
-            return self._variances(contrasts)
-        totals = self._over_species(contrasts)
-        return self._variances(contrasts) + np.vecdot(totals @ self.centre, totals)
+        added = sum(np.vecdot(x @ cov, x) for x, cov in self._totals(contrasts))
+        return self._variances(contrasts) + added
 
-    def _over_species(self, contrasts: sparse.csr_array) -> Array:
-        """(m, d): each contrast's weights on the coefficients, summed over the species."""
-        layout = self.problem.layout
-        stacked = sparse.eye_array(layout.n_columns, format="csr")[
-            np.arange(layout.n_coef) % layout.n_columns
-        ]
-        return (contrasts[:, : layout.n_coef] @ stacked).toarray()
+    def _totals(self, contrasts: sparse.csr_array) -> Iterator[tuple[Array, Array]]:
+        """Yield each shared error's covariance, after the (m, d) weights that it gets."""
+        index, d = self.problem.layout.coef_index, self.problem.layout.n_columns
+        for species, cov in self.shared:
+            stacked = sparse.eye_array(d, format="csr")[np.tile(np.arange(d), len(species))]
+            yield (contrasts[:, index[species].ravel()] @ stacked).toarray(), cov
 
     def _cov(self, contrasts: sparse.csr_array) -> Array:
         on_marginal = contrasts[:, self._marginal_places]

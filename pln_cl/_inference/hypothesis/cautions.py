@@ -13,9 +13,10 @@ import numpy as np
 from scipy import stats
 
 from pln_cl._estimation.grouping import Grouping
-from pln_cl._estimation.species import derivatives
+from pln_cl._estimation.prepared import without_separation
+from pln_cl._estimation.species import derivatives, fit_species
 from pln_cl._inference.hypothesis.species_ratio import Reference
-from pln_cl._inference.hypothesis.term_fits import TermFits
+from pln_cl._inference.hypothesis.term_fits import RATIO_TOLERANCE, TermFits
 from pln_cl._utils.typing import Array
 
 _MOST_POOLED = 500  # the commonest species say nearly all there is to say about a site
@@ -96,7 +97,9 @@ def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
         some = replace(
             some, counts=some.counts * ~left_out, offset=np.where(left_out, -np.inf, some.offset)
         )
-        before, after = fits.ratio[tried], TermFits.of(some, null.design, fits.options).ratio
+        full, options = without_separation(some), replace(fits.options, tol=RATIO_TOLERANCE)
+        fitted = full, fit_species(full, options, fits.large.params[tried])
+        before, after = fits.ratio[tried], TermFits.of(some, null.design, options, fitted).ratio
         turned = (reference.of_species(tried).pvalues(after) < alpha) != rejected[tried]
         turned &= np.maximum(before, after) > _DECISIVE_CHANGE * np.minimum(before, after)
         decisive[tried[turned]] = sites[tried[turned]]

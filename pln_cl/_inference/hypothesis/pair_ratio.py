@@ -21,6 +21,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import cell_scores
 from pln_cl._inference.intervals import t_quantile
+from pln_cl._inference.site_levels import Losses
 from pln_cl._kernel import Pairs, hermite_means
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.threads import thread_map
@@ -42,7 +43,7 @@ class PairTests(NamedTuple):
 
 
 def pair_ratios(
-    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Array, options: Options
+    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Losses, options: Options
 ) -> PairTests:
     """Test every pair of a problem without random terms. An ``alpha`` of None skips the intervals.
 
@@ -60,7 +61,7 @@ def pair_ratios(
     critical = np.full(len(known), np.nan)
     if alpha is not None:
         critical = n_sites * np.log1p(t_quantile(alpha, df) ** 2 / df)
-    scale, shared = sd[pairs].prod(axis=1), losses[pairs].sum(axis=1)
+    scale, shared = sd[pairs].prod(axis=1), losses.between(*pairs.T)
     null = (-shared / scale).clip(-0.9, 0.9)
     run = partial(_test, _table(problem, params, options), sd, reliabilities(signal))
     size = min(_PAIRED_CELLS_PER_CHUNK // problem.n_sites, len(known) // _FEWEST_CHUNKS) + 1
@@ -74,7 +75,7 @@ def pair_ratios(
 
     result = np.full((5, len(first)), np.nan)
     corr, ratio = found[:, :3].T, found[:, 3]
-    if losses.any():
+    if losses.own.any():
         whole = np.sqrt(whole_variances(params, losses)[pairs].prod(axis=1))
         corr = np.where(np.abs(corr) == 1, corr, ((corr * scale + shared) / whole).clip(-1, 1))
     result[:3, known] = corr[0], np.minimum(corr[1], corr[0]), np.maximum(corr[2], corr[0])
@@ -83,8 +84,8 @@ def pair_ratios(
     return PairTests(result[0], result[1], result[2], result[3], result[4], information)
 
 
-def whole_variances(params: SpeciesParams, losses: Array) -> Array:
-    return np.maximum(params.variance + 2 * losses, params.variance / 2)
+def whole_variances(params: SpeciesParams, losses: Losses) -> Array:
+    return np.maximum(params.variance + 2 * losses.own, params.variance / 2)
 
 
 def reliabilities(signal: Array) -> Array:

@@ -31,6 +31,7 @@ from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import cell_scores, map_species
 from pln_cl._inference.hypothesis.pair_ratio import PairTests, reliabilities, whole_variances
 from pln_cl._inference.intervals import t_quantile
+from pln_cl._inference.site_levels import Losses
 from pln_cl._utils.typing import Array
 
 _MOST_PROBES = 64
@@ -38,7 +39,7 @@ _EDGE = 0.999
 
 
 def pairs_within(
-    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Array, options: Options
+    problem: Problem, params: SpeciesParams, alpha: float | None, losses: Losses, options: Options
 ) -> PairTests:
     """Test every pair of a problem with random terms. The arguments are `pair_ratios`'."""
     random, pairs = _with_wider_fields(problem.random), np.triu_indices(len(params), 1)
@@ -47,7 +48,7 @@ def pairs_within(
     traces, n_free = _traces(problem, random, params, weights, options)
     inverse = _first_row_of_inverse(traces)
     variance, covariance = inverse[:, 0], np.vecdot(inverse, products)
-    covariance += losses[pairs[0]] + losses[pairs[1]]
+    covariance += losses.between(*pairs)
 
     own = np.sqrt(np.outer(*[whole_variances(params, losses)] * 2))[pairs]
     # Not the sites that the pair shares: each species' scores are scaled over all of its own.

@@ -19,6 +19,9 @@ from pln_cl._estimation.species import (
 )
 from pln_cl._utils.typing import Array
 
+# In standard errors, for a fit that serves a likelihood ratio alone. Its error is about this cubed.
+RATIO_TOLERANCE = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class TermFits:
@@ -67,6 +70,17 @@ class TermFits:
             large = large.replaced(lower, fit_species(full.of_species(lower), options, start))
         return cls(whole, full, null, large, small, options)
 
+    def without_shift(self, shift: Array) -> TermFits:
+        """Return the fits once (p, d) or (1, d) coefficients are taken back out of the offset."""
+        whole, full, null = (
+            x.shifted(-shift @ self.whole.design.T) for x in (self.whole, self.full, self.null)
+        )
+        large = replace(self.large.params, coef=self.large.params.coef + shift)
+        start = replace(self.small.params, coef=self.small.params.coef + shift @ self._embedding.T)
+        options = replace(self.options, tol=max(self.options.tol, RATIO_TOLERANCE))
+        small = fit_species(null, options, start)
+        return TermFits(whole, full, null, self.large._replace(params=large), small, options)
+
     @cached_property
     def _embedding(self) -> Array:
         """(d - q, d): what takes the null's coefficients to the full design's."""
@@ -110,8 +124,8 @@ class TermFits:
         return self.full.seen.sum(axis=1) < self.null.seen.sum(axis=1)
 
     @cached_property
-    def null_cells(self) -> Array:
-        """(2, p, n): each cell's score in mu under the null, and its weight."""
+    def null_cells(self) -> list[Array]:
+        """(p, n) twice: each cell's score in mu under the null, and its weight."""
         return cell_scores(self.null, self.small.params, self.options)
 
     @property

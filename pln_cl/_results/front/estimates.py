@@ -22,14 +22,16 @@ class Estimates(Front):
         return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
     @property
-    def common_shift(self) -> pd.Series:
-        """What ``compositional=True`` subtracted from every taxon's coefficients; otherwise zeros.
+    def common_shift(self) -> pd.Series | pd.DataFrame:
+        """What ``compositional=True`` subtracted from every taxon's coefficients.
 
-        It is how the typical taxon's reads change relative to the exposure. It does not tell
-        whether that taxon's true abundance changed.
+        It is how an unchanged majority's reads change relative to the exposure, and zero where
+        there is no such majority. With ``libraries``, it has a column for each.
         """
         spec = self._fit.spec
-        shift = spec.dataset.composition.shift if spec.dataset.composition else 0.0
+        if (found := spec.dataset.composition) and found.labels is not None:
+            return pd.DataFrame(found.shift.T, spec.columns, found.labels, copy=True)
+        shift = found.shift[0] if found else 0.0
         return pd.Series(shift, spec.columns, name="common_shift", copy=True)
 
     @property

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from patsy import EvalEnvironment
 
-from pln_cl._results import community_figures, contrasts, count_figure, figures
+from pln_cl._results import community_figures, count_figure, figures
 from pln_cl._results.front.base import Front
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Plots(Front):
         ax : matplotlib Axes, optional
             For one species.
         """
-        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace)
         return count_figure.plot_counts(self._fit, grid, species, term, by, ax)
 
     def plot_species(

@@ -29,7 +29,7 @@ class Questions(Front):
 
         Each species is tested on its own counts, so the result does not depend on the seed or on
         ``block_size``. Other species matter only through what all share: `correlation_ranges`,
-        and the typical taxon of ``compositional=True``. The test allows for random terms, and for
+        and the shift of ``compositional=True``. The test allows for random terms, and for
         ``cov_type="robust"`` and ``"cluster"``.
 
         Parameters
@@ -60,12 +60,16 @@ class Questions(Front):
             ``shrunk`` is a finite ``coef`` for ranking and plots. It is pulled towards zero, the
             more so if the evidence is weak and the other species' effects are small.
 
+            With ``compositional=True``, ``coef_share`` and ``pvalue_adj_share`` are the answer with
+            no `common_shift` taken off: the change in the taxon's share of the reads. Where the two
+            verdicts differ, the note says "depends on the reference", and what the share does.
+
         Warns
         -----
         ValueWarning
             If a term is part of an interaction or of a curve, if the random terms are too simple
             for it, if unequal spread calls for ``cov_type="robust"``, or if the exposure is total
-            reads and most taxa shift the same way.
+            reads and ``compositional=True`` would take off a shift.
 
         Examples
         --------
@@ -126,7 +130,7 @@ class Questions(Front):
         >>> model.fit().species_contrasts("tree", reference="resistant").index.unique(0).tolist()
         ['intermediate vs resistant', 'susceptible vs resistant']
         """
-        grid = contrasts.grid_of(self._fit.spec, EvalEnvironment.capture(1).namespace)
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace)
         return contrasts.species_contrasts(
             self._fit, grid, term, by, reference, pairwise, alpha, adjust
         )
