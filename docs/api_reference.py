@@ -9,7 +9,10 @@ from numpydoc.docscrape import NumpyDocString
 
 import pln_cl
 from pln_cl import _selection
-from pln_cl._results import network, ordination, outcomes, prediction
+from pln_cl._results.community import ordination
+from pln_cl._results.joint import outcomes
+from pln_cl._results.pairs import network
+from pln_cl._results.prediction import expected
 
 PAGE = Path(__file__).resolve().parent / "reference" / "api.md"
 START = """# API
@@ -22,7 +25,7 @@ RETURNED = [
     outcomes.PermutationResults,
     network.NetworkResults,
     ordination.OrdinationResults,
-    prediction.PredictionResults,
+    expected.PredictionResults,
     _selection.SelectionResults,
     outcomes.JointTestResults,
     outcomes.TermTestResults,

@@ -8,8 +8,8 @@ import numpy as np
 
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import SpeciesFits
-from pln_cl._inference.centre import common_shift
-from pln_cl._inference.site_levels import site_levels
+from pln_cl._inference.composition.centre import common_shift
+from pln_cl._inference.composition.site_levels import site_levels
 from pln_cl._records import Specification
 from pln_cl._utils.typing import Array
 

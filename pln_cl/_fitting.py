@@ -17,8 +17,8 @@ from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
 from pln_cl._records import Fit, Specification
-from pln_cl._results import health
-from pln_cl._results.shares import doubts_about_the_table
+from pln_cl._results.composition.shift import doubts_about_the_table
+from pln_cl._results.diagnostics import health
 from pln_cl._utils.messages import duration, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.threads import serial_blas

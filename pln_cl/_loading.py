@@ -8,8 +8,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import _saving
 from pln_cl._model import results_of
+from pln_cl._results.composition.shift import OUTDATED
 from pln_cl._results.results import PLNResults
-from pln_cl._results.shares import OUTDATED
 from pln_cl._utils.messages import warn
 
 

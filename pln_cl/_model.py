@@ -18,15 +18,15 @@ from pln_cl._fitting import fit_model, settle, warn_beforehand
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
 from pln_cl._formula.factors import hint_at_groups
 from pln_cl._formula.new_sites import new_sites
-from pln_cl._inference.conditional import WHICH, predict_marginal
 from pln_cl._inference.objective import Exact, Propagated, Sampled
+from pln_cl._inference.prediction.conditional import WHICH, predict_marginal
 from pln_cl._inputs.blocks import choose_blocks
 from pln_cl._inputs.dataset import make_dataset
 from pln_cl._inputs.options import find_method, make_options
 from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._io.formats import from_object
 from pln_cl._records import Fit, Specification
-from pln_cl._results.covariance_choice import choose_covariance, covariance_keywords
+from pln_cl._results.covariance.covariance_choice import choose_covariance, covariance_keywords
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import check_choice
 from pln_cl._utils.threads import default_threads, serial_blas

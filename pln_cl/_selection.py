@@ -21,8 +21,8 @@ from pln_cl._methods.candidates import Candidate, fit_candidate, warm_start
 from pln_cl._model import PLN, results_of
 from pln_cl._plots.selection import plot_selection
 from pln_cl._records import Fit, Specification
-from pln_cl._results import health
-from pln_cl._results.covariance_choice import choose_covariance
+from pln_cl._results.covariance.covariance_choice import choose_covariance
+from pln_cl._results.diagnostics import health
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import check_choice, listing, warn
 from pln_cl._utils.parallel import parallel_map, threads_per_job

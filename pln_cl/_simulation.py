@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._inference.draws import poisson_draw
+from pln_cl._inference.prediction.draws import poisson_draw
 from pln_cl._inputs.constraints import places_of
 from pln_cl._inputs.dataset import as_exog, check_finite
 from pln_cl._inputs.frames import as_floats, as_frame, is_labelled

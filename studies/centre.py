@@ -8,7 +8,7 @@ import pandas as pd
 import peers
 from joblib import Parallel, delayed
 
-from pln_cl._inference import centre, majority
+from pln_cl._inference.composition import centre, majority
 
 DEFAULT, MOST_VOTERS = majority.PRIOR, centre.MOST_VOTERS
 CHANGES = {

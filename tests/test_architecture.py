@@ -96,7 +96,11 @@ def test_imports_point_one_way():
 @pytest.mark.parametrize(
     ("file", "code", "fault"),
     [
-        ("_results/health.py", "from pln_cl._model import PLN", "imports pln_cl._model.PLN"),
+        (
+            "_results/diagnostics/health.py",
+            "from pln_cl._model import PLN",
+            "imports pln_cl._model.PLN",
+        ),
         ("_plots/style.py", "if TYPE_CHECKING:\n from pln_cl._results import x", "._results.x"),
         ("_plots/style.py", "from pln_cl._records import Fit", "imports pln_cl._records.Fit"),
         ("_estimation/solvers/vem.py", "def f():\n from ..._inference import x", "._inference.x"),
@@ -104,7 +108,7 @@ def test_imports_point_one_way():
         ("_inputs/frames.py", "import pln_cl", "frames imports pln_cl"),
         ("_inputs/frames.py", "importlib.import_module('pln_cl._cli')", "imports pln_cl._cli"),
         ("_kernel/covering.pyx", "from pln_cl._model import PLN", "imports pln_cl._model"),
-        ("_results/health.py", "from pln_cl._results import summary", "cycle"),
+        ("_results/diagnostics/health.py", "from pln_cl._results.display import summary", "cycle"),
         ("_new/__init__.py", "", "pln_cl._new is in no layer"),
     ],
 )

@@ -18,8 +18,8 @@ from pln_cl._cli.output import ALWAYS_WRITTEN, file_names, write_results
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import input_paths, read_files
 from pln_cl._model import PLN
-from pln_cl._results.estimate_tables import check_adjustment
-from pln_cl._results.summary import summarise
+from pln_cl._results.covariance.estimate_tables import check_adjustment
+from pln_cl._results.display.summary import summarise
 from pln_cl.datasets import load_oaks
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import heading, image, paragraph
-from pln_cl._results import community_figures, figures
-from pln_cl._results.render import Table
+from pln_cl._results.display import community_figures, figures
+from pln_cl._results.display.render import Table
 from pln_cl._utils.messages import short_labels
 
 _MOST_SPECIES = 100  # in a map that can still be read

@@ -13,13 +13,13 @@ from pln_cl._cli.markup import folded, heading, image, paragraph
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
-from pln_cl._results import shares
-from pln_cl._results.contrasts import Contrast
-from pln_cl._results.count_figure import plot_counts
-from pln_cl._results.hypotheses import Average, Hypothesis, inputs_of
+from pln_cl._results.composition import shift
+from pln_cl._results.display.count_figure import plot_counts
+from pln_cl._results.display.render import Table
+from pln_cl._results.display.wording import average_words, directions, sides, term_words
 from pln_cl._results.lookup import term_of
-from pln_cl._results.render import Table
-from pln_cl._results.wording import average_words, directions, sides, term_words
+from pln_cl._results.species.contrasts import Contrast
+from pln_cl._results.species.hypotheses import Average, Hypothesis, inputs_of
 from pln_cl._utils.messages import short_labels
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 15  # of leading species
@@ -80,10 +80,10 @@ def _averaged(findings: Findings, names: list[str]) -> str:
 def _clear(findings: Findings, question: Hypothesis) -> str:
     """Return how many species pass, by both references if they differ."""
     spec, table = findings.fit.spec, findings.of(question)
-    words = f"{shares.tally(table, findings.alpha)[0]:,} of {len(table):,}"
-    if shares.taken_off(spec, question.weights).any():
-        n_shares = shares.tally(table, findings.alpha, "_share")[0]
-        words += f" ({n_shares:,} {shares.share_words(spec)})"
+    words = f"{shift.tally(table, findings.alpha)[0]:,} of {len(table):,}"
+    if shift.taken_off(spec, question.weights).any():
+        n_shares = shift.tally(table, findings.alpha, "_share")[0]
+        words += f" ({n_shares:,} {shift.share_words(spec)})"
     return words
 
 
@@ -163,17 +163,24 @@ def _tallies(
 ) -> list[str]:
     """Return each comparison's discoveries each way; where a shift was taken off, also without."""
     spec, rows = findings.fit.spec, []
-    is_shifted = any(shares.taken_off(spec, contrast.weights).any() for contrast in tables)
+    is_shifted = any(shift.taken_off(spec, contrast.weights).any() for contrast in tables)
     for contrast, table in tables.items():
         rows.append([_title(findings, own, contrast)])
         for suffix in ("", "_share")[: 1 + is_shifted]:
             ways = zip(
-                shares.tally(table, findings.alpha, suffix)[1:], _directions(contrast), strict=True
+                shift.tally(table, findings.alpha, suffix)[1:],
+                _directions(contrast),
+                strict=True,
             )
             rows[-1] += [f"{n:,} {words}" for n, words in ways]
     header, more = ["comparison", "species with a clear effect", ""], []
     if is_shifted:
-        header[1:] = "clear, relative to the majority", "", f"clear, {shares.share_words(spec)}", ""
+        header[1:] = (
+            "clear, relative to the majority",
+            "",
+            f"clear, {shift.share_words(spec)}",
+            "",
+        )
         words = (
             "Most taxa changed by the same amount here. Either they are unchanged and a few "
             "abundant taxa altered the total, which this report assumes, or they all really "

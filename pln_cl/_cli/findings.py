@@ -15,19 +15,21 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._formula.grid import ReferenceGrid, Variable
 from pln_cl._records import Fit, Specification
-from pln_cl._results import estimate_tables, pair_tests, term_tests
-from pln_cl._results.contrasts import (
+from pln_cl._results.covariance import estimate_tables
+from pln_cl._results.display.wording import directions
+from pln_cl._results.joint import term_tests
+from pln_cl._results.joint.outcomes import TERM_COLUMNS
+from pln_cl._results.joint.permutation_test import permutation_test
+from pln_cl._results.pairs import pair_tests
+from pln_cl._results.species.contrasts import (
     MOST_VALUES,
     Contrast,
     contrasts,
     is_curved,
     level_place,
 )
-from pln_cl._results.hypotheses import Average, Hypothesis, hypotheses, questions
-from pln_cl._results.outcomes import TERM_COLUMNS
-from pln_cl._results.permutation_test import permutation_test
-from pln_cl._results.species_tests import tests_of, tests_table
-from pln_cl._results.wording import directions
+from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses, questions
+from pln_cl._results.species.species_tests import tests_of, tests_table
 from pln_cl._utils.messages import warn
 
 N_PERMUTATIONS = 999

@@ -6,8 +6,8 @@ from argparse import Namespace
 
 from pln_cl._cli.findings import N_PERMUTATIONS, Findings
 from pln_cl._cli.preparing import ModelInputs, estimates_depths
-from pln_cl._results.shares import share_words
-from pln_cl._results.wording import average_words
+from pln_cl._results.composition.shift import share_words
+from pln_cl._results.display.wording import average_words
 from pln_cl._version import __version__
 
 _CITATION = (

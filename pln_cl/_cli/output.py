@@ -22,9 +22,9 @@ from pln_cl._cli.naming import relabelled, with_taxa
 from pln_cl._cli.preparing import ModelInputs
 from pln_cl._cli.report import html_report
 from pln_cl._records import Specification
-from pln_cl._results.estimate_tables import corr_table
-from pln_cl._results.random_effects import variance_components
-from pln_cl._results.render import spreadsheet_text
+from pln_cl._results.covariance.estimate_tables import corr_table
+from pln_cl._results.display.render import spreadsheet_text
+from pln_cl._results.prediction.random_effects import variance_components
 from pln_cl._saving import save
 
 _FILES = {

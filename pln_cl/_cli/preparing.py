@@ -28,7 +28,7 @@ from pln_cl._io.formats import naming
 from pln_cl._io.study import Study
 from pln_cl._io.table import round_counts
 from pln_cl._io.taxonomies import checked_ranks
-from pln_cl._results.contrasts import level_place
+from pln_cl._results.species.contrasts import level_place
 from pln_cl._size_factors import size_factors
 from pln_cl._utils.messages import listing, warn
 

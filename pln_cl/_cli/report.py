@@ -8,9 +8,11 @@ from collections.abc import Mapping
 from pln_cl._cli.community import community_sections
 from pln_cl._cli.findings import Findings
 from pln_cl._cli.markup import folded, heading, image, page, paragraph
-from pln_cl._results import figures, health, shares, summary
-from pln_cl._results.render import Table
-from pln_cl._results.wording import in_words
+from pln_cl._results.composition import shift
+from pln_cl._results.diagnostics import health
+from pln_cl._results.display import figures, summary
+from pln_cl._results.display.render import Table
+from pln_cl._results.display.wording import in_words
 
 # Messages that say what was done, and cast no doubt on it.
 _NO_DOUBT = re.compile(r"Left out|Dropped|permutation_test cannot|With (all pairs of )?[\d,]+ spec")
@@ -43,7 +45,7 @@ def html_report(
         heading("Methods"),
         paragraph(methods),
     ]
-    relative = f" {shares.reference_words(spec)}" if spec.dataset.composition else ""
+    relative = f" {shift.reference_words(spec)}" if spec.dataset.composition else ""
     opening = [
         paragraph(formula, "formula"),
         paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),

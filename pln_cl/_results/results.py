@@ -11,15 +11,16 @@ from statsmodels.base.model import LikelihoodModel
 
 from pln_cl import _saving
 from pln_cl._records import Fit
-from pln_cl._results import health, summary
-from pln_cl._results.covariance_choice import choose_covariance
+from pln_cl._results.covariance.covariance_choice import choose_covariance
+from pln_cl._results.diagnostics import health
+from pln_cl._results.display import summary
+from pln_cl._results.display.render import Summary
 from pln_cl._results.front.community import Community
 from pln_cl._results.front.estimates import Estimates
 from pln_cl._results.front.other_tests import OtherTests
 from pln_cl._results.front.plots import Plots
 from pln_cl._results.front.predictions import Predictions
 from pln_cl._results.front.questions import Questions
-from pln_cl._results.render import Summary
 
 
 class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots):

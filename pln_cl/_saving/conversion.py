@@ -10,7 +10,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._inference.covariance.alone import MixedCovariance
-from pln_cl._inference.working_model import Freedom
+from pln_cl._inference.species.working_model import Freedom
 from pln_cl._inputs.composition import Composition
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.groups import SiteGroups

@@ -17,7 +17,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import at_cells, map_species
-from pln_cl._inference.working_model import Freedom, inverse_root
+from pln_cl._inference.species.working_model import Freedom, inverse_root
 from pln_cl._utils.typing import Array
 
 _NODES = np.linspace(-2.7, 2.7, 41)  # 2 sinh of these, in standard deviations of an intercept

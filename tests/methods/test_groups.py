@@ -14,9 +14,9 @@ from scipy import optimize, special, stats
 import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.solvers.nearest import nearest_definite
-from pln_cl._inference.hypothesis.species_ratio import Reference
-from pln_cl._results.hypotheses import Hypothesis
-from pln_cl._results.species_tests import term_fits
+from pln_cl._inference.species.species_ratio import Reference
+from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl._results.species.species_tests import term_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Separation")
 FORMULA = "y1:y4 ~ treated + x + (1 | plot)"

@@ -17,7 +17,7 @@ from pln_cl._inference.covariance.loadings import (
     own_covariance,
     split_by_species,
 )
-from pln_cl._inference.working_model import Freedom, WorkingModel
+from pln_cl._inference.species.working_model import Freedom, WorkingModel
 from pln_cl._utils.typing import Array
 
 

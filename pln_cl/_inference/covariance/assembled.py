@@ -13,9 +13,9 @@ from scipy import sparse
 from pln_cl._estimation.layout import Layout
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
-from pln_cl._inference.cell_information import expected_information
 from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
+from pln_cl._inference.covariance.cell_information import expected_information
 from pln_cl._inference.covariance.loadings import split_by_species
 from pln_cl._inference.covariance.rescaling import matching, rescaling, ridge
 from pln_cl._utils.threads import serial_blas

@@ -22,7 +22,7 @@ from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import Derivatives
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.small_sample import widening
-from pln_cl._inference.working_model import WorkingModel
+from pln_cl._inference.species.working_model import WorkingModel
 from pln_cl._utils.typing import Array
 
 _VALUES_AT_ONCE = 2**22

@@ -18,9 +18,9 @@ import numpy as np
 from pln_cl._estimation.points import Stream
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.species import at_cells, information
-from pln_cl._inference.cell_information import expected_information
+from pln_cl._inference.covariance.cell_information import expected_information
 from pln_cl._inference.covariance.rescaling import ridge
-from pln_cl._inference.draws import smooth_counts
+from pln_cl._inference.prediction.draws import smooth_counts
 from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pln_cl._results import ordination, trait_test, variance_partition
+from pln_cl._results.community import ordination, trait_test, variance_partition
 from pln_cl._results.front.base import Front
 
 

@@ -7,8 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from pln_cl._results import constraint_tests, estimate_tables, health, random_effects
+from pln_cl._results.covariance import estimate_tables
+from pln_cl._results.diagnostics import health
 from pln_cl._results.front.base import Front
+from pln_cl._results.joint import constraint_tests
+from pln_cl._results.prediction import random_effects
 
 
 class Estimates(Front):

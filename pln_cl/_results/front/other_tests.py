@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pln_cl._results import constraint_tests, outcomes, term_tests
 from pln_cl._results.front.base import Front
+from pln_cl._results.joint import constraint_tests, outcomes, term_tests
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults, MultiCompResult

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from patsy import EvalEnvironment
 
-from pln_cl._results import community_figures, count_figure, figures
+from pln_cl._results.display import community_figures, count_figure, figures
 from pln_cl._results.front.base import Front
 
 if TYPE_CHECKING:

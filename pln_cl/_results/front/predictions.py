@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from pln_cl._results import checking, prediction
 from pln_cl._results.front.base import Front
+from pln_cl._results.prediction import checking, expected
 
 
 class Predictions(Front):
@@ -55,24 +55,24 @@ class Predictions(Front):
             Sites by species.
         """
         scope = EvalEnvironment.capture(1).namespace
-        sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
+        sites = expected.sites_for(self._fit, exog, offset, exposure, scope)
         if groups is not None and not random_effects:
             raise ValueError("groups is used only with random_effects=True.")
         known = None
         if random_effects:
-            known = prediction.reaches_for(self._fit, sites, exog, groups, scope)
-        return prediction.predict(self._fit, sites, which, given, known)
+            known = expected.reaches_for(self._fit, sites, exog, groups, scope)
+        return expected.predict(self._fit, sites, which, given, known)
 
     def get_prediction(
         self, exog: Any = None, offset: Any = None, exposure: Any = None, which: str = "mean"
-    ) -> prediction.PredictionResults:
+    ) -> expected.PredictionResults:
         """Return predictions with standard errors and intervals.
 
         The arguments are as for `predict`. With random terms, these are for a new group.
         """
         scope = EvalEnvironment.capture(1).namespace
-        sites = prediction.sites_for(self._fit, exog, offset, exposure, scope)
-        return prediction.get_prediction(self._fit, sites, which)
+        sites = expected.sites_for(self._fit, exog, offset, exposure, scope)
+        return expected.get_prediction(self._fit, sites, which)
 
     @cached_property
     def fittedvalues(self) -> pd.DataFrame:

@@ -8,15 +8,10 @@ import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
 
-from pln_cl._results import (
-    contrasts,
-    network,
-    outcomes,
-    pair_tests,
-    permutation_test,
-    species_tests,
-)
 from pln_cl._results.front.base import Front
+from pln_cl._results.joint import outcomes, permutation_test
+from pln_cl._results.pairs import network, pair_tests
+from pln_cl._results.species import contrasts, species_tests
 
 
 class Questions(Front):

@@ -1,0 +1,1 @@
+"""What shapes the community as a whole."""

@@ -1,1 +1,0 @@
-"""Hypothesis tests, on arrays."""

@@ -1,0 +1,1 @@
+"""Whether a covariate affects any species."""

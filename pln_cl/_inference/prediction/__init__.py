@@ -1,0 +1,1 @@
+"""Which counts the fit expects."""

@@ -1,0 +1,1 @@
+"""What reads are relative to."""

@@ -1,0 +1,79 @@
+"""What a summary leads with: each term's tests by species, as the report has them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._records import Fit, Specification
+from pln_cl._results.composition import shift
+from pln_cl._results.display.render import Table, number
+from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
+from pln_cl._results.lookup import term_of
+from pln_cl._results.species.hypotheses import questions
+from pln_cl._results.species.species_tests import doubts, tests_of
+from pln_cl._utils.messages import short_labels
+from pln_cl._utils.typing import Array
+
+_MOST_ROWS = 10
+_ESTIMATES = "coef", "lower", "upper"
+
+
+def leading_tables(
+    fit: Fit, chosen: Array, alpha: float, adjust: str | None
+) -> tuple[list[Table], list[str]]:
+    """Return a table of each term's leading species among the ``chosen``, and notes on them."""
+    spec, tables, notes = fit.spec, [], []
+    level = f"at a False Discovery Rate of {100 * alpha:g}%"
+    if adjust != "fdr_bh":
+        level = f"with p < {alpha:g} ({adjust or 'unadjusted'})"
+    for question in questions(spec):
+        tests, words = tests_of(fit, question, alpha, adjust), hypothesis_words(spec, question)
+        term = term_of(spec, question.columns[0])
+        if term.levels and not words.startswith(term_words(term)):
+            words = f"{term_words(term)}, {words}"
+        found = f"{(tests['pvalue_adj'] < alpha).sum():,} of {len(tests):,} Species"
+        if shift.taken_off(spec, question.weights).any():
+            notes.append(f"{words}: {_both_counts(spec, tests, alpha)}")
+            found += f" ({shift.tally(tests, alpha, '_share')[0]:,} as Shares)"
+        tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
+        if term.levels and (up := direction_words(spec, question)[0]) != "positive":
+            notes.append(f"{words}: a positive coef means {up}.")
+        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests).values()]
+    if tables:
+        notes.append(
+            "The first tables test as species_tests() does. species_contrasts(term) compares a "
+            "factor's levels, and permutation_test(term) asks whether a term affects any species."
+        )
+    return tables, list(dict.fromkeys(notes))
+
+
+def _both_counts(spec: Specification, tests: pd.DataFrame, alpha: float) -> str:
+    def counted(suffix: str) -> str:
+        n, up, down = shift.tally(tests, alpha, suffix)
+        return f"{n:,}" + f" ({up:,} higher, {down:,} lower)" * bool(up + down)
+
+    return (
+        f"discoveries number {counted('')} relative to the unchanged majority, and "
+        f"{counted('_share')} {shift.share_words(spec)}. species_tests() has both."
+    )
+
+
+def _table(tests: pd.DataFrame, title: str, alpha: float) -> Table:
+    labels, columns = short_labels(tests.index), {name: x.to_numpy() for name, x in tests.items()}
+    bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", ""]
+    rows = [
+        [
+            labels[j],
+            *(number(x, 2 + (0 < abs(x) < 1)) for x in (columns[name][j] for name in _ESTIMATES)),
+            f"{columns['statistic'][j]:.1f}",
+            *(f"{columns[name][j]:.2g}" for name in ("pvalue", "pvalue_adj")),
+            str(columns["n_present"][j]),
+            columns["note"][j],
+        ]
+        for j in np.argsort(columns["pvalue"], kind="stable")[:_MOST_ROWS]
+    ]
+    if tests["coef"].isna().all():
+        header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
+    return Table(rows, header, title, left=(0, len(header) - 1))

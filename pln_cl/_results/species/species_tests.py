@@ -1,0 +1,247 @@
+"""Which species does a term affect? A table of likelihood ratio tests, with its cautions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
+from pln_cl._inference.diagnostics import cautions
+from pln_cl._inference.species import shrinkage
+from pln_cl._inference.species.design_effect import with_design_effect
+from pln_cl._inference.species.species_ratio import Reference, profile_intervals
+from pln_cl._inference.species.term_fits import TermFits
+from pln_cl._records import Fit
+from pln_cl._results.composition.shift import (
+    doubt_about_effects,
+    reference_notes,
+    shift_inflation,
+    taken_off,
+)
+from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
+from pln_cl._results.diagnostics.health import warn_of_inner_fits
+from pln_cl._results.diagnostics.missing_slopes import missing_terms
+from pln_cl._results.display.wording import misreadings
+from pln_cl._results.lookup import term_of
+from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
+from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+
+_COLUMNS = [
+    "coef",
+    "lower",
+    "upper",
+    "statistic",
+    "df",
+    "pvalue",
+    "pvalue_adj",
+    "n_present",
+    "note",
+    "shrunk",
+]
+_OF_SHARES = ["coef_share", "pvalue_adj_share"]
+_MOST_CELLS_KEPT = 2**21  # limits the cache of null fits: pairwise contrasts make many
+
+
+def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
+    wanted = hypotheses(fit.spec, terms)
+    table = tests_table(fit, wanted, alpha, adjust, "term")
+    for hypothesis in wanted:
+        for doubt in misreadings(fit.spec, hypothesis):
+            warn(doubt, ValueWarning)
+    return table
+
+
+def tests_table(
+    fit: Fit, wanted: Sequence[Hypothesis], alpha: float, adjust: str | None, level: str
+) -> pd.DataFrame:
+    """Return rows (``level``, species), and give each kind of warning once for each term."""
+    check_adjustment(adjust, alpha)
+    spec, tables = fit.spec, {}
+    said: dict[tuple[str, str], dict[str, str]] = {}
+    for hypothesis in wanted:
+        tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust)
+        failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
+        warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
+        term = term_of(spec, hypothesis.columns[0]).name
+        for kind, doubt in doubts(fit, hypothesis, table).items():
+            said.setdefault((kind, term), {})[hypothesis.name] = doubt
+    texts = []
+    for (kind, _), by_name in said.items():
+        first, *others = by_name
+        also = f" The same holds for {listing(others, 12)}." if others and kind == "shares" else ""
+        texts.append(by_name[first] + also)
+    for doubt in dict.fromkeys(texts):
+        warn(doubt, ValueWarning)
+    if not tables:
+        index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
+        return pd.DataFrame([], index, _COLUMNS + _OF_SHARES * bool(spec.dataset.composition))
+    return pd.concat(tables, names=[level, "species"])
+
+
+@serial_blas
+def own_fits(fit: Fit) -> SpeciesFits:
+    """Return each species' fit alone, which depends on neither the seed nor the blocks."""
+    if "species" not in fit.computed:
+        problem = fit.spec.for_effects.reduced
+        options = exact_options(fit.options, problem)
+        is_start = fit.solution.converged and not fit.method.is_joint
+        start = fit.spec.layout.own(fit.theta) if is_start else None
+        fit.computed["species"] = _as_fitted(fit, options.tol) or fit_species(
+            problem, options, start
+        )
+    return fit.computed["species"]
+
+
+@serial_blas
+def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
+    """Return each species' own fits, free and under a hypothesis. The Fit keeps the latest."""
+    known, prepared = fit.computed, fit.spec.for_effects
+    options = exact_options(fit.options, prepared.whole)
+    latest = known.get("hypotheses", {})
+    if (found := latest.get(hypothesis.key)) is None:
+        null_design = fit.spec.design_under(hypothesis.weights)
+        fitted = prepared.reduced, own_fits(fit)
+        found = TermFits.of(prepared.whole, null_design, options, fitted)
+        kept = list(latest.items())[-max(_MOST_CELLS_KEPT // fit.spec.counts.size, 1) :]
+        known["hypotheses"] = dict([*kept, (hypothesis.key, found)])
+    return found
+
+
+def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
+    layout, extras = fit.spec.layout, fit.solution.extras
+    if fit.spec.for_effects is not fit.spec.prepared:
+        return None
+    if fit.method.is_joint or "loglike" not in extras or not (extras["distance"] < tol).all():
+        return None
+    params = layout.own(fit.theta)
+    return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
+
+
+def _units_key(fit: Fit) -> bytes | None:
+    units = fit.cov_type.units(len(fit.spec.sites))
+    return None if units is None else units.tobytes()
+
+
+def tests_of(fit: Fit, hypothesis: Hypothesis, alpha: float, adjust: str | None) -> pd.DataFrame:
+    """Return one hypothesis' rows, by species."""
+    if (key := ("tests", hypothesis.key, alpha, _units_key(fit))) not in fit.computed:
+        fit.computed[key] = _unadjusted(fit, hypothesis, alpha)
+    table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
+    for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
+        table[name] = adjusted(table[name].to_numpy(), adjust, alpha)
+    if fit.spec.dataset.composition:
+        table["note"] = _joined(table["note"].to_numpy(), reference_notes(table, alpha))
+    return table
+
+
+def _joined(*notes: Array) -> list[str]:
+    return ["; ".join(filter(None, row)) for row in zip(*(x.tolist() for x in notes), strict=True)]
+
+
+def _reference(fit: Fit, fits: TermFits) -> Reference:
+    clusters = fit.cov_type.clusters(fits.whole)
+    return Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
+
+
+def _pvalues(fits: TermFits, reference: Reference) -> Array:
+    return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
+
+
+@serial_blas
+def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
+    spec, fits = fit.spec, term_fits(fit, hypothesis)
+    plain = _reference(fit, fits)
+    reference = replace(plain, inflation=plain.inflation * shift_inflation(spec, fits))
+    pvalues = _pvalues(fits, reference)
+    estimates, is_single = np.full((4, len(spec.species)), np.nan), len(hypothesis.weights) == 1
+    if is_single:
+        contrast = spec.prepared.coordinates.on_internal(hypothesis.weights)[0]
+        estimates = _estimates(fits, reference, contrast, pvalues, alpha)
+    coef, lower, upper, shrunk = estimates
+
+    sites = cautions.decisive_sites(fits, reference, alpha)
+    labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
+    notes = [
+        np.where(fits.converged, "", "not converged"),
+        np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
+        np.where(is_single & (np.isnan(lower) | np.isnan(upper)), "no interval", ""),
+        np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
+    ]
+    values = (
+        *(coef, lower, upper),
+        reference.adjusted(fits.ratio),
+        fits.df,
+        pvalues,
+        pvalues,
+        np.count_nonzero(fits.whole.counts, axis=1),
+        _joined(*notes),
+        shrunk,
+    )
+    table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+    if composition := spec.dataset.composition:
+        if (taken := taken_off(spec, hypothesis.weights)).any():
+            shifts = composition.shift @ spec.prepared.coordinates.factor.T
+            fits = fits.without_shift(shifts if len(shifts) == 1 else shifts[spec.libraries])
+            plain = _reference(fit, fits)
+        table["coef_share"] = coef + taken[spec.libraries, 0]
+        table["pvalue_adj_share"] = _pvalues(fits, plain)
+    return table.iloc[spec.prepared.coordinates.rank]
+
+
+def _estimates(
+    fits: TermFits, reference: Reference, contrast: Array, pvalues: Array, alpha: float
+) -> Array:
+    """(4, p): a (d,) internal contrast's estimate, its bounds, and its shrunk estimate."""
+    found = {
+        level: profile_intervals(fits, contrast, reference.critical_ratios(level)).T
+        for level in {alpha, shrinkage.ALPHA}
+    }
+    # One unit of the contrast makes this log fold change between the sites on its two sides.
+    reach = _spread(fits.added[:, 0]) / abs(contrast @ fits.tested[:, 0])
+    coef, lower, upper = found[shrinkage.ALPHA] * reach
+    return np.vstack([found[alpha], shrinkage.shrunk(coef, lower, upper, pvalues) / reach])
+
+
+def _spread(column: Array) -> float:
+    """Return the gap between a column's high and low sites: for two groups, their difference."""
+    sides = (np.maximum(sign * column, 0) for sign in (1, -1))
+    return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))
+
+
+def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> dict[str, str]:
+    """Return, by its kind, a warning for each sign that its ``table`` of tests misleads."""
+    key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, _units_key(fit)
+    if key not in fit.computed:
+        fit.computed[key] = _doubts(fit, hypothesis, table["pvalue"][table["df"] > 0].to_numpy())
+    return fit.computed[key]
+
+
+@serial_blas
+def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
+    spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
+    if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
+        return {}
+    found = {f"slope {k}": text for k, text in enumerate(missing_terms(spec, fits, hypothesis))}
+    by_model = _units_key(fit) is None
+    if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
+        found["ignored"] = (
+            f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "
+            "tests only. To allow for sites that vary more than others, use cov_type='robust'."
+        )
+    if by_model and not spec.random and (effect := cautions.uneven_spread(fits)):
+        found["spread"] = (
+            f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
+            f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
+            "model assumes. (The latent spread is the variation between sites that the formula "
+            "does not explain.) Use cov_type='robust', in fit or get_robustcov_results."
+        )
+    if doubt := doubt_about_effects(fit, fits, name, hypothesis.weights, pvalues):
+        found["shares"] = doubt
+    return found
