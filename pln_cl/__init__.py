@@ -7,7 +7,7 @@ import warnings as _warnings
 from pln_cl._version import __version__
 
 if _typing.TYPE_CHECKING:
-    from pln_cl import datasets
+    from pln_cl import datasets, exceptions
     from pln_cl._inputs.blocks import covering_design
     from pln_cl._inputs.taxa import exclude_taxa, sum_to_rank
     from pln_cl._io.table import read_covariates, read_table
@@ -25,6 +25,7 @@ __all__ = [
     "__version__",
     "covering_design",
     "datasets",
+    "exceptions",
     "exclude_taxa",
     "load",
     "read_covariates",
@@ -42,6 +43,7 @@ _MODULES = {
     "PLNResults": "_results.results",
     "covering_design": "_inputs.blocks",
     "datasets": "datasets",
+    "exceptions": "exceptions",
     "exclude_taxa": "_inputs.taxa",
     "load": "_loading",
     "read_covariates": "_io.table",

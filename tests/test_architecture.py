@@ -15,7 +15,7 @@ import pln_cl
 ROOT = Path(pln_cl.__file__).parent
 # From the bottom up. A part may import only from the lines above its own.
 LAYERS = [
-    {"_version"},
+    {"_version", "exceptions"},
     {"_utils"},
     {"_kernel", "_sampling"},
     {"_estimation"},

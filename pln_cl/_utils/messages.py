@@ -102,7 +102,7 @@ def check_seed(seed: Any) -> int:
     return check_integer("seed", seed, 0)
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: Any, category: Any = None) -> None:
     """Warn at the line where the user called into the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
