@@ -102,13 +102,18 @@ def check_seed(seed: Any) -> int:
     return check_integer("seed", seed, 0)
 
 
-def warn(message: Any, category: Any = None) -> None:
+def warn(message: str, kind: Any, subjects: Iterable[Any] = ()) -> None:
+    """Give a warning of some kind, about some species, rows, columns or terms."""
+    emit(kind(message, subjects) if hasattr(kind, "gravity") else kind(message))
+
+
+def emit(warning: Warning) -> None:
     """Warn at the line where the user called into the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def warn_unconverged(message: str) -> None:
