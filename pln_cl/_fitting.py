@@ -23,6 +23,7 @@ from pln_cl._utils.messages import duration, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import SlowWarning
 
 _LONG_SECONDS = 30
 
@@ -115,5 +116,5 @@ def _warn_if_long(spec: Specification, n_threads: int) -> None:
             f"{duration(seconds)}. With block_size=1 they would take about "
             f"{duration(alone)}, and give the same species_tests and permutation_test, but no "
             "correlations.",
-            ValueWarning,
+            SlowWarning,
         )

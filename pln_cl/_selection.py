@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from patsy import EvalEnvironment
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pln_cl._estimation.solution import Options
 from pln_cl._inputs.constraints import places_of
@@ -28,6 +27,7 @@ from pln_cl._utils.messages import check_choice, listing, warn
 from pln_cl._utils.parallel import parallel_map, threads_per_job
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import NotConvergedWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -140,11 +140,9 @@ def select_terms(
         if len(failed) == len(table):
             raise RuntimeError(f"No model could be fitted: {failed['error'].iloc[0]}")
         if len(failed):
-            names = listing(" + ".join(terms) or "1" for terms in failed["terms"])
-            warn(
-                f"These models failed, and could not be chosen: {names}. See table.",
-                ConvergenceWarning,
-            )
+            names = [" + ".join(terms) or "1" for terms in failed["terms"]]
+            message = f"These models failed, and could not be chosen: {listing(names)}. See table."
+            warn(message, NotConvergedWarning, names)
         return SelectionResults(models.results(table["terms"].iloc[0]), table, criterion, search)
 
 

@@ -1,8 +1,6 @@
 """The package's warnings, with a class for each kind.
 
 To silence one kind, write ``warnings.simplefilter("ignore", pln_cl.exceptions.LeftOutWarning)``.
-Each is also one of statsmodels' ``ValueWarning``, ``ConvergenceWarning`` and
-``PerfectSeparationWarning``.
 """
 
 from __future__ import annotations
@@ -10,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
+import numpy as np
 from statsmodels.tools import sm_exceptions as _sm
 
 
@@ -32,11 +31,11 @@ class PLNWarning(_sm.ModelWarning):
 
     def __init__(self, message: str, subjects: Iterable[Any] = ()) -> None:
         super().__init__(message)
-        self.subjects = tuple(subjects)
+        self.subjects = tuple(x.item() if isinstance(x, np.generic) else x for x in subjects)
 
 
 class LeftOutWarning(PLNWarning, _sm.ValueWarning):
-    """Some rows, species or comparisons were left out."""
+    """Some rows, species, comparisons or starting values were left out."""
 
     kind, gravity = "left out", "note"
 
@@ -65,6 +64,10 @@ class CountsWarning(PLNWarning, _sm.ValueWarning):
     kind = "counts"
 
 
+class BlanksWarning(CountsWarning):
+    """Blank counts are taken as missing, but may be zeros."""
+
+
 class ExposureWarning(PLNWarning, _sm.ValueWarning):
     """The effort or depth seems to be missing or wrong."""
 
@@ -87,6 +90,10 @@ class InterpretationWarning(PLNWarning, _sm.ValueWarning):
     """A result answers another question than it seems to, as for a term within an interaction."""
 
     kind = "what was tested"
+
+
+class PartialTestWarning(InterpretationWarning):
+    """A term's test leaves out part of the evidence, which another test counts."""
 
 
 class SmallSampleWarning(PLNWarning, _sm.ValueWarning):
@@ -113,13 +120,19 @@ class PredictionWarning(PLNWarning, _sm.ValueWarning):
     kind = "predictions"
 
 
+class FontWarning(PLNWarning):
+    """The figures' font lacks some letters."""
+
+    kind = "figures"
+
+
 class OutdatedWarning(PLNWarning, _sm.ValueWarning):
     """A saved fit comes from a method that has since been corrected."""
 
     kind, gravity = "an outdated fit", "serious"
 
 
-class SeparationWarning(PLNWarning, _sm.PerfectSeparationWarning):
+class SeparationWarning(PLNWarning, _sm.PerfectSeparationWarning, _sm.ValueWarning):
     """Some numbers mean nothing, because a species is absent from part of the design."""
 
     kind = "separation"

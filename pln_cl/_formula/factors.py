@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import patsy
 from patsy.categorical import categorical_to_int
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._formula.design import Evaluator, Term
 from pln_cl._formula.quoting import unquoted
 from pln_cl._utils.messages import listing, show, warn
+from pln_cl.exceptions import FormulaWarning
 
 # A fixed factor with m sites per level makes the latent variances too small by about 1/m.
 _MANY_LEVELS, _FEW_SITES_PER_LEVEL = 6, 5
@@ -87,30 +87,28 @@ def _check_levels(code: str, levels: pd.Series) -> None:
     text = levels[pd.to_numeric(levels.astype(str), errors="coerce").isna()]
     start = f"{code!r} is taken as a factor with {len(levels)} levels, because"
     if 2 * sum(map(_is_date, levels)) > len(levels):
-        warn(
+        message = (
             f"{start} it holds dates. For a trend by day, write {_days(code, levels)}; to keep the "
-            f"factor, write C({code}).",
-            ValueWarning,
+            f"factor, write C({code})."
         )
+        warn(message, FormulaWarning, [code])
     elif levels.astype(str).str.fullmatch(r"[-+]?\d+(,\d+)?").all() and len(text):
-        warn(
+        message = (
             f"{start} it holds {show(text.iloc[0])}. If that is a number, read the file with "
-            f"decimal=',' or --decimal; if it is a code, write C({code}).",
-            ValueWarning,
+            f"decimal=',' or --decimal; if it is a code, write C({code})."
         )
+        warn(message, FormulaWarning, [code])
     elif len(text) < len(levels) / 2:
         cause = f"it holds {show(text.iloc[0])}" if len(text) else "its numbers are stored as text"
-        warn(
-            f"{start} {cause}. Convert it to numbers, or write C({code}) if it is a factor.",
-            ValueWarning,
-        )
+        message = f"{start} {cause}. Convert it to numbers, or write C({code}) if it is a factor."
+        warn(message, FormulaWarning, [code])
     alike = levels[levels.astype(str).str.casefold().str.strip(" .").duplicated(keep=False)]
     if len(alike):
-        warn(
+        message = (
             f"{code!r} has the levels {listing(alike)}, which differ only in case or padding. "
-            f"Spell them alike, or write C({code}) if they are distinct.",
-            ValueWarning,
+            f"Spell them alike, or write C({code}) if they are distinct."
         )
+        warn(message, FormulaWarning, alike)
 
 
 def _is_date(level: Any) -> bool:
@@ -135,9 +133,9 @@ def hint_at_groups(terms: list[Term], n_sites: int) -> None:
     """Notice a factor, such as a subject, that spends a coefficient on every few sites."""
     for term in terms:
         if len(term.levels) >= _MANY_LEVELS and n_sites <= _FEW_SITES_PER_LEVEL * len(term.levels):
-            warn(
+            message = (
                 f"{term.name!r} has {len(term.levels)} levels for {n_sites} sites. As a fixed term "
                 "that makes the latent variances too small, and p-values too small. If the levels "
-                f"are subjects, plots or the like, write (1 | {term.factors[0]}) instead.",
-                ValueWarning,
+                f"are subjects, plots or the like, write (1 | {term.factors[0]}) instead."
             )
+            warn(message, FormulaWarning, [term.name])

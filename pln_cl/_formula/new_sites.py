@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._formula import design
@@ -24,6 +23,7 @@ from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._io.formats import from_object
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import PredictionWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +85,11 @@ def new_sites(
     effects = _effects(dataset, formula, data, exog, scope)
     incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():
-        warn(
+        message = (
             f"Rows {listing(exog.index[incomplete])} lack a covariate or an offset, so their "
-            "predictions are NaN.",
-            ValueWarning,
+            "predictions are NaN."
         )
+        warn(message, PredictionWarning, exog.index[incomplete])
     return Sites(exog, total, effects, labelled)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import patsy
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import FormulaWarning
 
 _QUOTED = re.compile(r""" "[^"]*" | '[^']*' """, re.VERBOSE)
 _SIGN = re.compile(r"[\w)] ?[-+*/:]+ ?\w")
@@ -28,17 +28,22 @@ def check_meaning(right: str, columns: Iterable[str], info: patsy.DesignInfo) ->
         and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare)
     ]
     for name in split:
-        warn(
+        message = (
             f"The formula reads {name} as an operation, and not as the column of that name. For "
-            f'the column, write Q("{name}"); otherwise put spaces around the sign.',
-            ValueWarning,
+            f'the column, write Q("{name}"); otherwise put spaces around the sign.'
         )
+        warn(message, FormulaWarning, [name])
     if split:
         return
     numeric = {f.code for f, about in info.factor_infos.items() if about.type == "numerical"}
     for node in _operations(parse_formula(right).args[-1]):
         if fault := _fault(node, numeric):
-            warn(fault, ValueWarning)
+            message = fault
+            warn(
+                message,
+                FormulaWarning,
+                dict.fromkeys(t.name() for x in node.args for t in _terms(x)),
+            )
 
 
 def _operations(top: Any) -> Iterator[Any]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import MAX_SPECIES, check_size
@@ -16,6 +15,7 @@ from pln_cl._inputs.random_terms import is_one_intercept, unlabelled
 from pln_cl._inputs.size import seconds_in_pairs
 from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import SlowWarning
 
 # docs/evidence/performance.md has the measurements behind these.
 _AUTO_FULL_UP_TO = 7
@@ -102,7 +102,7 @@ def _block_size(block_size: Any, p: int) -> int:
         warn(
             f"With {p:,} species, more than {MAX_SPECIES:,}, each is fitted alone (block_size=1): "
             "you get every test, but no joint fit. Pass block_size=1 to silence this warning.",
-            ValueWarning,
+            SlowWarning,
         )
         return 1
     return p if block_size == "full" or p <= _AUTO_FULL_UP_TO else _AUTO_SIZE

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs.composition import Composition, as_libraries
 from pln_cl._inputs.depths import total_reads
@@ -26,6 +25,7 @@ from pln_cl._inputs.random_terms import NamedTerm, check_random_terms
 from pln_cl._inputs.size import check_table
 from pln_cl._utils.messages import check_choice, listing, show, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import ExposureWarning, LeftOutWarning
 
 MAX_COUNT = 1e12
 
@@ -84,7 +84,7 @@ class Dataset:
                 warn(
                     "Each library has a depth of its own, but the exposure is the same for all. "
                     "Leave it out, to use each library's total reads.",
-                    ValueWarning,
+                    ExposureWarning,
                 )
             return replace(self, composition=composition)
         names = enumerate([None] if labels is None else labels)
@@ -225,7 +225,7 @@ def complete_rows(gaps: dict[str, Array], sites: pd.Index, missing: str) -> Arra
                 f"There are {found}: {listing(sites[incomplete])}. Fill them in, or leave out "
                 "those rows or variables."
             )
-        warn(f"Dropped {found}: {listing(sites[incomplete])}.", ValueWarning)
+        warn(f"Dropped {found}: {listing(sites[incomplete])}.", LeftOutWarning, sites[incomplete])
     return np.flatnonzero(~incomplete)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import ExposureWarning
 
 _N_IMPUTATIONS = 5
 # Counts look like reads if the median total is this large. With many taxa, less is enough.
@@ -56,11 +56,11 @@ def total_reads(counts: pd.DataFrame, library: Any = None) -> Array:
         totals = reads * usual.sum() / np.maximum(counted @ usual, 1e-300)
     if (empty := (reads == 0) & counted.any(axis=1)).any():
         which = "these taxa" if library is None else f"library {show(library)}"
-        warn(
+        message = (
             f"Rows {listing(counts.index[empty])} have no counted read of {which}, so they say "
-            "almost nothing. They get the depth of half a read.",
-            ValueWarning,
+            "almost nothing. They get the depth of half a read."
         )
+        warn(message, ExposureWarning, counts.index[empty])
     logs = np.log(np.maximum(totals, 0.5))
     return np.exp(logs - np.average(logs, weights=(reads > 0) + 1e-300))
 

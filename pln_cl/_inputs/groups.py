@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import FormulaWarning, PredictionWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +63,12 @@ class SiteGroups:
         if near := [
             label for label in by_site[places < 0] if label_text(label).strip().lower() in loose
         ]:
-            warn(
+            message = (
                 f"{listing(dict.fromkeys(near))} differ from fitted groups of {self.name!r} only "
                 "in case or spaces, and are taken as new groups. If they are the same, spell them "
-                "alike.",
-                ValueWarning,
+                "alike."
             )
+            warn(message, PredictionWarning, dict.fromkeys(near))
         return places
 
 
@@ -113,17 +113,17 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[
     stripped = pd.Index([label_text(label).strip() for label in groups.labels])
     if stripped.has_duplicates:
         alike = groups.labels[stripped == stripped[stripped.duplicated()][0]]
-        warn(
+        message = (
             f"The groups {listing(alike)} of {name!r} look alike, but are taken as different. If "
-            "they are one group, spell them the same way.",
-            ValueWarning,
+            "they are one group, spell them the same way."
         )
+        warn(message, FormulaWarning, groups.labels[stripped.duplicated(keep=False)])
     if (stripped == "").any():
-        warn(
+        message = (
             f"{name!r} is blank at {grouping.sizes[stripped == ''].sum()} sites, which are "
-            "taken as one group. If their groups are unknown, make those labels NaN.",
-            ValueWarning,
+            "taken as one group. If their groups are unknown, make those labels NaN."
         )
+        warn(message, FormulaWarning, [name])
     if design is None or "Intercept" not in effects:
         return
     basis = np.linalg.qr(design.to_numpy())[0]

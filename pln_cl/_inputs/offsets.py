@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs.frames import (
     as_floats,
@@ -18,6 +17,7 @@ from pln_cl._inputs.frames import (
 )
 from pln_cl._utils.messages import warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import ExposureWarning
 
 # As logs, these would be an effort of 1e11, and efforts that differ three million times over.
 _LARGEST_LOG, _WIDEST_LOG_RANGE = 25, 15
@@ -122,5 +122,5 @@ def _warn_if_unlogged(offset: Array, counts: Array | None) -> None:
         warn(
             f"The offset runs from {low:.4g} to {high:.4g}, and looks unlogged. An offset is on "
             "the log scale: take its log, or pass it as exposure.",
-            ValueWarning,
+            ExposureWarning,
         )

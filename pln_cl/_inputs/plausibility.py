@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.counts import BLANK_ADVICE, BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
 from pln_cl._io.nesting import warn_if_nested
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import BlanksWarning, CountsWarning, ReadingWarning
 
 NO_ZERO = "No count is zero"
 _ENOUGH_SITES = 12  # to tell a pattern from chance
@@ -27,27 +27,27 @@ def check_counts(counts: pd.DataFrame) -> None:
         return
     is_total = (2 * values == values.sum(axis=1, keepdims=True)).all(axis=0)
     if is_total.sum() == 1:
-        warn(
+        message = (
             f"{listing(counts.columns[is_total])} is the sum of the other species at every site. "
-            "If it is a column of totals, leave it out of the species.",
-            ValueWarning,
+            "If it is a column of totals, leave it out of the species."
         )
+        warn(message, CountsWarning, counts.columns[is_total])
     is_serial = np.ptp(values, axis=0) < _SERIAL_STEP * (len(values) - 1)
     is_serial &= np.count_nonzero(values, axis=0) >= len(values) - 1
     is_serial[is_serial] = np.diff(np.sort(values[:, is_serial], axis=0), axis=0).min(axis=0) > 0
     if is_serial.any():
-        warn(
+        message = (
             f"{listing(counts.columns[is_serial])} holds consecutive numbers, a different one at "
-            "each site. If it numbers the sites, leave it out of the species.",
-            ValueWarning,
+            "each site. If it numbers the sites, leave it out of the species."
         )
+        warn(message, CountsWarning, counts.columns[is_serial])
     # Poisson counts have about n_ones^2 / (2 n_zeros) twos.
     n_ones, n_zeros = (values == 1).sum(), (counts.to_numpy() == 0).sum()
     if values.max() == 1 and n_ones**2 > 2 * _MISSED_TWOS * n_zeros:
         warn(
             "Every count is 0 or 1. The model is for counts: if these are presences and absences, "
             "its results do not hold.",
-            ValueWarning,
+            CountsWarning,
         )
 
 
@@ -55,19 +55,19 @@ def check_filled(data: Any, names: list[Any]) -> None:
     """Warn of covariates whose blanks ``read_table`` took for counts, and filled with zeros."""
     filled = set(getattr(data, "attrs", {}).get(BLANKS_FILLED, "").split("\t"))
     if used := [name for name in names if isinstance(name, str) and name in filled]:
-        warn(
+        message = (
             f'blank="zero" also put zeros in the blank cells of {listing(used)}, which the model '
-            "does not use as counts. If those values are unknown, write NA in them.",
-            ValueWarning,
+            "does not use as counts. If those values are unknown, write NA in them."
         )
+        warn(message, ReadingWarning, used)
 
 
 def check_gaps(counts: pd.DataFrame) -> None:
     """Warn of missing counts that may be zeros, as after a pivot or in a sparse DataFrame."""
     gaps = counts.isna().to_numpy()
     if not counts.attrs.get(BLANKS_MISSING) and gaps_may_be_zeros(counts.to_numpy(), gaps):
-        warn(
+        message = (
             f"{NO_ZERO}, but {gaps.sum()} are blank or NaN, and are taken as missing. "
-            f"{BLANK_ADVICE}",
-            ValueWarning,
+            f"{BLANK_ADVICE}"
         )
+        warn(message, BlanksWarning, counts.columns[gaps.any(axis=0)])

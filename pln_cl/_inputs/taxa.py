@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inputs.frames import as_floats, as_frame
 from pln_cl._io.counts import count_table
@@ -19,6 +18,7 @@ from pln_cl._io.nesting import own_counts, parents
 from pln_cl._io.study import Study
 from pln_cl._io.taxonomies import advice_on_ranks, text_columns, top_down
 from pln_cl._utils.messages import listing, suggestion, warn
+from pln_cl.exceptions import CountsWarning, LeftOutWarning, TaxonomyWarning
 
 Lineage = tuple[str | None, ...]
 
@@ -128,16 +128,17 @@ def without_taxa(
                     f"No species is called {name!r}, and they have no lineages to look in. Give a "
                     "taxonomy (--taxonomy on the command line)."
                 )
-            warn(f"None of the {len(gone)} species has the name {name!r}.{hint}", ValueWarning)
+            message = f"None of the {len(gone)} species has the name {name!r}.{hint}"
+            warn(message, TaxonomyWarning, [name])
     if gone.all():
         raise ValueError(f"Leaving out {listing(names)} leaves no species.")
     if gone.any():
         share = counts.loc[:, gone].sum().sum() / max(counts.sum().sum(), 1)
-        warn(
+        message = (
             f"Left out {gone.sum()} of {len(gone)} species, which belong to {listing(matched)} and "
-            f"hold {share:.1%} of the counts: {listing(counts.columns[gone])}.",
-            ValueWarning,
+            f"hold {share:.1%} of the counts: {listing(counts.columns[gone])}."
         )
+        warn(message, LeftOutWarning, counts.columns[gone])
     kept = counts.loc[:, ~gone]
     return (
         count_table(kept.to_numpy(), range(len(kept)), range(kept.shape[1]))
@@ -171,18 +172,18 @@ def _with_gaps_named(counts: pd.DataFrame, rank: str) -> pd.DataFrame:
     """Leave out taxa that were never counted, and name those whose gaps make a sum missing."""
     gaps = counts.isna()
     if (never := gaps.all()).any():
-        warn(
+        message = (
             f"The taxa {listing(counts.columns[never])} were never counted, and are left out "
-            f"of their {rank}.",
-            ValueWarning,
+            f"of their {rank}."
         )
+        warn(message, LeftOutWarning, counts.columns[never])
     # A site with no count at all loses nothing.
     if (some := gaps.loc[~gaps.all(axis=1)].any() & ~never).any():
-        warn(
+        message = (
             f"The taxa {listing(counts.columns[some])} have missing counts, so the sum for their "
-            f"{rank} is missing at those sites. If they are absences, make them zeros.",
-            ValueWarning,
+            f"{rank} is missing at those sites. If they are absences, make them zeros."
         )
+        warn(message, CountsWarning, counts.columns[some])
     return counts.loc[:, ~never]
 
 
@@ -192,11 +193,11 @@ def unnested(counts: pd.DataFrame) -> pd.DataFrame:
     if own is None:
         return counts
     if (short := (own < 0).any(axis=0)).any():
-        warn(
+        message = (
             f"The clades {listing(counts.columns[short])} have fewer reads than their children. "
-            "The children's are used.",
-            ValueWarning,
+            "The children's are used."
         )
+        warn(message, TaxonomyWarning, counts.columns[short])
     own = own.clip(min=0)
     is_parent = np.isin(np.arange(own.shape[1]), parents(counts.columns))
     table = pd.DataFrame(own, counts.index, counts.columns).__finalize__(counts)
@@ -250,11 +251,11 @@ def _lineages(taxonomy: pd.DataFrame, species: pd.Index) -> list[Lineage]:
             f" It has {listing(taxonomy.index, 3)}. Give the one that was made for this table."
         )
     if len(absent):
-        warn(
+        message = (
             f"The taxonomy lacks {len(absent)} of the species, which are kept as unassigned: "
-            f"{listing(absent)}.",
-            ValueWarning,
+            f"{listing(absent)}."
         )
+        warn(message, TaxonomyWarning, absent)
     rows = taxonomy.astype(object).reindex(species).to_numpy()
     return [tuple(None if pd.isna(n) or n == "" else str(n) for n in row) for row in rows]
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.nesting import parents
 from pln_cl._io.unpacking import Refusal, check_shape, damaged
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import BlanksWarning, CountsWarning
 
 # Keys of DataFrame.attrs, by which a model learns what read_table was told of the blanks.
 BLANKS_MISSING, BLANKS_FILLED = "pln_cl.blanks_missing", "pln_cl.blanks_filled"
@@ -92,12 +92,12 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
     if not changed.any():
         return table
     which = changed.any(axis=0)
-    warn(
+    message = (
         f"Rounded {changed.sum():,} values, {(changed & (values <= 0.5)).sum():,} of them to zero, "
         f"in {listing(table.columns[places[which]])}. That suits estimated counts, but not "
-        "covariates, nor normalised or logged values.",
-        ValueWarning,
+        "covariates, nor normalised or logged values."
     )
+    warn(message, CountsWarning, table.columns[places[which]])
     return _with_columns(table, places[which], np.rint(values[:, which]))
 
 
@@ -126,11 +126,11 @@ def settle_blanks(table: pd.DataFrame, blanks: Array | None, blank: str | None) 
         seen = ~gaps.all(axis=0)
         # One column with gaps is as likely to be a covariate.
         if blank is None and seen.sum() > 1 and gaps_may_be_zeros(values[:, seen], gaps[:, seen]):
-            warn(
+            message = (
                 f"The columns {listing(table.columns[places])} have {gaps.sum()} blank cells and "
-                f"no zero. The blanks are taken as missing. {BLANK_ADVICE}",
-                ValueWarning,
+                f"no zero. The blanks are taken as missing. {BLANK_ADVICE}"
             )
+            warn(message, BlanksWarning, table.columns[places])
     if blank == "missing":
         table = table.copy()
         table.attrs[BLANKS_MISSING] = True

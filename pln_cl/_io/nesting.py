@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.lineages import SEPARATOR
 from pln_cl._utils.messages import warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import TaxonomyWarning
 
 
 def parents(names: Iterable[Any]) -> Array:
@@ -54,9 +54,9 @@ def warn_if_nested(counts: pd.DataFrame) -> None:
     if own_counts(counts) is not None:
         above = parents(counts.columns)
         child = (above >= 0).argmax()
-        warn(
+        message = (
             f"The taxa are nested: the reads of {counts.columns[child]!r} are counted again in "
             f"{counts.columns[above[child]]!r}. Keep one rank, with --rank on the command line or "
-            "with pln_cl.sum_to_rank.",
-            ValueWarning,
+            "with pln_cl.sum_to_rank."
         )
+        warn(message, TaxonomyWarning, counts.columns[above >= 0])

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import as_text
 from pln_cl._utils.messages import show, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import ReadingWarning
 
 MISSING = {"", "NA", "NaN", "nan", "#N/A"}
 # These are missing only among numbers. In a factor they may be levels, such as the treatment None.
@@ -165,7 +165,7 @@ def _check_grouping(mark: str, proof: list[str], grouped: str, separator: str | 
             f"{doubt}, but that may be a list or a code. Give the decimal mark: {_GIVE_MARK}."
         )
     if mark != expected:
-        warn(f"{doubt}, and is read so. To be sure, give {_GIVE_MARK}.", ValueWarning)
+        warn(f"{doubt}, and is read so. To be sure, give {_GIVE_MARK}.", ReadingWarning)
 
 
 def may_be_a_list(cell: str) -> bool:
@@ -195,9 +195,9 @@ def _warn_if_codes_merge(name: str, cells: Array, numbers: Array) -> None:
         if not (isinstance(cell, str) and _CODE.fullmatch(cell)):
             continue
         if (other := spellings.setdefault(value, cell)) != cell:
-            warn(
+            message = (
                 f"In column {show(name)}, {other} and {cell} are read as the same number. If they "
-                "are different codes, put a letter before the codes.",
-                ValueWarning,
+                "are different codes, put a letter before the codes."
             )
+            warn(message, ReadingWarning, [name])
             return

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.unpacking import Refusal, check_room, check_shape
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import LeftOutWarning
 
 _WORKSPACE, _ONE_OBJECT = rb"RD[XAB][23]\r?\n", rb"X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}"
 _LATIN_1 = 1 << 2  # of a string's flags
@@ -160,7 +160,8 @@ class RValue:
             elif member.is_vector:
                 plain[name] = member.column()
             else:
-                warn(f"Left out the column {name!r}, which holds R objects.", ValueWarning)
+                message = f"Left out the column {name!r}, which holds R objects."
+                warn(message, LeftOutWarning, [name])
         names: Any = self.words("row.names") or self.words("rownames")
         if len(names) == 2 and pd.isna(names[0]):  # R writes 1 to n as NA and -n
             names = range(abs(int(names[1])))

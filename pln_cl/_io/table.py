@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.counts import check_raw, rounded, settle_blanks
 from pln_cl._io.formats import naming, read_study
 from pln_cl._io.nesting import warn_if_nested
 from pln_cl._io.study import Files, Request, Study
 from pln_cl._utils.messages import check_choice, listing, warn
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 
 def read_table(
@@ -164,16 +164,17 @@ def _warn_if_numbered(table: pd.DataFrame) -> None:
     first = table.iloc[:, 0]
     numbered = table.index.name is None and table.index.str.isdecimal().all()
     if numbered and first.dtype.kind == "O" and first.is_unique:
-        warn(
+        message = (
             f"The first column holds row numbers, and {first.name!r} seems to name the sites. To "
-            f"match this table to another by name, use set_index({first.name!r}).",
-            ValueWarning,
+            f"match this table to another by name, use set_index({first.name!r})."
         )
+        warn(message, ReadingWarning, [first.name])
 
 
 def report_notes(study: Study) -> None:
     if study.notes:
-        warn(f"Left out {listing(study.notes)}: text about the species, not counts.", ValueWarning)
+        message = f"Left out {listing(study.notes)}: text about the species, not counts."
+        warn(message, LeftOutWarning, study.notes)
 
 
 def long_columns(long: Sequence[str | Sequence[str]] | None) -> tuple[str, ...] | None:

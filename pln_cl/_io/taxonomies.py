@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.lineages import ALL_RANKS, RANKS, Level, are_lineages, levels, name_of
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import TaxonomyWarning
 
 _LINEAGE_COLUMN = re.compile(r"taxonomy|taxon|(consensus[ _]?)?lineage", re.IGNORECASE)
 _NUMBERED_RANK = re.compile(r"(?:rank|taxonomy|level|ta|v)[ _]?(\d+)", re.IGNORECASE)
@@ -44,7 +44,7 @@ def find_taxonomy(about: pd.DataFrame, ranks: Sequence[str] | None = None) -> pd
             return from_lineages(column, about.index, ranks)
     if columns.keys() & RANKS:
         if ranks:
-            warn(_NEEDLESS, ValueWarning)
+            warn(_NEEDLESS, TaxonomyWarning)
         named = {rank: list(map(name_of, columns[rank])) for rank in ALL_RANKS if rank in columns}
         others = {x: list(map(name_of, columns[x])) for x in filter(_OTHER_RANK.fullmatch, columns)}
         return _with_nan(_usual(pd.DataFrame(named, about.index, dtype=object)).assign(**others))
@@ -71,14 +71,14 @@ def from_lineages(
     unstated = {text: x for text, x in split.items() if x and all(y.rank is None for y in x)}
     if ranks is not None:
         if not unstated:
-            warn(_NEEDLESS, ValueWarning)
+            warn(_NEEDLESS, TaxonomyWarning)
         _cut_the_longer(split, unstated, len(ranks))
     elif 0 < 2 * len(unusual := _unusual(unstated)) < len(split):
-        warn(
+        message = (
             f"{len(unusual)} lineages, such as {unusual[0]!r}, do not have the usual ranks, "
-            "and keep only their first name. To study those, give ranks=[...] or --ranks.",
-            ValueWarning,
+            "and keep only their first name. To study those, give ranks=[...] or --ranks."
         )
+        warn(message, TaxonomyWarning, unusual)
         split |= {text: split[text][:1] for text in unusual}
     elif unusual:
         ranks = [f"level {k + 1}" for k in range(max(x[-1].place + 1 for x in split.values() if x))]
@@ -169,7 +169,8 @@ def _cut_the_longer(
     start = f"ranks names {n_ranks} levels, but {len(longer)} lineages have more: {longer[0]!r}."
     if 2 * len(longer) >= len(unstated):
         raise ValueError(f"{start} Name every level, from the top down.")
-    warn(f"{start} These keep only their first name, as their ranks are unknown.", ValueWarning)
+    message = f"{start} These keep only their first name, as their ranks are unknown."
+    warn(message, TaxonomyWarning, longer)
     split |= {text: split[text][:1] for text in longer}
 
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import generic, naming, open_files, profiles
@@ -17,6 +16,7 @@ from pln_cl._io.lineages import are_lineages
 from pln_cl._io.study import Files, Request, Study
 from pln_cl._io.taxonomies import advice_on_ranks, checked_ranks, find_taxonomy, text_columns
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import TaxonomyWarning
 
 NO_LINEAGES = (
     "it holds no lineages. After the species' names, give a column called taxonomy, or one for "
@@ -70,7 +70,7 @@ def read_taxonomy(
         if taxonomy is None and (not has_own_ranks or (taxonomy := text_columns(about)) is None):
             raise ValueError(NO_LINEAGES)
     if advice := advice_on_ranks(taxonomy):
-        warn(advice, ValueWarning)
+        warn(advice, TaxonomyWarning)
     return taxonomy.rename_axis(None)
 
 
@@ -111,9 +111,9 @@ def _from_sintax(rows: dict[int, list[str]]) -> pd.DataFrame | None:
     is_unassigned = (padded[1] == "") & ~padded[0].str.contains("^#| ")
     padded = padded[is_guess.cummax() | is_unassigned]  # without any title or header
     if not (has_cutoff := any(len(row) > 3 for row in rows.values())):
-        warn(
-            "SINTAX was run without -sintax_cutoff, so its best guesses are used, however unsure.",
-            ValueWarning,
+        message = (
+            "SINTAX was run without -sintax_cutoff, so its best guesses are used, however unsure."
         )
+        warn(message, TaxonomyWarning)
     names = padded[0].map(lambda name: re.sub(r";size=\d+;?$", "", name)).rename(None)
     return pd.DataFrame({"taxonomy": list(padded[3 if has_cutoff else 1])}, row_names(names))

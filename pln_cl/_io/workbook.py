@@ -8,11 +8,10 @@ import warnings
 import zipfile
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from pln_cl._io.cells import Grid, filled
 from pln_cl._io.unpacking import check_room, check_shape
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import ReadingWarning
 
 _GROWTH = 15  # from a cell's XML to its two objects, one for the value and one for the formula
 _RECALCULATE = "Open the workbook in a spreadsheet, recalculate it (Ctrl+Shift+F9) and save it."
@@ -85,11 +84,11 @@ def _check_formulas(stored: list[Any], awaits_calculation: bool) -> None:
             f"{_RECALCULATE}"
         )
     if (zeros and awaits_calculation) or (all_zero and len(zeros) > 1):
-        warn(
+        message = (
             f"The formulas in cells {listing(zeros)} are stored as 0, and may never have been "
-            f"calculated. {_RECALCULATE}",
-            ValueWarning,
+            f"calculated. {_RECALCULATE}"
         )
+        warn(message, ReadingWarning, zeros)
 
 
 def _hidden_by_merging(sheet: Any, rows: dict[int, list[Any]]) -> dict[tuple[int, int], str]:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from pln_cl._utils.messages import listing, short_labels, warn
+from pln_cl.exceptions import FontWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,11 +63,11 @@ def _drawable(texts: list[str]) -> list[str]:
     texts = [text.translate(plain) for text in texts]
     is_said = any(getattr(rule[1], "pattern", "") == _GLYPH for rule in warnings.filters)
     if (lacking := _lacking("".join(texts))) and not is_said:
-        warn(
+        message = (
             f"The figures' font lacks the letters {listing(lacking)}, and draws boxes. Add "
-            "a font that has them to matplotlib's rcParams['font.family'].",
-            UserWarning,
+            "a font that has them to matplotlib's rcParams['font.family']."
         )
+        warn(message, FontWarning, lacking)
         warnings.filterwarnings("ignore", _GLYPH)  # matplotlib would say it for each letter
     return texts
 

@@ -116,11 +116,4 @@ def emit(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=level)
 
 
-def warn_unconverged(message: str) -> None:
-    """Give statsmodels' ConvergenceWarning, from a layer that otherwise knows arrays only."""
-    from statsmodels.tools.sm_exceptions import ConvergenceWarning
-
-    warn(message, ConvergenceWarning)
-
-
 _INNER = {"pln_cl", "contextlib", "functools"}

@@ -16,6 +16,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.loadings import Loadings
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import CovarianceWarning
 
 
 class Source(Protocol):
@@ -71,7 +72,7 @@ class CovarianceType(ABC):
 
     def doubts(
         self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
-    ) -> list[str]:
+    ) -> list[CovarianceWarning]:
         """Return a warning for each way in which it fails on this table; raise if it must."""
         return []
 

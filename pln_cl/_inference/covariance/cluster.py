@@ -18,6 +18,7 @@ from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
 from pln_cl._inference.covariance.loadings import Loadings, from_scores
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import CovarianceWarning
 
 _FEW_CLUSTERS = 10  # below this, even the corrected errors reject far too often
 
@@ -39,13 +40,14 @@ class Cluster(CovarianceType):
 
     def doubts(
         self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
-    ) -> list[str]:
+    ) -> list[CovarianceWarning]:
         clusters, found = self.clusters(prepared.whole), []
         if self.groups is not None and clusters.size < _FEW_CLUSTERS:
-            found.append(
+            message = (
                 f"There are only {clusters.size} clusters, so the standard errors are unreliable. "
                 "Use a random intercept instead: (1 | name) in the formula."
             )
+            found.append(CovarianceWarning(message))
         to_user = np.linalg.inv(prepared.coordinates.factor)
         affected, whose = clusters.rest_on_one(to_user), []
         for members, own in clusters.for_species(prepared.whole.seen):
@@ -54,12 +56,13 @@ class Cluster(CovarianceType):
                 whose += [species[j] for j in prepared.coordinates.order[members]]
         if affected.any():
             which = f", where the counts of {listing(whose)} are missing," if whose else ""
-            found.append(
+            message = (
                 f"The coefficients of {listing(np.array(columns)[affected])}{which} rest on a "
                 f"single {self.unit}, whose own effect cannot be told from them. Their standard "
                 "errors are too small. Test them with species_tests, which uses the model's errors "
                 "for them, and not with coef_table."
             )
+            found.append(CovarianceWarning(message, np.array(columns)[affected]))
         return found
 
     def species_df(self, problem: Problem) -> Array:

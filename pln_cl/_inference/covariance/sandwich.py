@@ -12,6 +12,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.godambe import AtEstimate
 from pln_cl._inference.covariance.loadings import Loadings, from_scores
+from pln_cl.exceptions import CovarianceWarning
 
 # Each block's H has rank n at most, so it is poor once parameters are many for the sites.
 _MOST_PARAMETERS_PER_SITE = 0.25
@@ -35,7 +36,7 @@ class Sandwich(CovarianceType):
 
     def doubts(
         self, prepared: Prepared, columns: Sequence[str], species: Sequence[Any]
-    ) -> list[str]:
+    ) -> list[CovarianceWarning]:
         problem = prepared.reduced
         (n, d), (n_blocks, k) = problem.design.shape, problem.blocks.shape
         load = max(problem.layout.size / (n * n_blocks), (d + k) / n, k * (k - 1) / (2 * n))
@@ -46,5 +47,6 @@ class Sandwich(CovarianceType):
         if load >= 1:
             raise ValueError(f"cov_type='sandwich' does not exist here: {cause}")
         if load > _MOST_PARAMETERS_PER_SITE or n < _FEWEST_SITES_PER_COLUMN * d:
-            return [f"cov_type='sandwich' gives unreliable standard errors here: {cause}"]
+            message = f"cov_type='sandwich' gives unreliable standard errors here: {cause}"
+            return [CovarianceWarning(message)]
         return []

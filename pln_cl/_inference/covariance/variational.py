@@ -20,9 +20,10 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.vem import climb_bound, evaluate_bound
 from pln_cl._inference.covariance.base import CovarianceType
-from pln_cl._utils.messages import listing, warn_unconverged
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import NotConvergedWarning
 
 # A refit that needs more has lost a rare species' only support, and would drift without end.
 _JACKKNIFE_ITERATIONS = 10
@@ -115,11 +116,12 @@ class Jackknife(_ForBound):
         refit = partial(_leave_out, problem, solution.extras["state"], options)
         refits = parallel_map(refit, range(n), self.n_jobs, None, "jackknife")
         if failed := [site + 1 for site, (_, converged) in enumerate(refits) if not converged]:
-            warn_unconverged(
+            message = (
                 f"The jackknife's refits without the rows {listing(failed)} (counted from 1) did "
                 "not converge, so its standard errors are unreliable for the species that rest on "
                 "those rows. Leave out the rarest species, or use method='isem'."
             )
+            warn(message, NotConvergedWarning, failed)
         estimates = np.array([theta for theta, _ in refits])
         return Factored((estimates - estimates.mean(axis=0)).T * np.sqrt((n - 1) / n))
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.long import advice_if_long
@@ -16,6 +15,7 @@ from pln_cl._io.header import TOTAL, find_cells, row_names
 from pln_cl._io.numbers import MISSING, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import LeftOutWarning
 
 _IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
 _NAMES = re.compile(r"(otu|asv|feature|gene|sample|site)?[ _.-]?(id|name)?", re.IGNORECASE)
@@ -101,8 +101,9 @@ def _transposed(study: Study) -> Study:
         is_note[j] &= len(words) > 0
     describes = _describes_species(table)
     if (describes & ~is_note).any():
-        names = listing(table.columns[describes & ~is_note])
-        warn(f"Left out {names}: numbers about the species, not sites.", ValueWarning)
+        names = table.columns[describes & ~is_note]
+        message = f"Left out {listing(names)}: numbers about the species, not sites."
+        warn(message, LeftOutWarning, names)
     counts = table.loc[:, ~(is_note | describes)]
     for name in filter(TOTAL.fullmatch, counts.columns):
         raise ValueError(f"{name!r} is a column of totals, and not a site. Remove or rename it.")

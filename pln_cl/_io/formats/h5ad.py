@@ -7,12 +7,12 @@ import warnings
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.counts import COUNTS_NAME, count_table, holds_counts
 from pln_cl._io.study import Study
 from pln_cl._io.unpacking import check_shape, damaged, optional
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import ReadingWarning
 
 
 def read(raw: bytes) -> Study:
@@ -49,7 +49,7 @@ def _raw_counts(data: Any) -> Any:
             others["raw.X"] = data.raw.X[:, places]
     for name, matrix in others.items():
         if holds_counts(matrix):
-            warn(f"X does not hold counts, so they are taken from {name}.", ValueWarning)
+            warn(f"X does not hold counts, so they are taken from {name}.", ReadingWarning, [name])
             return matrix
     if data.X is None:
         raise ValueError("it has no X, and no layer named counts. Put the raw counts in X.")

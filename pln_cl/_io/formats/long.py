@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text, frame_grid
 from pln_cl._io.header import find_cells
@@ -19,6 +18,7 @@ from pln_cl._io.taxonomies import find_taxonomy
 from pln_cl._io.unpacking import check_shape
 from pln_cl._utils.messages import listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _VISIT = re.compile(
     r"(^|[\W_])(visit|sample|survey|occasion|round|rep|replicate|date|day|week|month|season|year"
@@ -85,7 +85,7 @@ def read(grid: Grid, request: Request) -> Study:
     about = about_taxa.groupby(columns).first().set_axis(taxa)
     taxonomy = find_taxonomy(about)
     if unused := [name for name in rest if taxonomy is None or name.lower() not in ALL_RANKS]:
-        warn(f"Left out {listing(unused)}: they vary within a site's rows.", ValueWarning)
+        warn(f"Left out {listing(unused)}: they vary within a site's rows.", LeftOutWarning, unused)
     covariates = values[about_sites].groupby(rows).first().set_axis(sites)
     return Study(table, covariates=covariates, about=about, blanks=blanks)
 
@@ -129,11 +129,11 @@ def _warn_if_alike(names: pd.Series) -> None:
     distinct = names.drop_duplicates()
     alike = distinct.str.casefold().str.replace(r"[\s_]+", " ", regex=True).str.strip(" .")
     if alike.duplicated().any():
-        warn(
+        message = (
             f"{names.name!r} has {listing(distinct[alike.duplicated(keep=False)])}, which differ "
-            "only in case or spacing. Spell them alike, unless they are distinct.",
-            ValueWarning,
+            "only in case or spacing. Spell them alike, unless they are distinct."
         )
+        warn(message, ReadingWarning, distinct[alike.duplicated(keep=False)])
 
 
 def _group(names: pd.DataFrame) -> Array:
@@ -157,7 +157,7 @@ def _spread(
             f"The long table lists some zeros, but has no row for {table.size - len(counts)} pairs "
             "of a site and a species. They are taken as zeros too; list any that were not counted "
             "with NA.",
-            ValueWarning,
+            ReadingWarning,
         )
     whole = not np.isnan(table).any() and (table % 1 == 0).all()
     return pd.DataFrame(table.astype("int64") if whole else table), blanks
@@ -174,11 +174,11 @@ def _visit_column(cells: pd.DataFrame, keys: list[str], species: str, others: li
     named = [n for n in telling if _VISIT.search(n) and visits[n].max() + 1 < len(cells)]
     likely = [*named, *complete]
     if likely and all(np.array_equal(visits[name], visits[likely[0]]) for name in likely):
-        warn(
+        message = (
             f"The sites have repeated visits, which {likely[0]!r} tells apart. Each visit is a "
-            f"row, so the formula needs a random intercept, if it has none: (1 | {keys[0]}).",
-            ValueWarning,
+            f"row, so the formula needs a random intercept, if it has none: (1 | {keys[0]})."
         )
+        warn(message, ReadingWarning, likely[:1])
         return likely[0]
     line = cells.index[cells.duplicated([*keys, species])][0]
     example = ",".join([*keys, (likely or telling or ["visit"])[0], species, "..."])

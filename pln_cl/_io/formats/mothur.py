@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import generic
 from pln_cl._io.header import find_cells, known_header, row_names
 from pln_cl._io.numbers import parse, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import ReadingWarning
 
 _SHARED = re.compile(r"label group num\w+ .+")
 _HEADER = re.compile(
@@ -55,7 +54,8 @@ def read_design(grid: Grid, request: Request) -> Study | None:
             return None
         if not any(map(str.isdigit, name)):
             role = "the header" if name.islower() else "a sample"
-            warn(f"The first line, {name!r} and {treatment!r}, is taken as {role}.", ValueWarning)
+            message = f"The first line, {name!r} and {treatment!r}, is taken as {role}."
+            warn(message, ReadingWarning, [name])
             if name.islower():
                 return None
     return generic.read(grid._replace(rows={0: ["group", "treatment"]} | grid.rows), request)

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.generic import species_in_rows
@@ -15,6 +14,7 @@ from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.nesting import parents
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import LeftOutWarning
 
 _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
@@ -97,11 +97,11 @@ def read_humann(grid: Grid, request: Request) -> Study | None:
     strata = {line: found[1] for line, name in names.items() if (found := _STRATUM.fullmatch(name))}
     if not strata or not set(strata.values()) <= set(names.values()):
         return None
-    warn(
+    message = (
         f"HUMAnN's table has each function's total, and its parts by species. The totals are used, "
-        f"and the {len(strata):,} parts are left out.",
-        ValueWarning,
+        f"and the {len(strata):,} parts are left out."
     )
+    warn(message, LeftOutWarning, [names[line] for line in strata])
     rows = {line: row for line, row in grid.rows.items() if line not in strata}
     return species_in_rows(find_cells(grid._replace(rows=rows)), grid.separator, request)
 
@@ -111,6 +111,6 @@ def without_tallies(study: Study) -> Study:
     is_tally = study.table.columns.map(lambda name: bool(TALLY.fullmatch(str(name))))
     if not (is_tally := is_tally.to_numpy(dtype=bool)).any():
         return study
-    names = listing(study.table.columns[is_tally])
-    warn(f"Left out {names}: they count the reads of no gene.", ValueWarning)
+    names = study.table.columns[is_tally]
+    warn(f"Left out {listing(names)}: they count the reads of no gene.", LeftOutWarning, names)
     return study.of_species(~is_tally)

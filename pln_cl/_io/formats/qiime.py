@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats import generic
@@ -18,6 +17,7 @@ from pln_cl._io.numbers import MISSING, may_be_a_list, not_numbers, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._io.unpacking import Refusal, check_room, damaged
 from pln_cl._utils.messages import listing, show, warn
+from pln_cl.exceptions import LeftOutWarning
 
 COUNTS, TAXONOMY = "FeatureTable[Frequency]", "FeatureData[Taxonomy]"
 _MEMBERS = {COUNTS: "feature-table.biom", TAXONOMY: "taxonomy.tsv"}
@@ -139,10 +139,8 @@ def _report_commented_out(grid: Grid, comments: list[int], top: int) -> None:
 
     samples = [grid.rows[n][0] for n in comments if width(grid.rows[n]) == width(grid.rows[top])]
     if samples:
-        warn(
-            f"Left out the rows {listing(samples)}: in QIIME's metadata, # starts a comment.",
-            ValueWarning,
-        )
+        message = f"Left out the rows {listing(samples)}: in QIIME's metadata, # starts a comment."
+        warn(message, LeftOutWarning, samples)
 
 
 def _with_types(

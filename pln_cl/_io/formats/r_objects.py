@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io import r_values
 from pln_cl._io.counts import COUNTS_NAME, count_table, holds_counts
@@ -14,6 +13,7 @@ from pln_cl._io.study import Request, Study
 from pln_cl._io.taxonomies import find_taxonomy
 from pln_cl._io.unpacking import Refusal, damaged
 from pln_cl._utils.messages import SEQUENCE, listing, warn
+from pln_cl.exceptions import ReadingWarning
 
 _HOW = "sheet= in Python, or --sheet (--covariates-sheet for the covariates)"
 
@@ -81,11 +81,11 @@ def _choose(parts: dict[str, _Part], request: Request) -> str:
     if len(best) > 1:
         raise Refusal(f"it holds the tables {listing(names, 12)}. Choose one with {_HOW}.")
     others = [name for name in names if name != best[0]]
-    warn(
+    message = (
         f"Took {best[0]!r} from the R file, which also holds {listing(others)}. To choose, give "
-        f"{_HOW}.",
-        ValueWarning,
+        f"{_HOW}."
     )
+    warn(message, ReadingWarning, [*best, *others])
     return best[0]
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inference.community.principal_axes import principal_axes
 from pln_cl._records import Fit
@@ -14,6 +13,7 @@ from pln_cl._results.diagnostics.health import thin_species
 from pln_cl._results.prediction import checking
 from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
+from pln_cl.exceptions import InterpretationWarning, SmallSampleWarning
 
 _MOST_OF_AN_AXIS = 0.5  # one species' share of an axis' squared loadings
 # The variance that the latent layer adds to a count, relative to the Poisson variance. The limit is
@@ -60,7 +60,7 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
         warn(
             "No species varies more than a Poisson count does, so there is no pattern left, and "
             "the axes are arbitrary. Do not interpret them.",
-            ValueWarning,
+            InterpretationWarning,
         )
     # In the internal order, so that not even a tie depends on the order of the table's columns.
     latent = checking.latent(fit).to_numpy()[:, coordinates.order]
@@ -68,11 +68,11 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
     loadings = axes.loadings[coordinates.rank] ** 2
     taken = (loadings > _MOST_OF_AN_AXIS * loadings.sum(axis=0)).any(axis=1) & thin_species(spec)
     if taken.any():
-        warn(
+        message = (
             f"An axis is mostly {listing(spec.species[taken])}, present at too few sites for a "
-            "variance to be known. Leave out such rare species, and fit again.",
-            ValueWarning,
+            "variance to be known. Leave out such rare species, and fit again."
         )
+        warn(message, SmallSampleWarning, spec.species[taken])
     names = [f"axis{number + 1}" for number in range(n_components)]
     return OrdinationResults(
         pd.DataFrame(axes.scores, spec.sites, names),

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._inference.community.meta_regression import Regression, meta_regression
 from pln_cl._inputs.traits import trait_design
@@ -22,6 +22,7 @@ from pln_cl._results.lookup import column_places, main_terms
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import LeftOutWarning, SmallSampleWarning
 
 _ENTRIES_AT_ONCE = 500  # of contrasts; for species fitted alone, time grows with its square
 
@@ -90,14 +91,14 @@ def _warn_of_gaps(table: pd.DataFrame, lack_traits: list[Any]) -> None:
         if lack_slope := [name for name in species if name not in known]:
             gaps.append(f"{listing(lack_slope)}, for want of a finite slope on {show(term)}")
     if gaps:
-        warn(
+        message = (
             f"trait_test leaves out {'; and '.join(gaps)}. The table's attrs['left_out'] names "
-            "them all, by term.",
-            ValueWarning,
+            "them all, by term."
         )
+        warn(message, LeftOutWarning, dict.fromkeys(chain(*table.attrs["left_out"].values())))
     if len(unknown := table.index[table["coef"].isna()]):
-        warn(
+        message = (
             f"The rows {listing(unknown)} are NaN: the species with a finite slope are too few, or "
-            "too alike, to estimate them. Use fewer traits, or merge a factor's levels.",
-            ValueWarning,
+            "too alike, to estimate them. Use fewer traits, or merge a factor's levels."
         )
+        warn(message, SmallSampleWarning, unknown)

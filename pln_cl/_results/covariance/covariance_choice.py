@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inputs.dataset import group_codes
 from pln_cl._inputs.frames import column
 from pln_cl._methods import Method, support
 from pln_cl._records import Specification
-from pln_cl._utils.messages import check_choice, check_integer, listing, warn
+from pln_cl._utils.messages import check_choice, check_integer, emit, listing
 
 _FEWEST_SITES_PER_PARAMETER = 10  # simulated, for each of a block's parameters
 
@@ -64,5 +62,5 @@ def choose_covariance(
         groups = group_codes(groups, spec.dataset)
     chosen = kind(groups=groups, n_tables=n_tables, n_jobs=n_jobs)
     for doubt in chosen.doubts(spec.prepared, spec.columns.tolist(), spec.species):
-        warn(doubt, ValueWarning)
+        emit(doubt)
     return chosen

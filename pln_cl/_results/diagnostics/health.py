@@ -4,12 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    PerfectSeparationWarning,
-    ValueWarning,
-)
 
+from pln_cl import exceptions
 from pln_cl._estimation.solution import HISTORY_COLUMNS, Options, Solution
 from pln_cl._records import Fit, Specification
 from pln_cl._utils.messages import listing, warn
@@ -27,12 +23,12 @@ NOISY = 0.1  # Monte Carlo error, in standard errors, from which a p-value moves
 def warn_of_separation(spec: Specification) -> None:
     names = spec.names[spec.separated]
     if len(names):
-        warn(
+        message = (
             "Separation: a species is absent from a whole group, or was never counted there. So "
             f"there is no finite estimate for {listing(names, 2)} (see results.separated). The "
-            "tests by species still work, and the other estimates are valid.",
-            PerfectSeparationWarning,
+            "tests by species still work, and the other estimates are valid."
         )
+        warn(message, exceptions.SeparationWarning, names)
 
 
 def warn_of_overfitting(spec: Specification) -> None:
@@ -40,12 +36,12 @@ def warn_of_overfitting(spec: Specification) -> None:
     k = spec.prepared.whole.blocks.shape[1]
     rare = spec.species[spec.n_present < k]
     if k > _SAFE_BLOCK_SIZE and len(rare):
-        warn(
+        message = (
             f"Blocks of {k} species overfit {listing(rare)}, which are present at fewer than {k} "
             "sites: their effects and variances come out too large, and their intervals too "
-            "narrow. For those species, use the default block_size.",
-            ValueWarning,
+            "narrow. For those species, use the default block_size."
         )
+        warn(message, exceptions.SmallSampleWarning, rare)
 
 
 def warn_if_wild(spec: Specification, theta: Array) -> bool:
@@ -57,12 +53,12 @@ def warn_if_wild(spec: Specification, theta: Array) -> bool:
     gap = np.where(problem.counts > 0, np.abs(excess), excess) - 4 * np.sqrt(variance)
     wild = ((gap > _WILD_GAP) | (variance > _WILD_VARIANCE)).any(axis=1)
     if wild.any():
-        names = listing(spec.species[wild[spec.prepared.coordinates.rank]])
-        warn(
-            f"start_params leads too far from the counts of {names}, so the default start is used. "
-            "Check its order and its units.",
-            ValueWarning,
+        names = spec.species[wild[spec.prepared.coordinates.rank]]
+        message = (
+            f"start_params leads too far from the counts of {listing(names)}, so the default "
+            "start is used. Check its order and its units."
         )
+        warn(message, exceptions.LeftOutWarning, names)
     return bool(wild.any())
 
 
@@ -77,28 +73,27 @@ def warn_unless_converged(spec: Specification, solution: Solution, options: Opti
     if solution.converged:
         return
     which, stalled = "The fit", "It stalled: raise n_particles"
+    failed = unfitted(spec, solution, options)
     if "distance" in solution.extras:  # the species were fitted one by one
-        failed = unfitted(spec, solution, options)
         failed[spec.prepared.coordinates.order[solution.extras.get("failed_pairs", [])]] = True
-        names = listing(spec.species[failed])
-        which, stalled = f"The fit of {names}", "It stalled: raise tol"
+        which, stalled = f"The fit of {listing(spec.species[failed])}", "It stalled: raise tol"
     advice = "Raise maxiter" if solution.n_iter >= options.maxiter else stalled
-    warn(
+    message = (
         f"{which} did not converge in {solution.n_iter} iterations, so its estimates and tests "
-        f"should not be used. {advice}, or leave out the rarest species.",
-        ConvergenceWarning,
+        f"should not be used. {advice}, or leave out the rarest species."
     )
+    warn(message, exceptions.NotConvergedWarning, spec.species[failed])
 
 
 def warn_of_inner_fits(spec: Specification, failed: Array, where: str) -> None:
     """Report the internal species whose own fits did not converge within another computation."""
     if len(failed):
-        names = listing(spec.species[np.sort(spec.prepared.coordinates.order[failed])])
-        warn(
-            f"In {where}, the fit of {names} alone did not converge, so the results for those "
-            "species should not be used. Leave them out, or use fewer covariates.",
-            ConvergenceWarning,
+        names = spec.species[np.sort(spec.prepared.coordinates.order[failed])]
+        message = (
+            f"In {where}, the fit of {listing(names)} alone did not converge, so the results for "
+            "those species should not be used. Leave them out, or use fewer covariates."
         )
+        warn(message, exceptions.NotConvergedWarning, names)
 
 
 def history(solution: Solution) -> pd.DataFrame:

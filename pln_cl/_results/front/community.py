@@ -66,7 +66,7 @@ class Community(Front):
 
         Warns
         -----
-        ValueWarning
+        LeftOutWarning
             If species are left out, for a missing trait or a slope that is not finite.
 
         References

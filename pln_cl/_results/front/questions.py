@@ -61,7 +61,7 @@ class Questions(Front):
 
         Warns
         -----
-        ValueWarning
+        PLNWarning
             If a term is part of an interaction or of a curve, if the random terms are too simple
             for it, if unequal spread calls for ``cov_type="robust"``, or if the exposure is total
             reads and ``compositional=True`` would take off a shift.

@@ -12,6 +12,7 @@ from scipy.linalg import qr
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from pln_cl import exceptions
 from pln_cl._estimation.cost import check_dense
 from pln_cl._inference.joint import many_constraints as joint
 from pln_cl._inference.joint.wald import few_constraints, joint_test
@@ -58,10 +59,10 @@ def t_test(fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None) -> ContrastR
     outcome = _t_test(fit, contrasts, values, cov_p, use_t)
     if np.isnan(outcome.sd).any():
         names = _without_estimate(fit, contrasts[np.flatnonzero(np.isnan(outcome.sd))])
-        warn(
-            f"Constraints on {names} have no finite estimate, and are NaN. {_ELSEWHERE}",
-            ValueWarning,
+        message = (
+            f"Constraints on {listing(names)} have no finite estimate, and are NaN. {_ELSEWHERE}"
         )
+        warn(message, exceptions.SeparationWarning, names)
     return outcome
 
 
@@ -126,9 +127,9 @@ def _testable(
     internal = contrasts @ prepared.coordinates.to_user
     unknown = np.flatnonzero(~prepared.estimable(internal))
     if len(unknown):
+        names = listing(_without_estimate(fit, contrasts[unknown]))
         raise ValueError(
-            f"There is no Wald test here: {_without_estimate(fit, contrasts[unknown])} have no "
-            f"finite estimate. {_ELSEWHERE}"
+            f"There is no Wald test here: {names} have no finite estimate. {_ELSEWHERE}"
         )
     return internal, _independent_rows(internal, values)
 
@@ -140,11 +141,11 @@ def _warn_if_diluted(fit: Fit, contrasts: sparse.csr_array) -> None:
     species = np.unique(np.r_[a[a != b], b[a != b]])
     if contrasts.shape[0] > 1 and thin[species].any():
         rare = fit.spec.species[species[thin[species]]]
-        warn(
+        message = (
             f"This test includes covariances of the rare species {listing(rare)}, so it can miss "
-            "clear dependence. Leave them out of it, or use corr_table(adjust='holm').",
-            ValueWarning,
+            "clear dependence. Leave them out of it, or use corr_table(adjust='holm')."
         )
+        warn(message, exceptions.SmallSampleWarning, rare)
 
 
 def warn_if_liberal(fit: Fit, q: int) -> None:
@@ -154,7 +155,7 @@ def warn_if_liberal(fit: Fit, q: int) -> None:
             f"With cov_type={fit.cov_type.name!r}, a joint test of {q} constraints on "
             f"{len(fit.spec.sites)} sites rejects a true null too often. {remedy}, or use "
             "permutation_test.",
-            ValueWarning,
+            exceptions.CovarianceWarning,
         )
 
 
@@ -212,9 +213,9 @@ def _given_cov(fit: Fit, contrasts: sparse.csr_array, cov_p: Any) -> Array:
     return (contrasts @ (contrasts @ np.asarray(cov_p, dtype=float)).T).T
 
 
-def _without_estimate(fit: Fit, contrasts: sparse.csr_array) -> str:
+def _without_estimate(fit: Fit, contrasts: sparse.csr_array) -> pd.Index:
     places = np.unique(contrasts.indices)
-    return listing(fit.spec.names[places[~fit.spec.estimable[places]]])
+    return fit.spec.names[places[~fit.spec.estimable[places]]]
 
 
 def _independent_rows(contrasts: sparse.csr_array, values: Array) -> Array:
@@ -228,8 +229,6 @@ def _independent_rows(contrasts: sparse.csr_array, values: Array) -> Array:
         implied = used @ np.linalg.lstsq(used[rows], values[rows], rcond=None)[0]
         if not np.allclose(implied, values, atol=1e-8 * np.abs(values).max()):
             raise ValueError("The constraints contradict each other, so they cannot all be true.")
-        warn(
-            f"Only {len(rows)} of the {len(used)} constraints are independent; those are tested.",
-            ValueWarning,
-        )
+        message = f"Only {len(rows)} of the {len(used)} constraints are independent"
+        warn(f"{message}; those are tested.", exceptions.LeftOutWarning)
     return rows

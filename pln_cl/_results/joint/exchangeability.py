@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import khatri_rao
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood
@@ -19,6 +18,7 @@ from pln_cl._results.lookup import variables_of
 from pln_cl._results.species.hypotheses import Hypothesis, only_term
 from pln_cl._utils.messages import warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import InterpretationWarning
 
 _LEAST_SHARE_WITHIN = 0.25  # warn if less of a term's variance can be permuted
 _MOST_SHARE_IN_SLOPES = 0.25  # refuse if the groups' slopes explain more of a term, beyond chance
@@ -53,12 +53,12 @@ def respecting_groups(
 
 
 def _warn_of_little(name: str, words: str, share: float) -> None:
-    warn(
+    message = (
         f"{name!r} varies mostly between {words}, but is not constant in them, so only its "
         f"{share:.0%} within {words} can be permuted. That may miss an effect: use "
-        "species_tests, or enter the groups' means as a term of their own.",
-        ValueWarning,
+        "species_tests, or enter the groups' means as a term of their own."
     )
+    warn(message, InterpretationWarning, [name])
 
 
 def _sources(fit: Fit) -> list[_Source]:

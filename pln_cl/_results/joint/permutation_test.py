@@ -24,6 +24,7 @@ from pln_cl._results.species.species_tests import term_fits
 from pln_cl._utils.messages import check_integer, check_seed, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import InterpretationWarning, SmallSampleWarning
 
 _USEFUL_PVALUE = 0.05
 
@@ -42,11 +43,11 @@ def permutation_test(
 
     found = permute(units, n_resamples, rng, fit.cov_type.units(len(spec.sites)) is not None)
     if found.least_pvalue > _USEFUL_PVALUE and n_resamples * _USEFUL_PVALUE >= 5:
-        warn(
+        message = (
             f"Permuting {scheme} gives {term!r} too few arrangements: its p-value cannot fall "
-            f"below about {found.least_pvalue:.2g}. Use species_tests.",
-            ValueWarning,
+            f"below about {found.least_pvalue:.2g}. Use species_tests."
         )
+        warn(message, SmallSampleWarning, [term])
     doubts = misreadings(spec, hypothesis)
     if scheme.startswith("sites"):  # whole groups are exchangeable whatever their slopes
         doubts += missing_terms(spec, term_fits(fit, hypothesis), hypothesis)
@@ -89,11 +90,11 @@ def _units(fit: Fit, hypothesis: Hypothesis, strata: Any) -> tuple[Units, str]:
             + (", or coarser strata." if strata is not None else ".")
         )
     if n_testable < len(weights):
-        warn(
+        message = (
             f"Permuting {scheme} tests only {n_testable} of the {len(weights)} contrasts of "
-            f"{term!r}; the others do not vary there. species_tests tests them all.",
-            ValueWarning,
+            f"{term!r}; the others do not vary there. species_tests tests them all."
         )
+        warn(message, InterpretationWarning, [term])
     return units, scheme
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
+from pln_cl import exceptions
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.prepared import without_separation
@@ -74,15 +74,17 @@ def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> Joint
     failed = [j for j, test in score_tests.items() if not test.converged]
     warn_of_inner_fits(spec, np.array(failed, dtype=int), f"the test of {name!r}")
     if score_tests and fit.groupings:
-        names = listing(spec.species[prepared.coordinates.order[list(score_tests)]])
-        warn(
-            f"The Wald test of {name!r} leaves out the absences that separate {names}, because a "
-            "score test would ignore the groups. permutation_test and species_tests count them.",
-            ValueWarning,
+        names = spec.species[prepared.coordinates.order[list(score_tests)]]
+        message = (
+            f"The Wald test of {name!r} leaves out the absences that separate {listing(names)}, "
+            "because a score test would ignore the groups. permutation_test and species_tests "
+            "count them."
         )
+        warn(message, exceptions.PartialTestWarning, names)
         score_tests = {}
     if contrasts.shape[0] == 0 and not score_tests:
-        warn(f"{name!r} cannot be tested: none of its coefficients has an estimate.", ValueWarning)
+        message = f"{name!r} cannot be tested: none of its coefficients has an estimate."
+        warn(message, exceptions.SmallSampleWarning, [name])
         return JointTest("none", "none", np.nan, np.nan, 0, np.nan, np.nan)
     effect = contrasts @ fit.theta
     return joint_test(fit.covariance, contrasts, effect, fit.use_t, score_tests)
@@ -104,13 +106,13 @@ def _warn_if_absorbed(spec: Specification, term: Term, species: Array) -> None:
     by_term = seen_without([*interactions, *term.columns]) & ~seen_without(interactions)
     absorbed = (by_term & ~seen_without(term.columns)).any(axis=1)
     if absorbed.any():
-        names = listing(spec.species[spec.prepared.coordinates.order[separated[absorbed]]])
-        warn(
-            f"The test of {term.name!r} leaves out the absences that separate {names}, because "
-            f"{above[0].name!r} accounts for them. Centre the other covariate, or test the terms "
-            f"together with wald_test_terms(combine_terms=[{term.name!r}]).",
-            ValueWarning,
+        names = spec.species[spec.prepared.coordinates.order[separated[absorbed]]]
+        message = (
+            f"The test of {term.name!r} leaves out the absences that separate {listing(names)}, "
+            f"because {above[0].name!r} accounts for them. Centre the other covariate, or test the "
+            f"terms together with wald_test_terms(combine_terms=[{term.name!r}])."
         )
+        warn(message, exceptions.PartialTestWarning, names)
 
 
 @serial_blas
@@ -136,7 +138,8 @@ def bootstrap_test(
     fits = term_fits(fit, of_columns(spec, term, tested.columns))
     found = resample(fits, n_resamples, options, n_jobs, disp)
     if not found.null_converged:
-        warn(f"The fit without {term!r}, which is resampled, did not converge.", ConvergenceWarning)
+        message = f"The fit without {term!r}, which is resampled, did not converge."
+        warn(message, exceptions.NotConvergedWarning, [term])
     warn_of_inner_fits(spec, found.unconverged, f"bootstrap_test({term!r})")
     columns = {"statistic": found.observed, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     table = pd.DataFrame(columns).iloc[prepared.coordinates.rank]
@@ -154,11 +157,11 @@ def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
         raise ValueError("Both fits must have converged. Raise maxiter, and fit again.")
     _check_nested(fit.spec, restricted.spec)
     if fit.spec.prepared.separated.sum() > restricted.spec.prepared.separated.sum():
-        warn(
+        message = (
             "The added terms separate some species, which makes the likelihood ratio too large. "
-            "Use permutation_test.",
-            ValueWarning,
+            "Use permutation_test."
         )
+        warn(message, exceptions.SeparationWarning, fit.spec.names[fit.spec.separated])
     clusters = [fit.cov_type.groups, restricted.cov_type.groups]
     if all(codes is None for codes in clusters):
         clusters = [each.cov_type.units(len(fit.spec.sites)) for each in (fit, restricted)]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._estimation.species import exact_options, fit_species
@@ -24,6 +23,7 @@ from pln_cl._utils.memory import shortage
 from pln_cl._utils.messages import warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import CompositionWarning, CovarianceWarning
 
 _QUICK_CELLS = 5e7  # pairs times sites
 _FEWEST_SHARES = 8  # taxa, for correlations with compositional=True
@@ -55,14 +55,14 @@ def tested_pairs(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTest
             f"The tests of pairs ignore cov_type={fit.cov_type.name!r}, and take the sites to be "
             "independent and equally variable. For groups of sites, write (1 | name) in the "
             "formula.",
-            ValueWarning,
+            CovarianceWarning,
         )
     if fit.spec.dataset.composition is not None and len(fit.spec.species) < _FEWEST_SHARES:
         warn(
             f"With only {len(fit.spec.species)} taxa, their correlations cannot be told well from "
             "what they all share, and the wrong pairs may seem to covary. Use a lower rank, such "
             "as genus, to have more taxa.",
-            ValueWarning,
+            CompositionWarning,
         )
     warn_of_shared_correlation(fit.spec, found.corr[found.information > _WEAK])
     return found, notes

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.points import Stream
 from pln_cl._inference.prediction import conditional, distribution
@@ -18,6 +17,7 @@ from pln_cl._results.prediction.random_effects import posterior, term_correlatio
 from pln_cl._utils.messages import check_seed, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import PredictionWarning
 
 _ALL = slice(None)
 
@@ -58,7 +58,7 @@ def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
         warn(
             "With block_size=1 the species are simulated independently of each other. To keep "
             f"their correlations, refit the species of interest with {fit.spec.blocks_for_pairs}.",
-            ValueWarning,
+            PredictionWarning,
         )
     return _frame(fit, poisson_draw(mu, sigma, rng).T)
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from scipy.linalg import solve_triangular
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.separation import limit
@@ -22,6 +21,7 @@ from pln_cl._results.prediction.random_effects import term_correlations, user_ef
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import PredictionWarning
 
 _LEAST_VARIANCE = 1e-6
 
@@ -61,11 +61,11 @@ def linear_predictor(fit: Fit, sites: Sites) -> Array:
     if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
         mu = np.where(prepared.reduced.seen.T, finite, np.where(prepared.separated.T, -np.inf, mu))
     if open_species and not as_fitted:
-        warn(
+        message = (
             f"Some predictions for {listing(fit.spec.species[sorted(open_species)])} are NaN: "
-            "they depend on coefficients that have no finite estimate.",
-            ValueWarning,
+            "they depend on coefficients that have no finite estimate."
         )
+        warn(message, PredictionWarning, fit.spec.species[sorted(open_species)])
     return mu[:, prepared.coordinates.rank] + sites.log_offset
 
 
@@ -128,11 +128,11 @@ def _given(fit: Fit, mu: Array, counts: Array, effects: Array, which: str) -> Ar
     spec.require_pairs("Predicting from the given species")
     impossible = ((counts > 0) & np.isneginf(mu)).any(axis=0)
     if impossible.any():
-        warn(
+        message = (
             f"given has {listing(spec.species[impossible])} where separation makes the fitted "
-            "rate zero. Those counts are not used.",
-            ValueWarning,
+            "rate zero. Those counts are not used."
         )
+        warn(message, PredictionWarning, spec.species[impossible])
     counts, mu, values = counts[:, coordinates.order], mu[:, coordinates.order], np.empty(mu.shape)
     alike = Grouping.by_rows(np.column_stack([np.zeros(len(mu)), effects]))
     for code, first in enumerate(alike.firsts):
