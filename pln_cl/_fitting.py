@@ -85,7 +85,6 @@ def warn_beforehand(spec: Specification, method: Method, options: Options) -> No
     """Say what is known to be wrong or slow before any work is done."""
     for doubt in doubts_about_the_table(spec):
         warn(doubt, ValueWarning)
-    health.warn_of_separation(spec)
     if method.has_likelihood:
         health.warn_of_overfitting(spec)
     if method.has_likelihood and spec.layout.has_pairs:

@@ -211,7 +211,6 @@ class _Models:
     def results(self, terms: Terms) -> PLNResults:
         spec, found = self.largest.with_terms(terms), self.tried[terms]
         assert found.solution is not None
-        health.warn_of_separation(spec)
         health.warn_of_overfitting(spec)
         cov_type = choose_covariance(spec, self.method, None)
         known = {"llf": found.llf, "effective_dim": found.effective_dim}

@@ -53,5 +53,4 @@ def separated():
     data = survey()
     data.loc[data.soil == "sand", "c"] = 0
     data.loc[data.soil == "clay", "d"] = 0
-    with pytest.warns(Warning, match="Separation"):
-        return pln_cl.PLN.from_formula(FORMULA, data, exposure="effort", block_size=3).fit()
+    return pln_cl.PLN.from_formula(FORMULA, data, exposure="effort", block_size=3).fit()

@@ -145,8 +145,7 @@ def test_barents_selection_follows_the_paper(barents):
 def test_mollusk_converges_under_separation(external):
     mollusk = pd.read_csv(external("mollusk.csv"))
     model = PLN.from_formula("Bit:Vea ~ season + method", mollusk, exposure="duration")
-    with pytest.warns(Warning, match="Separation"):
-        results = model.fit(disp=False)
+    results = model.fit(disp=False)
     assert results.converged
     present = mollusk.loc[:, "Bit":].groupby(mollusk.season).sum() > 0
     assert {name.split(":")[0] for name in results.separated} == set(
@@ -162,8 +161,7 @@ def test_all_oaks_taxa_converge():
     depth = np.where(
         counts.columns.str.startswith("b_"), oaks[["bacterial_reads"]], oaks[["fungal_reads"]]
     )
-    with pytest.warns(Warning, match="Separation"):
-        results = PLN.from_formula("counts ~ tree", oaks, exposure=depth).fit(disp=False)
+    results = PLN.from_formula("counts ~ tree", oaks, exposure=depth).fit(disp=False)
     assert results.converged
     absent = (counts.groupby(oaks.tree).sum() == 0).any()
     assert {name.split(":")[0] for name in results.separated} == set(counts.columns[absent])

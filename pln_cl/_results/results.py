@@ -30,12 +30,6 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
 
     Attributes
     ----------
-    params : Series
-        All the estimates. First come each species' coefficients, named ``species:term``. Then the
-        latent variances and covariances, ``var(a)`` and ``cov(a,b)``, as Sigma's upper triangle by
-        rows; with ``block_size=1``, the variances alone. Last come those of any random terms, such
-        as ``group_var(a)`` or ``var(a; time | subject)``. Do not interpret the coefficients in
-        `separated`: they are only large enough to predict zero where the species is absent.
     converged : bool
     mle_retvals : dict
         ``converged``, ``iterations``, the species that ``failed``, and the ``history`` of the

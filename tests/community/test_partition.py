@@ -86,7 +86,6 @@ def test_order_units_origins_and_contrasts_do_not_matter():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Separation")
 def test_a_separated_species_has_shares_in_any_coding(separated):
     shares, data = separated.variance_partition(), separated.model.data.frame
     np.testing.assert_allclose(shares.sum(axis=1, skipna=False), 1)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 from statsmodels.stats.multitest import multipletests
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN
@@ -111,8 +111,7 @@ def test_order_units_extra_species_and_saving_do_not_matter(res, community, tmp_
 
 def test_species_that_are_left_out_are_named(community):
     sites, counts, traits = community
-    with pytest.warns(PerfectSeparationWarning):
-        res = fit(sites, counts.assign(s5=counts.s5.where(sites.soil != "c", 0)))
+    res = fit(sites, counts.assign(s5=counts.s5.where(sites.soil != "c", 0)))
     gaps = traits.drop("s0").assign(diet=traits.diet.mask(traits.index == "s1", " "))
     with pytest.warns(ValueWarning, match=r"'s0', 's1', for a missing.*'s5', for .* 'soil\[T.c\]'"):
         table = res.trait_test(gaps)

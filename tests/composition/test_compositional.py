@@ -18,7 +18,7 @@ from pln_cl._estimation import species
 from pln_cl._inference.composition.centre import joined
 from pln_cl._inference.composition.majority import Evidence, weigh
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:The latent spread")
+pytestmark = pytest.mark.filterwarnings("ignore:The latent spread")
 
 
 def reads(seed=0, n=60, p=200, share=0.3, dominant=0.0, between=0.0):

@@ -124,7 +124,6 @@ def test_the_diagnostics_show_the_residuals_and_the_zeros(fitted):
     assert sorted(drawn[:, 1]) == sorted((fitted.model.endog == 0).sum(axis=0))
 
 
-@pytest.mark.filterwarnings("ignore:Separation")
 def test_plot_species_draws_the_tests_and_names_the_leaders():
     rng, x = np.random.default_rng(0), np.arange(60) % 2
     counts = rng.poisson(np.exp(1 + np.outer(x, np.arange(200) < 30) + rng.normal(size=(60, 200))))
@@ -174,7 +173,7 @@ def test_plots_name_comparisons_in_words(data):
 def test_a_separated_species_is_drawn_like_the_rest(separated):
     ax = separated.plot_coef().axes[0]
     assert len(ax.images) == 1  # and no grey layer
-    tests = separated.species_tests(separated.coef.index[1:].tolist())
+    tests = separated.species_tests(separated.model.exog_names[1:])
     apart = tests[np.isinf(tests["coef"]) & (tests["pvalue"] < 0.05)]
     assert len(apart)
     assert np.isin(apart["shrunk"], ax.images[0].get_array().compressed()).all()

@@ -52,8 +52,7 @@ def test_the_coefficients_are_named_and_marked(separated):
 
 def test_the_rest_equals_a_fit_without_the_level(data):
     data.loc[data.soil == "clay", "d"] = 0
-    with pytest.warns(PerfectSeparationWarning, match="'d:Intercept'"):
-        whole = PLN.from_formula("d ~ depth + soil", data).fit()
+    whole = PLN.from_formula("d ~ depth + soil", data).fit()
     rest = PLN.from_formula("d ~ depth + soil", data, subset=data.soil != "clay").fit()
     assert whole.llf == pytest.approx(rest.llf, abs=0.01)
     for one, other in (
@@ -77,8 +76,7 @@ def test_the_term_can_still_be_tested(separated):
 
 def test_one_individual_is_no_evidence(data):
     data["e"] = (data.index == "s4").astype(int)
-    with pytest.warns(PerfectSeparationWarning):
-        test = PLN.from_formula("e ~ soil", data).fit().wald_test_terms().table.loc["soil"]
+    test = PLN.from_formula("e ~ soil", data).fit().wald_test_terms().table.loc["soil"]
     assert test.statistic == pytest.approx(2, rel=0.05)  # Pearson's chi-square for (0, 1, 0)
 
 
@@ -101,13 +99,13 @@ def test_predictions_and_residuals(separated):
         assert np.isfinite(values).all(axis=None)
     assert (separated.simulate(0).c[2::3] == 0).all()
     with pytest.warns(PerfectSeparationWarning):
-        assert separated.model.fit(separated.params).llf == pytest.approx(separated.llf, abs=0.01)
+        start = separated.params
+    assert separated.model.fit(start).llf == pytest.approx(separated.llf, abs=0.01)
 
 
 def test_a_prediction_that_the_data_leave_open_is_nan(data):
     data["e"] = 3 * (data.depth == data.depth.max())
-    with pytest.warns(PerfectSeparationWarning):
-        results = PLN.from_formula("a + e ~ depth", data).fit()
+    results = PLN.from_formula("a + e ~ depth", data).fit()
     with pytest.warns(ValueWarning, match="'e' are NaN"):
         predicted = results.predict({"depth": [5, 50]}).e
     np.testing.assert_array_equal(predicted, [0, np.nan])
@@ -128,8 +126,7 @@ def test_a_rare_species_under_a_spline_is_handled(seed, n_present):
 def test_splines_leave_the_likelihood_and_residuals_whole(barents):
     rare = barents.loc[:, "Re_hi":].gt(0).sum().nsmallest(6).index
     formula = " + ".join(rare) + " ~ bs(Latitude, df=5) + bs(Temperature, df=4)"
-    with pytest.warns(PerfectSeparationWarning):
-        results = PLN.from_formula(formula, barents, block_size=3).fit()
+    results = PLN.from_formula(formula, barents, block_size=3).fit()
     assert results.converged
     assert results.llf == pytest.approx(results.mle_retvals["history"].iloc[-1, 0], abs=0.5)
     assert np.isfinite(results.resid_quantile).all(axis=None)

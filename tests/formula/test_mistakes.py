@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import PLN, select_terms, size_factors
 
@@ -101,10 +101,9 @@ def test_a_statistic_in_an_offset_is_not_computed_again(data, statistic):
 
 def test_absences_that_an_interaction_absorbs_are_reported(data):
     data.loc[data.soil == "sand", "c"] = 0
-    with pytest.warns(PerfectSeparationWarning):
-        raw, centred = (
-            PLN.from_formula(f"b:c ~ soil * {x}", data).fit() for x in ("depth", "center(depth)")
-        )
+    raw, centred = (
+        PLN.from_formula(f"b:c ~ soil * {x}", data).fit() for x in ("depth", "center(depth)")
+    )
     with pytest.warns(ValueWarning, match="'soil' leaves out the absences that separate 'c'"):
         together = raw.wald_test_terms(combine_terms=["soil"]).table.pvalue.iloc[-1]
     assert max(together, centred.wald_test_terms().table.pvalue["soil"]) < 1e-4

@@ -220,7 +220,6 @@ def test_step_down_by_hand():
     assert adjusted.tolist() == [1 / 5, 3 / 5, 2 / 5]
 
 
-@pytest.mark.filterwarnings("ignore:Separation")
 def test_a_score_test_where_some_rates_all_but_vanish():
     """One species lives at the end of a steep gradient, where one soil happens not to be."""
     x = np.linspace(-30, 2, 97)

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import pln_cl
 from pln_cl import PLN
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:There are only")
+pytestmark = pytest.mark.filterwarnings("ignore:There are only")
 
 
 def fit(counts, cov_type=None, groups=None, **columns):

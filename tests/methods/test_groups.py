@@ -18,7 +18,6 @@ from pln_cl._inference.species.species_ratio import Reference
 from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._results.species.species_tests import term_fits
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation")
 FORMULA = "y1:y4 ~ treated + x + (1 | plot)"
 
 

@@ -16,8 +16,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 import pln_cl
 from pln_cl import PLN, _fitting
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation")
-
 
 @pytest.fixture(scope="module")
 def alone():

@@ -22,7 +22,7 @@ import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:The random terms are too")
+pytestmark = pytest.mark.filterwarnings("ignore:The random terms are too")
 STRUCTURES = [
     "(1 | cage/mouse)",
     "(1 | mouse) + (1 | run)",

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import pln_cl
 from pln_cl import PLN, _kernel
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:The rows' totals")
+pytestmark = pytest.mark.filterwarnings("ignore:The rows' totals")
 
 
 def equal(p, rho):

@@ -16,7 +16,7 @@ from pln_cl._results.species.contrasts import contrasts
 from pln_cl._results.species.hypotheses import questions
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Separation", "ignore:The latent spread", "ignore:The random terms", "ignore:.*cluster"
+    "ignore:The latent spread", "ignore:The random terms", "ignore:.*cluster"
 )
 NUMBERS = ["coef", "lower", "upper", "statistic", "df", "pvalue", "shrunk"]
 

@@ -21,7 +21,7 @@ from pln_cl._inference.diagnostics.varying_effects import Evidence
 from pln_cl._methods import support
 from pln_cl._results.diagnostics import missing_slopes as too_simple
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:With block_size=1 the species")
+pytestmark = pytest.mark.filterwarnings("ignore:With block_size=1 the species")
 RICH = "treated * week + (1 | cage) + (1 + scale(week) | mouse) + spatial(east, north)"
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 from pln_cl import PLN
 from pln_cl._inference.species.shrinkage import shrunk
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation", "ignore:The latent spread")
+pytestmark = pytest.mark.filterwarnings("ignore:The latent spread")
 
 
 def of_normal(estimates, errors):

@@ -16,8 +16,6 @@ import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation import species
 
-pytestmark = pytest.mark.filterwarnings("ignore:Separation")
-
 
 def two_groups(counts, x, **options):
     exog = pd.DataFrame({"Intercept": 1.0, "x": x})

@@ -21,12 +21,11 @@ NOISY = 0.1  # Monte Carlo error, in standard errors, from which a p-value moves
 
 
 def warn_of_separation(spec: Specification) -> None:
-    names = spec.names[spec.separated]
-    if len(names):
+    if len(names := spec.names[spec.separated]):
         message = (
-            "Separation: a species is absent from a whole group, or was never counted there. So "
-            f"there is no finite estimate for {listing(names, 2)} (see results.separated). The "
-            "tests by species still work, and the other estimates are valid."
+            f"Separation: the numbers for {listing(names, 2)} mean nothing, as a species is absent "
+            "from a whole group, or was never counted there (see results.separated). Read "
+            "coef_table or species_tests instead. The other estimates are valid."
         )
         warn(message, exceptions.SeparationWarning, names)
 

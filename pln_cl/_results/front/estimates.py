@@ -18,9 +18,25 @@ class Estimates(Front):
     """A part of `PLNResults`."""
 
     @property
+    def params(self) -> pd.Series:
+        """All the estimates. It warns if any are `separated`: those only serve to predict zero.
+
+        First come each species' coefficients, named ``species:term``. Then the latent variances and
+        covariances, ``var(a)`` and ``cov(a,b)``, as Sigma's upper triangle by rows; with
+        ``block_size=1``, the variances alone. Last come those of any random terms, such as
+        ``group_var(a)`` or ``var(a; time | subject)``.
+        """
+        health.warn_of_separation(self._fit.spec)
+        return self.__dict__["params"]
+
+    @params.setter
+    def params(self, values: pd.Series) -> None:
+        self.__dict__["params"] = values
+
+    @property
     def coef(self) -> pd.DataFrame:
-        """The coefficients, as terms by species. Do not interpret those in `separated`."""
-        spec = self._fit.spec
+        """The coefficients, as terms by species. It warns if any are `separated`."""
+        health.warn_of_separation(spec := self._fit.spec)
         values = spec.layout.coef(self._fit.params).T
         return pd.DataFrame(values, spec.columns, spec.species, copy=True)
 
