@@ -8,7 +8,7 @@ from pathlib import Path
 from numpydoc.docscrape import NumpyDocString
 
 import pln_cl
-from pln_cl import _selection
+from pln_cl import _selection, exceptions
 from pln_cl._results.community import ordination
 from pln_cl._results.joint import outcomes
 from pln_cl._results.pairs import network
@@ -72,6 +72,11 @@ def sections():
             for cls in RETURNED
             for entry in [(cls.__name__, cls), *members(cls, cls.__name__)]
         ],
+        "Warnings": [
+            (f"pln_cl.exceptions.{name}", cls)
+            for name, cls in vars(exceptions).items()
+            if name.endswith("Warning")
+        ],
     }
 
 
@@ -91,6 +96,8 @@ def entry(name, value):
     doc = NumpyDocString(inspect.cleandoc(value.__doc__))
     parts = [f"### `{name}`", signature(name, value)]
     parts += ["\n".join(doc[key]) for key in ("Summary", "Extended Summary")]
+    if hasattr(value, "gravity") and value is not exceptions.PLNWarning:
+        parts[-2] += f" Gravity: {value.gravity}."
     for key in ("Parameters", "Attributes", "Returns", "Raises", "Warns"):
         items = [
             " ".join(
