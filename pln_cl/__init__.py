@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from pln_cl._io.taxonomy import read_taxonomy
     from pln_cl._loading import load
     from pln_cl._model import PLN
+    from pln_cl._report import Report
     from pln_cl._results.results import PLNResults
     from pln_cl._selection import select_terms
     from pln_cl._simulation import simulate
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "PLN",
     "PLNResults",
+    "Report",
     "__version__",
     "covering_design",
     "datasets",
@@ -41,6 +43,7 @@ __all__ = [
 _MODULES = {
     "PLN": "_model",
     "PLNResults": "_results.results",
+    "Report": "_report",
     "covering_design": "_inputs.blocks",
     "datasets": "datasets",
     "exceptions": "exceptions",

@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
 from pln_cl._compositional import centred, levelled
 from pln_cl._estimation.cost import estimate_cost
 from pln_cl._estimation.mixed.ranges import fit_ranges
@@ -17,9 +15,9 @@ from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
 from pln_cl._records import Fit, Specification
-from pln_cl._results.composition.shift import doubts_about_the_table
 from pln_cl._results.diagnostics import health
-from pln_cl._utils.messages import duration, warn
+from pln_cl._results.diagnostics.reads import doubts_about_the_table
+from pln_cl._utils.messages import duration, emit, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -84,7 +82,7 @@ def fit_model(
 def warn_beforehand(spec: Specification, method: Method, options: Options) -> None:
     """Say what is known to be wrong or slow before any work is done."""
     for doubt in doubts_about_the_table(spec):
-        warn(doubt, ValueWarning)
+        emit(doubt)
     if method.has_likelihood:
         health.warn_of_overfitting(spec)
     if method.has_likelihood and spec.layout.has_pairs:

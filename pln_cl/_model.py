@@ -21,9 +21,11 @@ from pln_cl._formula.new_sites import new_sites
 from pln_cl._inference.objective import Exact, Propagated, Sampled
 from pln_cl._inference.prediction.conditional import WHICH, predict_marginal
 from pln_cl._inputs.blocks import choose_blocks
-from pln_cl._inputs.dataset import make_dataset
+from pln_cl._inputs.composition import as_libraries, library_depths
+from pln_cl._inputs.dataset import as_counts, common_species, make_dataset
 from pln_cl._inputs.options import find_method, make_options
 from pln_cl._inputs.params import as_params, check_definite, check_variances
+from pln_cl._inputs.size import check_table
 from pln_cl._io.formats import from_object
 from pln_cl._records import Fit, Specification
 from pln_cl._results.covariance.covariance_choice import choose_covariance, covariance_keywords
@@ -107,8 +109,8 @@ class PLN(LikelihoodModel):
     >>> import pln_cl
     >>> oaks = pln_cl.datasets.load_oaks()
     >>> model = pln_cl.PLN.from_formula("f_OTU_1:f_OTU_4 ~ tree", oaks, exposure="fungal_reads")
-    >>> model.fit().coef.shape
-    (3, 4)
+    >>> model.fit().converged
+    True
     """
 
     formula: str | None = None
@@ -180,6 +182,7 @@ class PLN(LikelihoodModel):
         blocks: Sequence[Sequence[Any]] | Array | None = None,
         block_weights: Any = None,
         missing: str = "drop",
+        min_prevalence: float = 0.0,
         eval_env: int | EvalEnvironment = 0,
     ) -> PLN:
         """Create a model from a formula and data.
@@ -199,6 +202,10 @@ class PLN(LikelihoodModel):
             A column's name, or values for all the rows of ``data``.
         compositional, libraries, block_size, blocks, block_weights, missing
             As for `PLN`.
+        min_prevalence : float
+            Leave out, with a warning, the species that are at a smaller share of the sites that are
+            used, such as 0.1. Those that are at none always go. With ``compositional=True``, their
+            reads still count in the totals.
         eval_env : int or patsy.EvalEnvironment
             Where names that are not in ``data`` are looked up; 0 is the caller's scope.
 
@@ -211,6 +218,18 @@ class PLN(LikelihoodModel):
         scope = EvalEnvironment.capture(eval_env, reference=1).namespace
         data = from_object(data) or data
         found = evaluate_formula(formula, data, scope, subset, offset, exposure, missing, groups)
+        check_table(found.counts)
+        counts = as_counts(found.counts)
+        if blocks is not None and min_prevalence:
+            raise ValueError("blocks names the species, so leave out the rare ones yourself.")
+        if blocks is None and not (kept := common_species(counts, min_prevalence)).all():
+            codes, labels = (
+                as_libraries(libraries, counts.columns) if compositional else (kept, None)
+            )
+            libraries = libraries if labels is None else labels[codes[kept]]
+            if compositional and min_prevalence and found.offset is found.exposure is None:
+                found = replace(found, exposure=library_depths(counts, codes, labels))
+            found = found.of_species(kept)
         model = cls(
             found.counts,
             found.exog,
@@ -305,10 +324,8 @@ class PLN(LikelihoodModel):
 
         Warns
         -----
-        ConvergenceWarning
+        NotConvergedWarning
             If the fit did not converge.
-        PerfectSeparationWarning
-            If some coefficients have no finite estimate, as when a species is absent from a group.
         """
         spec, chosen = self._spec, find_method(method, self._spec.prepared.whole)
         options = make_options(chosen, seed, maxiter, tol, n_particles, n_threads, n_jobs, disp)

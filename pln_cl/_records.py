@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -155,18 +155,28 @@ class Specification:
         composition, factor = self.dataset.composition, self.prepared.coordinates.factor
         return factor @ (composition.cov if composition else 0 * factor[None]) @ factor.T
 
-    def grid(self, scope: Mapping[str, Any]) -> ReferenceGrid:
-        """Return the reference grid. ``scope`` supplies any functions that a saved fit lacks."""
+    @property
+    def known_grid(self) -> ReferenceGrid | None:
+        """The reference grid, for which no code is run. Fits saved before format 6 have none."""
         if self.formula is None:
             return ReferenceGrid.of_columns(self.dataset.exog)
-        info = self.formula.design_info(self.dataset.exog, scope)
-        return ReferenceGrid.of_formula(info, self.formula.variables)
+        return self.formula.known_grid()
+
+    def grid(self, scope: Mapping[str, Any], anywhere: bool = False) -> ReferenceGrid:
+        """Return the grid, evaluating the formula if it is lacking or curves are wanted anywhere.
+
+        ``scope`` supplies any functions that a saved fit lacks.
+        """
+        grid = self.known_grid
+        if grid is None or (anywhere and any(f.kind == "curve" for f in grid.factors)):
+            assert self.formula is not None
+            self.formula.design_info(self.dataset.exog, scope)
+        return cast(ReferenceGrid, self.known_grid)
 
     def spanning_contrasts(self) -> Array:
         """(m, d): internal contrasts that span every effect but the intercept, in any coding."""
-        rows = np.empty((0, len(self.columns)))
-        if self.formula is None or self.formula.info or not self.is_settled:  # not a loaded fit
-            rows = np.vstack([rows, *comparisons(self.grid({}))])
+        grid = self.known_grid
+        rows = np.vstack([np.empty((0, len(self.columns))), *(comparisons(grid) if grid else ())])
         found = self.prepared.coordinates.on_internal(rows)
         found = found[np.linalg.norm(found, axis=1) > 1e-8]
         constant = self.prepared.coordinates.factor @ self.constant_weights

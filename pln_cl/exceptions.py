@@ -108,6 +108,12 @@ class CovarianceWarning(PLNWarning, _sm.ValueWarning):
     kind = "standard errors"
 
 
+class UnequalSpreadWarning(PLNWarning, _sm.ValueWarning):
+    """Some sites vary more than others, so p-values are too small."""
+
+    kind, gravity = "unequal spread", "serious"
+
+
 class RandomTermsWarning(PLNWarning, _sm.ValueWarning):
     """The random terms do not suit the design, so p-values are too small."""
 

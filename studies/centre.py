@@ -23,6 +23,8 @@ CHANGES = {
     "scatter 1.1 only": {"scatters": (1.1,)},
     "spreads halved": {"spreads": (0, 0.15, 0.3, 0.6, 1.2)},
     "spreads doubled": {"spreads": (0, 0.6, 1.2, 2.4, 4.8)},
+    "a and t half as wide": {"lean": 0.25},
+    "a and t twice as wide": {"lean": 1},
     "no r": {"tilt": 0},
     "no outliers": {"outliers": (0, 0)},
     "outliers' sd 10": {"far": 10},

@@ -31,13 +31,21 @@ LAYERS = [
     {"_fitting"},
     {"_model"},
     {"_loading", "_selection", "_simulation", "_size_factors", "datasets"},
+    {"_report"},
+    {"__init__"},
     {"_cli"},
-    {"__init__", "__main__"},
+    {"__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 ARRAYS_ONLY = ("pandas", "patsy", "statsmodels", "matplotlib")
 BANNED = dict.fromkeys(("_kernel", "_estimation", "_inference", "_methods"), ARRAYS_ONLY)
 BANNED["_plots"] = ("pln_cl._records", "pln_cl._formula", "pln_cl._inputs", "pln_cl._methods")
+# The command line reads files and formulas as text. For all else it uses the public names.
+BANNED["_cli"] = tuple(
+    f"pln_cl.{part}"
+    for part in LEVEL
+    if part[0] == "_" and part not in ("_cli", "_formula", "_inputs", "_io", "_utils", "_version")
+)
 
 
 def imported(path, package):
@@ -109,6 +117,7 @@ def test_imports_point_one_way():
         ("_inputs/frames.py", "importlib.import_module('pln_cl._cli')", "imports pln_cl._cli"),
         ("_kernel/covering.pyx", "from pln_cl._model import PLN", "imports pln_cl._model"),
         ("_results/diagnostics/health.py", "from pln_cl._results.display import summary", "cycle"),
+        ("_cli/commands.py", "from pln_cl._records import Fit", "imports pln_cl._records"),
         ("_new/__init__.py", "", "pln_cl._new is in no layer"),
     ],
 )
@@ -127,7 +136,7 @@ def test_few_private_attributes_are_read_from_outside():
         for path in ROOT.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Attribute)
-        and re.match(r"_(?!_|replace$|asdict$)", node.attr)
+        and re.match(r"_(?!_|replace$|asdict$|fields$)", node.attr)
         and ast.unparse(node.value) not in ("self", "cls")
     ]
     assert len(reads) <= 12, reads

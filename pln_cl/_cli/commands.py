@@ -9,38 +9,31 @@ from argparse import Namespace
 from typing import Any
 
 from patsy import EvalEnvironment
-from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
-from pln_cl._cli.findings import Findings, plan_comparisons
-from pln_cl._cli.folder import Folder
-from pln_cl._cli.naming import relabelled
-from pln_cl._cli.output import ALWAYS_WRITTEN, file_names, write_results
+import pln_cl
 from pln_cl._cli.preparing import prepare
+from pln_cl._cli.provenance import provenance
 from pln_cl._cli.reading import input_paths, read_files
-from pln_cl._model import PLN
-from pln_cl._results.covariance.estimate_tables import check_adjustment
-from pln_cl._results.display.summary import summarise
-from pln_cl.datasets import load_oaks
+from pln_cl.exceptions import PLNWarning
 
 
 def run(arguments: Namespace) -> int:
     """Run the command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    raised: list[str] = []
+    raised: dict[str, Any] = {}
 
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
         if isinstance(message, DeprecationWarning | PendingDeprecationWarning):
             return  # these concern the libraries' code, and not the results
         if str(message) not in raised:
-            raised.append(str(message))
+            raised[str(message)] = message
             print(f"pln-cl: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = show
         # What is left out must reach the report, whatever PYTHONWARNINGS says.
-        warnings.simplefilter("always", ValueWarning)
-        warnings.simplefilter("ignore", PerfectSeparationWarning)  # the rows have a note instead
+        warnings.simplefilter("always", PLNWarning)
         try:
             print(_demo() if arguments.command == "demo" else _fit(arguments, raised), flush=True)
         except BrokenPipeError:  # the reader has seen enough, and the files are written
@@ -59,7 +52,8 @@ def _explain(error: Exception) -> str:
 
 def _demo() -> str:
     formula = "f_OTU_1:f_OTU_6 + E_alphitoides ~ scale(distTOground) + orientation"
-    results = PLN.from_formula(formula, load_oaks(), exposure="fungal_reads").fit()
+    oaks = pln_cl.datasets.load_oaks()
+    results = pln_cl.PLN.from_formula(formula, oaks, exposure="fungal_reads").fit()
     overall = (
         f"{term}: p = {results.permutation_test(term).pvalue:.3g}"
         for term in results.species_tests().index.unique("term")
@@ -75,27 +69,33 @@ def _demo() -> str:
     )
 
 
-def _fit(arguments: Namespace, raised: list[str]) -> str:
-    adjust = None if arguments.adjust.lower() == "none" else arguments.adjust
-    # These would otherwise fail only after the fit.
-    check_adjustment(adjust, arguments.alpha)
-    folder = Folder.of(arguments.out, input_paths(arguments))
-    folder.check(ALWAYS_WRITTEN)
-
+def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
+    reference = dict(arguments.reference)
+    for name in (name for name, level in arguments.reference if reference[name] != level):
+        raise ValueError(f"--reference gives {name!r} two levels. Keep one.")
+    report = pln_cl.Report(
+        arguments.out,
+        reference=reference,
+        pairwise=arguments.pairwise,
+        alpha=arguments.alpha,
+        adjust=None if arguments.adjust.lower() == "none" else arguments.adjust,
+        intercept=not arguments.slopes_only,
+        inputs=input_paths(arguments),
+    )
     prepared = prepare(read_files(arguments), arguments)
-    model = PLN.from_formula(
+    model = pln_cl.PLN.from_formula(
         prepared.formula,
         prepared.data,
         offset=arguments.offset,
         exposure=prepared.exposure,
         compositional=arguments.compositional,
         libraries=prepared.libraries,
+        min_prevalence=arguments.min_prevalence,
         block_size=arguments.block_size,
         eval_env=EvalEnvironment([prepared.scope]),
     )
-    spec = model._spec
-    plan = plan_comparisons(spec, arguments)
-    folder.check(file_names(spec, plan))
+    names = prepared.names(model.species, required=bool(arguments.taxonomy))
+    report.check(model)
     results = model.fit(
         method=arguments.method,
         cov_type=arguments.cov_type or ("cluster" if arguments.groups else None),
@@ -107,9 +107,8 @@ def _fit(arguments: Namespace, raised: list[str]) -> str:
     )
     if len(results.mle_retvals["failed"]) == len(model.species):  # otherwise they are marked
         raise ValueError("The fit did not converge, so nothing was written.")
-    fit = results._fit
-    write_results(folder, Findings(fit, plan, arguments.alpha, adjust), prepared, arguments, raised)
-    summary = summarise(relabelled(fit, prepared.names), arguments.alpha, None, None, adjust)
+    methods = provenance(arguments, *prepared.shape_read)
+    summary = report.write(results, names=names, methods=methods, warned=raised.values())
     cautions = f" Read the {len(raised)} warning(s) at its top." if raised else ""
-    report = arguments.out / "report.html"
-    return f"{summary.as_text()}\n\nFor every comparison, open {report}.{cautions}"
+    page = arguments.out / "report.html"
+    return f"{summary.as_text()}\n\nFor every comparison, open {page}.{cautions}"

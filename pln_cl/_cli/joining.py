@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._io.cells import as_text
 from pln_cl._io.study import Study
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _ROW_NUMBERS = re.compile(r"none|x|\.+1|unnamed: 0|index|row(\.?names?)?", re.IGNORECASE)
 _SITE_NAMES = re.compile(r"(site|sample|plot|station)?[ ._-]?(id|name|code|no)?", re.IGNORECASE)
@@ -71,7 +71,7 @@ def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -
             f"({listing(ours[0].names, 2)}) and in {theirs[0].column!r} "
             f"({listing(theirs[0].names, 2)}) do not match. That is right only if their rows are "
             "in the same order.",
-            ValueWarning,
+            ReadingWarning,
         )
     renamed = not other.names.equals(covariates.index) or one.column in study.table
     if not first_columns and renamed:
@@ -79,7 +79,7 @@ def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -
             f"The sites are matched by {_describe(one)} of {arguments.table} and "
             f"{_describe(other)} of {arguments.covariates}, as the first columns do not both name "
             "them.",
-            ValueWarning,
+            ReadingWarning,
         )
     return one, other
 
@@ -126,14 +126,16 @@ def _report_unmatched(
         warn(
             f"Left out {len(absent)} of {len(sites)} sites, which have no row in "
             f"{arguments.covariates}: {listing(absent.unique())}.",
-            ValueWarning,
+            LeftOutWarning,
+            absent.unique(),
         )
     if len(unused):
         hint = " If nothing was found there, list each with a count of 0." if arguments.long else ""
         warn(
             f"{len(unused)} sites have covariates but no counts, and are not used: "
             f"{listing(unused)}.{hint}",
-            ValueWarning,
+            LeftOutWarning,
+            unused,
         )
 
 
@@ -151,6 +153,7 @@ def _over_carried(given: pd.DataFrame, carried: pd.DataFrame, arguments: Namespa
         warn(
             f"{arguments.table} carries other values of {listing(differing)}. Those of "
             f"{arguments.covariates} are used.",
-            ValueWarning,
+            ReadingWarning,
+            differing,
         )
     return pd.concat([given, carried.drop(columns=shared)], axis=1)

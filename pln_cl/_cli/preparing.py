@@ -9,41 +9,42 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
+import pln_cl
 from pln_cl._cli.libraries import library_labels, summed_apart
 from pln_cl._cli.reading import covariate_names
 from pln_cl._formula import design
-from pln_cl._formula.evaluation import evaluate_formula, left_side
+from pln_cl._formula.evaluation import left_side
 from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
 from pln_cl._inputs.dataset import as_counts
 from pln_cl._inputs.depths import total_reads
-from pln_cl._inputs.groups import label_text
-from pln_cl._inputs.plausibility import NO_ZERO, check_gaps
+from pln_cl._inputs.groups import label_text, level_place
 from pln_cl._inputs.taxa import sum_to_rank, taxon_names, taxonomy_for, unnested, without_taxa
-from pln_cl._io.counts import check_raw, is_count
+from pln_cl._io.counts import BLANKS_MISSING, check_raw, is_count
 from pln_cl._io.formats import naming
 from pln_cl._io.study import Study
 from pln_cl._io.table import round_counts
 from pln_cl._io.taxonomies import checked_ranks
-from pln_cl._results.species.contrasts import level_place
-from pln_cl._size_factors import size_factors
 from pln_cl._utils.messages import listing, warn
+from pln_cl.exceptions import ExposureWarning, LeftOutWarning, TaxonomyWarning
 
 
 @dataclass(frozen=True, eq=False)
 class ModelInputs:
-    """The arguments of `PLN.from_formula`, and a name for each species that has only a code."""
+    """The arguments of `PLN.from_formula`, and any lineages that can name its species."""
 
     formula: str
     data: pd.DataFrame
     scope: dict[str, Any]
     exposure: str | pd.Series | pd.DataFrame | None
     libraries: pd.Series | None
-    names: dict[Any, str]
+    taxonomy: pd.DataFrame | None
     shape_read: tuple[int, int]  # of the counts, before any were added up or left out
+
+    def names(self, species: pd.Index, required: bool) -> dict[Any, str]:
+        return {} if self.taxonomy is None else taxon_names(self.taxonomy, species, required)
 
 
 def prepare(study: Study, arguments: Namespace) -> ModelInputs:
@@ -62,7 +63,7 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
         warn(
             f"The {uses} come from all the taxa, also those that the formula takes away. To leave "
             "those out first, use --exclude.",
-            ValueWarning,
+            ExposureWarning,
         )
     whole, shape_read = _checked(whole, arguments), whole.shape
     ranks = checked_ranks(arguments.ranks)
@@ -89,24 +90,16 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     if labels is not None and factors is not None:
         exposure = factors[labels[counts.columns]].set_axis(counts.columns, axis=1)
 
-    # The right side may use `counts` too, as in an offset, and there it means the whole table.
-    name = "counts" if not re.search(r"\bcounts\b", right) and "counts" not in data else "_counts"
-    formula = f"{name} ~ {right}"
-    rows = evaluate_formula(
-        formula, data, scope | {name: counts}, None, arguments.offset, exposure, "drop"
-    ).kept
-    kept = counts.loc[:, _common(counts.iloc[rows], arguments.min_prevalence)]
-    if kept.shape == counts.shape and not is_changed and "counts" not in data:
-        formula = arguments.formula
-    else:
-        scope[name] = kept
-    if isinstance(exposure, pd.DataFrame):
-        exposure = exposure[kept.columns]
-    names = {}
-    if taxonomy is not None and not arguments.rank:
-        names = taxon_names(taxonomy, kept.columns, required=bool(arguments.taxonomy))
+    formula = arguments.formula
+    if is_changed or "counts" in data:
+        # The right side may use `counts` too, as in an offset, and there it means the whole table.
+        name = "_counts" if re.search(r"\bcounts\b", right) or "counts" in data else "counts"
+        formula, scope[name] = f"{name} ~ {right}", counts
     data = _with_references(data, right, arguments.reference)
-    return ModelInputs(formula, data, scope, exposure, labels, names, shape_read)
+    for table in (data, *scope.values()):
+        table.attrs[BLANKS_MISSING] = bool(arguments.blank)
+    taxonomy = None if arguments.rank else taxonomy
+    return ModelInputs(formula, data, scope, exposure, labels, taxonomy, shape_read)
 
 
 def _with_references(
@@ -138,9 +131,6 @@ def _checked(counts: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
             with naming(arguments.table):
                 check_raw(numbers)
         raise
-    if arguments.blank is None:
-        check_gaps(counts)
-    warnings.filterwarnings("ignore", NO_ZERO)  # the model would say it again
     return counts
 
 
@@ -158,7 +148,8 @@ def _warn_if_part(counts: pd.DataFrame, study: Study, arguments: Namespace) -> N
             f"{study.table.shape[1]} columns of {arguments.table}: {listing(others.columns, 3)} "
             "take no part. If those are species too, put the whole table's depths among the "
             "covariates and use --exposure, or fit them all and use --min-prevalence.",
-            ValueWarning,
+            ExposureWarning,
+            others.columns,
         )
 
 
@@ -185,7 +176,7 @@ def _sites_and_depths(
         return counts.index, None
     with warnings.catch_warnings():
         if arguments.rank:  # sum_to_rank gives the same warning
-            warnings.simplefilter("ignore", ValueWarning)
+            warnings.simplefilter("ignore", TaxonomyWarning)
         counts = unnested(counts)
     reads = counts.sum(axis=1)
     deep = reads >= (arguments.min_depth or 1)
@@ -198,7 +189,8 @@ def _sites_and_depths(
         warn(
             f"Left out {(~deep).sum()} of {len(deep)} sites, which have {cause}: "
             f"{listing(counts.index[~deep])}.",
-            ValueWarning,
+            LeftOutWarning,
+            counts.index[~deep],
         )
     if not method:
         return counts.index[deep], None
@@ -215,32 +207,7 @@ def _size_factors(counts: pd.DataFrame, deep: pd.Series, method: str, library: A
     if method == "default":
         return pd.Series(total_reads(counts[deep], library), counts.index[deep])
     try:
-        factors = size_factors(counts[deep | (counts.sum(axis=1) > 0)], method)
+        factors = pln_cl.size_factors(counts[deep | (counts.sum(axis=1) > 0)], method)
     except ValueError:  # a site that is left out anyway may share no species with the others
-        factors = size_factors(counts[deep], method)
+        factors = pln_cl.size_factors(counts[deep], method)
     return factors.loc[counts.index[deep]]
-
-
-def _common(counts: pd.DataFrame, min_prevalence: float) -> pd.Series:
-    """Return which species are kept, and count the others."""
-    prevalence = (counts > 0).sum() / counts.notna().sum().clip(lower=1)  # of the counted sites
-    kept = (prevalence > 0) & (prevalence >= min_prevalence)
-    if not kept.any():
-        raise ValueError(
-            f"No species is left: the commonest is at {prevalence.max():.0%} of the {len(counts)} "
-            f"sites that are used.{' Lower --min-prevalence.' if prevalence.any() else ''}"
-        )
-    if not kept.all():
-        share = counts.loc[:, ~kept].sum().sum() / counts.sum().sum()
-        cause = f"are never seen at the {len(counts)} sites that are used"
-        if min_prevalence:
-            cause = (
-                f"are at fewer than {100 * min_prevalence:g}% of the {len(counts)} sites and hold "
-                f"{share:.1%} of the counts"
-            )
-        warn(
-            f"Left out {(~kept).sum()} of {len(kept)} species, which {cause}: "
-            f"{listing(counts.columns[~kept])}.",
-            ValueWarning,
-        )
-    return kept

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pln_cl._formula.responses import select_responses, split_formula
 from pln_cl._inputs.dataset import complete_rows, offset_gaps, site_labels
 from pln_cl._inputs.frames import column, is_labelled, match_rows, unwrapped
 from pln_cl._inputs.groups import SiteGroups, combined
-from pln_cl._inputs.offsets import per_cell
+from pln_cl._inputs.offsets import compact, per_cell
 from pln_cl._inputs.plausibility import check_filled
 from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._io.study import Study
@@ -40,6 +40,13 @@ class FormulaData:
     design: FittedDesign
     all_sites: pd.Index
     kept: Array
+
+    def of_species(self, kept: Array) -> FormulaData:
+        def columns(values: Array | None) -> Array | None:
+            return values if values is None or values.shape[1] == 1 else values[:, kept]
+
+        offset, exposure = columns(self.offset), columns(self.exposure)
+        return replace(self, counts=self.counts.loc[:, kept], offset=offset, exposure=exposure)
 
 
 def evaluate_formula(
@@ -153,7 +160,7 @@ def evaluate_formula(
         own_functions,
         info,
     )
-    offset, exposure = (None if part is None else part[rows] for part in (offset, exposure))
+    offset, exposure = (None if x is None else compact(x)[rows] for x in (offset, exposure))
     described = design.describe_terms(info)
     random = [
         random_values.named_term(

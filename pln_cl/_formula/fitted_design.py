@@ -21,6 +21,7 @@ from pln_cl._formula.design import (
     parse,
     plain,
 )
+from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._formula.numeric import compared_gaps, input_gaps, without_overflow
 from pln_cl._formula.random_terms import RightSide, split_random
 from pln_cl._formula.responses import split_formula
@@ -48,6 +49,8 @@ class FittedDesign:
         ``offset`` and ``exposure``, if given, each with its column's name or None.
     own_functions : list of str
         Which of ``spatial`` and ``temporal`` are functions of the user's, and so no random terms.
+    grid : ReferenceGrid, optional
+        Once it has been built. Fits that were saved before format 6 lack it.
     """
 
     text: str
@@ -57,6 +60,7 @@ class FittedDesign:
     keywords: dict[str, str | None]
     own_functions: list[str]
     info: patsy.DesignInfo | None = None
+    grid: ReferenceGrid | None = None
 
     @property
     def right(self) -> str:
@@ -69,7 +73,7 @@ class FittedDesign:
 
     def of_random_term(self, code: str) -> FittedDesign:
         """Return the design whose right side is a random term's ``code``."""
-        return replace(self, text=f"counts ~ {code}", info=None)
+        return replace(self, text=f"counts ~ {code}", info=None, grid=None)
 
     @property
     def offsets(self) -> list[str]:
@@ -78,12 +82,23 @@ class FittedDesign:
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {name: value for name, value in self.namespace.items() if _can_pickle(value)}
-        return vars(self) | {"info": None, "namespace": portable}
+        grid = self.known_grid()
+        return vars(self) | {
+            "info": None,
+            "namespace": portable,
+            "grid": grid and grid.without_code(),
+        }
+
+    def known_grid(self) -> ReferenceGrid | None:
+        """Return the grid, unless that needs code which has not yet been run."""
+        if self.grid is None and self.info is not None:
+            self.grid = ReferenceGrid.of_formula(self.info, self.variables)
+        return self.grid
 
     def design_info(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
         """Return patsy's record. ``scope`` supplies functions that were not saved."""
         if self.info is None:
-            self.info = self._rebuild(fitted, scope)
+            self.info, self.grid = self._rebuild(fitted, scope), None
         return self.info
 
     def transform(
@@ -144,7 +159,7 @@ class FittedDesign:
         }
         evaluator = Evaluator(variables, self.namespace)
         info = evaluator.design_info(terms)
-        design = replace(self, text=formula, variables=variables, info=info)
+        design = replace(self, text=formula, variables=variables, info=info, grid=None)
         return design, evaluator.matrix(info, sites), describe_terms(info)
 
     def functions(self, names: list[str], scope: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,12 +3,16 @@
 This is the reference grid of Searle, Speed and Milliken (1980), The American Statistician 34,
 216-221, as R's emmeans builds it: other factors are averaged with equal weights, and other numbers
 are held at their means.
+
+It is plain data, so a saved fit keeps it. Only a curve at new values needs the formula's code.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,11 +24,13 @@ from patsy.categorical import categorical_to_int
 
 from pln_cl._formula.design import names_in
 from pln_cl._formula.quoting import plain_name
-from pln_cl._inputs.groups import label_text
+from pln_cl._inputs.groups import label_text, level_place
 from pln_cl._utils.messages import listing, suggestion
 from pln_cl._utils.typing import Array
 
 Points = Mapping[str, Array]  # for each variable, (m,) numbers or places among its levels
+MOST_VALUES = 12  # a number with more distinct values is taken at three quantiles
+_MOST_TABULATED = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +53,72 @@ class Variable:
     def text(self, value: float) -> str:
         return self.levels[int(value)] if self.levels else f"{value:.10g}"
 
+    def place(self, level: Any) -> int:
+        return level_place(self.levels, level, self.name)
+
+    @property
+    def mean(self) -> float:
+        return float(self.values.mean())
+
+    @property
+    def beside_the_mean(self) -> Array:
+        """Two values that give a curve's slope there."""
+        return self.mean + 1e-4 * self.values.std() * np.array([1, -1])
+
+    @property
+    def typical(self) -> list[float]:
+        """The levels, a number's few values, or its low, middle and high ones."""
+        values = np.unique(self.values)
+        if not self.levels and len(values) > MOST_VALUES:
+            digits = 1 - int(np.floor(np.log10(self.values.std())))
+            values = np.quantile(self.values, [0.1, 0.5, 0.9]).round(digits).clip(*values[[0, -1]])
+        return np.unique(values).tolist()
+
 
 class Factor(NamedTuple):
-    """What a piece of the formula, such as ``log(x)``, makes of some variables."""
+    """What a piece of the formula, such as ``log(x)``, makes of some variables.
+
+    Attributes
+    ----------
+    kind : {"levels", "line", "curve"}
+    points, values : ndarray of shapes (m, len(inputs)) and (m, k)
+        A curve's table. A line has one point, and two rows: its values there, and its slopes.
+    fitted : ndarray of shape (n, k)
+    run : callable, optional
+        A curve's code, which is not saved.
+    """
 
     name: str
     inputs: list[str]
-    evaluate: Callable[[Points], Array]  # (m, k) numbers, or (m,) places among levels
-    is_linear: bool = True
-    n_columns: int = 1
+    kind: str
+    points: Array = np.empty((0, 1))
+    values: Array = np.empty((0, 1))
+    fitted: Array = np.empty((0, 1))
+    run: Callable[[Points], Array] | None = None
+
+    @property
+    def n_columns(self) -> int:
+        return self.values.shape[1] if self.kind == "curve" else 1
+
+    def evaluate(self, at: Points) -> Array:
+        """Return (m, k) numbers, or (m,) places among levels."""
+        if not self.inputs:
+            return self.values
+        points = np.column_stack([at[name] for name in self.inputs])
+        if self.kind != "curve":
+            is_line = self.kind == "line"
+            return (
+                self.values[0] + (points - self.points) * self.values[1]
+                if is_line
+                else points[:, 0].astype(int)
+            )
+        if len(self.points) and (self.run is None or len(points) * len(self.points) < 1e5):
+            gaps = np.abs(points[:, None] - self.points) / (np.ptp(self.points, axis=0) + 1e-300)
+            if (gaps := gaps.max(axis=2)).min(axis=1).max() < 1e-9:
+                return self.values[gaps.argmin(axis=1)]
+        if self.run is None:
+            raise _not_computable(self.name)
+        return self.run(at)
 
 
 class Product(NamedTuple):
@@ -106,7 +169,47 @@ class ReferenceGrid:
             own = [(factors[factor], codings.get(factor)) for factor in part.factors]
             products.append(Product(slice(start, start := start + part.num_columns), own))
         order = dict.fromkeys(name for product in products for name in product.inputs)
-        return cls({name: variables[name] for name in order}, products)
+        grid = cls({name: variables[name] for name in order}, products)
+        return grid.with_factors(map(grid._tabulated, grid.factors))
+
+    def with_factors(self, factors: Iterable[Factor]) -> ReferenceGrid:
+        new = {factor.name: factor for factor in factors}
+        products = [Product(at, [(new[f.name], c) for f, c in own]) for at, own in self.products]
+        return ReferenceGrid(self.variables, products)
+
+    def without_code(self) -> ReferenceGrid:
+        return self.with_factors(factor._replace(run=None) for factor in self.factors)
+
+    def _tabulated(self, factor: Factor) -> Factor:
+        """Return a curve with its values at all the points that a comparison uses."""
+        if factor.run is None:
+            return factor
+        ends, marks = [factor.fitted[:, 0].argmax(), factor.fitted[:, 0].argmin()], []
+        for x in (self.variables[name] for name in factor.inputs):
+            more = [] if x.levels else [x.mean, *x.beside_the_mean, *x.values[ends]]
+            marks.append(np.unique([*x.typical, *self.spanning_values(x), *more]))
+        with suppress(ValueError):  # a comparison that needs the points will say why it failed
+            if math.prod(map(len, marks)) <= _MOST_TABULATED:
+                points = np.array(list(itertools.product(*marks)), dtype=float)
+                values = factor.run(dict(zip(factor.inputs, points.T, strict=True)))
+                return factor._replace(points=points, values=values)
+        return factor
+
+    def spanning_values(self, variable: Variable) -> list[float]:
+        """Return the levels; or a number's values, two for a line and one more for each bend."""
+        if variable.levels:
+            return list(range(len(variable.levels)))
+        n_columns = sum(f.n_columns for f in self.factors if variable.name in f.inputs)
+        low, high = np.quantile(variable.values, [0.1, 0.9])
+        low, high = (low, high) if low < high else (variable.values.min(), variable.values.max())
+        return np.linspace(low, high, n_columns + 1).tolist()
+
+    def is_curved(self, variable: Variable) -> bool:
+        """Return whether a number's effect has no one slope, as with a square or a spline."""
+        own = [factor for factor in self.factors if variable.name in factor.inputs]
+        if variable.levels or all(f.kind == "line" or len(f.inputs) > 1 for f in own):
+            return False
+        return len(own) > 1 or own[0].n_columns > 1
 
     def find(self, name: Any, what: str) -> Variable:
         """Return the variable that the argument ``what`` names, plainly or as the formula does."""
@@ -143,7 +246,7 @@ class ReferenceGrid:
 
         def choices(name: str) -> Any:
             variable = self.variables[name]
-            return [at[name]] if name in at else range(len(variable.levels)) or [_mean(variable)]
+            return [at[name]] if name in at else range(len(variable.levels)) or [variable.mean]
 
         row = np.zeros(self.products[-1].columns.stop)
         for product in (product for product in self.products if varied in product.inputs):
@@ -161,10 +264,6 @@ class ReferenceGrid:
         return rows
 
 
-def _mean(variable: Variable) -> float:
-    return float(variable.values.mean())
-
-
 def _factor(
     info: patsy.DesignInfo,
     about: patsy.FactorInfo,
@@ -180,7 +279,7 @@ def _factor(
         places = np.asarray(categorical_to_int(values, about.categories, patsy.NAAction()))
         levels = tuple(map(label_text, about.categories))
         variables[name] = Variable(name, places, levels, _reference(info, about.factor))
-        return Factor(name, [name], lambda points: points[name].astype(int))
+        return Factor(name, [name], "levels")
 
     values = np.asarray(values, dtype=float).reshape(-1, about.num_columns)
     if not inputs or not all(used in variables or _is_number(data[used]) for used in inputs):
@@ -190,18 +289,14 @@ def _factor(
             variables[used] = Variable(used, np.asarray(data[used], dtype=float))
     first = variables[inputs[0]]
     if len(inputs) == 1 and not first.levels and np.ptp(first.values) > 0:
-        centred = first.values - _mean(first)
+        centred = first.values - first.mean
         slope, mean = centred @ values / (centred @ centred), values.mean(axis=0)
         is_single = data[first.name].dtype == np.float32
         rounding = 1e-5 * np.abs(values).max() if is_single else 1e-10 * np.ptp(values)
         if np.abs(mean + np.outer(centred, slope) - values).max() <= rounding:
-            return Factor(
-                name, inputs, lambda at: mean + np.outer(at[first.name] - _mean(first), slope)
-            )
-    own = [variables[used] for used in inputs]
-    return Factor(
-        name, inputs, partial(_beside_the_fitted, about, own, data, values), False, values.shape[1]
-    )
+            return Factor(name, inputs, "line", np.array([[first.mean]]), np.array([mean, slope]))
+    run = partial(_beside_the_fitted, about, [variables[used] for used in inputs], data, values)
+    return Factor(name, inputs, "curve", np.empty((0, len(inputs))), values[:0], values, run)
 
 
 def _is_number(value: Any) -> bool:
@@ -211,9 +306,9 @@ def _is_number(value: Any) -> bool:
 def _as_it_is(name: str, values: Array, variables: dict[str, Variable]) -> Factor:
     """Take a factor's one column for a variable. Several columns are held at their means."""
     if values.shape[1] > 1 or not np.ptp(values):
-        return Factor(name, [], lambda _: values.mean(axis=0, keepdims=True))
+        return Factor(name, [], "line", values=values.mean(axis=0, keepdims=True))
     variables[name] = Variable(name, values[:, 0])
-    return Factor(name, [name], lambda points: points[name][:, None])
+    return Factor(name, [name], "line", np.zeros((1, 1)), np.array([[0.0], [1.0]]))
 
 
 def _reference(info: patsy.DesignInfo, factor: Any) -> int:
@@ -242,8 +337,12 @@ def _beside_the_fitted(
         values = np.asarray(about.factor.eval(about.state, both), dtype=float)
     again, found = np.split(values.reshape(-1, about.num_columns), [len(fitted)])
     if not (np.allclose(again, fitted, 1e-7, 1e-9 * np.ptp(fitted)) and np.isfinite(found).all()):
-        raise ValueError(
-            f"{about.factor.code!r} cannot be computed at other values than the fitted ones, as "
-            "this needs. Use center() or scale(), or make it a column of the data; then fit again."
-        )
+        raise _not_computable(about.factor.code)
     return found
+
+
+def _not_computable(code: str) -> ValueError:
+    return ValueError(
+        f"{code!r} cannot be computed at other values than the fitted ones, as this needs. Use "
+        "center() or scale(), or make it a column of the data; then fit again."
+    )

@@ -27,23 +27,13 @@ def comparisons(grid: ReferenceGrid) -> Iterator[Array]:
 def _of_variable(grid: ReferenceGrid, variable: Variable) -> list[Array]:
     """Return contrasts of a variable's values: on average, and in each cell of an interaction."""
     partners = [grid.variables[name] for name in grid.partners(variable.name)]
-    cells: list[Any] = list(itertools.product(*(_values(grid, other) for other in partners)))
+    cells: list[Any] = list(itertools.product(*(grid.spanning_values(other) for other in partners)))
     cells = cells if partners and len(cells) <= _MOST_CELLS else []
     found = []
     for at in [{}, *(dict(zip([x.name for x in partners], cell, strict=True)) for cell in cells)]:
-        values = _values(grid, variable)
+        values = grid.spanning_values(variable)
         rows = np.array([grid.mean_row(at | {variable.name: x}, variable.name) for x in values])
         first, second = np.triu_indices(len(rows), 1)
         is_few = len(rows) <= _MOST_LEVELS
         found.append(rows[second] - rows[first] if is_few else rows - rows.mean(axis=0))
     return found
-
-
-def _values(grid: ReferenceGrid, variable: Variable) -> list[float]:
-    """Return the levels; or a number's values, two for a line and one more for each bend."""
-    if variable.levels:
-        return list(range(len(variable.levels)))
-    n_columns = sum(f.n_columns for f in grid.factors if variable.name in f.inputs)
-    ends = np.quantile(variable.values, [0.1, 0.9])
-    ends = ends if ends[0] < ends[1] else np.array([variable.values.min(), variable.values.max()])
-    return np.linspace(ends[0], ends[1], n_columns + 1).tolist()

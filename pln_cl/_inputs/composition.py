@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pln_cl._inputs.depths import total_reads
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
@@ -96,3 +97,10 @@ def _by_species(given: Any, species: pd.Index) -> pd.Series:
             "not for each sample; or a Series or dict by the taxa's names."
         )
     return pd.Series(list(given), species, dtype=object)
+
+
+def library_depths(counts: pd.DataFrame, codes: Array, labels: pd.Index | None) -> Array:
+    """(n, p): the total reads of each taxon's library; or (n, 1), with one library."""
+    names = enumerate([None] if labels is None else labels)
+    totals = np.transpose([total_reads(counts.loc[:, codes == code], name) for code, name in names])
+    return totals[:, codes] if codes.any() else totals

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._inputs.composition import Composition, as_libraries
-from pln_cl._inputs.depths import total_reads
+from pln_cl._inputs.composition import Composition, as_libraries, library_depths
 from pln_cl._inputs.frames import (
     as_floats,
     as_frame,
@@ -87,9 +86,7 @@ class Dataset:
                     ExposureWarning,
                 )
             return replace(self, composition=composition)
-        names = enumerate([None] if labels is None else labels)
-        totals = [total_reads(self.counts.loc[:, codes == code], name) for code, name in names]
-        depths = composition.by_taxon(np.array(totals)).T
+        depths = library_depths(self.counts, codes, labels)
         exposure = np.broadcast_to(depths, self.counts.shape)
         return replace(self.shifted(np.log(depths)), exposure=exposure, composition=composition)
 
@@ -264,6 +261,36 @@ def _check_design(design: pd.DataFrame) -> None:
         raise ValueError(
             f"The design's columns are collinear: {show(design.columns[j])} {fault}. {advice}"
         )
+
+
+def common_species(counts: pd.DataFrame, min_prevalence: float) -> Array:
+    """Return which species are kept, and count the others."""
+    if isinstance(min_prevalence, bool) or not 0 <= min_prevalence <= 1:
+        raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
+    if min_prevalence == 0 and (counts.to_numpy() > 0).any(axis=0).all():
+        return np.ones(counts.shape[1], dtype=bool)
+    prevalence = (counts > 0).sum() / counts.notna().sum().clip(lower=1)  # of the counted sites
+    kept = (prevalence > 0) & (prevalence >= min_prevalence)
+    if not kept.any():
+        raise ValueError(
+            f"No species is left: the commonest is at {prevalence.max():.0%} of the {len(counts)} "
+            f"sites that are used.{' Lower --min-prevalence.' * bool(prevalence.any())}"
+        )
+    if not kept.all():
+        share = counts.loc[:, ~kept].sum().sum() / counts.sum().sum()
+        cause = f"are never seen at the {len(counts)} sites that are used"
+        if min_prevalence:
+            cause = (
+                f"are at fewer than {100 * min_prevalence:g}% of the {len(counts)} sites and hold "
+                f"{share:.1%} of the counts"
+            )
+        warn(
+            f"Left out {(~kept).sum()} of {len(kept)} species, which {cause}: "
+            f"{listing(counts.columns[~kept])}.",
+            LeftOutWarning,
+            counts.columns[~kept],
+        )
+    return kept.to_numpy()
 
 
 def _check_species(counts: pd.DataFrame, n_columns: int) -> None:

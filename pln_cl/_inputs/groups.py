@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.grouping import Grouping
-from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.messages import listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import FormulaWarning, PredictionWarning
 
@@ -139,3 +139,14 @@ def check_groups(groups: SiteGroups, design: pd.DataFrame | None, effects: list[
             f"Too few groups of {name!r} have several sites to leave a variance within groups. "
             "Leave out the random intercept, or a term that varies within groups."
         )
+
+
+def level_place(levels: tuple[str, ...], level: Any, name: str) -> int:
+    """Return where a level stands. 82, 82.0 and "82" are the same."""
+    for text in (label_text(level), str(level).removesuffix(".0")):
+        if text in levels:
+            return levels.index(text)
+    raise ValueError(
+        f"{name!r} has no level {show(level)}. Its levels are {listing(levels, 12)}."
+        f"{suggestion(level, levels)}"
+    )

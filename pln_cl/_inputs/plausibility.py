@@ -12,7 +12,6 @@ from pln_cl._io.nesting import warn_if_nested
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import BlanksWarning, CountsWarning, ReadingWarning
 
-NO_ZERO = "No count is zero"
 _ENOUGH_SITES = 12  # to tell a pattern from chance
 _SERIAL_STEP = 1.25  # the mean step between sorted site numbers, if a fifth of them are left out
 _MISSED_TWOS = 5  # if this many counts of 2 are expected, under 1% of tables have none
@@ -67,7 +66,7 @@ def check_gaps(counts: pd.DataFrame) -> None:
     gaps = counts.isna().to_numpy()
     if not counts.attrs.get(BLANKS_MISSING) and gaps_may_be_zeros(counts.to_numpy(), gaps):
         message = (
-            f"{NO_ZERO}, but {gaps.sum()} are blank or NaN, and are taken as missing. "
+            f"No count is zero, but {gaps.sum()} are blank or NaN, and are taken as missing. "
             f"{BLANK_ADVICE}"
         )
         warn(message, BlanksWarning, counts.columns[gaps.any(axis=0)])

@@ -109,20 +109,26 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
         return other
 
     def summary(
-        self, alpha: float = 0.05, *, species: Any = None, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        species: Any = None,
+        title: str | None = None,
+        adjust: str | None = "fdr_bh",
     ) -> Summary:
         """Summarise the fit.
 
         It starts with the species that have the smallest p-values in `species_tests`, term by
         term. The coefficients follow. If there are more than 200, each species gets one line, and
         with more than 100 species they are left out. Name some ``species`` to see theirs in full.
+        ``adjust`` is as in `species_tests`.
 
         Returns
         -------
         Summary
             statsmodels' kind, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summary.summarise(self._fit, alpha, species, title)
+        return summary.summarise(self._fit, alpha, species, title, adjust)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to one file.

@@ -9,6 +9,7 @@ import pandas as pd
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
+from pln_cl._formula.grid import Factor, Product, ReferenceGrid, Variable
 from pln_cl._inference.covariance.alone import MixedCovariance
 from pln_cl._inference.species.working_model import Freedom
 from pln_cl._inputs.composition import Composition
@@ -153,7 +154,34 @@ def _saved_formula(design: FittedDesign) -> schema.Formula:
         "keywords": design.keywords,
         "namespace": {name: value for name, value in design.namespace.items() if can_store(value)},
         "own_functions": design.own_functions,
+        "grid": _saved_grid(grid) if (grid := design.known_grid()) else None,
     }
+
+
+def _saved_grid(grid: ReferenceGrid) -> schema.Grid:
+    return {
+        "variables": [
+            [x.name, x.values, [*x.levels], x.reference] for x in grid.variables.values()
+        ],
+        "factors": [[f.name, f.inputs, f.kind, f.points, f.values, f.fitted] for f in grid.factors],
+        "products": [
+            [at.start, at.stop, [f.name for f, _ in own], [coding for _, coding in own]]
+            for at, own in grid.products
+        ],
+    }
+
+
+def _grid(saved: schema.Grid) -> ReferenceGrid:
+    factors = {name: Factor(name, *fields) for name, *fields in saved["factors"]}
+    return ReferenceGrid(
+        {x: Variable(x, values, tuple(levels), k) for x, values, levels, k in saved["variables"]},
+        [
+            Product(
+                slice(start, stop), list(zip(map(factors.__getitem__, own), codings, strict=True))
+            )
+            for start, stop, own, codings in saved["products"]
+        ],
+    )
 
 
 def from_saved(saved: schema.Contents) -> Fit:
@@ -217,6 +245,7 @@ def _specification(saved: schema.Contents) -> Specification:
         offset_variables=formula["offset_variables"],
         keywords=formula["keywords"],
         own_functions=formula["own_functions"],
+        grid=_grid(formula["grid"]) if formula["grid"] else None,
     )
     terms = [
         Term(t["name"], t["columns"], t["factors"], t["levels"], t["coding"])

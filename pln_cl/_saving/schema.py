@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 5
+VERSION = 6
 
 
 class Groups(TypedDict):
@@ -64,6 +64,14 @@ class Blocks(TypedDict):
     weights: Array  # (C,)
 
 
+class Grid(TypedDict):
+    """The reference grid. Each item is a list of the fields that its comment names."""
+
+    variables: list[list[Any]]  # name, (n,) values, levels, the reference's place
+    factors: list[list[Any]]  # name, inputs, kind, points, values, fitted: see `grid.Factor`
+    products: list[list[Any]]  # first column, last column + 1, factors' names, codings or None
+
+
 class Formula(TypedDict):
     formula: str
     variables: dict[str, Any]  # the covariates, at the kept sites
@@ -71,6 +79,7 @@ class Formula(TypedDict):
     keywords: dict[str, str | None]  # "offset" and "exposure" if given, with their columns' names
     namespace: dict[str, Any]  # constants from the caller's scope; never functions
     own_functions: list[str]  # which of spatial and temporal are no random terms here
+    grid: Grid | None
 
 
 class Term(TypedDict):
@@ -186,12 +195,18 @@ def _with_one_library(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"data": data | {"composition": composition}}
 
 
+def _without_a_grid(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 5 has no grid. It is built from the formula when a comparison needs it."""
+    return contents | {"formula": contents["formula"] and contents["formula"] | {"grid": None}}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
     2: _with_a_list_of_terms,
     3: _without_a_composition,
     4: _with_one_library,
+    5: _without_a_grid,
 }
 
 

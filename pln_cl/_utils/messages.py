@@ -7,13 +7,16 @@ import hashlib
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 from numbers import Integral, Real
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pln_cl.exceptions import PLNWarning
 
 SEQUENCE = re.compile(r"[ACGTN]{32,}")  # DADA2's name for a variant
 
@@ -102,9 +105,17 @@ def check_seed(seed: Any) -> int:
     return check_integer("seed", seed, 0)
 
 
-def warn(message: str, kind: Any, subjects: Iterable[Any] = ()) -> None:
+def warn(message: str, kind: type[PLNWarning], subjects: Iterable[Any] = ()) -> None:
     """Give a warning of some kind, about some species, rows, columns or terms."""
-    emit(kind(message, subjects) if hasattr(kind, "gravity") else kind(message))
+    emit(kind(message, subjects))
+
+
+def merged(alike: Sequence[PLNWarning]) -> PLNWarning:
+    """Return the first of some warnings that say the same of different subjects, for them all."""
+    first, subjects = alike[0], dict.fromkeys(x for one in alike for x in one.subjects)
+    others = list(subjects)[len(first.subjects) :]
+    also = f" The same holds for {listing(others, 12)}." if others else ""
+    return type(first)(f"{first}{also}", subjects)
 
 
 def emit(warning: Warning) -> None:

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import pln_cl
-from pln_cl._cli import main, output
+from pln_cl._cli import main
+from pln_cl._report import output
 
 FILES = {
     "species.csv",

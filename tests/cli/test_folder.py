@@ -14,8 +14,9 @@ import pytest
 from helpers import survey
 
 from pln_cl import PLN
-from pln_cl._cli import main, output
-from pln_cl._cli.folder import RECORD, Folder
+from pln_cl._cli import main
+from pln_cl._report import output
+from pln_cl._report.folder import RECORD, Folder
 
 RELEASED = sorted(Path(__file__).with_name("released").glob("format*"))
 OUT = Path("out")

@@ -14,11 +14,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl._cli import arguments, main
-from pln_cl._cli.naming import relabelled
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.reading import read_files
 from pln_cl._methods import FORMER_NAMES, METHODS
 from pln_cl._model import results_of
+from pln_cl._report.naming import relabelled
 
 SPECIES = list("abcde")
 
@@ -45,7 +45,11 @@ def model_of(table, formula="counts ~ depth", *options):
         found = prepare(read_files(parsed), parsed)
         scope = EvalEnvironment([found.scope])
         model = pln_cl.PLN.from_formula(
-            found.formula, found.data, exposure=found.exposure, eval_env=scope
+            found.formula,
+            found.data,
+            exposure=found.exposure,
+            eval_env=scope,
+            min_prevalence=parsed.min_prevalence,
         )
     return model, " ".join(dict.fromkeys(str(warning.message) for warning in caught))
 

@@ -11,11 +11,11 @@ from matplotlib import pyplot
 
 import pln_cl
 from pln_cl import PLN
-from pln_cl._cli.community import community_sections
-from pln_cl._cli.findings import Findings
 from pln_cl._inference.community.principal_axes import principal_axes
 from pln_cl._plots.biplot import biplot
 from pln_cl._plots.partition import stacked_bars
+from pln_cl._report.community import community_sections
+from pln_cl._report.findings import Findings
 
 
 @pytest.fixture(autouse=True)
@@ -150,6 +150,6 @@ def test_thousands_of_species_are_drawn_as_bands():
 def test_the_report_shows_what_the_fit_allows(data, formula, block_size, expected):
     res = PLN.from_formula(formula, data, block_size=block_size).fit()
     drawn = re.findall(
-        r'alt="(.{4})', "".join(community_sections(Findings(res._fit, [], 0.05, None)))
+        r'alt="(.{4})', "".join(community_sections(Findings(res._fit, [], 0.05, None, False)))
     )
     assert drawn == [["Each", "The ", "Map "][which] for which in expected]

@@ -94,7 +94,7 @@ def test_the_evidence_against_plain_integration():
         return likelihoods * (kept := shares.mean(axis=1) <= 1 / 3) / kept.mean()
 
     ratios, (tau, kappa) = se / np.median(se), drawn([0, 0.3, 0.6, 1.2, 2.4], 2).T[:, :, None]
-    line = rng.normal(size=(n, 1)) + rng.normal(size=(n, 1)) * ratios
+    line = (rng.normal(size=(n, 1)) + rng.normal(size=(n, 1)) * ratios) * np.hypot(tau, kappa) / 2
     spread = 0.98 * norm.pdf(b, line, np.sqrt(se**2 + tau**2 + (kappa * ratios) ** 2))
     spread = (spread + 0.02 * norm.pdf(b, np.median(b), np.hypot(se, 5))).prod(axis=1)
     elsewhere = majority(deltas := rng.normal(size=(n, 1)))

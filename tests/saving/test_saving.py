@@ -98,9 +98,10 @@ def test_a_function_of_the_users_is_found_again_for_new_data(data, reload):
         return x
 
     results = PLN.from_formula("a:b ~ spy(depth) + soil", data).fit()
-    calls.clear()
     loaded = reload(results)
+    calls.clear()
     loaded.summary(), loaded.predict(), loaded.wald_test_terms(), loaded.t_test_pairwise("soil")
+    loaded.species_contrasts("depth"), loaded.plot_species("soil")
     assert not calls
     pd.testing.assert_frame_equal(loaded.predict(data), results.fittedvalues)
     spy = np.sqrt  # noqa: F811
@@ -170,6 +171,14 @@ def test_format_5_still_opens():
     np.testing.assert_allclose(found, expected, rtol=1e-8)
     assert results.common_shift.columns.tolist() == ["16S", "ITS"]
     assert results.common_shift.loc["g[T.b]", "16S"] < -0.3
+
+
+def test_format_6_still_opens_with_its_grid():
+    results = pln_cl.load(FIXTURES / "format6_curve.pln")
+    expected = pd.read_csv(FIXTURES / "format6_curve_contrasts.csv")
+    found = results.species_contrasts("soil", by="depth")
+    np.testing.assert_allclose(found[["coef", "pvalue"]], expected[["coef", "pvalue"]], atol=1e-5)
+    assert results._fit.spec.formula.info is None
 
 
 def test_a_format_2_file_with_groups_gets_all_that_a_new_fit_has(tmp_path):

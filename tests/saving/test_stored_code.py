@@ -23,6 +23,7 @@ MARK = "I(open('marker', 'w').close() or week)"
 EVALUATING = {
     ("species_contrasts",),
     ("plot_counts",),
+    ("plot_species",),
     ("predict", "exog"),
     ("get_prediction", "exog"),
 }
@@ -256,4 +257,4 @@ def test_the_docs_list_those_calls():
         table = page.read_text(encoding="utf-8").partition("| evaluates the formula |")[2]
         texts.append(table.partition("\n\n")[0])
     for text in texts:
-        assert set(re.findall(r"`(\w+)`", text)) == {name for name, *_ in EVALUATING}
+        assert set(re.findall(r"`(\w+)`", text)) == {"Report", *(name for name, *_ in EVALUATING)}

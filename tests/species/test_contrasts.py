@@ -12,8 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN
-from pln_cl._results.species.contrasts import contrasts
-from pln_cl._results.species.hypotheses import questions
+from pln_cl._results.species.contrasts import contrasts, questions
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The latent spread", "ignore:The random terms", "ignore:.*cluster"

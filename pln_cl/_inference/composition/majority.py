@@ -7,6 +7,7 @@ Each estimate b has the error se, and is measured from total reads. Three explan
 - A spread: every taxon responds in its own way, b ~ N(a + t r, se^2 + tau^2 + (kappa r)^2), where
   r = se / median(se). A total that changed moves all taxa alike, but biology moves the erratic
   ones furthest. Without r, a gut that loses its rarer taxa would pass for a majority elsewhere.
+  a and t are of the order of tau and kappa, or a bloom would pass for a narrow spread.
 
 References
 ----------
@@ -27,13 +28,14 @@ class Prior(NamedTuple):
     """What is believed beforehand. docs/evidence/method.md shows how much each field matters."""
 
     odds: tuple[float, float, float] = (3, 1, 1)  # of the explanations, in the order above
-    width: float = 1.0  # the standard deviation of delta, a and t
+    width: float = 1.0  # the standard deviation of delta
     # The share that has changed among the commoner half of the taxa, and among the rarer half.
     shares: tuple[float, ...] = (0.02, 0.15, 0.3, 0.45, 0.6)
     most_changed: float = 1 / 3  # of both halves together
     amounts: tuple[float, ...] = (-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3)  # their mean change
     scatters: tuple[float, ...] = (0.3, 1.1)  # its standard deviation among them
     spreads: tuple[float, ...] = (0, 0.3, 0.6, 1.2, 2.4)  # tau and kappa, but not both zero
+    lean: float = 0.5  # the standard deviation of a and of t, over hypot(tau, kappa)
     tilt: float = 1.0  # the power of se in r
     far: float = 5.0  # the standard deviation of the outliers
     outliers: tuple[float, float] = (0.1, 0.02)  # their share of the changed taxa, and of a spread
@@ -111,9 +113,10 @@ def _majority(gaps: Array, variances: Array) -> Array:
 def _spread(estimates: Array, errors: Array) -> float:
     """Return the log marginal likelihood of a spread. a and t are integrated out by Laplace."""
     ratios, outliers = (errors / np.median(errors)) ** PRIOR.tilt, PRIOR.outliers[1]
-    design, precision = np.column_stack([np.ones(len(errors)), ratios]), PRIOR.width**-2
+    design = np.column_stack([np.ones(len(errors)), ratios])
     tau, kappa = (x.reshape(-1, 1)[1:] for x in np.meshgrid(PRIOR.spreads, PRIOR.spreads))
     variances = errors**2 + tau**2 + (kappa * ratios) ** 2
+    precision = (PRIOR.lean * np.hypot(tau, kappa)[:, None]) ** -2
     far = outliers * _density(estimates - np.median(estimates), errors**2 + PRIOR.far**2)
     weights = 1 / variances
     for _ in range(_N_REWEIGHTINGS):
@@ -121,7 +124,7 @@ def _spread(estimates: Array, errors: Array) -> float:
         line = np.linalg.solve(information, ((weights * estimates) @ design)[:, :, None])[:, :, 0]
         near = (1 - outliers) * _density(estimates - line @ design.T, variances)
         weights = near / (near + far) / variances
-    logs = np.log(near + far).sum(axis=1) - precision * (line**2).sum(axis=1) / 2
+    logs = np.log(near + far).sum(axis=1) - precision.ravel() * (line**2).sum(axis=1) / 2
     return float(_log_mean(logs - np.linalg.slogdet(information / precision)[1] / 2))
 
 

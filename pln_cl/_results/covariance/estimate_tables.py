@@ -10,8 +10,8 @@ from statsmodels.stats.multitest import multipletests
 from pln_cl._estimation.cost import check_dense
 from pln_cl._inference.covariance.intervals import correlation_test, t_quantile, variance_interval
 from pln_cl._records import Fit
-from pln_cl._results.composition.shift import warn_of_shared_correlation
 from pln_cl._results.diagnostics.health import unfitted
+from pln_cl._results.diagnostics.reads import warn_of_shared_correlation
 from pln_cl._utils.messages import check_alpha
 from pln_cl._utils.typing import Array
 

@@ -18,11 +18,12 @@ from pln_cl._records import Specification
 from pln_cl._results.lookup import Variable, term_of, variables_of
 from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import PLNWarning, RandomTermsWarning
 
 _OFF_CENTRE = 0.5  # standard deviations
 
 
-def missing_terms(spec: Specification, fits: TermFits, hypothesis: Hypothesis) -> list[str]:
+def missing_terms(spec: Specification, fits: TermFits, hypothesis: Hypothesis) -> list[PLNWarning]:
     """Return a warning for each of a term's variables whose effect differs between groups."""
     name, term = hypothesis.name, term_of(spec, hypothesis.columns[0])
     columns = [column for column in hypothesis.columns if column in term.columns]
@@ -43,7 +44,8 @@ def missing_terms(spec: Specification, fits: TermFits, hypothesis: Hypothesis) -
                     break
             elif _is_between(spec, columns, named, variable):
                 break  # finer groups' slopes only add to these groups' own, on which the test rests
-    return found or _in_the_product(spec, fits, name, variables, groupings)
+    texts = found or _in_the_product(spec, fits, name, variables, groupings)
+    return [RandomTermsWarning(text, [name]) for text in texts]
 
 
 def _repeats(named: NamedTerm, earlier: list[NamedTerm]) -> bool:

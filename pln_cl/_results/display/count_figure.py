@@ -13,7 +13,7 @@ from pln_cl._plots import counts as drawing
 from pln_cl._records import Fit
 from pln_cl._results.display.wording import is_telling
 from pln_cl._results.lookup import species_places
-from pln_cl._results.species.contrasts import by_values, by_variables
+from pln_cl._results.species.contrasts import by_variables
 from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def plot_counts(
 
 def _colours(variable: Variable) -> drawing.Axis:
     """Return each site's colour. A number's sites get that of the nearest typical value."""
-    values = np.array(by_values(variable))
+    values = np.array(variable.typical)
     nearest = np.abs(variable.values[:, None] - values).argmin(axis=1)
     used, places = np.unique(nearest, return_inverse=True)
     sign = "=" if np.isin(variable.values, values).all() else "≈"

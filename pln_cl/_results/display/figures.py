@@ -8,18 +8,25 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.cost import MAX_SPECIES
+from pln_cl._formula.quoting import plain_name
 from pln_cl._plots import diagnostics, estimates, evidence
 from pln_cl._plots import network as network_plot
-from pln_cl._records import Fit, Specification
+from pln_cl._records import Fit
 from pln_cl._results.covariance.estimate_tables import adjusted, coef_table
 from pln_cl._results.diagnostics.health import history
-from pln_cl._results.display.wording import column_words, direction_words, hypothesis_words
-from pln_cl._results.lookup import column_places, species_places
+from pln_cl._results.display.wording import (
+    column_words,
+    direction_words,
+    directions,
+    hypothesis_words,
+)
+from pln_cl._results.lookup import column_places, main_terms, species_places
 from pln_cl._results.pairs.network import network
 from pln_cl._results.pairs.pair_tests import tested_pairs
 from pln_cl._results.prediction import checking, expected
+from pln_cl._results.species.contrasts import contrasts
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses, of_columns, only_term
-from pln_cl._results.species.species_tests import species_tests, tests_of
+from pln_cl._results.species.species_tests import species_tests, tests_of, tests_table
 from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.messages import check_alpha, check_choice, listing
 from pln_cl._utils.typing import Array
@@ -33,29 +40,26 @@ _MOST_CELLS = 200_000  # in the diagnostics; more would only blacken the plots
 
 
 def plot_species(
-    fit: Fit, term: str | None, alpha: float, adjust: str | None, ax: Axes | None
+    fit: Fit, term: str | None, alpha: float, adjust: str | None, ax: Axes | None, scope: Any
 ) -> Figure:
     spec = fit.spec
     if len(tested := hypotheses(spec, term)) != 1:
         known = listing([hypothesis.name for hypothesis in tested] or spec.columns)
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
-    species_tests(fit, term, alpha, adjust)  # for its checks and warnings
-    parts = [Hypothesis(tested[0].name, row[None]) for row in _comparisons(spec, tested[0])]
-    panels = [
-        (hypothesis_words(spec, x), direction_words(spec, x), tests_of(fit, x, alpha, adjust))
-        for x in parts
-    ]
+    (whole,), own = tested, only_term(spec, tested[0])
+    is_lone = own and len(own.factors) == 1 and plain_name(whole.name) == plain_name(own.name)
+    if own and is_lone and (own.levels or own not in main_terms(spec)):
+        wanted = contrasts(grid := spec.grid(scope), own.factors[0])
+        tests_table(fit, wanted, alpha, adjust, "contrast")  # for its checks and warnings
+        words: list[Any] = [
+            (x.averaged_title(grid), directions(x.variable, x.levels), x) for x in wanted
+        ]
+    else:
+        species_tests(fit, term, alpha, adjust)
+        parts = (Hypothesis(whole.name, row[None]) for row in whole.weights)
+        words = [(hypothesis_words(spec, x), direction_words(spec, x), x) for x in parts]
+    panels = [(title, ways, tests_of(fit, x, alpha, adjust)) for title, ways, x in words]
     return evidence.volcano(panels, alpha, adjust, ax)
-
-
-def _comparisons(spec: Specification, hypothesis: Hypothesis) -> Array:
-    """Return a hypothesis' rows; for a whole factor, each level against its reference."""
-    term = only_term(spec, hypothesis)
-    if not (term and term.levels and len(hypothesis.weights) == len(term.levels) - 1 > 1):
-        return hypothesis.weights
-    coding = np.array(term.coding) @ np.eye(len(spec.columns))[term.columns]
-    reference = int(coding.any(axis=1).argmin())
-    return np.delete(coding - coding[reference], reference, axis=0)
 
 
 def plot_convergence(fit: Fit) -> Figure:

@@ -10,7 +10,7 @@ from pln_cl._results.composition import shift
 from pln_cl._results.display.render import Table, number
 from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
 from pln_cl._results.lookup import term_of
-from pln_cl._results.species.hypotheses import questions
+from pln_cl._results.species.contrasts import questions
 from pln_cl._results.species.species_tests import doubts, tests_of
 from pln_cl._utils.messages import short_labels
 from pln_cl._utils.typing import Array
@@ -39,7 +39,7 @@ def leading_tables(
         tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
-        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests).values()]
+        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests)]
     if tables:
         notes.append(
             "The first tables test as species_tests() does. species_contrasts(term) compares a "

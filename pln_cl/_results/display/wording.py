@@ -18,6 +18,7 @@ from pln_cl._results.species.hypotheses import (
     siblings,
     whole_variable,
 )
+from pln_cl.exceptions import InterpretationWarning, PartialTestWarning, PLNWarning
 
 
 def term_words(term: Term) -> str:
@@ -38,7 +39,9 @@ def column_words(spec: Specification, column: int) -> str:
 
 def _compared(spec: Specification, hypothesis: Hypothesis) -> tuple[str, tuple[str, ...]] | None:
     """Return the variable and the two levels that a hypothesis compares; a slope has no levels."""
-    term = hypothesis.term if isinstance(hypothesis, Average) else only_term(spec, hypothesis)
+    if isinstance(hypothesis, Average):
+        return hypothesis.compared
+    term = only_term(spec, hypothesis)
     if term is None or len(term.factors) != 1 or len(hypothesis.weights) != 1:
         return None
     name, weights = plain_name(term.factors[0]), hypothesis.weights[0, term.columns]
@@ -54,9 +57,8 @@ def hypothesis_words(spec: Specification, hypothesis: Hypothesis) -> str:
     columns, weights = hypothesis.columns, hypothesis.weights
     compared = _compared(spec, hypothesis)
     if isinstance(hypothesis, Average):
-        others = {plain_name(term.factors[0]): bool(term.levels) for term in hypothesis.others}
-        words = versus(*compared) if compared else term_words(hypothesis.term)
-        return f"{words}, {average_words(others)}"
+        words = versus(*compared) if compared else hypothesis.variable
+        return f"{words}, {average_words(hypothesis.others)}"
     if compared:
         return versus(*compared) + _where(spec, term_of(spec, columns[0]))
     if len(weights) > 1:
@@ -108,15 +110,13 @@ def _where(spec: Specification, term: Term) -> str:
     return f" | {', '.join(where.values())}" if where else ""
 
 
-def in_words(spec: Specification, message: str) -> str:
-    """Replace the columns and terms that a message quotes by their words."""
-    for j, name in enumerate(spec.columns):
-        for start in ("'", ":"):  # alone, or after a species' name
-            if "[" in name:
-                message = message.replace(f"{start}{name}'", f"{start}{column_words(spec, j)}'")
-    for term in spec.terms:
-        message = message.replace(repr(term.name), repr(term_words(term)))
-    return message
+def in_words(spec: Specification, warning: Warning) -> str:
+    """Return a warning's text, with words for the columns and terms among its subjects."""
+    words = {name: column_words(spec, j) for j, name in enumerate(spec.columns) if "[" in name}
+    words, text = words | {term.name: term_words(term) for term in spec.terms}, str(warning)
+    for subject in (x for x in getattr(warning, "subjects", ()) if x in words):
+        text = text.replace(repr(subject), repr(words[subject]))
+    return text
 
 
 def _labels(term: Term, column: str) -> dict[str, str]:
@@ -187,19 +187,20 @@ def _is_centred(spec: Specification, term: Term) -> bool:
     return bool((np.abs(values.mean(axis=0)) < 1e-9 * np.abs(values).max(axis=0)).all())
 
 
-def interaction_warning(spec: Specification, term: Term, name: str) -> list[str]:
+def interaction_warning(spec: Specification, term: Term, name: str) -> list[PLNWarning]:
     """Return a warning if a term's columns give its effect at one level of another variable."""
     if not (where := conditions(spec, term)):
         return []
-    return [
+    text = (
         f"{name!r} is part of an interaction, so this is its effect only where "
         f"{' and '.join(where.values())}. For its effect on average, use "
         f"species_contrasts({plain_name(term.factors[0])!r}); for that at each level, add "
         f"by={next(iter(where))!r}."
-    ]
+    )
+    return [InterpretationWarning(text, [name])]
 
 
-def misreadings(spec: Specification, hypothesis: Hypothesis) -> list[str]:
+def misreadings(spec: Specification, hypothesis: Hypothesis) -> list[PLNWarning]:
     """Return a warning for each way in which a test asks something else than it seems to."""
     name, columns = hypothesis.name, hypothesis.columns
     if not np.ptp(spec.exog[:, columns], axis=0).any():
@@ -210,20 +211,23 @@ def misreadings(spec: Specification, hypothesis: Hypothesis) -> list[str]:
             found += interaction_warning(spec, term, name if len(terms) == 1 else term.name)
     if len(terms) == 1 and terms[0] is not (last := siblings(spec, terms[0])[-1]):
         together = ", ".join(other.name for other in whole_variable(spec, terms[0]))
-        found.append(
+        text = (
             f"{name!r} shares its variable with {last.name!r}, so its own test depends on "
             "where zero lies, and can miss a clear effect. To ask whether the variable matters, "
             f"test its terms together: species_tests({together!r})."
         )
+        found.append(PartialTestWarning(text, [name, last.name]))
     is_sum = hypothesis.weights[:, columns].tolist() == [[1] * len(terms)]
     if is_sum and len(terms) > 1 and "[" not in name and ":" not in name:
-        found.append(
+        text = (
             f"{name!r} tests the sum of these slopes, in which they may cancel. To test them "
             f"together, put a comma between them: {', '.join(term.name for term in terms)!r}."
         )
+        found.append(InterpretationWarning(text, [name]))
     if np.abs(hypothesis.weights @ spec.constant_weights).max() > 1e-8:
-        found.append(
+        text = (
             f"The design has no intercept, so {name!r} compares a level's log abundance with zero, "
             "and not with another level's. Test the whole term, or a difference of two columns."
         )
+        found.append(InterpretationWarning(text, [name]))
     return found

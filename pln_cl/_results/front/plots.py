@@ -34,7 +34,7 @@ class Plots(Front):
         ax : matplotlib Axes, optional
             For one species.
         """
-        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace)
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)
         return count_figure.plot_counts(self._fit, grid, species, term, by, ax)
 
     def plot_species(
@@ -57,7 +57,8 @@ class Plots(Front):
         ax : matplotlib Axes, optional
             For one column.
         """
-        return figures.plot_species(self._fit, term, alpha, adjust, ax)
+        scope = EvalEnvironment.capture(1).namespace
+        return figures.plot_species(self._fit, term, alpha, adjust, ax, scope)
 
     def plot_coef(
         self,

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse, stats
 from scipy.linalg import qr
 from statsmodels.stats.contrast import ContrastResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl import exceptions
 from pln_cl._estimation.cost import check_dense
@@ -23,7 +22,7 @@ from pln_cl._results.diagnostics import health
 from pln_cl._results.display.wording import interaction_warning
 from pln_cl._results.joint.outcomes import JointTestResults, PairwiseResults
 from pln_cl._results.lookup import find_term, species_places
-from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.messages import emit, listing, warn
 from pln_cl._utils.typing import Array
 
 _ELSEWHERE = "species_tests, permutation_test and bootstrap_test can test a term under separation."
@@ -172,7 +171,7 @@ def t_test_pairwise(
         raise ValueError(f"factor_labels must name the {len(term.levels)} levels of {term_name!r}.")
     chosen = species_places(spec, species)
     for doubt in interaction_warning(spec, term, term_name):
-        warn(doubt, ValueWarning)
+        emit(doubt)
     first, second = np.triu_indices(len(levels), 1)
     coding = np.array(term.coding)
     differences = np.zeros((len(first), fit.spec.layout.n_columns))

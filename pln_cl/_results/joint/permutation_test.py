@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.points import Stream
@@ -21,7 +20,7 @@ from pln_cl._results.joint.exchangeability import respecting_groups
 from pln_cl._results.joint.outcomes import PermutationResults
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.species.species_tests import term_fits
-from pln_cl._utils.messages import check_integer, check_seed, warn
+from pln_cl._utils.messages import check_integer, check_seed, emit, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import InterpretationWarning, SmallSampleWarning
@@ -52,7 +51,7 @@ def permutation_test(
     if scheme.startswith("sites"):  # whole groups are exchangeable whatever their slopes
         doubts += missing_terms(spec, term_fits(fit, hypothesis), hypothesis)
     for doubt in doubts:
-        warn(doubt, ValueWarning)
+        emit(doubt)
     table = pd.DataFrame(
         {"statistic": found.statistics, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     )

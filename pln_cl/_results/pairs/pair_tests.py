@@ -14,9 +14,9 @@ from pln_cl._inference.composition.site_levels import Losses, site_levels
 from pln_cl._inference.pairs.pair_ratio import BYTES_PER_CELL, PairTests, pair_ratios
 from pln_cl._inference.pairs.pair_within import pairs_within
 from pln_cl._records import Fit, Specification
-from pln_cl._results.composition.shift import warn_of_shared_correlation
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
+from pln_cl._results.diagnostics.reads import warn_of_shared_correlation
 from pln_cl._results.lookup import species_places
 from pln_cl._results.species.species_tests import own_fits
 from pln_cl._utils.memory import shortage

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._formula.grid import ReferenceGrid, Variable
 from pln_cl._formula.quoting import quoted
-from pln_cl._inputs.groups import label_text
-from pln_cl._records import Fit
-from pln_cl._results.display.wording import versus
-from pln_cl._results.lookup import term_of
-from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl._records import Fit, Specification
+from pln_cl._results.display.wording import average_words, versus
+from pln_cl._results.lookup import main_terms, term_of
+from pln_cl._results.species.hypotheses import (
+    Average,
+    Hypothesis,
+    hypotheses,
+    independent,
+    siblings,
+    whole_variable,
+)
 from pln_cl._results.species.species_tests import tests_table
-from pln_cl._utils.messages import listing, show, suggestion, warn
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
-
-MOST_VALUES = 12  # a number in ``by`` with more distinct values is taken at three quantiles
-_TYPICAL = 0.1, 0.5, 0.9
+from pln_cl.exceptions import InterpretationWarning, LeftOutWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,12 @@ class Contrast(Hypothesis):
         words = versus(self.variable, self.levels)
         return f"{words}, where {self.where}" if self.where else words
 
+    def averaged_title(self, grid: ReferenceGrid) -> str:
+        """Return the title, with what the effect is averaged over."""
+        others = grid.partners(grid.find(self.variable, "term").name) if not self.where else []
+        words = average_words({name: bool(grid.variables[name].levels) for name in others})
+        return f"{self.title}, {words}" if words else self.title
+
 
 def species_contrasts(
     fit: Fit,
@@ -64,14 +74,15 @@ def species_contrasts(
     adjust: str | None,
 ) -> pd.DataFrame:
     wanted, variable = contrasts(grid, term, by, reference, pairwise), grid.find(term, "term")
-    if is_curved(grid, variable):
+    if grid.is_curved(variable):
         used = [p.columns.start for p in grid.products if variable.name in p.inputs]
         terms = dict.fromkeys(term_of(fit.spec, j).name for j in used)
         warn(
             f"The effect of {variable.name!r} is a curve, and this is its slope at the mean, "
-            f"{variable.values.mean():.4g}. To ask whether it matters at all, use "
+            f"{variable.mean:.4g}. To ask whether it matters at all, use "
             f"species_tests({', '.join(terms)!r}); to see the curve, plot_counts.",
-            ValueWarning,
+            InterpretationWarning,
+            [variable.name],
         )
     return tests_table(fit, wanted, alpha, adjust, "contrast")
 
@@ -85,7 +96,8 @@ def contrasts(
         warn(
             f"The model gives {variable.name!r} the same effect at each value of {listing(idle)}. "
             f"To let it differ, write {quoted(variable.name)} * {quoted(idle[0])} in the formula.",
-            ValueWarning,
+            InterpretationWarning,
+            [variable.name, *idle],
         )
     if not variable.levels and (reference is not None or pairwise):
         raise ValueError(
@@ -93,7 +105,7 @@ def contrasts(
             f"compare its values, write C({quoted(variable.name)}) in the formula."
         )
     found = []
-    for values in itertools.product(*map(by_values, others)):
+    for values in itertools.product(*(x.typical for x in others)):
         at = {other.name: value for other, value in zip(others, values, strict=True)}
         where = ", ".join(f"{x.name} = {x.text(at[x.name])}" for x in others)
         if variable.levels:
@@ -106,8 +118,42 @@ def contrasts(
             raise ValueError(
                 f"The formula sets {listing(fixed)} to zero, so nothing can be tested."
             )
-        warn(f"The formula sets {listing(fixed)} to zero, so those are left out.", ValueWarning)
+        warn(
+            f"The formula sets {listing(fixed)} to zero, so those are left out.",
+            LeftOutWarning,
+            fixed,
+        )
     return [contrast for contrast in found if contrast.weights.any()]
+
+
+def questions(spec: Specification) -> list[Hypothesis]:
+    """Return the tests to lead with.
+
+    They are the default ones, with a curve's terms together, and the averages in interactions.
+    """
+    found, main, grid = {}, main_terms(spec), spec.known_grid
+    for term in spec.terms:
+        if term in main:
+            (question,) = hypotheses(spec, ", ".join(x.name for x in whole_variable(spec, term)))
+            found[question.name] = question
+        elif grid and len(term.factors) == 1 == len(siblings(spec, term)):
+            with suppress(ValueError):  # the term has no one variable, or cannot be computed
+                question = _average(grid, grid.find(term.factors[0], "term"))
+                found[question.name] = question
+    return list(found.values())
+
+
+def _average(grid: ReferenceGrid, variable: Variable) -> Average:
+    others = {name: bool(grid.variables[name].levels) for name in grid.partners(variable.name)}
+    if grid.is_curved(variable):
+        first, *values = grid.spanning_values(variable)
+        compared, rows = None, [_change(grid, variable, (x, first), {}) for x in values]
+    else:
+        own = contrasts(grid, variable.name)
+        compared = (own[0].variable, own[0].levels) if len(own) == 1 else None
+        rows = [contrast.weights for contrast in own]
+    weights = independent(np.vstack(rows))
+    return Average(f"{variable.name}, on average", weights, variable.name, compared, others)
 
 
 def by_variables(grid: ReferenceGrid, term: Any, by: Any) -> list[Variable]:
@@ -120,30 +166,8 @@ def by_variables(grid: ReferenceGrid, term: Any, by: Any) -> list[Variable]:
     return others
 
 
-def by_values(variable: Variable) -> list[float]:
-    """Return the levels, a number's few values, or its typical low, middle and high ones."""
-    values = np.unique(variable.values)
-    if not variable.levels and len(values) > MOST_VALUES:
-        digits = 1 - int(np.floor(np.log10(variable.values.std())))
-        values = np.quantile(variable.values, _TYPICAL).round(digits).clip(*values[[0, -1]])
-    return np.unique(values).tolist()
-
-
-def level_place(levels: tuple[str, ...], level: Any, name: str) -> int:
-    """Return where a level stands. 82, 82.0 and "82" are the same."""
-    for text in (label_text(level), str(level).removesuffix(".0")):
-        if text in levels:
-            return levels.index(text)
-    raise ValueError(
-        f"{name!r} has no level {show(level)}. Its levels are {listing(levels, 12)}."
-        f"{suggestion(level, levels)}"
-    )
-
-
 def _pairs(variable: Variable, reference: Any, pairwise: bool) -> list[tuple[int, int]]:
-    first = variable.reference
-    if reference is not None:
-        first = level_place(variable.levels, reference, variable.name)
+    first = variable.reference if reference is None else variable.place(reference)
     order = [first, *(place for place in range(len(variable.levels)) if place != first)]
     return [(b, a) for a, b in itertools.combinations(order, 2) if pairwise or a == first]
 
@@ -156,26 +180,18 @@ def _difference(
     return Contrast(_label(name, where), weights, variable.name, levels, at, where)
 
 
-def is_curved(grid: ReferenceGrid, variable: Variable) -> bool:
-    """Return whether a number's effect has no one slope, as with a square or a spline."""
-    own = [factor for factor in grid.factors if variable.name in factor.inputs]
-    if variable.levels or all(f.is_linear or len(f.inputs) > 1 for f in own):
-        return False
-    return len(own) > 1 or own[0].n_columns > 1
-
-
 def _slope(grid: ReferenceGrid, variable: Variable, at: dict[str, float], where: str) -> Contrast:
     """Return the slope on the number itself, or on its one transformation, such as its log."""
     (factor, *more), x = [f for f in grid.factors if variable.name in f.inputs], variable.values
     is_alone = not more and len(factor.inputs) == 1 and factor.n_columns == 1
-    is_transformed = is_alone and not factor.is_linear
+    is_transformed = is_alone and factor.kind == "curve"
     name = factor.name if is_transformed else variable.name
-    values = factor.evaluate({variable.name: x})[:, 0] if is_transformed else x
+    values = factor.fitted[:, 0] if is_transformed else x
     if is_alone:  # the columns are linear in the values, so any two give the slope
         ends = x[[values.argmax(), values.argmin()]]
         weights = _change(grid, variable, ends, at) / np.ptp(values)
     else:
-        ends = x.mean() + 1e-4 * x.std() * np.array([1, -1])
+        ends = variable.beside_the_mean
         weights = _change(grid, variable, ends, at) / (ends[0] - ends[1])
 
     label = _label(name, where)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy.linalg import khatri_rao, qr
+from scipy.linalg import qr
 
 from pln_cl._formula.design import Term, names_in
 from pln_cl._formula.quoting import plain_name, unquoted
@@ -78,9 +78,13 @@ def _read(spec: Specification, text: Any) -> Hypothesis:
     parts = [part.strip() for part in split_outside(text, ",")]
     if len(parts) == 1:
         return Hypothesis(text, _combination(spec, text))
-    weights = np.vstack([_read(spec, part).weights for part in parts])
-    factor, order = qr(weights.T / np.abs(weights).max(axis=1), mode="r", pivoting=True)
-    return Hypothesis(text, weights[np.sort(order[: (np.abs(np.diag(factor)) > 1e-10).sum()])])
+    return Hypothesis(text, independent(np.vstack([_read(spec, part).weights for part in parts])))
+
+
+def independent(weights: Array) -> Array:
+    """Return those of some (q, d) rows that the others do not imply."""
+    factor, order = qr(weights.T / (np.abs(weights).max(axis=1) + 1e-300), mode="r", pivoting=True)
+    return weights[np.sort(order[: (np.abs(np.diag(factor)) > 1e-10).sum()])]
 
 
 def _combination(spec: Specification, text: str) -> Array:
@@ -144,50 +148,9 @@ def whole_variable(spec: Specification, term: Term) -> list[Term]:
 class Average(Hypothesis):
     """That a variable has no effect on average over those that it interacts with."""
 
-    term: Term
-    others: list[Term]
-
-
-def questions(spec: Specification) -> list[Hypothesis]:
-    """Return the tests to lead with.
-
-    They are the default ones, with a curve's terms together, and the main effects in interactions.
-    """
-    found, main = {}, main_terms(spec)
-    for term in spec.terms:
-        if term in main:
-            name = ", ".join(other.name for other in whole_variable(spec, term))
-            found[name] = _read(spec, name)
-        elif len(term.factors) == 1 == len(siblings(spec, term)) and (mean := _average(spec, term)):
-            found[mean.name] = mean
-    return list(found.values())
-
-
-def _average(spec: Specification, term: Term) -> Average | None:
-    """Return a term's average effect, if its interactions are plain products, as in ``a * b``.
-
-    Unlike the reference grid, this runs none of the formula's code, so a loaded fit can use it.
-    """
-    lone = {other.factors[0]: other for other in spec.terms if len(other.factors) == 1}
-    weights, others = np.zeros((len(term.columns), len(spec.columns))), []
-    for higher in (other for other in spec.terms if term.factors[0] in other.factors):
-        if not lone.keys() >= set(higher.factors):
-            return None
-        product, own = np.ones((len(spec.sites), 1)), np.ones((1, 1))
-        for part in (lone[code] for code in higher.factors):
-            columns = spec.exog[:, part.columns]
-            means = np.mean(part.coding if part.levels else columns, axis=0)[None]
-            own = np.kron(np.eye(len(part.columns)) if part is term else means, own)
-            product = khatri_rao(columns.T, product.T).T
-            if part is not term and part not in others:
-                others.append(part)
-        fitted = spec.exog[:, higher.columns]
-        if product.shape != fitted.shape or not np.allclose(product, fitted):
-            return None
-        weights[:, higher.columns] = own
-    if not others or spec.constant_weights[term.columns].any():
-        return None
-    return Average(f"{term.name}, on average", weights, term, others)
+    variable: str
+    compared: tuple[str, tuple[str, ...]] | None  # as in a Contrast, if there is just one
+    others: dict[str, bool]  # whether each has levels
 
 
 def only_term(spec: Specification, hypothesis: Hypothesis) -> Term | None:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.diagnostics import cautions
@@ -18,7 +17,6 @@ from pln_cl._inference.species.species_ratio import Reference, profile_intervals
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._records import Fit
 from pln_cl._results.composition.shift import (
-    doubt_about_effects,
     reference_notes,
     shift_inflation,
     taken_off,
@@ -26,12 +24,20 @@ from pln_cl._results.composition.shift import (
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
 from pln_cl._results.diagnostics.missing_slopes import missing_terms
+from pln_cl._results.diagnostics.reads import doubt_about_effects
 from pln_cl._results.display.wording import misreadings
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
-from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.messages import emit, merged
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import (
+    CompositionWarning,
+    CovarianceWarning,
+    PLNWarning,
+    RandomTermsWarning,
+    UnequalSpreadWarning,
+)
 
 _COLUMNS = [
     "coef",
@@ -54,7 +60,7 @@ def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.
     table = tests_table(fit, wanted, alpha, adjust, "term")
     for hypothesis in wanted:
         for doubt in misreadings(fit.spec, hypothesis):
-            warn(doubt, ValueWarning)
+            emit(doubt)
     return table
 
 
@@ -64,21 +70,17 @@ def tests_table(
     """Return rows (``level``, species), and give each kind of warning once for each term."""
     check_adjustment(adjust, alpha)
     spec, tables = fit.spec, {}
-    said: dict[tuple[str, str], dict[str, str]] = {}
+    said: dict[Any, list[PLNWarning]] = {}
     for hypothesis in wanted:
         tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust)
         failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
         warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
         term = term_of(spec, hypothesis.columns[0]).name
-        for kind, doubt in doubts(fit, hypothesis, table).items():
-            said.setdefault((kind, term), {})[hypothesis.name] = doubt
-    texts = []
-    for (kind, _), by_name in said.items():
-        first, *others = by_name
-        also = f" The same holds for {listing(others, 12)}." if others and kind == "shares" else ""
-        texts.append(by_name[first] + also)
-    for doubt in dict.fromkeys(texts):
-        warn(doubt, ValueWarning)
+        for place, doubt in enumerate(doubts(fit, hypothesis, table)):
+            key = type(doubt), isinstance(doubt, RandomTermsWarning) * place, term
+            said.setdefault(key, []).append(doubt)
+    for doubt in {str(alike[0]): merged(alike) for alike in said.values()}.values():
+        emit(doubt)
     if not tables:
         index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
         return pd.DataFrame([], index, _COLUMNS + _OF_SHARES * bool(spec.dataset.composition))
@@ -136,8 +138,10 @@ def tests_of(fit: Fit, hypothesis: Hypothesis, alpha: float, adjust: str | None)
     table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
     for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
         table[name] = adjusted(table[name].to_numpy(), adjust, alpha)
-    if fit.spec.dataset.composition:
-        table["note"] = _joined(table["note"].to_numpy(), reference_notes(table, alpha))
+    if composition := fit.spec.dataset.composition:
+        moved = taken_off(fit.spec, hypothesis.weights)[composition.libraries].any(axis=1)
+        notes = np.where(moved, reference_notes(table, alpha), "")
+        table["note"] = _joined(table["note"].to_numpy(), notes)
     return table
 
 
@@ -215,8 +219,8 @@ def _spread(column: Array) -> float:
     return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))
 
 
-def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> dict[str, str]:
-    """Return, by its kind, a warning for each sign that its ``table`` of tests misleads."""
+def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:
+    """Return a warning for each sign that its ``table`` of tests misleads."""
     key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, _units_key(fit)
     if key not in fit.computed:
         fit.computed[key] = _doubts(fit, hypothesis, table["pvalue"][table["df"] > 0].to_numpy())
@@ -224,24 +228,25 @@ def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> dict[str, s
 
 
 @serial_blas
-def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> dict[str, str]:
+def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> list[PLNWarning]:
     spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
-        return {}
-    found = {f"slope {k}": text for k, text in enumerate(missing_terms(spec, fits, hypothesis))}
-    by_model = _units_key(fit) is None
+        return []
+    found, by_model = missing_terms(spec, fits, hypothesis), _units_key(fit) is None
     if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
-        found["ignored"] = (
+        text = (
             f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "
             "tests only. To allow for sites that vary more than others, use cov_type='robust'."
         )
+        found.append(CovarianceWarning(text))
     if by_model and not spec.random and (effect := cautions.uneven_spread(fits)):
-        found["spread"] = (
+        text = (
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. (The latent spread is the variation between sites that the formula "
             "does not explain.) Use cov_type='robust', in fit or get_robustcov_results."
         )
-    if doubt := doubt_about_effects(fit, fits, name, hypothesis.weights, pvalues):
-        found["shares"] = doubt
+        found.append(UnequalSpreadWarning(text, [name]))
+    if text := doubt_about_effects(fit, fits, name, hypothesis.weights, pvalues):
+        found.append(CompositionWarning(text, [name]))
     return found

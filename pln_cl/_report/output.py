@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -14,14 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._cli.effects import effect_sections
-from pln_cl._cli.findings import Comparisons, Findings, has_pair_tests
-from pln_cl._cli.folder import Folder
-from pln_cl._cli.methods_text import methods_text
-from pln_cl._cli.naming import relabelled, with_taxa
-from pln_cl._cli.preparing import ModelInputs
-from pln_cl._cli.report import html_report
 from pln_cl._records import Specification
+from pln_cl._report.effects import effect_sections
+from pln_cl._report.findings import Comparisons, Findings, has_pair_tests
+from pln_cl._report.folder import Folder
+from pln_cl._report.methods_text import methods_text
+from pln_cl._report.naming import relabelled, with_taxa
+from pln_cl._report.page import html_report
 from pln_cl._results.covariance.estimate_tables import corr_table
 from pln_cl._results.display.render import spreadsheet_text
 from pln_cl._results.prediction.random_effects import variance_components
@@ -59,12 +57,17 @@ def file_names(spec: Specification, plan: list[Comparisons]) -> list[str]:
 
 
 def write_results(
-    folder: Folder, findings: Findings, inputs: ModelInputs, arguments: Namespace, raised: list[str]
+    folder: Folder,
+    findings: Findings,
+    names: Mapping[Any, str],
+    intercept: bool,
+    provenance: str,
+    raised: Callable[[], list[Warning]],
 ) -> None:
-    fit, names = findings.fit, inputs.names
+    fit = findings.fit
     written = file_names(fit.spec, findings.plan)
     tables = {"species.csv": findings.species(), "terms.csv": findings.terms()}
-    tables["coefficients.csv"] = findings.coefficients(intercept=not arguments.slopes_only)
+    tables["coefficients.csv"] = findings.coefficients(intercept)
     if "contrasts.csv" in written:
         tables["contrasts.csv"] = findings.contrasts()
     if "correlations.csv" in written:
@@ -73,7 +76,7 @@ def write_results(
         tables["variance_components.csv"] = variance_components(fit)
     files = {name: _FILES[name] for name in written if name != "report.html"}
     terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
-    methods = methods_text(findings, inputs, arguments, terms["pvalue_permutation"].count() > 0)
+    methods = methods_text(findings, provenance, terms["pvalue_permutation"].count() > 0)
     with ThreadPoolExecutor(1) as pool:  # drawing the figures keeps only one core busy
         pairs = pool.submit(findings.prepare_pairs)
         effects = effect_sections(shown, terms)
@@ -81,7 +84,7 @@ def write_results(
     if "pairs.csv" in written:
         tables["pairs.csv"] = findings.pairs()
     texts = {name: _csv(table, names) for name, table in tables.items()}
-    texts["report.html"] = html_report(shown, effects, arguments.formula, files, methods, raised)
+    texts["report.html"] = html_report(shown, effects, files, methods, raised)
     writers = {name: partial(_write_text, name, text) for name, text in texts.items()}
     folder.write({"fit.pln": partial(save, fit), **writers})
 

@@ -34,7 +34,10 @@ summary { cursor: pointer; font-weight: bold; margin-top: 0.5em; }
 p { overflow-wrap: anywhere; }
 .formula { font-family: monospace; }
 .note { color: #555; }
-.warning { border-left: 4px solid #b2182b; background: #fdf2f2; padding: 0.5em 1em; }
+div { margin: 1em 0; }
+div p { margin: 0.3em 0; }
+.warning { border-left: 4px solid #d9a21b; background: #fdf8ec; padding: 0.5em 1em; }
+.serious { border-color: #b2182b; background: #fdf2f2; }
 </style>
 </head>
 <body>
@@ -52,6 +55,11 @@ def heading(text: str, level: int = 2) -> str:
 def paragraph(text: str, kind: str = "") -> str:
     start = f'<p class="{kind}">' if kind else "<p>"
     return f"{start}{html.escape(text)}</p>"
+
+
+def block(title: str, texts: Iterable[str], kind: str) -> str:
+    start = f'<div class="{kind}"><b>{html.escape(title)}</b>'
+    return "\n".join([start, *map(paragraph, texts), "</div>"])
 
 
 def folded(title: str, parts: Iterable[str], is_open: bool = False) -> str:

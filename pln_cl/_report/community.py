@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from pln_cl._cli.findings import Findings
-from pln_cl._cli.markup import heading, image, paragraph
+from pln_cl._report.findings import Findings
+from pln_cl._report.markup import heading, image, paragraph
 from pln_cl._results.display import community_figures, figures
 from pln_cl._results.display.render import Table
 from pln_cl._utils.messages import short_labels

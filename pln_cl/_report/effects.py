@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._cli.findings import Comparisons, Findings
-from pln_cl._cli.markup import folded, heading, image, paragraph
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
+from pln_cl._report.findings import Comparisons, Findings
+from pln_cl._report.markup import folded, heading, image, paragraph
 from pln_cl._results.composition import shift
 from pln_cl._results.display.count_figure import plot_counts
 from pln_cl._results.display.render import Table
@@ -69,12 +69,8 @@ def _asked(findings: Findings, question: Hypothesis) -> str:
     name = names[0] if len(names) == 1 else term_words(term)
     verb = "differ by" if name in variables and variables[name].levels else "change with"
     if isinstance(question, Average):
-        return f"Does abundance {verb} {name}, {_averaged(findings, findings.grid.partners(name))}?"
+        return f"Does abundance {verb} {name}, {average_words(question.others)}?"
     return f"Does abundance {verb} {name}?"
-
-
-def _averaged(findings: Findings, names: list[str]) -> str:
-    return average_words({name: bool(findings.grid.variables[name].levels) for name in names})
 
 
 def _clear(findings: Findings, question: Hypothesis) -> str:
@@ -123,7 +119,7 @@ def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
 def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     name, alpha = own.variable.name, findings.alpha
     tables = {contrast: findings.of(contrast) for contrast in own.contrasts}
-    parts = [heading(f"The effect of {name}"), *_tallies(findings, own, tables)]
+    parts = [heading(f"The effect of {name}"), *_tallies(findings, tables)]
     if own.partners and (unknown := max((t["df"] == 0).sum() for t in tables.values())):
         words = (
             f"Some species (up to {unknown:,}) are absent from a whole group, and cannot be "
@@ -133,7 +129,9 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
         parts.append(paragraph(words, "note"))
 
     evidence = pd.concat([table["pvalue"] for table in tables.values()], axis=1).min(axis=1)
-    panels = [(_title(findings, own, c), _directions(c), table) for c, table in tables.items()]
+    panels = [
+        (c.averaged_title(findings.grid), _directions(c), table) for c, table in tables.items()
+    ]
     details = [
         *_leading_counts(findings, evidence, [name, *own.partners]),
         paragraph("Below, each point is a species. The coloured ones have a clear effect."),
@@ -143,7 +141,7 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
         ),
         *(
             folded(
-                f"{_title(findings, own, contrast)}: the leading species",
+                f"{contrast.averaged_title(findings.grid)}: the leading species",
                 [_leading(findings, table, contrast)],
                 number < _MOST_OPEN,
             )
@@ -158,14 +156,12 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     return parts + details
 
 
-def _tallies(
-    findings: Findings, own: Comparisons, tables: dict[Contrast, pd.DataFrame]
-) -> list[str]:
+def _tallies(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[str]:
     """Return each comparison's discoveries each way; where a shift was taken off, also without."""
     spec, rows = findings.fit.spec, []
     is_shifted = any(shift.taken_off(spec, contrast.weights).any() for contrast in tables)
     for contrast, table in tables.items():
-        rows.append([_title(findings, own, contrast)])
+        rows.append([contrast.averaged_title(findings.grid)])
         for suffix in ("", "_share")[: 1 + is_shifted]:
             ways = zip(
                 shift.tally(table, findings.alpha, suffix)[1:],
@@ -191,12 +187,6 @@ def _tallies(
     return [Table(rows, header, None, tuple(range(len(header)))).as_html(), *more]
 
 
-def _title(findings: Findings, own: Comparisons, contrast: Contrast) -> str:
-    if contrast.where or not own.partners:
-        return contrast.title
-    return f"{contrast.title}, {_averaged(findings, own.partners)}"
-
-
 def _directions(contrast: Contrast) -> tuple[str, str]:
     return directions(contrast.variable, contrast.levels)
 
@@ -219,8 +209,11 @@ def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) ->
         figure = plot_counts(findings.fit, findings.grid, species, names[0], names[1:2], None)
     except ValueError as error:  # the rest of the report is still worth having
         return [paragraph(str(error), "note")]
+    words = "The data of the species with the strongest evidence. Each point is a sample."
+    if (composition := findings.fit.spec.dataset.composition) and composition.shift.any():
+        words += " These are the reads as counted, so they also show what the majority does."
     return [
-        paragraph("The data of the species with the strongest evidence. Each point is a sample."),
+        paragraph(words),
         image(figure, "The leading species' counts"),
     ]
 

@@ -14,8 +14,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pln_cl._cli.unrecorded import recognised
 from pln_cl._io.atomic import replacing
+from pln_cl._report.unrecorded import recognised
 from pln_cl._utils.messages import listing
 
 RECORD = ".pln-cl.json"

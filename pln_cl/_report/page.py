@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-from pln_cl._cli.community import community_sections
-from pln_cl._cli.findings import Findings
-from pln_cl._cli.markup import folded, heading, image, page, paragraph
+from pln_cl._records import Specification
+from pln_cl._report.community import community_sections
+from pln_cl._report.findings import Findings
+from pln_cl._report.markup import block, folded, heading, image, page, paragraph
 from pln_cl._results.composition import shift
 from pln_cl._results.diagnostics import health
 from pln_cl._results.display import figures, summary
 from pln_cl._results.display.render import Table
 from pln_cl._results.display.wording import in_words
+from pln_cl.exceptions import PLNWarning
 
-# Messages that say what was done, and cast no doubt on it.
-_NO_DOUBT = re.compile(r"Left out|Dropped|permutation_test cannot|With (all pairs of )?[\d,]+ spec")
+_GRAVITIES = {"serious": "warning serious", "caution": "warning", "note": "note"}
 
 
 def html_report(
     findings: Findings,
     effects: list[str],
-    formula: str,
     files: Mapping[str, str],
     methods: str,
-    raised: list[str],
+    raised: Callable[[], list[Warning]],
 ) -> str:
-    """Return the report. ``raised`` holds the warnings, and grows while the figures are drawn."""
+    """Return the report. ``raised`` gives the warnings, which grow while the figures are drawn."""
     fit, spec = findings.fit, findings.fit.spec
     parts = [*effects, *community_sections(findings)]
     checks = [image(figures.plot_diagnostics(fit), "Residuals, and observed and expected zeros")]
@@ -47,11 +46,23 @@ def html_report(
     ]
     relative = f" {shift.reference_words(spec)}" if spec.dataset.composition else ""
     opening = [
-        paragraph(formula, "formula"),
+        *([paragraph(spec.formula.text, "formula")] if spec.formula else []),
         paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),
-        *(
-            paragraph(in_words(spec, text), "note" if _NO_DOUBT.match(text) else "warning")
-            for text in raised
-        ),
     ]
-    return page(opening + parts)
+    return page([*opening, *_warnings(spec, raised()), *parts])
+
+
+def _warnings(spec: Specification, raised: list[Warning]) -> list[str]:
+    """Return a block for each kind, the gravest first."""
+    kinds: dict[type[PLNWarning], dict[str, str]] = {}
+    for warning in (
+        x for x in raised if not isinstance(x, (DeprecationWarning, PendingDeprecationWarning))
+    ):
+        own = warning if isinstance(warning, PLNWarning) else PLNWarning(str(warning))
+        kinds.setdefault(type(own), {}).setdefault(str(own), in_words(spec, own))
+    return [
+        block(kind.kind.capitalize(), texts.values(), style)
+        for gravity, style in _GRAVITIES.items()
+        for kind, texts in kinds.items()
+        if kind.gravity == gravity
+    ]

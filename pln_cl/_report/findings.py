@@ -1,19 +1,18 @@
-"""The tests that the command line writes and reports."""
+"""The tests that a report writes and shows."""
 
 from __future__ import annotations
 
 import warnings
-from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from pln_cl._estimation.cost import MAX_SPECIES
-from pln_cl._formula.grid import ReferenceGrid, Variable
+from pln_cl._formula.grid import MOST_VALUES, ReferenceGrid, Variable
 from pln_cl._records import Fit, Specification
 from pln_cl._results.covariance import estimate_tables
 from pln_cl._results.display.wording import directions
@@ -22,15 +21,14 @@ from pln_cl._results.joint.outcomes import TERM_COLUMNS
 from pln_cl._results.joint.permutation_test import permutation_test
 from pln_cl._results.pairs import pair_tests
 from pln_cl._results.species.contrasts import (
-    MOST_VALUES,
     Contrast,
     contrasts,
-    is_curved,
-    level_place,
+    questions,
 )
-from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses, questions
+from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses
 from pln_cl._results.species.species_tests import tests_of, tests_table
 from pln_cl._utils.messages import warn
+from pln_cl.exceptions import LeftOutWarning, PartialTestWarning
 
 N_PERMUTATIONS = 999
 _MOST_CONTRASTS = 100  # of one variable, within the levels of others
@@ -44,23 +42,19 @@ class Comparisons(NamedTuple):
     contrasts: list[Contrast]
 
 
-def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparisons]:
-    """Return what to compare, the variables in ``--reference`` first. This needs no fit."""
+def plan_comparisons(
+    spec: Specification, given: Mapping[str, Any], all_pairs: bool
+) -> list[Comparisons]:
+    """Return what to compare, the variables with a given reference first. This needs no fit."""
     grid, plan = spec.grid({}), []
-    references: dict[str, str] = {}
-    for name, level in arguments.reference:
-        variable = grid.find(name, "--reference")
-        if references.setdefault(variable.name, level) != level:
-            raise ValueError(f"--reference gives {name!r} two levels. Keep one.")
-        if variable.levels:
-            level_place(variable.levels, level, name)
+    references = {grid.find(name, "--reference").name: level for name, level in given.items()}
     for name in dict.fromkeys([*references, *grid.variables]):
         variable, partners = grid.variables[name], grid.partners(name)
-        pairwise = arguments.pairwise and bool(variable.levels)
+        pairwise = all_pairs and bool(variable.levels)
         if name not in references and len(variable.levels) > MOST_VALUES:
-            _leave_out(f"{name!r}, which has many levels. To have them, give it a --reference.")
+            _leave_out(name, ", which has many levels. To have them, give it a --reference.")
             continue
-        if name not in references and is_curved(grid, variable):
+        if name not in references and grid.is_curved(variable):
             continue  # it has no one slope, and the test of its terms together stands for it
         try:
             found = contrasts(grid, name, None, references.get(name), pairwise)
@@ -70,10 +64,10 @@ def plan_comparisons(spec: Specification, arguments: Namespace) -> list[Comparis
         except ValueError as error:
             if name in references:
                 raise
-            _leave_out(f"{name!r}: {error}")
+            _leave_out(name, f": {error}")
             continue
         if len(within) > _MOST_CONTRASTS:
-            _leave_out(f"{name!r} within other variables, as there are {len(within)} of them.")
+            _leave_out(name, f" within other variables, as there are {len(within)} of them.")
         else:
             found += within
         plan.append(Comparisons(variable, partners, found))
@@ -85,8 +79,8 @@ def has_pair_tests(spec: Specification) -> bool:
     return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
 
 
-def _leave_out(what: str) -> None:
-    warn(f"Left out the comparisons of {what}", ValueWarning)
+def _leave_out(name: str, why: str) -> None:
+    warn(f"Left out the comparisons of {name!r}{why}", LeftOutWarning, [name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +91,11 @@ class Findings:
     plan: list[Comparisons]
     alpha: float
     adjust: str | None
+    pairwise: bool
 
     @cached_property
     def grid(self) -> ReferenceGrid:
-        return self.fit.spec.grid({})
+        return self.fit.spec.grid({}, anywhere=True)
 
     @cached_property
     def questions(self) -> list[Hypothesis]:
@@ -169,8 +164,7 @@ class Findings:
         names = [hypothesis.name for hypothesis in self._in_files]
         table = pd.DataFrame(np.nan, [], list(TERM_COLUMNS))
         with warnings.catch_warnings():  # these cast no doubt on the tests that the report shows
-            warnings.filterwarnings("ignore", "The .*test of .* leaves out the absences")
-            warnings.filterwarnings("ignore", ".* shares its variable with")
+            warnings.simplefilter("ignore", PartialTestWarning)
             if len(self.fit.spec.species) <= MAX_SPECIES:
                 table = term_tests.wald_test_terms(self.fit, None, False, None, None).table
             pvalues = {name: self._permutation_pvalue(name) for name in dict.fromkeys(names)}
@@ -183,5 +177,5 @@ class Findings:
                 self.fit, term, N_PERMUTATIONS, None, self.fit.options.seed
             ).pvalue
         except ValueError as error:  # the other results are still worth having
-            warn(str(error), ValueWarning)
+            warn(str(error), LeftOutWarning, [term])
             return np.nan

@@ -1,0 +1,106 @@
+"""A folder of results: tables, the saved fit, and a report for a reader who knows no statistics."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pln_cl._model import PLN
+from pln_cl._report.findings import Findings, plan_comparisons
+from pln_cl._report.folder import Folder
+from pln_cl._report.naming import relabelled
+from pln_cl._report.output import ALWAYS_WRITTEN, file_names, write_results
+from pln_cl._results.covariance.estimate_tables import check_adjustment
+from pln_cl._results.diagnostics.reads import doubts_about_the_table
+from pln_cl._results.display.render import Summary
+from pln_cl._results.display.summary import summarise
+from pln_cl._results.results import PLNResults
+from pln_cl._utils.messages import emit
+from pln_cl.exceptions import PLNWarning
+
+
+class Report:
+    """The files that ``pln-cl fit`` writes: ``report.html``, CSV tables and the saved fit.
+
+    It replaces and removes only files that an earlier report wrote.
+
+    Parameters
+    ----------
+    folder : str or path
+    reference : mapping, optional
+        The level to compare the others with, by variable: ``{"arm": "placebo"}``.
+    pairwise : bool
+        Whether to compare every pair of each factor's levels.
+    alpha, adjust
+        As in `PLNResults.species_tests`.
+    intercept : bool
+        Whether ``coefficients.csv`` has the intercepts.
+    inputs : list of paths
+        Files that must be kept even if an earlier report wrote them, because they are being read.
+    """
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        reference: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
+        intercept: bool = True,
+        inputs: Iterable[str | os.PathLike[str]] = (),
+    ) -> None:
+        check_adjustment(adjust, alpha)
+        self._folder = Folder.of(Path(folder), map(Path, inputs))
+        self._folder.check(ALWAYS_WRITTEN)
+        self._compared, self._level = (dict(reference or {}), pairwise), (alpha, adjust)
+        self._intercept = intercept
+
+    def check(self, model: PLN) -> None:
+        """Raise, before a long fit, the errors that `write` would raise after it."""
+        spec = model._spec
+        self._folder.check(file_names(spec, plan_comparisons(spec, *self._compared)))
+
+    def write(
+        self,
+        results: PLNResults,
+        *,
+        names: Mapping[Any, str] | None = None,
+        methods: str = "",
+        warned: Iterable[Warning] = (),
+    ) -> Summary:
+        """Run the tests and write the files. None is replaced until all are complete.
+
+        Parameters
+        ----------
+        results : PLNResults
+        names : mapping or Series, optional
+            A name to show beside each species' identifier, such as its genus.
+        methods : str
+            Sentences on where the data came from, to start the report's Methods.
+        warned : list of warnings
+            Those from reading the data and building the model, for the top of the report.
+
+        Returns
+        -------
+        Summary
+            With the names, and with the report's ``alpha`` and ``adjust``.
+        """
+        fit, earlier = results._fit, list(warned)
+        shown = {} if names is None else {k: v for k, v in names.items() if isinstance(v, str)}
+        earlier += doubts_about_the_table(fit.spec)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PLNWarning)
+            plan = plan_comparisons(fit.spec, *self._compared)
+            findings = Findings(fit, plan, *self._level, self._compared[1])
+
+            def raised() -> list[Any]:
+                return [*earlier, *(x.message for x in caught)]
+
+            write_results(self._folder, findings, shown, self._intercept, methods, raised)
+        for warning in {str(x): x for x in raised()[len(earlier) :]}.values():
+            emit(warning)
+        return summarise(relabelled(fit, shown), findings.alpha, None, None, findings.adjust)

@@ -1,0 +1,98 @@
+"""A paragraph for a paper's Methods, from what was really done."""
+
+from __future__ import annotations
+
+from pln_cl._report.findings import N_PERMUTATIONS, Findings
+from pln_cl._results.composition.shift import share_words
+from pln_cl._results.display.wording import average_words
+from pln_cl._version import __version__
+
+_CITATION = (
+    "Reference: Stoehr, J. and Robin, S. Composite likelihood inference for the Poisson "
+    "log-normal model. arXiv:2402.14390."
+)
+_ADJUSTMENTS = {
+    "fdr_bh": "Benjamini and Hochberg's false discovery rate",
+    "fdr_by": "Benjamini and Yekutieli's false discovery rate",
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+}
+
+
+def methods_text(findings: Findings, provenance: str, permuted: bool) -> str:
+    return " ".join([provenance, *_model(findings), *_tests(findings, permuted), _CITATION]).strip()
+
+
+def _model(findings: Findings) -> list[str]:
+    spec, said = findings.fit.spec, []
+    if n_dropped := len(spec.dataset.all_sites) - len(spec.sites):
+        said.append(
+            f"Samples that lacked a covariate or were not selected ({n_dropped:,}) were left out."
+        )
+    formula = f", using the formula {' '.join(spec.formula.text.split())}" if spec.formula else ""
+    said += [
+        f"The analysis used {len(spec.species):,} taxa in {len(spec.sites):,} samples.",
+        f"We fitted a Poisson log-normal regression (Stoehr and Robin) with pln_cl {__version__}"
+        f"{formula}.",
+    ]
+    if spec.random:
+        terms = ", ".join(term.text for term in spec.dataset.random)
+        said.append(f"Each taxon had its own variances for the random terms {terms}.")
+    named = spec.formula.keywords if spec.formula else {}
+    efforts = [
+        f"exp({code})"
+        for code in (named.get("offset"), *(spec.formula.offsets if spec.formula else ()))
+        if code
+    ]
+    if column := named.get("exposure"):
+        efforts.insert(0, f"the column {column}")
+    elif spec.dataset.exposure is not None:
+        efforts.insert(0, "each sample's depth" if spec.dataset.composition else "the exposure")
+    effort = " times ".join(efforts) or "the effort"
+    said.append(
+        f"Sampling effort was allowed for by an offset, the log of {effort}."
+        if spec.dataset.has_effort
+        else "Counts were not normalised for sampling effort."
+    )
+    if composition := spec.dataset.composition:
+        if composition.labels is not None:
+            libraries = ", ".join(map(str, composition.labels))
+            said.append(f"Each library ({libraries}) had its own depth and reference.")
+        said.append(
+            "Where a clear majority of the taxa showed the same change, it was attributed to the "
+            "total and subtracted, with its error allowed for; results were also computed without "
+            "subtracting it."
+            if composition.shift.any()
+            else f"Effects are given {share_words(spec)}."
+        )
+    if findings.has_pairs:
+        said.append("Latent correlations were tested by a likelihood ratio for each pair of taxa.")
+    return said
+
+
+def _tests(findings: Findings, permuted: bool) -> list[str]:
+    if not findings.questions:
+        return []
+    spread = {
+        "robust": ", corrected for unequal variances",
+        "cluster": ", corrected for clustering",
+    }.get(findings.fit.cov_type.name, "")
+    said = [
+        f"Effects were tested for each taxon by likelihood ratio tests{spread}, with "
+        f"{100 * (1 - findings.alpha):g}% profile intervals."
+    ]
+    for variable, partners, contrasts in findings.plan:
+        if variable.levels:
+            what = f"with {contrasts[0].levels[1]}"
+            what = "in all pairs" if findings.pairwise and len(variable.levels) > 2 else what
+            others = {name: bool(findings.grid.variables[name].levels) for name in partners}
+            within = f", both {average_words(others)} and separately" if others else ""
+            said.append(f"Levels of {variable.name} were compared {what}{within}.")
+    method = _ADJUSTMENTS.get(str(findings.adjust), f"the method {findings.adjust}")
+    how = f"adjusted across taxa by {method}, within each term or comparison,"
+    said.append(
+        f"P-values were {how if findings.adjust else 'not adjusted for multiple testing,'} and "
+        f"called significant below {findings.alpha:g}."
+    )
+    whole = f"Effects on the whole community were tested by {N_PERMUTATIONS} permutations."
+    return [*said, whole] if permuted else said
