@@ -95,7 +95,7 @@ def _needed(j: int, neighbours: Array, corr: Array, noise: Array, least: float) 
 
 
 def _definite(corr: Array) -> Array:
-    """Return a nearby correlation matrix. Pairs that are estimated one by one need not form one."""
+    """Return correlations that are safe to invert, which `nearest_definite`'s are not."""
     values, axes = np.linalg.eigh(corr)
     if values[0] >= _LEAST_EIGENVALUE:
         return corr
