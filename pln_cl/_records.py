@@ -21,6 +21,7 @@ from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._formula.spanning import comparisons
+from pln_cl._inference.composition.site_levels import Losses
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inputs.composition import Composition
@@ -333,8 +334,9 @@ class Fit:
         self.spec.require_pairs("A correlation")
         sigma = self.spec.layout.sigma(self.params)
         if (composition := self.spec.dataset.composition) is not None:
-            codes = composition.libraries
-            lost = composition.levels_variance[codes] * (codes[:, None] == codes)
+            codes = composition.libraries  # a fit keeps v alone, so all taxa lose alike
+            losses = Losses(composition.levels_variance[codes] / 2, codes)
+            lost = losses.between(*np.indices(sigma.shape))
             sigma = sigma + lost * np.outer(*[self.variances > 0] * 2)
         scale = np.sqrt(np.outer(np.diag(sigma), np.diag(sigma)))
         return np.divide(sigma, scale, np.where(np.eye(len(sigma)), 1, np.nan), where=scale > 0)
