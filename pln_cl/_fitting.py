@@ -108,6 +108,7 @@ def _warn_if_long(spec: Specification, n_threads: int) -> None:
     seconds /= n_threads
     if seconds > _LONG_SECONDS and p > 1:
         alone = seconds_alone(n, p, d, spec.random) / n_threads
+        seconds += alone if spec.random else 0
         warn(
             f"With all pairs of {p:,} species, this fit and its errors will take about "
             f"{duration(seconds)}. With block_size=1 they would take about "

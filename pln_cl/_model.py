@@ -76,8 +76,8 @@ class PLN(LikelihoodModel):
         of such blocks of species. "full", or any size that holds all species, gives the full
         likelihood. 1 fits each species alone, which is by far the fastest, and gives everything
         but the covariances. "auto" is "full" up to 7 species, 5 up to 1,000, and 1 beyond. With
-        random terms, any size above 1 fits the species alone and then each pair. Unless the only
-        random term is one intercept, "auto" fits the pairs only if that takes a few seconds.
+        random terms, any size above 1 fits the species alone and then each pair, and "auto"
+        leaves out the pairs, with a warning, if they would add more than about ten seconds.
     blocks : sequence of sequences, optional
         The blocks, by species' label or position. Every pair of species must be in one.
     block_weights : array_like, optional

@@ -11,16 +11,16 @@ from pln_cl._estimation.coordinates import canonical_order
 from pln_cl._estimation.cost import MAX_SPECIES, check_size
 from pln_cl._estimation.covering import cover_pairs
 from pln_cl._inputs.dataset import Dataset
-from pln_cl._inputs.random_terms import is_one_intercept, unlabelled
+from pln_cl._inputs.random_terms import unlabelled
 from pln_cl._inputs.size import seconds_in_pairs
-from pln_cl._utils.messages import check_integer, listing, show, suggestion, warn
+from pln_cl._utils.messages import check_integer, duration, listing, show, suggestion, warn
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import SlowWarning
 
 # docs/evidence/performance.md has the measurements behind these.
 _AUTO_FULL_UP_TO = 7
 _AUTO_SIZE = 5
-_AUTO_PAIRS_SECONDS = 3
+_AUTO_PAIRS_SECONDS = 10
 
 
 def covering_design(p: int, k: int) -> Array:
@@ -83,9 +83,16 @@ def _with_random_terms(
             "With random terms, species are fitted alone and then in pairs. Leave out "
             "blocks, block_weights and block_size='full'."
         )
-    if block_size == "auto" and not is_one_intercept(dataset.random):
-        is_quick = seconds_in_pairs(n, p, unlabelled(dataset.random)) < _AUTO_PAIRS_SECONDS
-        block_size = 2 if is_quick else 1
+    if block_size == "auto" and 1 < p <= MAX_SPECIES:
+        seconds = seconds_in_pairs(n, p, unlabelled(dataset.random))
+        if seconds > _AUTO_PAIRS_SECONDS:
+            warn(
+                f"With these random terms the pairs would add about {duration(seconds)}, so each "
+                "species is fitted alone: you get every test, but no corr or sigma. Pass "
+                "block_size=2 to fit the pairs, or block_size=1 to silence this warning.",
+                SlowWarning,
+            )
+            block_size = 1
     if _block_size(block_size, p) == 1:
         return np.arange(p), np.arange(p)[:, None], np.ones(p)
     if p > MAX_SPECIES:

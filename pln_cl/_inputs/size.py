@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._inference.pairs.pair_within import trace_probes
 from pln_cl._utils.memory import shortage
 
 MOST_SPECIES = 100_000
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
 _SECONDS_PER_CELL = 4e-6  # of one core, for the fit and species_tests
-_SECONDS_PER_PAIR = 6e-6  # at each site, with random terms
 _SECONDS_PER_PRODUCT = 2e-8  # for each multiplication in factorising the random effects' precision
 _SLOWDOWN_WITH_TERMS = 15
 
@@ -41,6 +41,7 @@ def seconds_alone(n: int, p: int, d: int, random: RandomTerms) -> float:
 
 
 def seconds_in_pairs(n: int, p: int, random: RandomTerms) -> float:
-    """Return rough core-seconds for fitting all pairs of species with random terms."""
-    each = _SECONDS_PER_PAIR * n * (1 + random.design.shape[1]) / 2
-    return (each + 2 * _SECONDS_PER_PRODUCT * random.envelope.work) * p * (p - 1) / 2
+    """Return rough core-seconds that all pairs add to a fit with random terms."""
+    products = n * len(trace_probes(random, n)) * (1 + random.size + len(random.ranges))
+    traces = p * (1e-7 * products * (1 + p / 1000) + 1e-9 * random.envelope.work)
+    return traces + 1e-6 * p**2 + 7e-9 * (1 + len(random)) * p**3  # the last is nearest_definite

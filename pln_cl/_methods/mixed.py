@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pln_cl._estimation.mixed.pairs import fit_pairs
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.nearest import nearest_definite
 from pln_cl._estimation.species import MIXED_TOLERANCE, SpeciesFits
+from pln_cl._inference.composition.site_levels import Losses
 from pln_cl._inference.covariance.alone import MixedCovariance
+from pln_cl._inference.pairs.pair_within import pairs_within
 from pln_cl._methods import support
 from pln_cl._methods.quadrature import Quadrature
 from pln_cl._utils.linalg import from_pairs
@@ -34,19 +35,18 @@ class Mixed(Quadrature):
         solution, layout = super().gathered(problem, fits, options), problem.layout
         if not layout.has_pairs:
             return solution
-        theta, pairs = solution.theta, np.triu_indices(layout.n_species, 1)
-        found = fit_pairs(problem, layout.own(theta), options)
-        information = from_pairs(found.information, layout.n_species, 0.0)
+        theta, p = solution.theta, layout.n_species
+        # Fit.corr restores what any site levels took, as Sigma itself must go with the offset.
+        tests, of_terms = pairs_within(problem, fits.params, None, Losses.none(p), options)
+        information = from_pairs(tests.information, p, 0.0)
         weights = information.sum(axis=1) + 1e-300
         weights = np.maximum(weights / weights.max(), _LEAST_WEIGHT)
-        matrices = (from_pairs(corr, layout.n_species, 1.0) for corr in found.corr.T)
+        matrices = (from_pairs(corr, p, 1.0) for corr in (np.nan_to_num(tests.corr), *of_terms))
         own, *by_term = (nearest_definite(matrix, weights) for matrix in matrices)
-        roots = np.sqrt(layout.variances(theta))
+        roots, pairs = np.sqrt(layout.variances(theta)), np.triu_indices(p, 1)
         theta[layout.places(*pairs)] = (own * np.outer(roots, roots))[pairs]
-        extras = solution.extras | {"pair_information": information, "term_corr": np.array(by_term)}
-        converged = solution.converged and bool(found.converged.all())
-        failed = np.column_stack(pairs)[~found.converged]
-        return replace(solution, converged=converged, extras=extras | {"failed_pairs": failed})
+        extras = {"pair_information": information, "term_corr": np.array(by_term)}
+        return replace(solution, extras=solution.extras | extras)
 
     def describe_objective(self, problem: Problem) -> str:
         return "species, then pairs" if problem.layout.has_pairs else "each species alone"

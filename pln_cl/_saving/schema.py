@@ -103,7 +103,7 @@ class Solution(TypedDict):
     history: Array  # objective, distance, particles and five quantiles of the ESS, by iteration
     # "ess" and "n_particles", (C, n); or the variational "state"; or by species "loglike",
     # "distance" and "n_steps", and with random terms and pairs "pair_information", (p, p),
-    # "term_corr", (T, p, p), and "failed_pairs"
+    # and "term_corr", (T, p, p)
     extras: dict[str, Array]
 
 

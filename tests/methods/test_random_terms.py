@@ -199,17 +199,17 @@ def test_threads_change_no_bit():
 
 
 def test_a_species_that_cannot_be_fitted_stops_no_other(monkeypatch):
-    data, right, along = cohort(), "treated + z + (1 + week | mouse)", MixedLikelihood.along
+    data, right, slopes = cohort(), "treated + z + (1 + week | mouse)", MixedLikelihood.slopes
     expected = fit(right, data).species_tests("z")
 
     def broken(self, counts, *arguments):
-        found = along(self, counts, *arguments)
+        found = slopes(self, counts, *arguments)
         for part in found:
             part[counts.max(axis=1) > 10**6] = np.nan
         return found
 
     data["y2"] += 10**6
-    monkeypatch.setattr(MixedLikelihood, "along", broken)
+    monkeypatch.setattr(MixedLikelihood, "slopes", broken)
     with pytest.warns(ConvergenceWarning, match="'y2'"):
         found = fit(right, data)
     with pytest.warns(ConvergenceWarning, match="'y2'"):

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import pln_cl
 from pln_cl import PLN, _kernel
+from pln_cl.exceptions import SlowWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rows' totals")
 
@@ -109,6 +110,44 @@ def test_correlation_between_groups_does_not_leak(rho):
     table = alone(counts, exog, groups=groups).pair_tests()
     assert table["corr"].mean() == pytest.approx(rho, abs=0.05)
     assert ((table["lower"] < rho) & (rho < table["upper"])).mean() > 0.88
+
+
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 + t | g)", "(1 | g) + (1 | t)", "temporal(t)"])
+def test_the_fit_has_the_estimates_of_pair_tests(random):
+    rng, (g, t) = np.random.default_rng(0), np.divmod(np.arange(300), 10)
+    latent = gaussian(rng, equal(5, 0.8), 30)[g] + gaussian(rng, equal(5, 0.3), 300)
+    data = {
+        "y": with_gaps(rng, rng.poisson(np.exp(1 + latent))),
+        "g": g,
+        "t": t + 10 * g * ("temporal" in random),
+    }
+    fit = PLN.from_formula(f"y ~ {random}", data).fit()
+    table, tests = fit.corr_table(), fit.pair_tests()
+    np.testing.assert_allclose(table["coef"], tests["corr"], atol=1e-6)
+    np.testing.assert_allclose(table[["lower", "upper"]], tests[["lower", "upper"]], atol=0.03)
+
+
+def test_the_fit_keeps_correlation_between_groups_in_their_term():
+    """Small groups of sparse counts are where a pair's own likelihood lets it leak."""
+    rng, groups, means = np.random.default_rng(0), np.arange(80) // 2, []
+    for _ in range(25):
+        latent = gaussian(rng, equal(10, 0.8), 40)[groups] + rng.normal(size=(80, 10))
+        fit = PLN(rng.poisson(np.exp(latent - 0.5)), groups=groups).fit()
+        of_term = fit._fit.solution.extras["term_corr"][0][np.triu_indices(10, 1)]
+        means.append([fit.corr_table()["coef"].mean(), of_term.mean()])
+    within, between = np.mean(means, axis=0)
+    assert abs(within) < 0.04
+    assert 0.6 < between < 0.9
+
+
+def test_the_default_leaves_out_slow_pairs_and_says_so():
+    rng = np.random.default_rng(0)
+    data = {"y": rng.poisson(3, (3000, 300)), "t": np.arange(3000)}
+    with pytest.warns(SlowWarning, match="block_size=2"):
+        assert not PLN.from_formula("y ~ temporal(t)", data)._spec.layout.has_pairs
+    assert PLN.from_formula(
+        "y ~ temporal(t)", data | {"y": data["y"][:, :20]}
+    )._spec.layout.has_pairs
 
 
 def test_large_counts_in_groups_give_the_test_within_them():

@@ -60,29 +60,6 @@ class MixedLikelihood:
         both = random.is_variance[:, None] & ((rows[:, None] == rows) | (rows[:, None] == columns))
         self.steps = block_diag(1, np.maximum(np.eye(random.size), both))
 
-    def along(
-        self,
-        counts: Array,
-        mu: Array,
-        covariance: Array,
-        stand_ins: Array,
-        tol: Array | float,
-        design: Array,
-        directions: Array,
-    ) -> Slopes:
-        """Differentiate along the design's columns, and (m, k, 1 + r * r) changes of covariance."""
-        (m, k), size = directions.shape[:2], design.shape[1] + directions.shape[1]
-        arrays = counts, mu, covariance, stand_ins, np.full(m, tol), design, directions
-        found = self._kernel.derivatives(*map(np.ascontiguousarray, arrays))
-        first, score, information, expected = np.split(found, np.cumsum([2, size, size**2]), axis=1)
-        return Slopes(
-            first[:, 0] + self._log_roots.sum(),
-            first[:, 1],
-            score,
-            information.reshape(m, size, size),
-            expected.reshape(m, k, k),
-        )
-
     def slopes(
         self,
         counts: Array,
@@ -93,22 +70,20 @@ class MixedLikelihood:
         tol: Array | float = SETTLED,
     ) -> Slopes:
         """Differentiate in the parameters, in the order of ``SpeciesParams.flat``."""
-        steps = self._rows(self.steps.T)
-        found = self.along(
-            counts,
-            offset + params.coef @ design.T,
-            self._rows(params.components),
-            stand_ins,
-            tol,
-            design,
-            np.broadcast_to(steps, (len(counts), *steps.shape)),
-        )
-        back, whole = np.linalg.inv(self.steps), np.eye(found.score.shape[1])
-        whole[-len(back) :, -len(back) :] = back
-        return found._replace(
-            score=found.score @ whole,
-            information=whole.T @ found.information @ whole,
-            expected=back.T @ found.expected @ back,
+        m, k, size = len(counts), len(self.steps), design.shape[1] + len(self.steps)
+        mu, covariance = offset + params.coef @ design.T, self._rows(params.components)
+        directions = np.tile(self._rows(self.steps.T), (m, 1, 1))
+        arrays = counts, mu, covariance, stand_ins, np.full(m, tol), design, directions
+        found = self._kernel.derivatives(*map(np.ascontiguousarray, arrays))
+        first, score, information, expected = np.split(found, np.cumsum([2, size, size**2]), axis=1)
+        back, whole = np.linalg.inv(self.steps), np.eye(size)
+        whole[-k:, -k:] = back
+        return Slopes(
+            first[:, 0] + self._log_roots.sum(),
+            first[:, 1],
+            score @ whole,
+            whole.T @ information.reshape(m, size, size) @ whole,
+            back.T @ expected.reshape(m, k, k) @ back,
         )
 
     def cells(
@@ -149,14 +124,8 @@ class MixedLikelihood:
         )
 
     def _rows(self, components: Array) -> Array:
-        return covariance_rows(components[:, 0], self.random.matrices(components[:, 1:]))
-
-
-def covariance_rows(variance: Array, matrices: Array) -> Array:
-    """Return the kernel's rows for (...,) variances and (..., r, r) matrices."""
-    return np.concatenate(
-        [variance[..., None], matrices.reshape(*variance.shape, matrices.shape[-1] ** 2)], axis=-1
-    )
+        matrices = self.random.matrices(components[:, 1:])
+        return np.hstack([components[:, :1], matrices.reshape(-1, matrices.shape[-1] ** 2)])
 
 
 def no_stand_ins(counts: Array) -> Array:

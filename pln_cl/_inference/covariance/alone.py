@@ -101,7 +101,8 @@ class MixedCovariance(SpeciesCovariance):
             return self.parts.get("pairs", super().pairs)
         df, bias = self.freedom.component_df, self.freedom.component_bias
         bias, n_free = (np.sqrt(np.outer(part[:, 0], part[:, 0])) for part in (bias, df))
-        at_zero = bias / (self.solution.extras["pair_information"] + np.eye(layout.n_species))
+        information = self.solution.extras["pair_information"] + np.eye(layout.n_species)
+        at_zero = bias / np.where(information > 0, information, np.nan)
         variances, sigma = layout.variances(theta), layout.sigma(theta)
         squared = sigma**2 / (np.outer(variances, variances) + 1e-300)
         seen = squared / np.maximum(at_zero * n_free, 1)

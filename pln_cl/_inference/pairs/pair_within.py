@@ -1,11 +1,11 @@
-"""Test each pair's correlation in what the random terms leave, whatever their effects' correlation.
+"""Each pair's correlations with random terms: in what they leave, and in each term's effects.
 
 In the working linear model, species j has the scores a_j and their covariance P_j. With K_0 the
 identity and K_s a random term's pattern between sites, the pair's covariances c solve
 
     a_j' K_s a_k = sum_t tr(P_j K_s P_k K_t) c_t,
 
-of which c_0 is wanted. The others may exceed their bounds, as clipping them would bias c_0.
+of which c_0 is tested. The others may exceed their bounds, as clipping them would bias c_0.
 The ratio and the interval are those of a Gaussian correlation with the same evidence, on the sites
 that the terms leave free. For large counts in balanced groups that is exact.
 
@@ -35,18 +35,19 @@ from pln_cl._inference.pairs.pair_ratio import PairTests, reliabilities, whole_v
 from pln_cl._utils.typing import Array
 
 _MOST_PROBES = 64
+_CELLS_PER_CHUNK, _PRODUCTS_PER_CELL = 2**22, 256  # they bound memory, and the wait after Ctrl-C
 _EDGE = 0.999
 
 
 def pairs_within(
     problem: Problem, params: SpeciesParams, alpha: float | None, losses: Losses, options: Options
-) -> PairTests:
-    """Test every pair of a problem with random terms. The arguments are `pair_ratios`'."""
+) -> tuple[PairTests, Array]:
+    """Return the tests, and each term's (T, C) correlations. The arguments are `pair_ratios`'."""
     random, pairs = _with_wider_fields(problem.random), np.triu_indices(len(params), 1)
     scores, weights = cell_scores(problem, params, options)
     products = np.column_stack([(x @ scores.T)[pairs] for x in _patterns(random, scores)])
     traces, n_free = _traces(problem, random, params, weights, options)
-    inverse = _first_row_of_inverse(traces)
+    inverse = _inverse(traces)[:, 0]
     variance, covariance = inverse[:, 0], np.vecdot(inverse, products)
     covariance += losses.between(*pairs)
 
@@ -78,14 +79,33 @@ def pairs_within(
         bounds = _bounds(r, reach, reliability[pairs[0]], reliability[pairs[1]])
     corr, lower, upper = (np.vstack([r, bounds]) * to_latent).clip(-1, 1)
     ratio, pvalues = -n_sites * np.log1p(-(r**2)), 2 * special.stdtr(df, -np.abs(t))
-    return PairTests(corr, lower, upper, ratio, pvalues, np.nan_to_num(own**2 / variance))
+    tests = PairTests(corr, lower, upper, ratio, pvalues, np.nan_to_num(own**2 / variance))
+    return tests, _of_terms(problem.random, params, traces, products)
+
+
+def _of_terms(random: RandomTerms, params: SpeciesParams, traces: Array, products: Array) -> Array:
+    """(T, C): each term's rho. With F and G the roots of two species' own, they covary by rho F G.
+
+    The columns are standardised, so a trace is what a term adds at the average site.
+    """
+    size, pairs = 1 + random.size, np.triu_indices(len(params), 1)
+    in_trace = (random.entry_terms == np.arange(len(random))[:, None]) * random.is_variance
+    # The wider fields are left out, as one could hardly be told from its own field.
+    covariances = _inverse(traces[:, :size, :size])[:, 1:] @ products[:, :size, None]
+    roots = random.roots(params.random)
+    by_term = (roots[:, at].reshape(len(params), -1) for at in random.columns)
+    most = np.array([(F @ F.T)[pairs] for F in by_term])
+    return np.nan_to_num(in_trace @ covariances[..., 0].T / np.where(most > 0, most, np.inf)).clip(
+        -1, 1
+    )
 
 
 def _bounds(r: Array, reach: Array, a: Array, b: Array) -> Array:
     """Return Fisher's interval for the counts' own correlation, widened for the variances' errors.
 
-    ``a`` and ``b`` are the two reliabilities; see ``widening`` in ``_kernel/pairs.pxi``.
-    Its factor 1 + r^2 is left out here, because Fisher's interval already allows for that.
+    ``a`` and ``b`` are the two reliabilities; see ``widening`` in ``_kernel/pairs.pxi``. That
+    scales a profile's critical value at each step of a search. Here there is no likelihood to
+    profile, and Fisher's interval already allows for its factor 1 + r^2.
     """
     ends = np.array([[-1], [1]]) * reach
     plain = np.tanh(np.arctanh(r) + ends)
@@ -116,8 +136,10 @@ def _traces(
     """Return the (C, S, S) traces, and the number of sites that the terms leave free."""
     pairs = np.triu_indices(len(params), 1)
     traces, plain = np.zeros((len(pairs[0]), *[1 + random.size] * 2)), 0.0
-    probes = _probes(random, problem.n_sites)
-    for some in np.array_split(probes, -(-probes.size * len(params) // 2**22)):
+    probes = trace_probes(random, problem.n_sites)
+    cells = problem.n_sites + sum(term.whitening.nnz for term in random) / _PRODUCTS_PER_CELL
+    size = max(int(_CELLS_PER_CHUNK / (cells * len(params))), 1)
+    for some in np.split(probes, range(size, len(probes), size)):
         columns = np.array(_patterns(random, some))
         function = partial(_precision_times, problem.random, columns.reshape(-1, problem.n_sites))
         (right,) = map_species(function, (weights, params.random), options, in_step=True)
@@ -128,10 +150,10 @@ def _traces(
                 traces[:, s, t] += (part + part.T)[pairs] / 2
                 traces[:, t, s] = traces[:, s, t]
         plain = plain + np.einsum("sci,tci->st", columns, columns)
-    return traces, float(1 / _first_row_of_inverse(np.asarray(plain)[None])[0, 0])
+    return traces, float(1 / _inverse(np.asarray(plain)[None])[0, 0, 0])
 
 
-def _probes(random: RandomTerms, n_sites: int) -> Array:
+def trace_probes(random: RandomTerms, n_sites: int) -> Array:
     """(c, n): columns whose outer products add up to the identity, within each independent unit.
 
     Beyond 64 sites in a unit they do so only on average, which changes a trace by about 1%.
@@ -156,11 +178,10 @@ def _precision_times(
     return (weights[:, None] * MixedLikelihood(random).residuals(weights, values, tiled),)
 
 
-def _first_row_of_inverse(matrices: Array) -> Array:
+def _inverse(matrices: Array) -> Array:
     scale = 1 / np.sqrt(np.abs(np.einsum("css->cs", matrices)) + 1e-100)
-    identity = np.eye(matrices.shape[1])
-    scaled = matrices * scale[:, :, None] * scale[:, None] + 1e-9 * identity
-    return np.linalg.solve(scaled, identity[None, :, :1])[:, :, 0] * scale * scale[:, :1]
+    scale = scale[:, :, None] * scale[:, None]
+    return np.linalg.inv(matrices * scale + 1e-9 * np.eye(matrices.shape[1])) * scale
 
 
 def _n_within(problem: Problem) -> float:

@@ -74,7 +74,6 @@ def warn_unless_converged(spec: Specification, solution: Solution, options: Opti
     which, stalled = "The fit", "It stalled: raise n_particles"
     failed = unfitted(spec, solution, options)
     if "distance" in solution.extras:  # the species were fitted one by one
-        failed[spec.prepared.coordinates.order[solution.extras.get("failed_pairs", [])]] = True
         which, stalled = f"The fit of {listing(spec.species[failed])}", "It stalled: raise tol"
     advice = "Raise maxiter" if solution.n_iter >= options.maxiter else stalled
     message = (

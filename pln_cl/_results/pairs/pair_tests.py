@@ -108,8 +108,8 @@ def _tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Ar
         fits = fit_species(problem, options, fits.params)
     failed = ~(fits.distance < options.tol)
     params = replace(fits.params, variance=np.where(failed, 0, fits.params.variance))
-    test = pairs_within if problem.random else pair_ratios
-    found = test(problem, params, alpha, losses, options)
+    given = problem, params, alpha, losses, options
+    found = pairs_within(*given)[0] if problem.random else pair_ratios(*given)
 
     def either(flags: Array) -> Array:
         return np.any(flags[np.array(np.triu_indices(len(places), 1))], axis=0)
