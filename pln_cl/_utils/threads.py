@@ -10,7 +10,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from functools import cache, lru_cache
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+_worker = threading.local()
 
 
 def default_threads() -> int:
@@ -43,16 +44,29 @@ def thread_map(
         return
     pool = _pool(n_threads, os.getpid())
     queued: deque[Future[Result]] = deque()
+    ended = threading.Event()
+
+    def run(task: Task) -> Result:
+        _worker.ended = ended
+        return function(task)
+
     try:
         for task in tasks:
-            queued.append(pool.submit(function, task))
+            queued.append(pool.submit(run, task))
             if len(queued) > 2 * n_threads:
                 yield queued.popleft().result()
         while queued:
             yield queued.popleft().result()
     finally:
+        ended.set()
         for future in queued:
             future.cancel()
+
+
+def stop_if_abandoned() -> None:
+    """End a long task of `thread_map` whose caller has left, since Ctrl-C reaches no worker."""
+    if hasattr(_worker, "ended") and _worker.ended.is_set():
+        raise CancelledError
 
 
 @lru_cache(maxsize=4)

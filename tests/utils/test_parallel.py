@@ -4,7 +4,8 @@ import multiprocessing
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pln_cl import PLN, select_terms
 from pln_cl._utils import parallel
 from pln_cl._utils.parallel import parallel_map, threads_per_job
-from pln_cl._utils.threads import default_threads, serial_blas
+from pln_cl._utils.threads import default_threads, serial_blas, stop_if_abandoned, thread_map
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGINT")
 
@@ -126,3 +127,23 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert parallel_map(abs, [-1, -2], 1, None, "work") == [1, 2]
     assert ("work" in capsys.readouterr().err) == terminal
+
+
+def test_a_long_task_ends_when_its_caller_has_left():
+    started, left, stopped = (threading.Event() for _ in range(3))
+
+    def task(is_long):
+        if not is_long:
+            return started.wait(60)
+        started.set()
+        left.wait(60)
+        try:
+            return stop_if_abandoned()
+        except CancelledError:
+            return stopped.set()
+
+    results = thread_map(task, [False, True], 2)
+    next(results)
+    results.close()
+    left.set()
+    assert stopped.wait(60)

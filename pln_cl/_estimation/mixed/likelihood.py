@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._kernel import Mixed
+from pln_cl._utils.threads import stop_if_abandoned
 from pln_cl._utils.typing import Array
 
 SETTLED = 1e-6  # the tolerance on the sum of squared misses, for a result that is reported
@@ -70,6 +71,7 @@ class MixedLikelihood:
         tol: Array | float = SETTLED,
     ) -> Slopes:
         """Differentiate in the parameters, in the order of ``SpeciesParams.flat``."""
+        stop_if_abandoned()
         m, k, size = len(counts), len(self.steps), design.shape[1] + len(self.steps)
         mu, covariance = offset + params.coef @ design.T, self._rows(params.components)
         directions = np.tile(self._rows(self.steps.T), (m, 1, 1))
