@@ -131,6 +131,15 @@ def random_terms(options):
         )
 
 
+def series(options):
+    short, long = ours("series", 200), ours("series", 2000)
+    for name in ("fit", "pair_tests"):
+        print(
+            f"one series, {name}: {short[name]:.2f} s at 200 dates, {long[name]:.2f} s at 2,000, "
+            f"ratio {long[name] / short[name]:.1f}"
+        )
+
+
 def kernel(options):
     print(ours("kernel")["text"])
 
@@ -176,6 +185,7 @@ PARTS = {
         command_line,
         all_pairs,
         random_terms,
+        series,
         kernel,
         sites,
         large,

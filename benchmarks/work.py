@@ -141,6 +141,23 @@ def with_terms(random, n_subjects, p=48, with_peer=0):
     return found
 
 
+def series(n_dates):
+    """Time one series of 20 species: the default fit, and pair_tests after a fit without pairs."""
+    rng, dates = np.random.default_rng(0), np.arange(n_dates)
+    field = np.linalg.cholesky(np.exp(-abs(dates - dates[:, None]) / 10))
+    shared, own = rng.normal(0, 0.7, (2, n_dates, 20))
+    counts = rng.poisson(np.exp(rng.uniform(*common.RICH, 20) + field @ shared + own))
+
+    def run(**options):
+        data = {"counts": counts, "date": dates}
+        return PLN.from_formula("counts ~ temporal(date)", data, **options).fit(n_threads=1)
+
+    return {
+        "fit": statistics.median(timed(lambda: run().corr_table()) for _ in range(3)),
+        "pair_tests": statistics.median(timed(run(block_size=1).pair_tests) for _ in range(3)),
+    }
+
+
 def full():
     return {"seconds": timed(fit, *barents_table(), block_size="full")}
 

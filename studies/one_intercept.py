@@ -103,36 +103,7 @@ def power(options):
     common.report("groups_power", 100 * pd.DataFrame(rows).T.rename_axis(["design", "slope"]))
 
 
-def one_correlation(rng, n_groups, size, within, intercepts):
-    groups = np.repeat(np.arange(n_groups), size)
-    counts = draw(rng, groups, 0, within, 0.8, intercepts)[:, :10]
-    results = fit(counts, rng.normal(size=len(groups)), groups, block_size="auto")
-    table = results.corr_table().dropna()
-    return {
-        "mean": table["coef"].mean(),
-        "rejected": (table["pvalue"] < 0.05).mean(),
-        "covered": ((table["lower"] < within) & (within < table["upper"])).mean(),
-        "converged": results.converged,
-    }
-
-
-def correlations(options):
-    rows = {}
-    for n_groups, size in ((8, 15), (40, 2)):
-        for label, intercepts in (("rich", common.RICH), ("sparse", common.SPARSE)):
-            for within in (0, 0.5):
-                key = f"{n_groups} groups of {size}", label, str(within)
-                setting = dict(n_groups=n_groups, size=size, within=within, intercepts=intercepts)
-                found = common.replicate(
-                    one_correlation, options.tables, options.jobs, *key, **setting
-                )
-                rows[key] = 100 * pd.DataFrame(found).mean()
-    common.report(
-        "groups_correlations", pd.DataFrame(rows).T.rename_axis(["design", "counts", "within"])
-    )
-
-
-PARTS = {part.__name__: part for part in (levels, power, correlations)}
+PARTS = {part.__name__: part for part in (levels, power)}
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 200, list(PARTS))

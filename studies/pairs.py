@@ -1,10 +1,11 @@
-"""Level, coverage and power of pair_tests, and the false edges of network.
+"""Level, coverage and power of pair_tests, the pairs of fits with random terms, and network.
 
 The real tables are in the folder that PLN_CL_DATA names.
 """
 
 import os
 from pathlib import Path
+from time import perf_counter
 
 import common
 import numpy as np
@@ -136,6 +137,61 @@ def grouped(options):
     )
 
 
+DESIGNS = {  # the random term, the groups, and the sites in each
+    "40 groups of 2": ("(1 | group)", 40, 2),
+    "20 groups of 5": ("(1 | group)", 20, 5),
+    "slopes, 20 of 5": ("(1 + time | group)", 20, 5),
+    "100 dates": ("temporal(time)", 1, 100),
+}
+
+
+def one_term(rng, design, counts, within, between):
+    """Each of the term's effects has a variance of 0.5. A series has a range of 10 dates."""
+    term, n_groups, size = DESIGNS[design]
+    group, time = np.divmod(np.arange(n_groups * size), size)
+    effects = common.gaussian(rng, np.zeros(10), (between + (1 - between) * np.eye(10)) / 2, 100)
+    shared = effects[group]
+    if "temporal" in term:
+        shared = np.linalg.cholesky(np.exp(-abs(time - time[:, None]) / 10)) @ effects
+    elif "time" in term:
+        shared = shared + effects[n_groups + group] * (time[:, None] - 2) / 2
+    y, exog = simulated(rng, within + (1 - within) * np.eye(10), len(group), counts, shared)
+    data, start = {"y": y, "x": exog[:, 1], "group": group, "time": time}, perf_counter()
+    results = pln_cl.PLN.from_formula(f"y ~ x + {term}", data, block_size=2).fit(n_threads=1)
+    seconds, table = perf_counter() - start, results.corr_table().dropna()
+    tests = results.pair_tests().loc[table.index]
+    varies = results._fit.spec.layout.own(results._fit.theta).random.any(axis=1)
+    of_term = results._fit.solution.extras["term_corr"][0][np.triu(np.outer(varies, varies), 1)]
+    errors = {
+        "corr_table": table["coef"] - within,
+        "pair_tests": tests["corr"] - within,
+        "term": pd.Series(of_term - between),
+    }
+    return {
+        **{f"{name} bias": error.mean() for name, error in errors.items()},
+        **{f"{name} rmse": (error**2).mean() for name, error in errors.items()},
+        "corr_table rejected": (table["pvalue"] < 0.05).mean(),
+        "pair_tests rejected": (tests["pvalue"] < 0.05).mean(),
+        "covered": ((table["lower"] <= within) & (within <= table["upper"])).mean(),
+        "difference": (table["coef"] - tests["corr"]).abs().median(),
+        "seconds": seconds / 100,
+    }
+
+
+def terms(options):
+    settings = {
+        f"{design}, {label}, {within}, {between}": dict(
+            design=design, counts=counts, within=within, between=between
+        )
+        for design in DESIGNS
+        for label, counts in COUNTS.items()
+        for within, between in ((0, 0.8), (0.5, 0))
+    }
+    table = mean_percentages(one_term, options.tables // 3, options, settings)
+    squares = table.filter(like="rmse")
+    common.report("pairs_terms", table.assign(**10 * np.sqrt(squares)), 2)
+
+
 def graph(rng, kind, p=30):
     """Return which species are joined, and correlations whose partial ones follow that."""
     row, column = np.indices((p, p))
@@ -181,7 +237,7 @@ def network(options):
     )
 
 
-PARTS = {part.__name__: part for part in (level, coverage, power, grouped, network)}
+PARTS = {part.__name__: part for part in (level, coverage, power, grouped, terms, network)}
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 100, list(PARTS))
