@@ -66,6 +66,7 @@ def sections():
         "The model": [("pln_cl.PLN", pln_cl.PLN), *model],
         "The results": [("PLNResults", pln_cl.PLNResults), *members(pln_cl.PLNResults, "res")],
         **{title: members(fronts[name], "res") for name, title in PARTS.items()},
+        "The report": [("pln_cl.Report", pln_cl.Report), *members(pln_cl.Report, "report")],
         "Functions": functions + loaders,
         "What methods return": [
             entry
@@ -85,7 +86,7 @@ def documented():
 
 
 def signature(name, value):
-    if not (inspect.isfunction(value) or value is pln_cl.PLN):
+    if not (inspect.isfunction(value) or value in (pln_cl.PLN, pln_cl.Report)):
         return ""
     found = inspect.signature(value).parameters.values()
     bare = [x.replace(annotation=x.empty) for x in found if x.name not in ("self", "cls")]
