@@ -1,5 +1,6 @@
 from pln_cl._utils.typing import Array
 
+CLIMBING: tuple[float, float, float, float]
 N_LANES: int
 TILE_SIZE: int
 

@@ -166,9 +166,8 @@ class _Models:
         self.factors = {term.name: set(term.factors) for term in largest.terms if term.factors}
         names = pd.Index(list(self.factors), dtype=object)
         kept = names[places_of(keep, names, "term")]
-        self.kept = {
-            name for name in names for other in kept if self.factors[name] <= self.factors[other]
-        }
+        within = [self.factors[other] for other in kept]
+        self.kept = {name for name in names if any(self.factors[name] <= x for x in within)}
         self.optional = [name for name in names if name not in self.kept]
         self.tried: dict[Terms, Candidate] = {}
 
@@ -181,10 +180,8 @@ class _Models:
         whole = tuple(self.factors)
         self._fit([whole], None)
         sizes = range(len(self.optional) + 1)
-        self._fit(
-            (self.kept.union(some) for size in sizes for some in combinations(self.optional, size)),
-            whole,
-        )
+        subsets = (some for size in sizes for some in combinations(self.optional, size))
+        self._fit(map(self.kept.union, subsets), whole)
 
     def try_stepwise(self) -> None:
         current = self._ordered(self.kept)
@@ -202,9 +199,8 @@ class _Models:
             for terms, fit in self.tried.items()
         ]
         table = pd.DataFrame(rows, columns=["terms", "llf", "effective_dim", "converged", "error"])
-        table.insert(
-            3, "cl_bic", table["llf"] - np.log(len(self.largest.sites)) * table["effective_dim"] / 2
-        )
+        penalty = np.log(len(self.largest.sites)) * table["effective_dim"] / 2
+        table.insert(3, "cl_bic", table["llf"] - penalty)
         table.insert(4, "cl_aic", table["llf"] - table["effective_dim"])
         return table.sort_values(self.criterion, ascending=False, kind="stable", ignore_index=True)
 
@@ -234,8 +230,6 @@ class _Models:
         if near is not None and near in self.tried and (solution := self.tried[near].solution):
             source = self.largest.with_terms(near).prepared.reduced
             starts = [warm_start(source, solution.theta, target) for target in problems]
-        fits = self.map(
-            partial(fit_candidate, self.method, self.job_options),
-            list(zip(problems, starts, strict=True)),
-        )
+        fit = partial(fit_candidate, self.method, self.job_options)
+        fits = self.map(fit, list(zip(problems, starts, strict=True)))
         self.tried.update(zip(new, fits, strict=True))

@@ -70,15 +70,11 @@ def simulate(
         rows, columns = (places_of(species, axis, "entry of sigma for") for axis in spread.axes)
         spread = spread.iloc[rows, columns]
     values = spread.to_numpy()
-    if (
-        design.isna().any(axis=None)
-        or not np.isfinite(np.r_[values.ravel(), np.ravel(slopes)]).all()
-    ):
+    is_finite = np.isfinite(np.r_[values.ravel(), np.ravel(slopes)]).all()
+    if design.isna().any(axis=None) or not is_finite:
         raise ValueError("exog, coef and sigma must be finite, with no missing values.")
-    if (
-        not np.allclose(values, values.T)
-        or np.linalg.eigvalsh(values)[0] < -1e-8 * np.abs(values).max()
-    ):
+    least = -1e-8 * np.abs(values).max()
+    if not np.allclose(values, values.T) or np.linalg.eigvalsh(values)[0] < least:
         raise ValueError("sigma must be a covariance matrix: symmetric and positive semi-definite.")
 
     matching = {"by_row_label": is_labelled(exog), "by_column_label": is_labelled(coef)}

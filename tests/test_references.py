@@ -39,6 +39,20 @@ def test_oaks_against_lme4(taxon):
     np.testing.assert_allclose(np.sqrt(np.diag(observed))[:3], reference.se[:3], rtol=0.01)
 
 
+def test_an_unbalanced_design_against_lmertest():
+    reference = pd.read_csv(REFERENCE / "unbalanced_lmertest.csv")
+    data = pd.read_csv(REFERENCE / "unbalanced.csv")
+    fit = PLN.from_formula("a:c ~ treated + x + (1 | plot)", data, block_size=1).fit()
+    found = fit.t_test((reference.species + ":" + reference.term).tolist())
+    np.testing.assert_allclose(found.df_denom, reference.df_at_ml, rtol=1e-3)
+    # lmerTest's default is at REML's larger variance between groups, with up to 31% more df.
+    pvalues = fit.species_tests()["pvalue"][
+        list(zip(reference.term, reference.species, strict=True))
+    ]
+    np.testing.assert_allclose(pvalues, reference.pvalue, rtol=0.1)
+    np.testing.assert_allclose(found.sd, reference.se, rtol=0.03)
+
+
 def fungi_model(formula=FOUR_FUNGI, oaks=None, **options):
     oaks = datasets.load_oaks() if oaks is None else oaks
     return PLN.from_formula(formula, oaks, exposure="fungal_reads", **options)

@@ -59,11 +59,8 @@ class Coordinates:
 
     def _map(self, source: Array, on_coef: Array, on_random: Array) -> sparse.csr_array:
         layout = self.layout
-        (a, b), (c, e), (first, second) = (
-            np.triu_indices(len(on_coef)),
-            np.nonzero(on_random),
-            layout.triangle,
-        )
+        (a, b), (c, e) = np.triu_indices(len(on_coef)), np.nonzero(on_random)
+        first, second = layout.triangle
         rows = np.r_[
             layout.coef_index[:, a].ravel(),
             layout.n_coef + np.arange(layout.n_sigma),

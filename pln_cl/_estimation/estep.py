@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,7 @@ from pln_cl import _kernel
 from pln_cl._estimation.points import Sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._utils.threads import thread_map
-from pln_cl._utils.typing import Array
-
-Result = TypeVar("Result")
+from pln_cl._utils.typing import Array, Result
 
 # A task's size, in particles times block size. The largest takes some tens of milliseconds.
 _SMALLEST_TASK, _LARGEST_TASK = 2**18, 2**22

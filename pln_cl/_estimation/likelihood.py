@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from pln_cl._estimation.estep import EStep
-from pln_cl._estimation.louis import block_hessians
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._utils.typing import Array
@@ -28,9 +26,3 @@ def site_loglikes(problem: Problem, theta: Array, n_threads: int) -> Array:
     for chunk, loglike in estep.map_scores(theta, lambda _, cells: cells.loglike):
         total[chunk.sites] += problem.weights[chunk.blocks] @ loglike
     return total
-
-
-def hessian(problem: Problem, theta: Array, n_threads: int) -> sparse.csr_array:
-    """Return the Hessian of the composite log-likelihood."""
-    by_block = block_hessians(precise_estep(problem, n_threads, 2**22), theta)
-    return problem.sum_blocks(by_block * problem.weights[:, None, None])

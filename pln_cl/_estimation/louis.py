@@ -32,9 +32,8 @@ def block_hessians(estep: EStep, theta: Array) -> Array:
     for chunk, (mu_mu, mu_sigma, sigma_sigma) in block_particles(estep, theta, _cell_hessians):
         x, hessian = problem.design[chunk.sites], hessians[chunk.blocks][0]
         cross = np.einsum("iae,iu->aue", mu_sigma, x).reshape(local.n_coef, sigma_sigma.shape[0])
-        hessian[coef, coef] += np.einsum("iab,iu,iv->aubv", mu_mu, x, x).reshape(
-            len(cross), len(cross)
-        )
+        among = np.einsum("iab,iu,iv->aubv", mu_mu, x, x)
+        hessian[coef, coef] += among.reshape(len(cross), len(cross))
         hessian[coef, sigma] += cross
         hessian[sigma, coef] += cross.T
         hessian[sigma, sigma] += sigma_sigma
@@ -55,37 +54,33 @@ def _cell_hessians(cells: Particles) -> tuple[Array, Array, Array]:
     # Minus the Hessian of log p(y, z) in mu is sum_j lambda_j K_j K_j' + A Sigma A, for K's columns
     # K_j. ``parts`` holds these k + 1 matrices, and ``loads`` their multipliers.
     KK = K[:, :, None, :] * K[:, None, :, :]
-    fixed = shift @ (np.eye(k) - K).transpose(0, 2, 1)
+    fixed = shift @ (np.eye(k) - K).mT
     parts = np.concatenate([KK, fixed[..., None]], axis=3)
     loads = np.concatenate([rate, np.ones_like(w)], axis=1)
     pair_score = (t[:, a] * t[:, b] - parts[:, a, b] @ loads) * half[:, None]
 
     score = np.concatenate([t, pair_score], axis=1)
     score -= (score * w).sum(axis=2, keepdims=True)
-    variance = (score * w) @ score.transpose(0, 2, 1)
+    variance = (score * w) @ score.mT
 
     weighted = loads * w
-    load_mean, load_t = weighted.sum(axis=2), weighted @ t.transpose(0, 2, 1)
-    load_load = weighted @ loads.transpose(0, 2, 1)
-    load_tt = np.stack(
-        [(weighted[:, [j]] * t) @ t.transpose(0, 2, 1) for j in range(k + 1)], axis=1
-    )
+    load_mean, load_t = weighted.sum(axis=2), weighted @ t.mT
+    load_load = weighted @ loads.mT
+    load_tt = np.stack([(weighted[:, [j]] * t) @ t.mT for j in range(k + 1)], axis=1)
     rate_K = load_mean[:, None, :k] * K
     skew = KK[:, a, b]
 
     mu_mu = variance[:, :k, :k] - np.einsum("iabj,ij->iab", parts, load_mean)
     turn = parts @ load_t[:, None]
-    mu_sigma = variance[:, :k, k:] - half * (
-        rate_K @ skew.transpose(0, 2, 1) + turn[:, :, a, b] + turn[:, :, b, a]
-    )
+    mu_sigma = variance[:, :k, k:] - half * (rate_K @ skew.mT + turn[:, :, a, b] + turn[:, :, b, a])
 
     # Terms that pair one index of the first entry of Sigma with one of the second.
-    inner = (load_load @ parts.reshape(n, k * k, k + 1).transpose(0, 2, 1)) / 2
+    inner = (load_load @ parts.reshape(n, k * k, k + 1).mT) / 2
     crossed = np.einsum("iacj,ijm->acm", parts, inner - load_tt.reshape(inner.shape), optimize=True)
     crossed = crossed.reshape(k, k, k, k)
     c, d = a[:, None], b[:, None]
     rest = crossed[c, a, d, b] + crossed[c, b, d, a] + crossed[d, a, c, b] + crossed[d, b, c, a]
-    rate_t = load_t[:, :k].transpose(0, 2, 1)
+    rate_t = load_t[:, :k].mT
     lean = K[:, a] * rate_t[:, b] + K[:, b] * rate_t[:, a] + skew * load_mean[:, None, :k] / 2
     third = np.einsum("iej,ifj->ef", skew, lean, optimize=True)
     sigma_sigma = variance[:, k:, k:].sum(axis=0) + np.outer(half, half) * (rest - third - third.T)

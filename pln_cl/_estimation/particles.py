@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from pln_cl import _kernel
 from pln_cl._estimation.estep import Chunk, EStep
-from pln_cl._utils.typing import Array
-
-Result = TypeVar("Result")
+from pln_cl._utils.typing import Array, Result
 
 
 class Particles(NamedTuple):

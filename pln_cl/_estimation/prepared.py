@@ -62,10 +62,9 @@ class Prepared:
 
     def with_ranges(self, ranges: Sequence[float]) -> Prepared:
         """Return the table with a range for each of its fields."""
-        whole = replace(self.whole, random=self.whole.random.with_ranges(ranges))
-        reduced = (
-            whole if self.reduced is self.whole else replace(self.reduced, random=whole.random)
-        )
+        random = self.whole.random.with_ranges(ranges)
+        whole = replace(self.whole, random=random)
+        reduced = whole if self.reduced is self.whole else replace(self.reduced, random=random)
         return replace(self, whole=whole, reduced=reduced)
 
     def shifted(self, added: Array) -> Prepared:

@@ -54,9 +54,8 @@ class Problem:
     @cached_property
     def layout(self) -> Layout:
         alone = self.blocks.shape[1] == 1 < len(self.counts)
-        return (DiagonalLayout if alone else Layout)(
-            len(self.counts), self.design.shape[1], self.random.size
-        )
+        kind = DiagonalLayout if alone else Layout
+        return kind(len(self.counts), self.design.shape[1], self.random.size)
 
     @cached_property
     def block_layout(self) -> Layout:
@@ -119,9 +118,8 @@ class Problem:
     @cached_property
     def n_free(self) -> Array:
         """(p,): the number of each species' coefficients that its cells determine."""
-        return self.layout.n_columns - np.rint(np.einsum("jaa->j", self.unidentified_coef)).astype(
-            int
-        )
+        n_unidentified = np.rint(np.einsum("jaa->j", self.unidentified_coef)).astype(int)
+        return self.layout.n_columns - n_unidentified
 
     @cached_property
     def shared_sites(self) -> Array:
@@ -196,17 +194,15 @@ class Problem:
         """Return the problem on some sites, which may repeat. It must have no random terms."""
         separated = None if self.separated is None else self.separated[:, sites]
         counts, offset = self.counts.take(sites, axis=1), self.offset.take(sites, axis=1)
-        return replace(
-            self, counts=counts, offset=offset, design=self.design[sites], separated=separated
-        )
+        design = self.design[sites]
+        return replace(self, counts=counts, offset=offset, design=design, separated=separated)
 
     def of_species(self, species: Array) -> Problem:
         """Return the problem for some species, each in a block of its own."""
-        alone = self.with_blocks(np.arange(len(species))[:, None])
+        blocks, weights = np.arange(len(species))[:, None], np.ones(len(species))
+        alone = replace(self, counts=self.counts[species], offset=self.offset[species])
         separated = None if self.separated is None else self.separated[species]
-        return replace(
-            alone, counts=self.counts[species], offset=self.offset[species], separated=separated
-        )
+        return replace(alone, blocks=blocks, weights=weights, separated=separated)
 
     def by_prevalence(self) -> Array:
         """Return the species from the commonest down. Ties are broken by where the counts lie."""
@@ -217,9 +213,6 @@ class Problem:
         """Return the problem with (n,) or (p, n) values added to its offsets."""
         offset = self.offset[:1] if self.offset.strides[0] == 0 else self.offset
         return replace(self, offset=np.broadcast_to(offset + added, self.offset.shape))
-
-    def with_blocks(self, blocks: Array) -> Problem:
-        return replace(self, blocks=blocks, weights=np.ones(len(blocks)))
 
 
 def saturated_loglike(counts: Array) -> Array:

@@ -10,16 +10,8 @@ import numpy as np
 from pln_cl._utils.typing import Array
 
 ESS_QUANTILES = (0.0, 0.25, 0.5, 0.75, 1.0)
-HISTORY_COLUMNS = (
-    "objective",
-    "distance",
-    "n_particles",
-    "ess_min",
-    "ess_q25",
-    "ess_median",
-    "ess_q75",
-    "ess_max",
-)
+_ESS_COLUMNS = "ess_min", "ess_q25", "ess_median", "ess_q75", "ess_max"
+HISTORY_COLUMNS = "objective", "distance", "n_particles", *_ESS_COLUMNS
 
 
 def _ignore(distance: float) -> None:

@@ -147,10 +147,7 @@ def _maximise(
 
 
 def _read(found: Array, design: Array) -> SpeciesFits:
-    *rows, loglike, distance, n_steps = found.T
-    return SpeciesFits(
-        SpeciesParams.of(np.transpose(rows), design.shape[1]), loglike, distance, n_steps
-    )
+    return SpeciesFits(SpeciesParams.of(found[:, :-3], design.shape[1]), *found[:, -3:].T)
 
 
 def _first_guess(
@@ -232,7 +229,6 @@ def site_scores(cells: Derivatives, design: Array) -> Array:
 
 def exact_options(options: Options, problem: Problem) -> Options:
     """Return settings for the fits inside a test, which a fit's own tolerance must not loosen."""
+    tol = MIXED_TOLERANCE if problem.random else TOLERANCE
     spread = options.n_threads, options.n_jobs, None if options.disp else options.disp
-    return Options(
-        MAX_STEPS, MIXED_TOLERANCE if problem.random else TOLERANCE, options.seed, None, *spread
-    )
+    return Options(MAX_STEPS, tol, options.seed, None, *spread)

@@ -20,6 +20,7 @@ from pln_cl._utils.messages import listing, suggestion
 NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
     name: getattr(np, name) for name in ("exp", "log", "log10", "log1p", "log2", "sqrt")
 }
+_BUILTINS = patsy.builtins.__all__
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +77,10 @@ def names_in(codes: Iterable[str]) -> list[str]:
         r_syntax.check_operators(code, tree)
         called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         for node in ast.walk(tree):
-            if isinstance(node, ast.Name) and not (node in called and _is_builtin(node.id)):
+            if isinstance(node, ast.Name) and not (node in called and node.id in _BUILTINS):
                 names.append(node.id)
         names += quoted_names(code)
     return list(dict.fromkeys(names))
-
-
-def _is_builtin(name: str) -> bool:
-    return name in patsy.builtins.__all__
 
 
 def factor_codes(terms: list[patsy.Term]) -> list[str]:

@@ -152,11 +152,8 @@ class FittedDesign:
         pieces += [term.text for term in self._split.random]
         formula = f"{split_formula(self.text)[0]} ~ {' + '.join(pieces) or '1'}"
         used = names_in(factor_codes(terms))
-        variables = {
-            name: value
-            for name, value in self.variables.items()
-            if name in used or self._split.random
-        }
+        keeps_all = bool(self._split.random)
+        variables = {name: x for name, x in self.variables.items() if keeps_all or name in used}
         evaluator = Evaluator(variables, self.namespace)
         info = evaluator.design_info(terms)
         design = replace(self, text=formula, variables=variables, info=info, grid=None)

@@ -63,9 +63,8 @@ def new_sites(
 ) -> Sites:
     """Return the sites to predict at: those of ``data``, or the fitted ones if it is None."""
     if data is None and offset is None and exposure is None:
-        return Sites(
-            dataset.exog, dataset.log_offset, _effects(dataset, None, None, dataset.exog, {})
-        )
+        effects = _effects(dataset, None, None, dataset.exog, {})
+        return Sites(dataset.exog, dataset.log_offset, effects)
     if formula is not None and (study := from_object(data)) is not None:
         data = study.whole()
     if data is None:
@@ -120,11 +119,8 @@ def _values(
     if data is None:
         return term.values.to_numpy()
     if formula is not None:
-        return (
-            formula.of_random_term(term.code)
-            .transform(data, exog.index, term.values, scope)
-            .to_numpy()
-        )
+        own = formula.of_random_term(term.code)
+        return own.transform(data, exog.index, term.values, scope).to_numpy()
     given = exog.assign(Intercept=1.0)
     if len(absent := term.values.columns.difference(given.columns)):
         raise ValueError(
@@ -168,9 +164,8 @@ def known_levels(
             continue
         own = own if term.field is None else term.levels
         rows = np.flatnonzero(own >= 0)
-        weights = sparse.csr_array(
-            (np.ones(len(rows)), (rows, own[rows])), (len(own), term.n_levels)
-        )
+        entries = np.ones(len(rows)), (rows, own[rows])
+        weights = sparse.csr_array(entries, (len(own), term.n_levels))
         found.append(Reach(weights, (own < 0).astype(float)))
     return found
 
@@ -194,11 +189,8 @@ def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:
     """(n, p): the counts to condition on, and NaN elsewhere."""
     given = unwrapped(given)
     named = is_labelled(given) or isinstance(given, Mapping)
-    frame = (
-        pd.DataFrame(_as_data(given))
-        if isinstance(given, Mapping)
-        else as_frame(given, "given", "y")
-    )
+    table = pd.DataFrame(_as_data(given)) if isinstance(given, Mapping) else None
+    frame = as_frame(given, "given", "y") if table is None else table
     if not named:
         if frame.shape[1] != len(species):
             raise ValueError(
@@ -209,9 +201,8 @@ def given_counts(given: Any, sites: Sites, species: pd.Index) -> Array:
     unknown = frame.columns[~frame.columns.isin(species)]
     if len(unknown):
         raise ValueError(f"given has {listing(unknown)}, which are not among the fitted species.")
-    frame = match_rows(
-        frame, _names_rows(given) and sites.labelled, sites.exog.index, species, "given"
-    )
+    by_label = _names_rows(given) and sites.labelled
+    frame = match_rows(frame, by_label, sites.exog.index, species, "given")
     return as_counts(frame, "given").reindex(columns=species).to_numpy()
 
 
@@ -261,15 +252,14 @@ class _Offsets:
     def _term(self, code: str) -> Array:
         assert self.formula is not None
         names = design.names_in([code])
-        absent = [n for n in names if n in self.formula.offset_variables and n not in self.data]
+        needed = [name for name in names if name in self.formula.offset_variables]
+        absent = [name for name in needed if name not in self.data]
         if absent:
             raise ValueError(
                 f"The model has the term offset({code}), but the new data lacks {listing(absent)}. "
                 "Add it, or pass offset=."
             )
-        variables = {
-            n: design.plain(self.data[n]) for n in names if n in self.formula.offset_variables
-        }
+        variables = {name: design.plain(self.data[name]) for name in needed}
         functions, species = self.formula.functions(names, self.scope), self.dataset.counts.columns
         term = offset_term(code, variables, functions, self.sites, species)
         if _depends_on_other_rows(code, variables, functions):
@@ -282,9 +272,8 @@ class _Offsets:
     def _cells(self, value: Any, kind: str) -> Array | None:
         if isinstance(value, str):
             value = column(self.data, value, kind)
-        return per_cell(
-            value, kind, self.sites, self.dataset.counts.columns, by_row_label=self.labelled
-        )
+        species = self.dataset.counts.columns
+        return per_cell(value, kind, self.sites, species, by_row_label=self.labelled)
 
 
 def _depends_on_other_rows(code: str, variables: dict[str, Any], functions: dict[str, Any]) -> bool:

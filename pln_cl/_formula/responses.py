@@ -235,7 +235,8 @@ def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd
             named += [(str(labels[place]), unwrapped(data[labels[place]])) for place in part]
     parts = [value for _, value in named]
     frames = [_as_columns(value, name) for name, value in named]
-    labelled = [value for value in (data, *parts, *_values(data)) if is_labelled(value)]
+    others = [] if isinstance(data, pd.DataFrame) else data.values()
+    labelled = [value for value in (data, *parts, *others) if is_labelled(value)]
     sites = frames[0].index
     if labelled and (labelled[0] is data or len(labelled[0]) == len(sites)):
         sites = labelled[0].index
@@ -248,10 +249,6 @@ def select_responses(left: str, data: Any, evaluate: Callable[[str], Any]) -> pd
         for part, frame in zip(parts, frames, strict=True)
     ]
     return pd.concat([frame.reset_index(drop=True) for frame in frames], axis=1).set_axis(sites)
-
-
-def _values(data: Any) -> list[Any]:
-    return [] if isinstance(data, pd.DataFrame) else list(data.values())
 
 
 def _as_columns(value: Any, name: str) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from pln_cl._estimation import likelihood, species
 from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.louis import block_hessians
 from pln_cl._estimation.mixed.likelihood import Cells, MixedLikelihood, no_stand_ins
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
@@ -39,7 +40,9 @@ class Sampled:
         return site_scores(likelihood.precise_estep(self.problem, self.n_threads), self.theta)[0]
 
     def hessian(self) -> sparse.csr_array:
-        return likelihood.hessian(self.problem, self.theta, self.n_threads)
+        estep = likelihood.precise_estep(self.problem, self.n_threads, 2**22)
+        by_block = block_hessians(estep, self.theta)
+        return self.problem.sum_blocks(by_block * self.problem.weights[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +80,9 @@ class Exact:
         return scores
 
     def hessian(self) -> sparse.csr_array:
-        layout, own = (
-            self.problem.layout,
-            self._information() * self.problem.own_weights[:, None, None],
-        )
-        places = np.broadcast_arrays(
-            layout.species_index[:, :, None], layout.species_index[:, None]
-        )
+        layout, index = self.problem.layout, self.problem.layout.species_index
+        own = self._information() * self.problem.own_weights[:, None, None]
+        places = np.broadcast_arrays(index[:, :, None], index[:, None])
         entries = -own.ravel(), (places[0].ravel(), places[1].ravel())
         return sparse.csr_array(entries, shape=(layout.size, layout.size))
 
@@ -95,10 +94,8 @@ class Propagated(Exact):
     def _cells(self, params: SpeciesParams) -> tuple[Cells, Array]:
         """Return the cells, and the (p, s, n) sites' terms of the score."""
         problem, likelihood = self.problem, MixedLikelihood(self.problem.random)
-        mu, stand_ins = (
-            problem.offset + params.coef @ problem.design.T,
-            no_stand_ins(problem.counts),
-        )
+        mu = problem.offset + params.coef @ problem.design.T
+        stand_ins = no_stand_ins(problem.counts)
         cells = likelihood.cells(problem.counts, mu, params.components, stand_ins, _SETTLED)
         squares, traces = likelihood.site_terms(cells)
         return cells, np.hstack([cells.score[:, None] * problem.design.T, (squares - traces) / 2])

@@ -161,9 +161,8 @@ def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
             f"Species {listing(yes_no)}: the values are True and False. The model is for counts, "
             "not presence and absence; give the counts."
         )
-    counts = as_floats(
-        counts, what, "Keep only the species' columns, with NaN for a missing count."
-    )
+    advice = "Keep only the species' columns, with NaN for a missing count."
+    counts = as_floats(counts, what, advice)
     values = counts.to_numpy()
     for bad, fault, advice in (
         (np.isinf(values), "infinite", "Use NaN for a missing count."),
@@ -183,11 +182,8 @@ def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
 
 def as_exog(exog: Any) -> pd.DataFrame:
     """Return a design as floats. Unnamed columns are named as statsmodels names them."""
-    design = as_floats(
-        as_frame(exog, "exog", "x"),
-        "exog",
-        "Use PLN.from_formula to code factors, or give numbers.",
-    )
+    advice = "Use PLN.from_formula to code factors, or give numbers."
+    design = as_floats(as_frame(exog, "exog", "x"), "exog", advice)
     if not is_labelled(exog) and len(design):
         ones = np.flatnonzero((design == 1).all())[:1]
         names = [f"x{j + 1}" for j in range(design.shape[1] - len(ones))]
@@ -204,11 +200,8 @@ def as_exog(exog: Any) -> pd.DataFrame:
 def offset_gaps(counts: pd.DataFrame, **offsets: Array | None) -> dict[str, Array]:
     """Return the rows in which each offset is missing for a count that is not."""
     observed = counts.notna().to_numpy()
-    return {
-        name: (np.isnan(values) & observed).any(axis=1)
-        for name, values in offsets.items()
-        if values is not None
-    }
+    given = {name: values for name, values in offsets.items() if values is not None}
+    return {name: (np.isnan(values) & observed).any(axis=1) for name, values in given.items()}
 
 
 def complete_rows(gaps: dict[str, Array], sites: pd.Index, missing: str) -> Array:

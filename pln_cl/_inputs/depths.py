@@ -104,7 +104,6 @@ def vary_like_depths(counts: Array, design: Array) -> bool:
     taxa = logs[:, 1:] / (logs[:, 1:].std(axis=0) + 1e-300)
     mean_corr = (taxa.sum(axis=1).var() / taxa.shape[1] - 1) / (taxa.shape[1] - 1)
     prevalence = (counts > 0).mean(axis=0)
-    is_uneven = prevalence.std() > 0.13 or (
-        len(prevalence) >= _MANY_TAXA and prevalence.mean() < 0.35
-    )
+    is_sparse = len(prevalence) >= _MANY_TAXA and prevalence.mean() < 0.35
+    is_uneven = prevalence.std() > 0.13 or is_sparse
     return bool(is_uneven or mean_corr > 0.1 + 1 / np.sqrt(len(totals) * taxa.shape[1]))

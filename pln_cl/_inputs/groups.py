@@ -40,11 +40,8 @@ class SiteGroups:
             codes, labels = pd.factorize(by_site, sort=True)
         except TypeError:  # labels of mixed types have no order
             codes, labels = pd.factorize(by_site)
-        return cls(
-            pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False),
-            codes,
-            list(columns),
-        )
+        index = pd.Index(list(labels), name=str(by_site.name), tupleize_cols=False)
+        return cls(index, codes, list(columns))
 
     @property
     def name(self) -> str:
@@ -54,10 +51,7 @@ class SiteGroups:
         """Return the place of each label, or -1 for a new group. 7 and "7" are one label."""
         places = self.labels.get_indexer(pd.Index(list(by_site), tupleize_cols=False))
         as_text = {label_text(label): place for place, label in enumerate(self.labels)}
-        by_text = [
-            -1 if pd.isna(label) is True else as_text.get(label_text(label), -1)
-            for label in by_site
-        ]
+        by_text = [-1 if pd.isna(x) is True else as_text.get(label_text(x), -1) for x in by_site]
         places = np.where(places >= 0, places, by_text)
         loose = {text.strip().lower() for text in as_text}
         if near := [
@@ -77,9 +71,8 @@ def combined(columns: Sequence[pd.Series], name: str) -> pd.Series:
     if len(columns) == 1:
         return columns[0].rename(name)
     rows = list(zip(*columns, strict=True))
-    labels = pd.Series(
-        [":".join(map(label_text, row)) for row in rows], columns[0].index, object, name
-    )
+    texts = [":".join(map(label_text, row)) for row in rows]
+    labels = pd.Series(texts, columns[0].index, object, name)
     labels = labels.where(np.all([column.notna() for column in columns], axis=0))
     distinct = {row for row, kept in zip(rows, labels.notna(), strict=True) if kept}
     if labels.nunique() < len(distinct):

@@ -45,14 +45,7 @@ def make_options(
         n_particles = check_integer("n_particles", n_particles, 16, MAX_PARTICLES)
     if n_jobs is not None and check_integer("n_jobs", n_jobs, -(2**20)) == 0:
         raise ValueError("n_jobs must not be 0. Give a number of workers, or -1 for all.")
-    return Options(
-        maxiter=method.maxiter if maxiter is None else check_integer("maxiter", maxiter, 0),
-        tol=method.tol if tol is None else float(tol),
-        seed=check_seed(seed),
-        n_particles=n_particles,
-        n_threads=default_threads()
-        if n_threads is None
-        else check_integer("n_threads", n_threads, 1),
-        n_jobs=n_jobs,
-        disp=disp,
-    )
+    maxiter = method.maxiter if maxiter is None else check_integer("maxiter", maxiter, 0)
+    tol, seed = method.tol if tol is None else float(tol), check_seed(seed)
+    n_threads = default_threads() if n_threads is None else check_integer("n_threads", n_threads, 1)
+    return Options(maxiter, tol, seed, n_particles, n_threads, n_jobs, disp)

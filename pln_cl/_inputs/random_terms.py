@@ -76,11 +76,8 @@ class NamedTerm:
     @cached_property
     def components(self) -> list[str]:
         """The name of each parameter: ``subject``, ``Intercept, time | subject``, and so on."""
-        names = (
-            dict.fromkeys([self.effects[a], self.effects[b]])
-            for a, b in np.transpose(self.term.entries)
-        )
-        joined = (", ".join(pair) for pair in names)
+        pairs = ([self.effects[a], self.effects[b]] for a, b in np.transpose(self.term.entries))
+        joined = (", ".join(dict.fromkeys(pair)) for pair in pairs)
         return [self.name if text == INTERCEPT else f"{text} | {self.name}" for text in joined]
 
 
@@ -97,11 +94,13 @@ def check_random_terms(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None
     for named in terms:
         if named.groups is not None:
             check_groups(named.groups, None if named.is_field else design, named.effects)
-        if not np.isfinite(named.values.to_numpy()).all():
+        values = named.values.to_numpy()
+        if not np.isfinite(values).all():
             raise ValueError(f"{named.text} has an infinite value. Look for the log of a zero.")
+        scaled = values / (np.abs(values).max(axis=0) + 1e-300)
         if named.is_field:
             _check_field(named)
-        elif (rank := np.linalg.matrix_rank(_scaled(named.values.to_numpy()))) < len(named.effects):
+        elif (rank := np.linalg.matrix_rank(scaled)) < len(named.effects):
             raise ValueError(
                 f"The effects in {named.text} are collinear: {listing(named.effects)} span only "
                 f"{rank} directions. Drop one of them."
@@ -159,11 +158,8 @@ def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
         return
     at = int(lost.argmax())
     named, shares = terms[owners[at]], np.abs(np.linalg.solve(factor[:at, :at], factor[:at, at]))
-    others = set(np.compress(shares > 1e-6, owners[:at]).tolist())
-    rivals = [
-        terms[k].text if k >= 0 else "each site's own variance"
-        for k in sorted(others - {owners[at]})
-    ]
+    others = sorted(set(np.compress(shares > 1e-6, owners[:at]).tolist()) - {owners[at]})
+    rivals = [terms[k].text if k >= 0 else "each site's own variance" for k in others]
     twice = [t for t in terms if t.name == named.name and INTERCEPT in t.effects]
     if len(twice) > 1 and not named.is_field:
         raise ValueError(
@@ -182,7 +178,3 @@ def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
         f"{' and '.join(rivals) or 'the fixed terms'}: in these data they link the same sites. "
         "Leave it out."
     )
-
-
-def _scaled(columns: Array) -> Array:
-    return columns / (np.abs(columns).max(axis=0) + 1e-300)

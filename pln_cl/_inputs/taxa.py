@@ -107,9 +107,8 @@ def without_taxa(
     known = [{str(x), *(y.name for y in levels(str(x)))} for x in counts.columns]
     if taxonomy is not None:
         for own, lineage in zip(known, _lineages(taxonomy, counts.columns), strict=True):
-            own |= (
-                {*lineage, _binomial(lineage)} if any(lineage) else {"unassigned", "unclassified"}
-            )
+            unnamed = {"unassigned", "unclassified"}
+            own |= {*lineage, _binomial(lineage)} if any(lineage) else unnamed
     if (others := text_columns(study.about)) is not None:  # ranks beside the usual ones
         for own, row in zip(known, others.reindex(counts.columns).to_numpy(), strict=True):
             own |= {level.name for cell in row if isinstance(cell, str) for level in levels(cell)}
@@ -140,12 +139,8 @@ def without_taxa(
         )
         warn(message, LeftOutWarning, counts.columns[gone])
     kept = counts.loc[:, ~gone]
-    return (
-        count_table(kept.to_numpy(), range(len(kept)), range(kept.shape[1]))
-        .set_axis(kept.index)
-        .set_axis(kept.columns, axis=1)
-        .__finalize__(counts)
-    )
+    table = count_table(kept.to_numpy(), range(len(kept)), range(kept.shape[1]))
+    return table.set_axis(kept.index).set_axis(kept.columns, axis=1).__finalize__(counts)
 
 
 def taxonomy_for(study: Study, rank: Any, taxonomy: pd.DataFrame | None) -> pd.DataFrame | None:

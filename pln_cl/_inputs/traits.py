@@ -74,10 +74,8 @@ def _coded(name: Any, values: pd.Series) -> pd.DataFrame:
         )
     if isinstance(values.dtype, pd.CategoricalDtype) or _is_text(values):
         factor = values.astype("category").cat.remove_unused_categories()
-        levels = factor.cat.categories[1:]
-        return pd.DataFrame(
-            {f"{name}[T.{level}]": factor == level for level in levels}, dtype=float
-        )
+        columns = {f"{name}[T.{level}]": factor == level for level in factor.cat.categories[1:]}
+        return pd.DataFrame(columns, dtype=float)
     advice = "Make it a number or leave it empty; for a factor, use astype('category')."
     numbers = as_floats(values.to_frame(), "traits", advice)
     if (infinite := np.isinf(numbers.to_numpy())).any():

@@ -25,6 +25,8 @@ from pln_cl._version import __version__
 FORMAT = "pln_cl fit"
 _DOCUMENT = "fit.json"
 _JSON_GROWTH = 10
+_UNREADABLE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
+_MALFORMED = LookupError, TypeError, ValueError, AttributeError
 
 
 def write(path: str | os.PathLike[str], contents: Mapping[str, Any], version: int) -> None:
@@ -70,17 +72,7 @@ def damage_reported(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except Refusal as error:
         raise ValueError(f"{os.fspath(path)!r} cannot be read: {error}") from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        RuntimeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ) as error:
+    except _UNREADABLE + _MALFORMED as error:
         raise ValueError(
             f"{os.fspath(path)!r} is damaged, or is not a fit that pln_cl saved ({error}). Restore "
             "it from a copy, or fit and save again."
@@ -97,10 +89,6 @@ def can_store(value: Any) -> bool:
 
 def _encode(value: Any, arrays: list[Array], strict: bool = False) -> Any:
     """Return JSON whose objects have a "type". Unless strict, an unknown label becomes text."""
-
-    def tagged(kind: str, *parts: Any) -> dict[str, Any]:
-        return {"type": kind, "parts": [_encode(part, arrays, strict) for part in parts]}
-
     if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, np.generic):
@@ -114,7 +102,7 @@ def _encode(value: Any, arrays: list[Array], strict: bool = False) -> Any:
         return {"type": "array", "member": f"{len(arrays) - 1}.npy"}
     for kind, (cls, split, _) in _TYPES.items():
         if isinstance(value, cls):
-            return tagged(kind, *split(value))
+            return {"type": kind, "parts": [_encode(part, arrays, strict) for part in split(value)]}
     if strict:
         raise TypeError(f"cannot store a {type(value).__name__}")
     return str(value)
@@ -127,9 +115,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return value
     if value["type"] == "array":
         # Reading the member whole makes zipfile verify its checksum.
-        return np.lib.format.read_array(
-            io.BytesIO(archive.read(value["member"])), allow_pickle=False
-        )
+        member = io.BytesIO(archive.read(value["member"]))
+        return np.lib.format.read_array(member, allow_pickle=False)
     return _TYPES[value["type"]][2](*_decode(value["parts"], archive))
 
 
@@ -137,11 +124,8 @@ def _values(labelled: Any) -> Any:
     """Return the values of a Series or an Index as an array, a Categorical or a list."""
     if isinstance(labelled.dtype, pd.CategoricalDtype):
         return labelled.array
-    return (
-        labelled.to_numpy()
-        if isinstance(labelled.dtype, np.dtype) and labelled.dtype != object
-        else labelled.tolist()
-    )
+    is_plain = isinstance(labelled.dtype, np.dtype) and labelled.dtype != object
+    return labelled.to_numpy() if is_plain else labelled.tolist()
 
 
 def _typed(cls: Any, values: Any, dtype: str, **options: Any) -> Any:

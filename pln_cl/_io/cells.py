@@ -165,6 +165,5 @@ def _trim(cell: Any) -> Any:
     text = "" if cell is None else str(cell).upper() if isinstance(cell, bool) else str(cell)
     if text.isascii():
         return text.strip()
-    return (
-        unicodedata.normalize("NFC", text).replace("\xa0", " ").strip(" \t\r\n\u200b\ufeff").strip()
-    )
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return text.strip(" \t\r\n\u200b\ufeff").strip()

@@ -125,9 +125,8 @@ def _decimal_mark(codes: Array, distinct: Array, separator: str | None) -> str:
     is_filled = np.array([cell not in MISSING for cell in distinct], bool)
     # A number in a column of notes says nothing of the other columns.
     numeric = 2 * is_text.astype(bool)[codes].sum(axis=0) <= is_filled[codes].sum(axis=0)
-    found = [
-        cell for cell in distinct[pd.unique(codes[:, numeric].ravel())] if isinstance(cell, str)
-    ]
+    used = distinct[pd.unique(codes[:, numeric].ravel())]
+    found = [cell for cell in used if isinstance(cell, str)]
     for mark in _OTHER:
         marked = list(filter(_MARKED[mark].fullmatch, found))
         grouped = list(filter(_GROUPED[mark].fullmatch, marked))

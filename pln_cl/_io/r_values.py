@@ -102,10 +102,8 @@ class RValue:
         names = inner.words("names") or [""] * len(members)
         if self.is_frame and len(set(names)) < len(names):
             raise Refusal("it has a data frame with a repeated column. Rename one in R.")
-        return {
-            name or str(place + 1): RValue(member)
-            for place, (name, member) in enumerate(zip(names, members, strict=True))
-        }
+        named = enumerate(zip(names, members, strict=True))
+        return {name or str(place + 1): RValue(member) for place, (name, member) in named}
 
     @property
     def is_vector(self) -> bool:

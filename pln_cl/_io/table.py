@@ -126,9 +126,8 @@ def read_covariates(
         A row for each site, in the order of `read_table`'s. R's factors keep their levels' order.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    study = read_study(
-        Request(files=Files.of(path), decimal=decimal, sheet=sheet, wanted="covariates")
-    )
+    request = Request(files=Files.of(path), decimal=decimal, sheet=sheet, wanted="covariates")
+    study = read_study(request)
     if study.covariates is None or study.covariates.shape[1] == 0:
         raise ValueError(
             f"{path} carries no covariates beside its counts. If it is a table of covariates, use "

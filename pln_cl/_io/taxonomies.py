@@ -130,12 +130,8 @@ def _unusual(lineages: dict[str, list[Level]]) -> list[str]:
     for text, lineage in lineages.items():
         top = str(lineage[0].name).lower()
         by_top.setdefault(top if _TOPS.fullmatch(top) else "", []).append(text)
-    return [
-        text
-        for top, texts in by_top.items()
-        if not _is_usual([lineages[text] for text in texts], bool(top))
-        for text in texts
-    ]
+    odd = [x for top, x in by_top.items() if not _is_usual([lineages[t] for t in x], bool(top))]
+    return [text for texts in odd for text in texts]
 
 
 def _is_usual(lineages: list[list[Level]], starts_at_top: bool) -> bool:

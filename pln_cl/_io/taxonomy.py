@@ -102,9 +102,8 @@ def _from_rows(grid: Grid, request: Request) -> pd.DataFrame:
 
 def _from_sintax(rows: dict[int, list[str]]) -> pd.DataFrame | None:
     """Read the name, the best guess, the strand, and the part of the guess that is confident."""
-    padded = pd.DataFrame(
-        [[*map(as_text, row), "", "", ""][:4] for row in rows.values()], list(rows)
-    )
+    four = [[*map(as_text, row), "", "", ""][:4] for row in rows.values()]
+    padded = pd.DataFrame(four, list(rows))
     is_guess = padded[1].str.match(r"[a-z]:.*\([\d.]+\)$")
     if not is_guess.any() or 2 * is_guess.sum() < (padded[1] != "").sum():
         return None

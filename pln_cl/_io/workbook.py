@@ -25,9 +25,8 @@ def workbook_grid(raw: bytes, archive: zipfile.ZipFile, sheet: str | None) -> Gr
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
-            values, formulas = (
-                load_workbook(io.BytesIO(raw), data_only=only) for only in (True, False)
-            )
+            values = load_workbook(io.BytesIO(raw), data_only=True)
+            formulas = load_workbook(io.BytesIO(raw), data_only=False)
     except MemoryError:
         raise
     except Exception as error:

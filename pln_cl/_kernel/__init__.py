@@ -37,4 +37,4 @@ Pairs = _widest.Pairs
 Species = _widest.Species
 count_derivatives = _widest.count_derivatives
 hermite_means = _widest.hermite_means
-TILE_SIZE = _sampling.TILE_SIZE
+CLIMBING, TILE_SIZE = _sampling.CLIMBING, _sampling.TILE_SIZE

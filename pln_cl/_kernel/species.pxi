@@ -13,6 +13,8 @@ cdef double MOST_VARIANCE = 1e4  # even one count of 1e9 among 10,000 zeros need
 cdef double SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this to rounding
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
 cdef double BOUND_TOLERANCE = 0.01
+# The climber for random terms, in _estimation/mixed/newton.py, takes them from here.
+CLIMBING = MOST_VARIANCE, SURE_STEP, PROFILE_TOLERANCE, BOUND_TOLERANCE
 
 
 @cython.final

@@ -50,12 +50,3 @@ def require(kind: Kind, feature: str) -> None:
     """Refuse a feature that a kind of fit lacks."""
     if advice := REFUSED[feature].get(kind):
         raise ValueError(f"{feature} does not support {kind.words}. {advice}")
-
-
-def markdown() -> str:
-    """Return the table for the docs."""
-    rows = [["", *(kind.heading for kind in KINDS)], ["---"] * (1 + len(KINDS))]
-    for feature, refused in REFUSED.items():
-        name = feature.replace("'", '"')
-        rows.append([f"`{name}`", *("no" if kind in refused else "yes" for kind in KINDS)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)

@@ -119,8 +119,5 @@ def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
     levels = style.literal(colour.levels) if colour else []
     keys = [(dot(*_look(k), _look(k)[0]), level) for k, level in enumerate(levels)]
     line = Line2D([], [], color="black", linewidth=1.8)
-    return [
-        *keys,
-        (dot("0.4", "o", "none"), "not found (zero)"),
-        (line, "fitted average (log scale)"),
-    ]
+    zero = dot("0.4", "o", "none")
+    return [*keys, (zero, "not found (zero)"), (line, "fitted average (log scale)")]

@@ -27,13 +27,8 @@ def plot_diagnostics(
     linear = predictor.to_numpy()
     known = np.isfinite(residuals.to_numpy())
     values = residuals.to_numpy()[known]
-    dots: dict[str, Any] = {
-        "color": style.NEGATIVE,
-        "linestyle": "",
-        "marker": ".",
-        "markersize": 3,
-        "rasterized": True,
-    }
+    dots: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "rasterized": True}
+    dots["color"] = style.NEGATIVE
 
     expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     qq.plot(expected, np.sort(values), **dots)
@@ -69,9 +64,8 @@ def _spread(ax: Axes, residuals: pd.DataFrame) -> None:
 
 def _zeros(ax: Axes, table: pd.DataFrame) -> None:
     ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
-    _name_outliers(
-        ax, table["expected"], table["observed"], -table["pvalue"].where(table["pvalue"] < 0.05)
-    )
+    badness = -table["pvalue"].where(table["pvalue"] < 0.05)
+    _name_outliers(ax, table["expected"], table["observed"], badness)
     ax.set(xlabel="Expected zeros", ylabel="Observed zeros", title="Zeros, by species")
 
 
@@ -103,13 +97,11 @@ def plot_convergence(history: pd.DataFrame, tol: float, objective: str, distance
     axes[1].set(yscale="log", ylabel=distance)
     axes[1].legend(fontsize=8)
     if has_ess:
-        for low, high, shade, label in (
-            ("min", "max", 0.15, "range"),
-            ("q25", "q75", 0.4, "middle half"),
-        ):
-            bounds = history[f"ess_{low}"], history[f"ess_{high}"]
+        bands = ("min", "max", 0.15, "range"), ("q25", "q75", 0.4, "middle half")
+        for low, high, shade, label in bands:
+            bounds = history.index, history[f"ess_{low}"], history[f"ess_{high}"]
             axes[2].fill_between(
-                history.index, *bounds, color=style.NEGATIVE, alpha=shade, linewidth=0, label=label
+                *bounds, color=style.NEGATIVE, alpha=shade, linewidth=0, label=label
             )
         axes[2].plot(history["ess_median"], label="median", **line)
         axes[2].set(ylim=(0, 1.02), ylabel="Effective share of particles (ESS)")

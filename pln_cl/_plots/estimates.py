@@ -27,22 +27,17 @@ def coefficient_map(
     """
     species, names, grid = _grids(table, alpha)
     effect = grid["shown"] * scales.fillna(1).to_numpy()
-    height = (
-        1.4
-        + 0.05 * max(map(len, style.literal(names, _WIDEST_COLUMN)))
-        + len(species) * style.row_inches(len(species))
-    )
+    longest = max(map(len, style.literal(names, _WIDEST_COLUMN)))
+    height = 1.4 + 0.05 * longest + len(species) * style.row_inches(len(species))
     width = 2.4 + 0.07 * max(map(len, style.literal(species))) + 0.55 * len(names)
     figure, ax = style.one_panel(ax, (max(width, 4.2), height))
     shown = np.abs(effect[grid["significant"]])
     reach = float(np.quantile(shown, 0.95)) if len(shown) else 1.0
-    label = "Effect on log abundance" + (
-        "\n(per SD of a continuous covariate)" if scales.notna().any() else ""
-    )
+    label = "Effect on log abundance"
+    label += "\n(per SD of a continuous covariate)" if scales.notna().any() else ""
     _map(ax, effect, grid["significant"], species, names, reach, label)
-    ax.set_title(
-        f"Coefficients with {style.level(alpha, adjust)}" + _grey_note(effect), fontsize=10
-    )
+    title = f"Coefficients with {style.level(alpha, adjust)}"
+    ax.set_title(title + _grey_note(effect), fontsize=10)
     return figure
 
 
@@ -51,15 +46,13 @@ def correlation_map(
 ) -> Figure:
     """Draw species by species correlations, where their adjusted p-values are below ``alpha``."""
     names, values = corr.index, corr.to_numpy()
-    side = (
-        1.3 + 0.07 * max(map(len, style.literal(names))) + len(names) * style.row_inches(len(names))
-    )
+    longest = max(map(len, style.literal(names)))
+    side = 1.3 + 0.07 * longest + len(names) * style.row_inches(len(names))
     figure, ax = style.one_panel(ax, (max(side, 3.4) + 0.9, max(side, 3.4)))
     _map(ax, values, pvalues.to_numpy() < alpha, names, names, 1.0, "Latent correlation")
     ax.plot([-0.5, len(names) - 0.5], [-0.5, len(names) - 0.5], color=style.MUTED, linewidth=0.6)
-    ax.set_title(
-        f"Correlations with {style.level(alpha, adjust)}" + _grey_note(values), fontsize=10
-    )
+    title = f"Correlations with {style.level(alpha, adjust)}"
+    ax.set_title(title + _grey_note(values), fontsize=10)
     return figure
 
 
@@ -85,17 +78,12 @@ def _map(
     label: str,
 ) -> None:
     """Colour the significant cells, and repeat their signs for readers in black and white."""
-    image = ax.imshow(
-        np.where(significant, values, np.nan),
-        style.DIVERGING,
-        vmin=-reach,
-        vmax=reach,
-        aspect="auto",
-        interpolation="nearest",
-    )
+    cells: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
+    shown = np.where(significant, values, np.nan)
+    image = ax.imshow(shown, style.DIVERGING, vmin=-reach, vmax=reach, **cells)
     if not np.isfinite(values).all():
         grey = np.where(np.isfinite(values), np.nan, 0.3)
-        ax.imshow(grey, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
+        ax.imshow(grey, "Greys", vmin=0, vmax=1, **cells)
     size = style.label_size(ax, len(rows))
     for sign, marker in ((1, "+"), (-1, "_")):
         i, j = np.nonzero(significant & (np.sign(values) == sign))
@@ -103,40 +91,24 @@ def _map(
         colours = np.where(dark, "white", "black").tolist()
         ax.scatter(j, i, s=(0.65 * size) ** 2, c=colours, marker=marker, linewidths=size / 11)
     ax.set_yticks(range(len(rows)), style.literal(rows), fontsize=size)
-    tilt: dict[str, Any] = (
-        {"rotation": 90}
-        if len(columns) > 12
-        else {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    )
-    ax.set_xticks(
-        range(len(columns)),
-        style.literal(columns, _WIDEST_COLUMN),
-        fontsize=style.label_size(ax, len(columns), False),
-        **tilt,
-    )
+    tilt: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    tilt = {"rotation": 90} if len(columns) > 12 else tilt
+    labels, font = style.literal(columns, _WIDEST_COLUMN), style.label_size(ax, len(columns), False)
+    ax.set_xticks(range(len(columns)), labels, fontsize=font, **tilt)
     ax.set_xticks(np.arange(len(columns) + 1) - 0.5, minor=True)
     ax.set_yticks(np.arange(len(rows) + 1) - 0.5, minor=True)
     ax.grid(which="minor", color="0.88", linewidth=0.4)
     ax.tick_params(which="both", length=0)
-    clipped = (np.abs(values[significant]) > reach).any()
+    extend = "both" if (np.abs(values[significant]) > reach).any() else "neither"
     shrink = min(1.0, 3.5 * ax.figure.dpi / ax.get_window_extent().height)
-    ax.figure.colorbar(
-        image,
-        ax=ax,
-        label=label,
-        shrink=shrink,
-        anchor=(0, 1),
-        extend="both" if clipped else "neither",
-    )
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=shrink, anchor=(0, 1), extend=extend)
 
 
 def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | None) -> Figure:
     """Draw rows (species, column) of ``coef_table``, in a panel for each column."""
     species, names, grid = _grids(table, alpha)
-    size = (
-        0.9 + 0.07 * max(map(len, style.literal(species))) + 2.4 * len(names),
-        1.3 + len(species) * style.row_inches(len(species)),
-    )
+    width = 0.9 + 0.07 * max(map(len, style.literal(species))) + 2.4 * len(names)
+    size = width, 1.3 + len(species) * style.row_inches(len(species))
     if len(names) == 1:
         figure, ax = style.one_panel(ax, size)
         axes = [ax]
@@ -148,33 +120,25 @@ def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | Non
         )
     rows = np.arange(len(species))
     for j, panel in enumerate(axes):
-        coef, lower, upper, significant = (
-            grid[name][:, j] for name in ("coef", "lower", "upper", "significant")
-        )
-        colours = np.where(
-            significant, np.where(coef > 0, style.POSITIVE, style.NEGATIVE), style.MUTED
-        )
+        coef, lower, upper = (grid[name][:, j] for name in ("coef", "lower", "upper"))
+        significant = grid["significant"][:, j]
+        signs = np.where(coef > 0, style.POSITIVE, style.NEGATIVE)
+        colours = np.where(significant, signs, style.MUTED)
         known, apart = np.isfinite(coef), np.isinf(coef)
         panel.axvline(0, color="black", linewidth=0.6)
-        panel.hlines(
-            rows[known], lower[known], upper[known], colours[known].tolist(), linewidth=1.2
-        )
+        hues = colours[known].tolist()
+        panel.hlines(rows[known], lower[known], upper[known], hues, linewidth=1.2)
         faces = np.where(significant, colours, "white")[known].tolist()
-        panel.scatter(
-            coef[known], rows[known], 16, faces, edgecolors=colours[known].tolist(), zorder=3
-        )
+        panel.scatter(coef[known], rows[known], 16, faces, edgecolors=hues, zorder=3)
         font = style.label_size(panel, len(species))
         for row in rows[np.isnan(coef)]:
-            across = panel.get_yaxis_transform()
-            panel.text(
-                0.02, row, "no information", transform=across, va="center", size=min(font, 7)
-            )
+            across, small = panel.get_yaxis_transform(), min(font, 7)
+            panel.text(0.02, row, "no information", transform=across, va="center", size=small)
         shown = grid["shown"][:, j]
         for row in rows[apart]:
-            face, marker = colours[row] if significant[row] else "white", "<>"[int(coef[row] > 0)]
-            panel.scatter(
-                shown[row], row, 26, face, marker=marker, edgecolors=colours[row], zorder=3
-            )
+            hue, marker = colours[row], "<>"[int(coef[row] > 0)]
+            face = hue if significant[row] else "white"
+            panel.scatter(shown[row], row, 26, face, marker=marker, edgecolors=hue, zorder=3)
         # A rare species' long interval runs off the panel, and leaves the rest legible.
         if known.any():
             span = 4 * np.median((upper - lower)[known])
@@ -189,9 +153,8 @@ def forest(table: pd.DataFrame, alpha: float, adjust: str | None, ax: Axes | Non
         panel.set_title(style.title(names[j], 26), fontsize=10)
         panel.grid(axis="y", color="0.93", linewidth=0.5)
         panel.set_axisbelow(True)
-    caption = (
-        f"Coefficient and {100 * (1 - alpha):g}% interval\nfilled: {style.level(alpha, adjust)}"
-    )
+    caption = f"Coefficient and {100 * (1 - alpha):g}% interval"
+    caption += f"\nfilled: {style.level(alpha, adjust)}"
     if np.isinf(grid["coef"]).any():
         caption += "\ntriangles: absent from a group, so shrunk"
     if len(axes) == 1:

@@ -29,9 +29,8 @@ def name_points(
 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     unit = 72 / ax.figure.dpi
-    named, others = (
-        ax.transData.transform(np.reshape(p, (-1, 2))) * unit for p in (points, others)
-    )
+    named = ax.transData.transform(np.reshape(points, (-1, 2))) * unit
+    others = ax.transData.transform(np.reshape(others, (-1, 2))) * unit
     low, high = ax.get_window_extent().get_points() * unit
     turns = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     steps = np.concatenate([distance * turns for distance in _DISTANCES])

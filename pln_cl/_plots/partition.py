@@ -35,12 +35,7 @@ def stacked_bars(shares: pd.DataFrame, ax: Axes | None) -> Figure:
     for t, (name, mean) in enumerate(zip(parts, means, strict=True)):
         colour, hatch = COLOURS[t % len(COLOURS)], _HATCHES[t // len(COLOURS) % len(_HATCHES)]
         colour, hatch = (_RESIDUAL, "") if t == len(parts) - 1 else (colour, hatch)
-        look: dict[str, Any] = {
-            "color": colour,
-            "hatch": hatch,
-            "edgecolor": "white",
-            "linewidth": 0,
-        }
+        look: dict[str, Any] = dict(color=colour, hatch=hatch, edgecolor="white", linewidth=0)
         bars = ax.barh(rows, values[:, t], 0.85 if named else 1, values[:, :t].sum(axis=1), **look)
         keys.append((bars, f"{name}: {mean:.0%}"))
 

@@ -18,14 +18,11 @@ _MOST_MODELS = 64
 def plot_selection(table: pd.DataFrame, criterion: str) -> Figure:
     """Draw the models by number of terms, relative to the smallest, and circle each size's best."""
     table = table[table["converged"]].head(_MOST_MODELS)
-    table = table.assign(size=table["terms"].map(len)).sort_values(
-        ["size", criterion], ignore_index=True
-    )
+    table = table.assign(size=table["terms"].map(len))
+    table = table.sort_values(["size", criterion], ignore_index=True)
     names = [" + ".join(terms) or "(no terms)" for terms in table["terms"]]
-    size = (
-        7.5 + 0.07 * max(map(len, names)),
-        1.2 + len(table) * min(style.row_inches(len(table)), 0.26),
-    )
+    height = 1.2 + len(table) * min(style.row_inches(len(table)), 0.26)
+    size = 7.5 + 0.07 * max(map(len, names)), height
     figure, axes = style.subplots(1, 3, size, sharey=True)
     best = table.groupby("size")[criterion].idxmax()
     origin, title = table["llf"][0], criterion.upper().replace("_", "-")
@@ -42,12 +39,10 @@ def plot_selection(table: pd.DataFrame, criterion: str) -> Figure:
         ax.grid(axis="y", color="0.93")
         ax.margins(x=0.08)
         ax.locator_params("x", nbins=4)
-    axes[2].scatter(
-        table[criterion][best] - origin, best, 110, "none", edgecolors=style.POSITIVE, zorder=3
-    )
+    circled = table[criterion][best] - origin
+    axes[2].scatter(circled, best, 110, "none", edgecolors=style.POSITIVE, zorder=3)
     axes[2].set_title("circled: best of its size", fontsize=9)
-    axes[0].set_yticks(
-        table.index, style.literal(names), fontsize=style.label_size(axes[0], len(table))
-    )
+    font = style.label_size(axes[0], len(table))
+    axes[0].set_yticks(table.index, style.literal(names), fontsize=font)
     axes[0].set_ylim(len(table) - 0.4, -0.6)
     return figure

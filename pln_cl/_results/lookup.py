@@ -35,7 +35,7 @@ def main_terms(spec: Specification) -> list[Term]:
     ]
 
 
-class Variable(NamedTuple):
+class TermPart(NamedTuple):
     """One factor of a term, such as ``time`` in ``treatment:time``."""
 
     code: str
@@ -43,21 +43,20 @@ class Variable(NamedTuple):
     is_categorical: bool
 
 
-def variables_of(spec: Specification, columns: list[int]) -> list[Variable]:
+def variables_of(spec: Specification, columns: list[int]) -> list[TermPart]:
     """Return the variables of the term that holds some columns, or else that term as one."""
 
-    def variable(code: str, values: Array, has_levels: bool) -> Variable:
+    def variable(code: str, values: Array, has_levels: bool) -> TermPart:
         basis = orth(values - values.mean(axis=0), 1e-10) * np.sqrt(len(values))
-        return Variable(code, basis, has_levels or len(np.unique(values, axis=0)) == 2)
+        return TermPart(code, basis, has_levels or len(np.unique(values, axis=0)) == 2)
 
     term, found = term_of(spec, columns[0]), []
     alone = {other.factors[0]: other for other in spec.terms if len(other.factors) == 1}
     for code in term.factors:
         value = spec.formula.variables.get(unquoted(code)) if spec.formula else None
         if code in alone:
-            found.append(
-                variable(code, spec.exog[:, alone[code].columns], bool(alone[code].levels))
-            )
+            own = alone[code]
+            found.append(variable(code, spec.exog[:, own.columns], bool(own.levels)))
         elif isinstance(value, pd.Series):
             is_number = value.dtype.kind in "iuf"
             values = value.to_frame() if is_number else pd.get_dummies(value)
@@ -69,12 +68,9 @@ def variables_of(spec: Specification, columns: list[int]) -> list[Variable]:
 
 def species_places(spec: Specification, species: Any) -> Array:
     """Return the columns of the named species, or of all."""
-    names = spec.species
-    places = (
-        np.arange(len(names))
-        if species is None
-        else pd.unique(places_of(species, names, "species"))
-    )
+    if species is None:
+        return np.arange(len(spec.species))
+    places = pd.unique(places_of(species, spec.species, "species"))
     if len(places) == 0:
         raise ValueError("species is empty. Name some, or leave it out for all.")
     return places

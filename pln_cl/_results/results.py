@@ -45,12 +45,11 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots
         self.method, self.cov_type = fit.method.name, fit.cov_type.name
         self.converged = fit.solution.converged
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        failed = health.unfitted(fit.spec, fit.solution, fit.options)
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": fit.solution.n_iter,
-            "failed": fit.spec.species[
-                health.unfitted(fit.spec, fit.solution, fit.options)
-            ].tolist(),
+            "failed": fit.spec.species[failed].tolist(),
             "history": health.history(fit.solution),
         }
         self._cache: dict[str, Any] = {}

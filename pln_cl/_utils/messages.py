@@ -59,9 +59,7 @@ def short_labels(labels: Iterable[Any], width: int = 45) -> list[str]:
         if len(distinct) > 1:  # the ends are alike, so show where the labels part
             parting = (len(set(letters)) > 1 for letters in zip_longest(*distinct))
             at = max(list(parting).index(True) - width // 6, 0)
-            middles = {
-                text: f"…{text[at : at + width // 2]}…{text[-width // 3 :]}" for text in distinct
-            }
+            middles = {x: f"…{x[at : at + width // 2]}…{x[-width // 3 :]}" for x in distinct}
             alike = len(set(middles.values())) < len(distinct)
             for place in places:
                 short[place] = texts[place] if alike else middles[texts[place]]

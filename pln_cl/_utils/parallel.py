@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from pln_cl._utils.threads import default_threads, serial_blas, thread_map
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+from pln_cl._utils.typing import Result, Task
 
 _QUIET_SECONDS = 3
 

@@ -76,10 +76,19 @@ def test_a_spread_is_no_majority(seed, mean, spread, power):
     assert weigh(rng.normal(effects, errors), errors).shift == 0
 
 
-def test_the_evidence_against_plain_integration():
+@pytest.mark.parametrize(
+    ("b", "se"),
+    [
+        ([0.9, 0.6, -1.2, 0.8, 1.1, 0.4], [0.2, 0.3, 0.3, 0.4, 0.6, 0.8]),
+        # In doubt between the explanations, so that the shares, scatters and outliers all matter.
+        ([0.2, 0.3, 1.7, 0.1, 0.9, -1, 6, 1.8], [0.15, 0.15, 0.2, 0.2, 0.3, 0.3, 0.4, 0.5]),
+        ([0.2, -0.6, 0.9, -0.1, 7, 0.5], [0.3] * 6),
+    ],
+)
+def test_the_evidence_against_plain_integration(b, se):
     """Each marginal likelihood is a mean over draws from its prior."""
     rng, n = np.random.default_rng(0), 400_000
-    b, se = np.array([0.9, 0.6, -1.2, 0.8, 1.1, 0.4]), np.array([0.2, 0.3, 0.3, 0.4, 0.6, 0.8])
+    b, se = np.array(b), np.array(se)
 
     def drawn(values, k=1):
         return rng.choice(values, (n, k))
@@ -89,7 +98,7 @@ def test_the_evidence_against_plain_integration():
         amounts = drawn([-3, -2, -1.4, -0.8, 0, 0.8, 1.4, 2, 3])
         changed = 0.9 * norm.pdf(b, delta + amounts, np.hypot(se, drawn([0.3, 1.1])))
         changed += 0.1 * norm.pdf(b, delta, np.hypot(se, 5))
-        by_taxon = shares.repeat(3, axis=1)
+        by_taxon = shares.repeat(len(b) // 2, axis=1)
         likelihoods = (by_taxon * changed + (1 - by_taxon) * norm.pdf(b, delta, se)).prod(axis=1)
         return likelihoods * (kept := shares.mean(axis=1) <= 1 / 3) / kept.mean()
 

@@ -1,5 +1,7 @@
 """Wald, likelihood ratio and bootstrap tests."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,6 +159,31 @@ def test_the_likelihood_ratio_of_large_counts_is_the_f_test(data):
     _, pvalue, df = large.compare_lr_test(small)
     assert pvalue == pytest.approx(exact.pvalue, abs=0.01)
     assert df == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize("k", [4, 2])
+def test_the_ratio_of_large_counts_is_that_of_the_blocks_regressions(data, k):
+    counts, _ = table(90, 4, intercepts=(12, 14))
+    data = data.assign(**dict(zip("abcd", counts.T, strict=True)))
+    large, small = (
+        PLN.from_formula(f"a:d ~ {right}", data, block_size=k).fit()
+        for right in ("depth + soil", "depth")
+    )
+    logs, ratio, information = np.log(counts), 0, np.zeros((4, 4))
+    sigma = np.cov(sm.OLS(logs, small.model.exog).fit().resid.T)
+    for block in map(list, combinations(range(4), k)):
+        manova = MANOVA(logs[:, block], large.model.exog).mv_test([("soil", np.eye(4)[1:3])])
+        wilks = manova.results["soil"]["stat"].iloc[0]
+        ratio -= (86 - (k - 1) / 2) * np.log(wilks["Value"])  # with Bartlett's factor
+        information[np.ix_(block, block)] += np.linalg.inv(sigma[np.ix_(block, block)])
+    weights = np.linalg.eigvals(sigma @ information).real.repeat(2)
+    df = weights.sum() ** 2 / (weights**2).sum()
+    found = large.compare_lr_test(small)
+    # With several blocks, the weights come from simulated sites.
+    assert found.df_diff == pytest.approx(df, rel=0.02)
+    assert found.statistic == pytest.approx(ratio * df / weights.sum(), rel=0.02)
+    if k == 4:
+        assert found.pvalue == pytest.approx(wilks["Pr > F"], abs=1e-3)
 
 
 def test_the_composite_ratio_is_adjusted(fitted, data):

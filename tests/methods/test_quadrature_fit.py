@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import FORMULA, derivative, gaussian, grid_fit, grid_loglike, quadrature, survey, table
-from scipy import sparse
+from scipy import sparse, special, stats
 from statsmodels.multivariate.manova import MANOVA
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
@@ -108,7 +108,31 @@ def test_it_agrees_with_the_joint_fit(alone, fitted):
     assert (alone.bse / fitted.bse).dropna().between(0.85, 1.15).all()
     for which in ("mean", "presence"):
         ours, joint = (fit.get_prediction(which=which).summary_frame() for fit in (alone, fitted))
-        np.testing.assert_allclose(ours, joint, rtol=0.35)
+        assert (abs(ours["mean"] - joint["mean"]) / ours["mean_se"]).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("which", "link", "inverse"),
+    [("mean", np.log, np.exp), ("presence", special.logit, special.expit)],
+)
+def test_a_predictions_interval_against_a_grid(alone, which, link, inverse):
+    model, names = alone.model, [name for name in alone.params.index if name[0] == "e"] + ["var(e)"]
+
+    def predicted(params):
+        mu = np.log(model.exposure[:, 4]) + model.exog @ params[:-1]
+        if which == "mean":
+            return np.exp(mu + params[-1] / 2)
+        return -np.expm1(grid_loglike(np.zeros(90), mu, params[-1]))
+
+    def error(function):
+        slopes = np.array([(function(at + h) - function(at - h)) / 2e-4 for h in 1e-4 * np.eye(5)])
+        return np.sqrt(np.diag(slopes.T @ cov @ slopes))
+
+    at, cov = alone.params[names].to_numpy(), alone.cov_params(column=names).to_numpy()
+    mean, margin = predicted(at), stats.t.ppf(0.975, 86) * error(lambda x: link(predicted(x)))
+    exact = mean, error(predicted), inverse(link(mean) - margin), inverse(link(mean) + margin)
+    found = alone.get_prediction(which=which).summary_frame().xs("e", level="species")
+    np.testing.assert_allclose(found, np.transpose(exact), rtol=2e-3)
 
 
 def test_latent_values_are_given_the_species_own_count(alone):

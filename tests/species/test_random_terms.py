@@ -319,7 +319,12 @@ def test_the_docs_say_what_each_kind_of_fit_supports():
     page = Path(__file__).parents[2] / "docs" / "reference" / "tests.md"
     if not page.exists():
         pytest.skip("the docs are not beside the tests")
-    assert support.markdown() in page.read_text(encoding="utf-8")
+    rows = [["", *(kind.heading for kind in support.KINDS)], ["---"] * (1 + len(support.KINDS))]
+    for feature, refused in support.REFUSED.items():
+        name = feature.replace("'", '"')
+        rows.append([f"`{name}`", *("no" if kind in refused else "yes" for kind in support.KINDS)])
+    table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    assert table in page.read_text(encoding="utf-8")
 
 
 def test_a_warning_never_asks_for_a_term_that_would_be_refused(monkeypatch):

@@ -48,12 +48,8 @@ class Envelope:
         roots = [sparse.kron(R, sparse.eye_array(width), "csr") for _, width, R in terms]
         sizes = [root.shape[0] for root in roots]
         starts, owner = np.cumsum([0, *sizes[:-1]]), np.repeat(np.arange(len(terms)), sizes)
-        effects = np.hstack(
-            [
-                start + levels[:, None] * width + np.arange(width)
-                for start, (levels, width, _) in zip(starts, terms, strict=True)
-            ]
-        )
+        by_term = [levels[:, None] * width + np.arange(width) for levels, width, _ in terms]
+        effects = np.hstack([start + own for start, own in zip(starts, by_term, strict=True)])
         precision = sparse.csr_array(sparse.block_diag([_gram(root) for root in roots]))
         row_starts = np.arange(0, effects.size + 1, effects.shape[1])
         by_site = sparse.csr_array((np.ones(effects.size), effects.ravel(), row_starts))

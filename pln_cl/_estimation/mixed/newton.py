@@ -17,18 +17,17 @@ from scipy.linalg import block_diag
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._kernel import CLIMBING
 from pln_cl._utils.typing import Array
 
-_MOST_ROOT = 100.0  # even one count of 1e9 among 10,000 zeros needs a smaller standard deviation
+_MOST_VARIANCE, _SURE_STEP, _PROFILE_TOLERANCE, _BOUND_TOLERANCE = CLIMBING  # see species.pxi
+_MOST_ROOT = _MOST_VARIANCE**0.5
 _FLAT_VARIANCE = 500  # a bound is infinite if the profile is still too high at such a variance
-_SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this much to rounding
 _PATIENCE, _STALLED = 15, 2e-3  # a climb ends if 15 trials together gain less than this
 _ESCAPE = 0.1  # the least move of a root from a saddle, or half a standard error if that is less
 _FAR = 25  # in squared standard errors; while the coefficients are further off, only they move
 _ROUGH = 0.1  # the tolerance on the stand-ins' squared misses, far from the maximum
 _NEGLIGIBLE = 0.01  # in standard errors: a variance that is smaller is zero
-_PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
-_BOUND_TOLERANCE = 0.01
 _MAX_PROFILE_STEPS = 60
 
 

@@ -56,7 +56,5 @@ def _log_det(problem: Problem, params: SpeciesParams) -> Array:
     likelihood, design = MixedLikelihood(problem.random), problem.design
     mu, stand_ins = problem.offset + params.coef @ design.T, no_stand_ins(problem.counts)
     weights = likelihood.cells(problem.counts, mu, params.components, stand_ins, 1e-2).weight
-    information = coef_information(problem, params, weights)
-    return np.linalg.slogdet(
-        information + problem.unidentified_coef + 1e-9 * np.eye(len(design.T))
-    )[1]
+    information = coef_information(problem, params, weights) + problem.unidentified_coef
+    return np.linalg.slogdet(information + 1e-9 * np.eye(len(design.T)))[1]

@@ -217,12 +217,10 @@ class RandomTerms:
     def with_ranges(self, ranges: Sequence[float]) -> RandomTerms:
         """Return the terms with a range for each field in turn."""
         given = iter(ranges)
-        return RandomTerms(
-            tuple(
-                replace(term, field=replace(term.field, range=next(given))) if term.field else term
-                for term in self
-            )
+        terms = (
+            replace(t, field=replace(t.field, range=next(given))) if t.field else t for t in self
         )
+        return RandomTerms(tuple(terms))
 
     def standardised(self) -> tuple[RandomTerms, Array]:
         """Return the terms as `RandomTerm.standardised` does, and the (K, K) map of values."""

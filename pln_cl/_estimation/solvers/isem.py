@@ -46,10 +46,8 @@ def fit_isem(problem: Problem, start: Array | None, options: Options) -> Solutio
         return EStep(problem, sampling, options.n_threads)
 
     def record() -> None:
-        mean_particles = ascent.estep.sampling.n_particles.mean()
-        history.append(
-            history_row(ascent.point.loglike, ascent.distance, mean_particles, ascent.ess)
-        )
+        n_particles = ascent.estep.sampling.n_particles.mean()
+        history.append(history_row(ascent.point.loglike, ascent.distance, n_particles, ascent.ess))
 
     def climb(tol: float) -> bool:
         while not (ascent.distance < tol if tol > options.tol else ascent.is_within(options.tol)):

@@ -32,9 +32,8 @@ def _coef_change(problem: Problem, rate: Array) -> Array:
     change = np.zeros(problem.layout.coef_index.shape)
     for _ in range(50):
         fitted = rate * np.exp(np.where(problem.seen, change @ x.T, 0))
-        information = (
-            (fitted[:, None, :] * x.T) @ x + problem.unidentified_coef + 1e-10 * np.eye(x.shape[1])
-        )
+        information = (fitted[:, None, :] * x.T) @ x + problem.unidentified_coef
+        information += 1e-10 * np.eye(x.shape[1])
         step = np.linalg.solve(information, ((problem.counts - fitted) @ x)[:, :, None])[:, :, 0]
         # No log-rate rises by more than one, so the step cannot overshoot.
         rise = np.where(problem.seen, step @ x.T, 0).max(axis=1, keepdims=True)

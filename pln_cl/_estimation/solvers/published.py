@@ -75,12 +75,8 @@ def e_step(
     out = np.empty((n_blocks, problem.n_sites, 2 + 2 * k + k * (k + 1) // 2))
     for chunk, part in estep.map_cells(theta, sample):
         out[chunk] = part.transpose(0, 2, 1)
-    loglike, ess, rate, mean = (
-        out[..., 0],
-        out[..., 1],
-        out[..., 2 : 2 + k],
-        out[..., 2 + k : 2 + 2 * k],
-    )
+    loglike, ess = out[..., 0], out[..., 1]
+    rate, mean = out[..., 2 : 2 + k], out[..., 2 + k : 2 + 2 * k]
     rows, columns = np.tril_indices(k)
     covariance = np.empty_like(precision)
     covariance[..., rows, columns] = covariance[..., columns, rows] = out[..., 2 + 2 * k :]

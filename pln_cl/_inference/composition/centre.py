@@ -55,9 +55,8 @@ def joined(contrasts: Array, evidence: list[Evidence]) -> tuple[Array, Array]:
     if not shifts.any():
         return np.zeros(d), np.zeros((d, d))
     errors = np.sqrt(np.maximum([x.error for x in evidence], _LEAST_ERROR))
-    turns = np.array(
-        [0 if x.spread < _SURE else 1 if x.spread > 1 - _SURE else 2 for x in evidence]
-    )
+    spreads = [x.spread for x in evidence]
+    turns = np.array([0 if x < _SURE else 1 if x > 1 - _SURE else 2 for x in spreads])
     scaled = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
     join, free = np.zeros((d, len(shifts))), np.eye(d)
     for used in (turns == turn for turn in range(3)):
@@ -85,9 +84,8 @@ def _estimates(
     """(m, p) twice: each taxon's estimate of each contrast, or NaN, and its standard error."""
     weights = cell_scores(problem, params, replace(options, disp=False))[1]
     unidentified, d = problem.unidentified_coef, problem.design.shape[1]
-    cov = np.linalg.inv(
-        coef_information(problem, params, weights) + unidentified + 1e-9 * np.eye(d)
-    )
+    information = coef_information(problem, params, weights) + unidentified
+    cov = np.linalg.inv(information + 1e-9 * np.eye(d))
     # Maximum likelihood understates a variance, and an estimated error has t's heavier tails.
     n_sites = problem.seen.sum(axis=1)
     cov *= (n_sites / np.maximum(n_sites - problem.n_free - 2, 1))[:, None, None]

@@ -60,9 +60,8 @@ def site_levels(
     params = replace(params, random=params.random[:, :0])
     values, variances, losses = [], [], np.zeros(len(libraries))
     for taxa in (np.flatnonzero(libraries == code) for code in range(libraries.max() + 1)):
-        levels, variance, losses[taxa] = _of_library(
-            problem.of_species(taxa), params[taxa], options
-        )
+        library = problem.of_species(taxa)
+        levels, variance, losses[taxa] = _of_library(library, params[taxa], options)
         values.append(levels)
         variances.append(variance)
     return SiteLevels(np.array(values), np.array(variances), Losses(losses, libraries))

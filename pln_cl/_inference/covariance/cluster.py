@@ -105,4 +105,4 @@ def clustered(at: AtEstimate, groups: Array, n_tables: int | None = None) -> God
         # carry the M' in their own noise, so observed ones need it here.
         return model.correction.T @ inflated
 
-    return replace(model, scores=at.summed_scores(groups, adjust), factor=1.0)
+    return replace(model, scores=at.summed_scores(groups, adjust))

@@ -42,11 +42,10 @@ Adjust = Callable[[Array, Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Godambe:
-    """The covariance ``factor * M inv(H) S S' inv(H) M'``, with M the ``correction``."""
+    """The covariance ``M inv(H) S S' inv(H) M'``, with M the ``correction``."""
 
     sensitivity: Sensitivity
     scores: Scores
-    factor: float
     correction: sparse.csr_array
     n_threads: int
 
@@ -62,7 +61,7 @@ class Godambe:
 
     def _sum(self, contrasts: sparse.csr_array, work: Callable[[Array], Array]) -> Array:
         """Sum ``work`` of the sites' influences on the contrasts, over panels of sites."""
-        scaled = contrasts @ self.correction * np.sqrt(self.factor)
+        scaled = contrasts @ self.correction
         solve, total = self.sensitivity.solver(scaled, self.scores.n_columns), np.zeros(())
 
         def run(panel: Array) -> Array:
@@ -90,13 +89,8 @@ class AtEstimate:
     def observed(self) -> Godambe:
         """Return the paper's H and J, from the observed scores."""
         scores = self.summed_scores(np.arange(self.problem.n_sites))
-        return Godambe(
-            Sensitivity(self.problem, scores.outer),
-            scores,
-            1.0,
-            _identity(self.problem),
-            self.n_threads,
-        )
+        sensitivity = Sensitivity(self.problem, scores.outer)
+        return Godambe(sensitivity, scores, _identity(self.problem), self.n_threads)
 
     def simulated(self, n_tables: int | None = None) -> Godambe:
         """Return the paper's H and J over sites simulated from the fit, at the observed design."""
@@ -110,7 +104,7 @@ class AtEstimate:
         batches = [partial(self._score, simulated, part, dtype) for part in parts]
         scores = Scores(batches, size <= _MOST_BYTES_KEPT)
         correction = noise_correction(problem, simulated, scores)
-        return Godambe(Sensitivity(problem, scores.outer), scores, 1.0, correction, self.n_threads)
+        return Godambe(Sensitivity(problem, scores.outer), scores, correction, self.n_threads)
 
     def effective_dim(self) -> float:
         """Return tr(J inv(H)) from the observed scores."""
@@ -126,14 +120,10 @@ class AtEstimate:
 
     def summed_scores(self, groups: Array, adjust: Adjust | None = None) -> Scores:
         """Return the observed scores, summed within each of the (n,) ``groups``."""
-        size = self._bytes(len(groups))
-        parts = np.array_split(
-            np.arange(groups.max() + 1), min(-(-size // _BYTES_PER_BATCH), groups.max() + 1)
-        )
-        return Scores(
-            [partial(self._observe, groups, part, adjust) for part in parts],
-            size <= _MOST_BYTES_KEPT,
-        )
+        size, n_groups = self._bytes(len(groups)), groups.max() + 1
+        parts = np.array_split(np.arange(n_groups), min(-(-size // _BYTES_PER_BATCH), n_groups))
+        batches = [partial(self._observe, groups, part, adjust) for part in parts]
+        return Scores(batches, size <= _MOST_BYTES_KEPT)
 
     def _observe(self, groups: Array, wanted: Array, adjust: Adjust | None) -> SiteScores:
         sites = np.flatnonzero(np.isin(groups, wanted))

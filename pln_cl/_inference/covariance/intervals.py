@@ -28,9 +28,8 @@ def variance_interval(variance: Array, margin: Array) -> tuple[Array, Array]:
     e - 1 raw half-widths above the estimate.
     """
     relative = margin / np.maximum(variance, 1e-200)
-    upper = variance * np.exp(np.minimum(relative, 1)) + (np.e - 1) * np.maximum(
-        margin - variance, 0
-    )
+    beyond = (np.e - 1) * np.maximum(margin - variance, 0)
+    upper = variance * np.exp(np.minimum(relative, 1)) + beyond
     return variance * np.exp(-np.minimum(relative, 100)), upper
 
 

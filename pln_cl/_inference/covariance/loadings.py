@@ -54,20 +54,18 @@ class BySpecies:
 
     def own(self) -> Array:
         """(p, s, s): the covariance of each species' own parameters."""
-        function = partial(_own, self.loadings)
+        function = partial(_reduced, self.loadings)
         return species.map_species(function, self.arrays(), self.options, "errors", self.in_step)[0]
 
     def cov(self, contrasts: sparse.csr_array) -> Array:
         places = self.problem.layout.species_index
         rows, members, weights = split_by_species(contrasts[:, places.ravel()], places.shape[1])
-        function, arrays = partial(_of_parts, self.loadings), (*self.arrays(members), weights)
+        function, arrays = partial(_reduced, self.loadings), (*self.arrays(members), weights)
         found = species.map_species(function, arrays, self.options, in_step=self.in_step)
 
         total = sparse.eye_array(contrasts.shape[0], format="csr")[rows]
-        cov, size = (
-            np.zeros((contrasts.shape[0],) * 2),
-            max(_VALUES_AT_ONCE // max(len(rows), 1), 1),
-        )
+        cov = np.zeros((contrasts.shape[0],) * 2)
+        size = max(_VALUES_AT_ONCE // max(len(rows), 1), 1)
         for some in (slice(start, start + size) for start in range(0, len(rows), size)):
             for A, b, signature in zip(found[::3], found[1::3], found[2::3], strict=True):
                 c = signature[some] @ signature.T
@@ -98,20 +96,26 @@ def split_by_species(contrasts: sparse.csr_array, width: int) -> tuple[Array, Ar
     return pairs[0], pairs[1], weights
 
 
-def _own(loadings: Callable[..., Loadings], *arrays: Any) -> tuple[Array]:
-    return (own_covariance(loadings(*arrays)),)
-
-
 def own_covariance(levels: Loadings) -> Array:
     return np.sum([A @ A.mT + B @ B.mT for A, B, _ in levels], axis=0)
 
 
-def _of_parts(loadings: Callable[..., Loadings], *arrays: Any) -> list[Array]:
-    *arguments, weights = arrays
+def _reduced(
+    loadings: Callable[..., Loadings],
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    unidentified: Array,
+    counted: Array,
+    weights: Array | None = None,
+) -> list[Array]:
+    """Return each species' own covariance, or each level's loadings of its weighted parameters."""
+    levels = loadings(counts, offset, params, unidentified, counted)
+    if weights is None:
+        return [own_covariance(levels)]
+    rows = weights[:, None]
     return [
-        part
-        for A, B, signature in loadings(*arguments)
-        for part in ((weights[:, None] @ A)[:, 0], (weights[:, None] @ B)[:, 0], signature)
+        x for A, B, signature in levels for x in ((rows @ A)[:, 0], (rows @ B)[:, 0], signature)
     ]
 
 
@@ -169,8 +173,16 @@ def from_model(
     return [Level(by_site, root[:, :, d:], _signature(residuals))]
 
 
-def from_random_terms(random: RandomTerms, design: Array, *arrays: Any) -> Loadings:
-    return from_working_model(WorkingModel.of(random, design, *arrays[:-1]))
+def from_random_terms(
+    random: RandomTerms,
+    design: Array,
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    unidentified: Array,
+    counted: Array,
+) -> Loadings:
+    return from_working_model(WorkingModel.of(random, design, counts, offset, params, unidentified))
 
 
 def from_working_model(model: WorkingModel) -> Loadings:

@@ -79,9 +79,8 @@ def simulate_sites(
     row_starts = np.arange(len(mu))[:, None] * small.shape[1]
 
     def rough_scores(counts: Array, sites: Array, centre: Array) -> Array:
-        places = (
-            row_starts + _N_TABULATED * sites + np.minimum(counts, _N_TABULATED - 1).astype(int)
-        )
+        capped = np.minimum(counts, _N_TABULATED - 1).astype(int)
+        places = row_starts + _N_TABULATED * sites + capped
         scores = tabulated.reshape(2, -1).take(places, axis=1)
         large = np.nonzero(counts >= _N_TABULATED)
         precision = 1 / (variances[large[0]] + 1 / counts[large])
@@ -107,12 +106,10 @@ def simulate_sites(
         sampled = information(design[sites[kept]], *np.stack([a * a, a * b, b * b]) * weights)
         return sites[kept], counts[:, kept], weights, sampled
 
-    sites, counts, weights, sampled = zip(
-        *thread_map(draw, range(len(parts)), n_threads), strict=True
-    )
-    return SimulatedSites(
-        np.hstack(sites), np.hstack(counts), np.hstack(weights), np.sum(sampled, axis=0), exact
-    )
+    found = thread_map(draw, range(len(parts)), n_threads)
+    *by_site, sampled = zip(*found, strict=True)
+    sites, counts, weights = map(np.hstack, by_site)
+    return SimulatedSites(sites, counts, weights, np.sum(sampled, axis=0), exact)
 
 
 def _chances(importance: Array, share: float) -> Array:

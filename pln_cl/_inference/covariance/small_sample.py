@@ -50,9 +50,8 @@ def effective_sites(weights: Array, design: Array) -> Array:
     gram = (weights @ squares).reshape(*weights.shape[:-1], d, d)
     inverse = np.linalg.pinv(gram, 1e-10, hermitian=True).reshape(*weights.shape[:-1], d * d)
     leverages = weights * (inverse @ squares.T)
-    return (leverages.sum(axis=-1) / np.vecdot(weights, leverages)) ** 2 * np.vecdot(
-        weights, weights
-    )
+    squared = np.vecdot(weights, weights)
+    return (leverages.sum(axis=-1) / np.vecdot(weights, leverages)) ** 2 * squared
 
 
 def _working_weights(mu: Array, variances: Array) -> Array:

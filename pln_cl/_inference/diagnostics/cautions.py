@@ -68,9 +68,8 @@ def common_shift(fits: TermFits, groupings: Sequence[Grouping]) -> float | None:
 
 def commonest(fits: TermFits) -> Array:
     """Return the species that are worth pooling, from the commonest down."""
-    n_present = np.count_nonzero(fits.whole.counts, axis=1)
-    species = np.argsort(-n_present, kind="stable")[:_MOST_POOLED]
-    return species[n_present[species] >= _FEWEST_PRESENCES]
+    species = fits.whole.by_prevalence()[:_MOST_POOLED]
+    return species[np.count_nonzero(fits.whole.counts, axis=1)[species] >= _FEWEST_PRESENCES]
 
 
 def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
@@ -88,15 +87,13 @@ def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
     sites[rejected] = (scores * (scores @ added @ added.T)).argmax(axis=1)
 
     decisive = np.where(n_present == 1, fits.whole.counts.argmax(axis=1), -1)
-    tried = np.flatnonzero(
-        np.where(rejected, n_present > 1, outlying & (n_present >= _FEWEST_PRESENCES))
-    )
+    worth = np.where(rejected, n_present > 1, outlying & (n_present >= _FEWEST_PRESENCES))
+    tried = np.flatnonzero(worth)
     if len(tried):
         some = fits.whole.of_species(tried)
         left_out = np.arange(some.n_sites) == sites[tried, None]
-        some = replace(
-            some, counts=some.counts * ~left_out, offset=np.where(left_out, -np.inf, some.offset)
-        )
+        offset = np.where(left_out, -np.inf, some.offset)
+        some = replace(some, counts=some.counts * ~left_out, offset=offset)
         full, options = without_separation(some), replace(fits.options, tol=RATIO_TOLERANCE)
         fitted = full, fit_species(full, options, fits.large.params[tried])
         before, after = fits.ratio[tried], TermFits.of(some, null.design, options, fitted).ratio

@@ -91,7 +91,6 @@ def _ratios(
         # A slope that all groups share is no difference between them.
         leverages = variances / (variances.sum(axis=2, keepdims=True) + _TINY)
         squares = (own - leverages * own.sum(axis=2, keepdims=True)) ** 2
-        ratios.append(
-            squares.sum(axis=(0, 2)) / ((variances * (1 - leverages)).sum(axis=(0, 2)) + 1e-12)
-        )
+        expected = (variances * (1 - leverages)).sum(axis=(0, 2))
+        ratios.append(squares.sum(axis=(0, 2)) / (expected + 1e-12))
     return np.transpose(ratios)

@@ -15,6 +15,7 @@ Kuonen (1999), Biometrika 86, 929-935: the saddlepoint for a chi-square mixture.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -95,11 +96,8 @@ def whitened(cov: Array, groups: list[Array]) -> Array:
     corr = cov[np.ix_(order, order)] / np.outer(sd, sd)
     if all(len(rows) <= 1 for rows in groups):
         return corr
-    ends = np.cumsum([len(rows) for rows in groups])
-    parts = [
-        corr[end - len(rows) : end, end - len(rows) : end]
-        for rows, end in zip(groups, ends, strict=True)
-    ]
+    ends = pairwise(np.cumsum([0, *map(len, groups)]))
+    parts = [corr[start:end, start:end] for start, end in ends]
     inverse = block_diag(*(np.linalg.inv(np.linalg.cholesky(part)) for part in parts))
     return inverse @ corr @ inverse.T
 

@@ -32,6 +32,7 @@ from pln_cl._utils.typing import Array
 
 _TIE = 1 - 1e-5  # equal statistics differ by the fits' tolerance
 _NEGLIGIBLE = 1e-7  # of a column of length one
+_MOSTLY_BETWEEN = 0.5  # of a covariate's squares
 
 
 class Permuted(NamedTuple):
@@ -94,7 +95,7 @@ class Units:
             whole = orth(self.others[seen], _NEGLIGIBLE)
             slopes = slopes @ np.linalg.lstsq(self.others[seen], whole, rcond=None)[0]
             _, share, axes = np.linalg.svd(slopes * np.sqrt(sizes)[:, None], False)
-            return slopes @ axes[share**2 > 0.5].T
+            return slopes @ axes[share**2 > _MOSTLY_BETWEEN].T
 
         own: dict[int, Array] = {}
         for members, seen in by_pattern(self.counted):
@@ -171,10 +172,8 @@ class _Statistics:
     """The species' score statistics under some permutations."""
 
     def __init__(self, units: Units, source: Array, robust: bool) -> None:
-        scores, totals = (
-            units.strata.centred(units.scores),
-            units.weights.sum(axis=1, keepdims=True),
-        )
+        scores = units.strata.centred(units.scores)
+        totals = units.weights.sum(axis=1, keepdims=True)
         length = np.linalg.norm(scores, axis=1, keepdims=True)
         self.scores = scores * (length > _NEGLIGIBLE * np.sqrt(totals)) / np.maximum(length, 1e-150)
         self.weights, self.robust = units.weights / np.maximum(totals, 1e-300), robust

@@ -49,11 +49,8 @@ def _score_tests(problem: Problem, null_design: Array) -> list[ScoreTest]:
         fitted = weighted @ np.linalg.lstsq(weighted, score / root, rcond=1e-7)[0]
         return float(fitted @ fitted)
 
-    return [
-        ScoreTest(
-            max(explained(problem.design, s, w) - explained(null_design, s, w), 0),
-            int(h),
-            bool(done),
-        )
-        for s, w, h, done in zip(scores, roots, df, distance < TOLERANCE, strict=True)
-    ]
+    def test(score: Array, root: Array, df: int, converged: bool) -> ScoreTest:
+        gain = explained(problem.design, score, root) - explained(null_design, score, root)
+        return ScoreTest(max(gain, 0), int(df), bool(converged))
+
+    return list(map(test, scores, roots, df, distance < TOLERANCE))

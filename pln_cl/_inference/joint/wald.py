@@ -57,9 +57,8 @@ def joint_test(
     groups += [np.flatnonzero(constraints.owner == species) for species in score_tests]
     corr = joint.whitened(constraints.cov, groups)
     noise = 0.0 if together else constraints.noise(groups, corr)
-    return joint.summed(
-        total, q, corr, noise, "sum of Wald and score" if score_tests else "sum of Wald"
-    )
+    name = "sum of Wald and score" if score_tests else "sum of Wald"
+    return joint.summed(total, q, corr, noise, name)
 
 
 class _Constraints:
@@ -93,9 +92,8 @@ class _Constraints:
         if not enough or len(np.unique(self.owner[rows])) == 1:
             return enough
         # Two species with the same counts have the same errors.
-        corr = joint.whitened(
-            self.cov, [rows[self.owner[rows] == j] for j in set(self.owner[rows])]
-        )
+        by_species = [rows[self.owner[rows] == j] for j in set(self.owner[rows])]
+        corr = joint.whitened(self.cov, by_species)
         return bool(np.linalg.eigvalsh(corr)[0] > _LEAST_EIGENVALUE)
 
     def quadratic(self, rows: Array) -> joint.JointTest:
@@ -107,11 +105,8 @@ class _Constraints:
     def split(self, rows: Array) -> list[Array]:
         """Split rows by species, and into single rows where even that is too many."""
         by_species = (rows[self.owner[rows] == owner] for owner in np.unique(self.owner[rows]))
-        return [
-            part
-            for some in by_species
-            for part in ([some] if self.invertible(some) else some[:, None])
-        ]
+        parts = ([some] if self.invertible(some) else some[:, None] for some in by_species)
+        return [part for some in parts for part in some]
 
     def noise(self, groups: list[Array], corr: Array) -> float:
         """Return what estimation error adds to the squared correlations between groups.

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from pln_cl._estimation.estep import EStep
-from pln_cl._estimation.particles import Particles, block_particles
+from pln_cl._estimation.particles import block_particles
 from pln_cl._estimation.points import Stream, affordable_particles, sobol_sampling
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.species import at_cells
 from pln_cl._inference.prediction.distribution import presence
-from pln_cl._inference.prediction.propagation import Posterior, propagate
+from pln_cl._inference.prediction.propagation import propagate
 from pln_cl._utils.typing import Array
 
 WHICH = ("mean", "linear", "presence")
@@ -63,9 +63,12 @@ def _predict(
     if not given.any():
         return predict_marginal(mu, np.diag(sigma), which)
     if given.sum() > _MOST_SAMPLED:
-        return _from_posterior(
-            propagate(np.where(given, counts, np.nan), mu, sigma, n_threads), mu, which
-        )
+        posterior = propagate(np.where(given, counts, np.nan), mu, sigma, n_threads)
+        result = predict_marginal(mu + posterior.mean, posterior.variance, which)
+        if which == "linear":
+            return result
+        own = posterior.rate if which == "mean" else posterior.presence
+        return np.where(posterior.counted, own, result)  # a counted species' posterior is skewed
     among = sigma[np.ix_(given, given)]
     slopes = np.linalg.solve(among, sigma[given]).T
     variance = np.maximum(np.diag(sigma) - (slopes * sigma[:, given]).sum(axis=1), 1e-12)
@@ -76,7 +79,7 @@ def _predict(
     table = presence(grid, variance[:, None]) if which == "presence" else None
     estep, theta = _one_block(counts[:, given], mu[:, given], among, n_threads)
     result = np.empty(mu.shape)
-    for chunk, cells in block_particles(estep, theta, _keep):
+    for chunk, cells in block_particles(estep, theta, lambda cells: cells):
         for j in range(len(sigma)):
             centre = mu[chunk.sites, j, None] + slopes[j] @ cells.z
             if table is None:
@@ -87,24 +90,11 @@ def _predict(
     return result
 
 
-def _from_posterior(posterior: Posterior, mu: Array, which: str) -> Array:
-    result = predict_marginal(mu + posterior.mean, posterior.variance, which)
-    if which != "linear":  # a species that was counted has a skewed posterior
-        own = posterior.rate if which == "mean" else posterior.presence
-        result = np.where(posterior.counted, own, result)
-    return result
-
-
-def _keep(cells: Particles) -> Particles:
-    return cells
-
-
 def _one_block(counts: Array, mu: Array, sigma: Array, n_threads: int) -> tuple[EStep, Array]:
     n, p = counts.shape
     offset = np.where(np.isnan(counts), -np.inf, mu).T
-    problem = Problem(
-        np.nan_to_num(counts).T, offset, np.empty((n, 0)), np.arange(p)[None], np.ones(1)
-    )
+    design, blocks = np.empty((n, 0)), np.arange(p)[None]
+    problem = Problem(np.nan_to_num(counts).T, offset, design, blocks, np.ones(1))
     n_particles = affordable_particles(problem, 2**24, 1024, 8192)
     sampling = sobol_sampling(problem, n_particles, 0, Stream.LIKELIHOOD)
     # The same points at every site, so that a prediction does not depend on its row's place.

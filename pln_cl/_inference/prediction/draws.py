@@ -27,10 +27,8 @@ def effects_draw(
     """(p, n): what new random effects add, given (p, K) parameters and each term's correlations."""
     total, roots = np.zeros((len(values), len(random.design))), random.roots(values)
     for term, at, corr in zip(random, random.columns, correlations, strict=True):
-        white = latent_draw(corr, term.width * term.n_levels, rng).reshape(
-            len(values), term.width, -1
-        )
-        effects = roots[:, at, at] @ term.coloured(white)
+        white = latent_draw(corr, term.width * term.n_levels, rng)
+        effects = roots[:, at, at] @ term.coloured(white.reshape(len(values), term.width, -1))
         total += np.einsum("jai,ia->ji", effects[..., term.levels], term.design)
     return total
 

@@ -61,9 +61,8 @@ def propagate(counts: Array, mu: Array, sigma: Array, n_threads: int) -> Posteri
     parts = [slice(i, i + _SITES_AT_ONCE) for i in range(0, len(y), _SITES_AT_ONCE)]
     centre, spread = np.hstack(list(thread_map(cavities, parts, n_threads)))
     # With p(y; mu) for the count's probability, E[exp(-lambda)] = p(y; mu + log 2) / 2^y p(y; mu).
-    once, doubled = (
-        at_cells(y, np.where(counted, centre + s, -np.inf), spread) for s in (0, np.log(2))
-    )
+    known = np.where(counted, centre, -np.inf)
+    once, doubled = at_cells(y, known, spread), at_cells(y, known + np.log(2), spread)
     absence = np.minimum(doubled.loglike - y * np.log(2) - once.loglike, 0)
     return Posterior(
         centre - np.where(counted, mu, 0) + spread * once.mu,

@@ -46,7 +46,7 @@ class _Effects(NamedTuple):
     n_equal: Array  # Satterthwaite's sum(e)^2 / sum(e^2), for those design effects e
     discrete: Array  # the share of the cells that are not like a log-normal measurement
     moulton: Array  # the design effect that the correlation within clusters implies
-    bias: Array  # as in Reference
+    overstated: Array  # as in Reference
     df: Array
     rests_on_one: Array  # whether one cluster alone determines a tested direction
 
@@ -65,16 +65,24 @@ def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
     return replace(
         model,
         inflation=np.maximum(np.maximum(sandwich, floor), _LEAST_EFFECT),
-        bias=np.where(n_finite > 0, found.bias, 0),
+        overstated=np.where(n_finite > 0, found.overstated, 0),
         df_num=np.where(unseen, model.df, np.clip(found.n_equal, 1, model.df)),
         df_denom=np.minimum(found.df, model.df_resid),
     )
 
 
-def _by_pattern(clusters: Clusters, tested: Array, *arrays: Any) -> list[Array]:
-    *arguments, counted = arrays
+def _by_pattern(
+    clusters: Clusters,
+    tested: Array,
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    unidentified: Array,
+    counted: Array,
+) -> list[Array]:
+    arrays: list[Any] = [counts, offset, params, unidentified]
     sets = list(clusters.for_species(counted))
-    found = [_effects(own, tested, *(x[species] for x in arguments)) for species, own in sets]
+    found = [_effects(own, tested, *(x[species] for x in arrays)) for species, own in sets]
     return list(np.hstack(found)[:, np.argsort(np.concatenate([species for species, _ in sets]))])
 
 

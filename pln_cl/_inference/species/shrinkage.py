@@ -43,9 +43,8 @@ def shrunk(coef: Array, lower: Array, upper: Array, pvalues: Array) -> Array:
     likelihoods = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
     weights = _mixture_weights(likelihoods)
     found = np.where(np.isnan(pvalues), np.nan, 0)
-    found[order] = (
-        np.sign(coef[order]) * ((likelihoods * means) @ weights) / (likelihoods @ weights)
-    )
+    sizes = ((likelihoods * means) @ weights) / (likelihoods @ weights)
+    found[order] = np.sign(coef[order]) * sizes
     return found
 
 

@@ -14,7 +14,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,7 +25,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.species import climber, map_species
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.species.term_fits import TermFits, estimable_contrasts
-from pln_cl._inference.species.working_model import WorkingModel
+from pln_cl._inference.species.working_model import WorkingModel, map_models
 from pln_cl._utils.typing import Array
 
 _LEAST_UNBOUNDED = 0.25  # small counts can tie, which would leave no variance at all
@@ -43,7 +42,7 @@ class Reference:
         n, n - d and q, over the species' own cells.
     inflation : ndarray
         The true variance of the tested coefficients, over the model's.
-    bias : ndarray
+    overstated : ndarray
         How far the estimate may be overstated, in the model's standard errors; negative if it may
         be understated.
     df_num, df_denom : ndarray
@@ -56,7 +55,7 @@ class Reference:
     df_resid: Array
     df: Array
     inflation: Array
-    bias: Array
+    overstated: Array
     df_num: Array
     df_denom: Array
     unbounded: Array
@@ -71,26 +70,23 @@ class Reference:
 
     def with_random_terms(self, fits: TermFits) -> Reference:
         """Take n and n - d at the level where the term varies: G and G - d between G groups."""
-        problem = fits.widened
-        arrays = problem.counts, problem.offset, fits.small_widened, problem.unidentified_coef
-        function = partial(_freedom, problem.random, problem.design, fits.tested)
-        df, bias = map_species(function, arrays, fits.options, in_step=True)
-        result = replace(
-            self, n_sites=df * bias, df_resid=df, df_denom=df, unbounded=_unbounded(fits)
-        )
+        function = partial(_freedom, fits.tested)
+        df, reml_factor = map_models(function, fits.widened, fits.small_widened, fits.options)
+        result = replace(self, n_sites=df * reml_factor, df_resid=df, df_denom=df)
+        result = replace(result, unbounded=_unbounded(fits))
         # A species that lives in one of eight groups is separated by chance one time in four: when
         # that group has the covariate's least or greatest value. So a separated species' t is
         # capped at that of a regression of its groups' scores on the term.
         explained = _explained_between_groups(fits)
         t = np.sqrt(df * explained / np.maximum(1 - explained, 1e-100))
-        return replace(result, bias=np.maximum(result.as_t(fits.ratio) - t, 0))
+        return replace(result, overstated=np.maximum(result.as_t(fits.ratio) - t, 0))
 
     def of_species(self, species: Array) -> Reference:
         return replace(self, **{name: values[species] for name, values in vars(self).items()})
 
     def adjusted(self, ratio: Array) -> Array:
-        """Return the likelihood ratio, allowing for the inflation and the bias."""
-        t = np.maximum(self.as_t(ratio) - np.maximum(self.bias, 0), 0)
+        """Return the likelihood ratio, allowing for the inflation and any overstatement."""
+        t = np.maximum(self.as_t(ratio) - np.maximum(self.overstated, 0), 0)
         return self._as_ratio(t / np.sqrt(self.inflation))
 
     def pvalues(self, ratio: Array) -> Array:
@@ -100,7 +96,7 @@ class Reference:
     def critical_ratios(self, alpha: float) -> Array:
         """(2, p): the ratios with the p-value ``alpha``, towards zero and away from it."""
         t = t_quantile(alpha, self.df_denom) * np.sqrt(self.inflation)
-        return self._as_ratio(t + np.maximum([self.bias, -self.bias], 0))
+        return self._as_ratio(t + np.maximum([self.overstated, -self.overstated], 0))
 
     def as_t(self, ratio: Array) -> Array:
         """Return t = sqrt((n - d) e / r), for the explained and residual sums of squares e and r.
@@ -131,26 +127,21 @@ def _unbounded(fits: TermFits) -> Array:
     full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
     species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))
     if len(species) and not full.random.ranges:
-        arrays = (x[species] for x in (full.counts, full.offset, params, full.unidentified_coef))
-        function = partial(_past_the_bound, full.random, full.design, fits.tested)
-        (found[species],) = map_species(function, list(arrays), fits.options, in_step=True)
+        function = partial(_past_the_bound, fits.tested)
+        (found[species],) = map_models(function, full, params, fits.options, species)
     return found.clip(_LEAST_UNBOUNDED, 1)
 
 
-def _past_the_bound(random: RandomTerms, design: Array, tested: Array, *arrays: Any) -> list[Array]:
+def _past_the_bound(tested: Array, model: WorkingModel) -> list[Array]:
     """Take one step of Fisher's scoring from the fit."""
-    model = WorkingModel.of(random, design, *arrays)
     freedom, contrasts = model.freedom, estimable_contrasts(tested, model.unidentified)
-    score = SpeciesParams.of(model.slopes.score, design.shape[1]).random
+    score = SpeciesParams.of(model.slopes.score, len(tested)).random
     step = np.vecdot(freedom.uncertainty[:, :, 1:], score[:, None])
-    bias = freedom.together(contrasts)[1]
-    return [1 + freedom.change(contrasts, step) / bias]
+    reml_factor = freedom.together(contrasts)[1]
+    return [1 + freedom.change(contrasts, step) / reml_factor]
 
 
-def _freedom(
-    random: RandomTerms, design: Array, tested: Array, *arrays: Any
-) -> tuple[Array, Array]:
-    model = WorkingModel.of(random, design, *arrays)
+def _freedom(tested: Array, model: WorkingModel) -> tuple[Array, Array]:
     return model.freedom.together(estimable_contrasts(tested, model.unidentified))
 
 

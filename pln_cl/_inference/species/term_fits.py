@@ -11,12 +11,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options
-from pln_cl._estimation.species import (
-    ROUNDING,
-    SpeciesFits,
-    cell_scores,
-    fit_species,
-)
+from pln_cl._estimation.species import ROUNDING, SpeciesFits, cell_scores, fit_species
 from pln_cl._utils.typing import Array
 
 # In standard errors, for a fit that serves a likelihood ratio alone. Its error is about this cubed.
@@ -72,9 +67,8 @@ class TermFits:
 
     def without_shift(self, shift: Array) -> TermFits:
         """Return the fits once (p, d) or (1, d) coefficients are taken back out of the offset."""
-        whole, full, null = (
-            x.shifted(-shift @ self.whole.design.T) for x in (self.whole, self.full, self.null)
-        )
+        added = -shift @ self.whole.design.T
+        whole, full, null = (x.shifted(added) for x in (self.whole, self.full, self.null))
         large = replace(self.large.params, coef=self.large.params.coef + shift)
         start = replace(self.small.params, coef=self.small.params.coef + shift @ self._embedding.T)
         options = replace(self.options, tol=max(self.options.tol, RATIO_TOLERANCE))
@@ -114,9 +108,8 @@ class TermFits:
     @cached_property
     def ratio(self) -> Array:
         """(p,): the likelihood ratio statistic, which separation leaves finite."""
-        return np.where(
-            self.df > 0, np.maximum(2 * (self.large.loglike - self.small.loglike), 0), 0
-        )
+        ratio = np.maximum(2 * (self.large.loglike - self.small.loglike), 0)
+        return np.where(self.df > 0, ratio, 0)
 
     @cached_property
     def separates(self) -> Array:
@@ -151,6 +144,5 @@ def _narrowed(params: SpeciesParams, embedding: Array, full: Problem) -> Species
     # Fitted values say nothing where a species has no cells, or only zeros far below its range.
     kept[(full.n_free < embedding.shape[1]) | (lost > 1 + total)] = np.nan
     share = lost / (1 + random.is_variance.sum())
-    return SpeciesParams(
-        kept, params.variance + share, params.random + np.outer(share, random.is_variance)
-    )
+    shared = np.outer(share, random.is_variance)
+    return SpeciesParams(kept, params.variance + share, params.random + shared)

@@ -19,8 +19,9 @@ Kenward and Roger (1997), Biometrics 53, 983-997: several contrasts at once.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ import numpy as np
 from pln_cl._estimation.mixed.likelihood import Cells, MixedLikelihood, Slopes, no_stand_ins
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
+from pln_cl._estimation.problem import Problem
+from pln_cl._estimation.solution import Options
+from pln_cl._estimation.species import map_species
 from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
@@ -196,6 +200,32 @@ class WorkingModel:
 
     def _residuals(self, columns: Array) -> Array:
         return self.likelihood.residuals(self.cells.weight, self.params.random, columns)
+
+
+def map_models(
+    function: Callable[[WorkingModel], Sequence[Array]],
+    problem: Problem,
+    params: SpeciesParams,
+    options: Options,
+    species: Array | slice = slice(None),
+) -> list[Array]:
+    """Call a function on the working models of chunks of species, and join each of its results."""
+    arrays = problem.counts, problem.offset, params, problem.unidentified_coef
+    of_chunk = partial(
+        _on_model, function, partial(WorkingModel.of, problem.random, problem.design)
+    )
+    return map_species(of_chunk, [x[species] for x in arrays], options, in_step=True)
+
+
+def _on_model(
+    function: Callable[[WorkingModel], Sequence[Array]],
+    model_of: Callable[[Array, Array, SpeciesParams, Array], WorkingModel],
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    unidentified: Array,
+) -> Sequence[Array]:
+    return function(model_of(counts, offset, params, unidentified))
 
 
 def inverse_root(information: Array, unidentified: Array) -> Array:

@@ -93,12 +93,11 @@ def _open(path: Path, request: Request) -> Study | Grid | pd.DataFrame | samples
         return parquet.read(raw)
     if raw.startswith(ZIP):
         archive = open_zip(raw)
-        if not qiime.is_artifact(archive):
+        if qiime.artifact_root(archive) is None:
             refuse_foreign_zip(archive.namelist())
             return workbook_grid(raw, archive, request.sheet)
-        raw = qiime.payload(
-            archive, qiime.TAXONOMY if request.wanted == "lineages" else qiime.COUNTS
-        )
+        wanted = qiime.TAXONOMY if request.wanted == "lineages" else qiime.COUNTS
+        raw = qiime.payload(archive, wanted)
     if raw.startswith(HDF5):
         return _read_hdf5(raw, request)
     text = decode(raw, request.encoding)

@@ -168,9 +168,8 @@ def _visit_column(cells: pd.DataFrame, keys: list[str], species: str, others: li
     telling = [name for name in others if not cells.duplicated([*keys, species, name]).any()]
     visits = {name: _group(cells[[*keys, name]].map(as_text)) for name in telling}
     # A record's number or a fish's length tells rows apart too, but is no visit.
-    complete = [
-        n for n in telling if (visits[n].max() + 1) * cells[species].nunique() == len(cells)
-    ]
+    n_species = cells[species].nunique()
+    complete = [n for n in telling if (visits[n].max() + 1) * n_species == len(cells)]
     named = [n for n in telling if _VISIT.search(n) and visits[n].max() + 1 < len(cells)]
     likely = [*named, *complete]
     if likely and all(np.array_equal(visits[name], visits[likely[0]]) for name in likely):

@@ -32,20 +32,16 @@ _ID = re.compile(r"((sample|feature)[ -]?)?id|sample_name", re.IGNORECASE)
 _INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
 
 
-def is_artifact(archive: zipfile.ZipFile) -> bool:
-    return _root(archive) is not None
-
-
 def payload(archive: zipfile.ZipFile, wanted: str) -> bytes:
     """Return the data file of an artifact of the wanted type. A table may also hold lineages."""
     with damaged("QIIME 2 artifact"):
-        with archive.open(f"{_root(archive)}/metadata.yaml") as file:
+        with archive.open(f"{artifact_root(archive)}/metadata.yaml") as file:
             about = file.read(2**16).decode()
         kind = re.findall(r"^type: *['\"]?([\w\[\]]+)", about, re.MULTILINE)[0]
         if kind not in (wanted, COUNTS):
             holds = f" It holds {_CONTENTS[kind]}." if kind in _CONTENTS else ""
             raise Refusal(f"it is a QIIME 2 {kind}, and not a {wanted}.{holds}")
-        member = archive.getinfo(f"{_root(archive)}/data/{_MEMBERS[kind]}")
+        member = archive.getinfo(f"{artifact_root(archive)}/data/{_MEMBERS[kind]}")
         check_room(2 * member.file_size)
         return archive.read(member)
 
@@ -68,9 +64,8 @@ def read_metadata(grid: Grid, request: Request) -> Study | None:
     likely = grid.separator == "\t" and _ID.fullmatch(firsts[top]) and len(hashed) < len(rows)
     if not (certain or likely):
         return None
-    _report_commented_out(
-        grid, [n for n in hashed if n > top and n not in directives.values()], top
-    )
+    remarks = [n for n in hashed if n > top and n not in directives.values()]
+    _report_commented_out(grid, remarks, top)
     if directives or not _may_be_cut_short(list(rows.values()), certain):
         rows = {line: row + [""] * (len(header) - len(row)) for line, row in rows.items()}
     cells = find_cells(grid._replace(rows=rows), top=0)
@@ -98,9 +93,8 @@ def _may_be_cut_short(rows: list[list[Any]], certain: bool) -> bool:
     cells = itertools.islice((cell for row in body for cell in row[1:]), 1000)
     if all(parse(cell, ".") is not None for cell in cells):
         return True
-    ends_in_numbers = all(
-        parse(row[-1], ".") is not None for row in body if len(row) == len(header)
-    )
+    complete = (row for row in body if len(row) == len(header))
+    ends_in_numbers = all(parse(row[-1], ".") is not None for row in complete)
     return not certain and ends_in_numbers and len(body[-1]) < len(header)
 
 
@@ -116,11 +110,8 @@ def _with_codes(cells: pd.DataFrame, certain: bool) -> list[str]:
         commas = [x for x in commas if not re.fullmatch(r"\d{1,3},\d{3}", x)]  # thousands
     certain = certain or _has_points(cells)
     marked = cells.loc[:, cells.isin(commas).any()] if commas else {}
-    return [
-        name
-        for name, column in marked.items()
-        if certain or all(map(may_be_a_list, column[column.isin(commas)]))
-    ]
+    codes = ((name, column[column.isin(commas)]) for name, column in marked.items())
+    return [name for name, own in codes if certain or all(map(may_be_a_list, own))]
 
 
 def _has_points(cells: pd.DataFrame) -> bool:
@@ -128,7 +119,7 @@ def _has_points(cells: pd.DataFrame) -> bool:
     return any(re.fullmatch(r"\d+\.\d\d?", cell) for cell in distinct)
 
 
-def _root(archive: zipfile.ZipFile) -> str | None:
+def artifact_root(archive: zipfile.ZipFile) -> str | None:
     roots = (re.fullmatch(r"([^/]+)/metadata\.yaml", name) for name in archive.namelist())
     return next((root[1] for root in roots if root), None)
 
@@ -157,9 +148,7 @@ def _with_types(
             )
     factors = [name for name, kind in types.items() if kind == "categorical"]
     is_named = request.index or cells.columns[0] == ""
-    texts = [
-        name for name in (*as_written, *factors) if not (is_named and name == cells.columns[0])
-    ]
+    texts = [x for x in (*as_written, *factors) if not (is_named and x == cells.columns[0])]
     study = generic.from_cells(cells, separator, request, texts)
     table = study.table.copy()
     for name in factors:

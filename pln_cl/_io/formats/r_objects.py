@@ -132,11 +132,9 @@ def _phyloseq(value: RValue) -> Study:
     table = value.slots["otu_table"]
     counts = _counts(table.frame(), table.words("taxa_are_rows")[0])
     samples, taxa = value.slot("sam_data"), value.slot("tax_table")
-    return Study(
-        counts,
-        covariates=samples.frame().reindex(counts.index) if samples else None,
-        about=taxa.frame().reindex(counts.columns) if taxa else None,
-    )
+    covariates = samples.frame().reindex(counts.index) if samples else None
+    about = taxa.frame().reindex(counts.columns) if taxa else None
+    return Study(counts, covariates=covariates, about=about)
 
 
 def _experiment(value: RValue, assay: RValue) -> Study:
@@ -156,11 +154,9 @@ def _experiment(value: RValue, assay: RValue) -> Study:
     table = table if _is_unnamed(samples.index) else table.set_axis(samples.index, axis=1)
     counts = _counts(table, True)
     about = value.slot("rowRanges", "elementMetadata") or value.slot("elementMetadata")
-    return Study(
-        counts,
-        covariates=samples.set_axis(counts.index),
-        about=about.frame().set_axis(counts.columns) if about else None,
-    )
+    covariates = samples.set_axis(counts.index)
+    by_species = about.frame().set_axis(counts.columns) if about else None
+    return Study(counts, covariates=covariates, about=by_species)
 
 
 def _counts(frame: pd.DataFrame, species_in_rows: bool) -> pd.DataFrame:

@@ -125,9 +125,8 @@ def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
         if not _is_kraken(row):
             raise ValueError(f"line {number} is not a line of a Kraken report. Remove it.")
         reads, rank, name = _count(number, row[1]), row[-3], row[-1]
-        indent = max(
-            map(len, re.findall(r'[\t,;]"?( *)', lines[number - 1])[len(row) - 2 :]), default=0
-        )
+        spaces = re.findall(r'[\t,;]"?( *)', lines[number - 1])[len(row) - 2 :]
+        indent = max(map(len, spaces), default=0)
         above = [ancestor for ancestor in above if ancestor[0] < indent]
         rank = "D" if rank.startswith("R") and name in _KRAKEN_DOMAINS else rank
         if rank in ("U", "R") or name == "root":

@@ -73,9 +73,8 @@ def _regress(fit: Fit, column: int, species: Array, traits: Array) -> Regression
     def variance_of(contrasts: Array) -> Array:
         size = max(_ENTRIES_AT_ONCE // len(species), 1)
         batches = (contrasts[start : start + size] for start in range(0, len(contrasts), size))
-        return np.concatenate(
-            [np.diag(fit.covariance.cov(sparse.csr_array(rows) @ slopes)) for rows in batches]
-        )
+        covs = (fit.covariance.cov(sparse.csr_array(rows) @ slopes) for rows in batches)
+        return np.concatenate([np.diag(cov) for cov in covs])
 
     if len(species) == 0:
         return Regression(*np.full((3, traits.shape[1]), np.nan))

@@ -23,9 +23,8 @@ def variance_partition(fit: Fit) -> pd.DataFrame:
     cov = fit.covariance.own[rank]
     own = fit.covariance.own[:, :d, :d]
     coef, coef_cov = finite_effects(spec.prepared, fit.theta, own, fit.options)
-    explained, error = term_variances(
-        problem.design, coef[rank], coef_cov[rank], [_columns(spec, term) for term in terms]
-    )
+    columns = [_columns(spec, term) for term in terms]
+    explained, error = term_variances(problem.design, coef[rank], coef_cov[rank], columns)
     # The residual is at least its own standard error. If it were zero, a term that fits a little
     # noise would get all of the species' variance.
     residual = np.maximum(fit.variances, np.sqrt(cov[:, d, d])) + error
@@ -35,10 +34,8 @@ def variance_partition(fit: Fit) -> pd.DataFrame:
         weights = spec.random.variance_weights(spec.random.design).mean(axis=0)
         by_entry = spec.layout.own(fit.theta).random[rank] * weights
         owners = np.array([named.name for named in spec.dataset.random])[spec.random.entry_terms]
-        parts += [
-            (name, by_entry[:, owners == name].sum(axis=1))
-            for name in dict.fromkeys(owners.tolist())
-        ]
+        for name in dict.fromkeys(owners.tolist()):
+            parts.append((name, by_entry[:, owners == name].sum(axis=1)))
     parts.append(("residual", residual))
     names, variances = zip(*parts, strict=True)
     table = pd.DataFrame(np.column_stack(variances), spec.species, distinct(names))

@@ -59,9 +59,8 @@ def bse(fit: Fit) -> pd.Series:
     errors = np.zeros(layout.size)
     if layout.has_pairs:
         first, second = layout.triangle
-        errors[layout.places(first, second)] = np.sqrt(
-            fit.covariance.pairs[0][rank[first], rank[second]]
-        )
+        variances = fit.covariance.pairs[0][rank[first], rank[second]]
+        errors[layout.places(first, second)] = np.sqrt(variances)
     errors[layout.species_index.ravel()] = marginal_errors(fit, layout.species_index.ravel())
     return pd.Series(np.where(fit.spec.estimable, errors, np.nan), fit.spec.names)
 
@@ -103,9 +102,8 @@ def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> p
     margin = critical_value(alpha, df, fit.use_t) * se
     index = pd.MultiIndex.from_product([spec.species, fit.spec.columns], names=["species", "term"])
     shown = np.tile(intercept | (np.ptp(spec.exog, axis=0) > 0), len(spec.species))
-    columns = dict(
-        coef=coef, se=se, stat=coef / se, df=df, lower=coef - margin, upper=coef + margin
-    )
+    lower, upper = coef - margin, coef + margin
+    columns = dict(coef=coef, se=se, stat=coef / se, df=df, lower=lower, upper=upper)
     return _with_pvalues(pd.DataFrame(columns, index)[shown], fit.use_t, alpha, adjust)
 
 

@@ -15,7 +15,7 @@ from pln_cl._inference.diagnostics.varying_effects import Evidence, varying_effe
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._inputs.random_terms import NamedTerm
 from pln_cl._records import Specification
-from pln_cl._results.lookup import Variable, term_of, variables_of
+from pln_cl._results.lookup import TermPart, term_of, variables_of
 from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import PLNWarning, RandomTermsWarning
@@ -52,7 +52,7 @@ def _repeats(named: NamedTerm, earlier: list[NamedTerm]) -> bool:
     return any(x.groups and named.groups and x.groups.name == named.groups.name for x in earlier)
 
 
-def _forms(spec: Specification, named: NamedTerm, variable: Variable) -> list[Variable]:
+def _forms(spec: Specification, named: NamedTerm, variable: TermPart) -> list[TermPart]:
     """Return the variable, and for numbers that are taken as levels, such as C(week), the trend."""
     name = plain_name(variable.code)
     values = spec.formula.variables.get(name) if spec.formula else None
@@ -60,11 +60,11 @@ def _forms(spec: Specification, named: NamedTerm, variable: Variable) -> list[Va
         return [variable]
     if not isinstance(values, pd.Series) or values.dtype.kind not in "iuf":
         return [variable]
-    trend = Variable(quoted(name), zscore(values.to_numpy(float))[:, None], False)
+    trend = TermPart(quoted(name), zscore(values.to_numpy(float))[:, None], False)
     return [variable] if _has_slope(spec, named, trend) else [variable, trend]
 
 
-def _is_saturated(named: NamedTerm, variable: Variable) -> bool:
+def _is_saturated(named: NamedTerm, variable: TermPart) -> bool:
     """Return whether each group has one site at each level, so that no term can be added."""
     cells = Grouping.by_rows(np.column_stack([named.term.units.codes, variable.columns]))
     return variable.is_categorical and cells.sizes.max() == 1
@@ -74,7 +74,7 @@ def _in_the_product(
     spec: Specification,
     fits: TermFits,
     name: str,
-    variables: list[Variable],
+    variables: list[TermPart],
     groupings: list[NamedTerm],
 ) -> list[str]:
     """Notice subjects that are numbered alike in each arm, and differ only in their slopes."""
@@ -97,7 +97,7 @@ def _in_the_product(
 
 
 def _is_between(
-    spec: Specification, columns: list[int], named: NamedTerm, variable: Variable
+    spec: Specification, columns: list[int], named: NamedTerm, variable: TermPart
 ) -> bool:
     """Return whether, in each group, the tested columns depend on the variable alone."""
     cells = Grouping.by_rows(np.column_stack([named.term.units.codes, variable.columns]))
@@ -105,7 +105,7 @@ def _is_between(
     return cells.is_constant((tested / np.abs(tested).max(axis=0)).T)
 
 
-def _has_slope(spec: Specification, named: NamedTerm, variable: Variable) -> bool:
+def _has_slope(spec: Specification, named: NamedTerm, variable: TermPart) -> bool:
     """Return whether each group has its own effect of the variable, as slopes or by level."""
     groups, slopes = named.term.units, [np.ones((len(variable.columns), 1))]
     cells = Grouping.by_rows(np.column_stack([groups.codes, variable.columns]))
@@ -134,7 +134,7 @@ def _is_free(term: RandomTerm) -> Array:
     return has_intercept | (np.abs(design.mean(axis=0)) <= _OFF_CENTRE * design.std(axis=0))
 
 
-def _true_groups(spec: Specification, named: NamedTerm, variable: Variable) -> str | None:
+def _true_groups(spec: Specification, named: NamedTerm, variable: TermPart) -> str | None:
     """Return another grouping within which these groups may be numbered, as mice are in cages."""
     own = named.term.units
     for other in spec.dataset.random:
@@ -153,7 +153,7 @@ def _grouping_code(named: NamedTerm) -> str:
 def _message(
     spec: Specification,
     tested: str,
-    variable: Variable,
+    variable: TermPart,
     named: NamedTerm,
     evidence: Evidence,
     effects: str = "1",

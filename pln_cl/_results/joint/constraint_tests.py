@@ -176,23 +176,19 @@ def t_test_pairwise(
     coding = np.array(term.coding)
     differences = np.zeros((len(first), fit.spec.layout.n_columns))
     differences[:, term.columns] = coding[second] - coding[first]
-    contrasts = sparse.kron(
-        sparse.eye_array(len(spec.species), format="csr")[chosen], differences, "csr"
-    )
+    selected = sparse.eye_array(len(spec.species), format="csr")[chosen]
+    contrasts = sparse.kron(selected, differences, "csr")
     contrasts.resize((contrasts.shape[0], len(fit.params)))
     contrasts.eliminate_zeros()
 
     labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
     outcome = _t_test(fit, contrasts, np.zeros(contrasts.shape[0]), None, None)
     frame = outcome.summary_frame(alpha=alpha)
-    frame.index = pd.MultiIndex.from_product(
-        [spec.species[chosen], labels], names=["species", "contrast"]
-    )
+    rows = [spec.species[chosen], labels]
+    frame.index = pd.MultiIndex.from_product(rows, names=["species", "contrast"])
     for name in method if isinstance(method, list) else [method]:
-        frame[f"pvalue-{name}"] = estimate_tables.adjusted(
-            np.atleast_1d(outcome.pvalue), name, alpha
-        )
-        frame[f"reject-{name}"] = frame[f"pvalue-{name}"] <= alpha
+        adjusted = estimate_tables.adjusted(np.atleast_1d(outcome.pvalue), name, alpha)
+        frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, adjusted <= alpha
     return PairwiseResults(
         result_frame=frame,
         contrasts=contrasts,

@@ -65,14 +65,10 @@ def _sources(fit: Fit) -> list[_Source]:
     if (clusters := fit.cov_type.groups) is not None:
         return [_Source(RandomTerm(clusters, np.ones((len(clusters), 1))), "", "clusters")]
     terms = fit.spec.dataset.random
-    return [
-        _Source(
-            term,
-            named.text,
-            f"groups of {named.groups.name}" if named.groups and len(terms) > 1 else "groups",
-        )
-        for named, term in zip(terms, fit.spec.random, strict=True)
+    words = [
+        f"groups of {x.groups.name}" if x.groups and len(terms) > 1 else "groups" for x in terms
     ]
+    return list(map(_Source, fit.spec.random, (named.text for named in terms), words))
 
 
 def _split(

@@ -46,9 +46,8 @@ class JointTestResults(ContrastResults):
             self.test, self.statistic = "Wald", outcome.wald
             self.distribution, self.reference = "scaled F", f"scaled {outcome.reference}"
         else:
-            self.fvalue = (
-                outcome.statistic if self.distribution == "F" else outcome.wald / self.df_num
-            )
+            is_f = self.distribution == "F"
+            self.fvalue = outcome.statistic if is_f else outcome.wald / self.df_num
 
     def summary(self, *args: object, **kwargs: object) -> str:
         """Return one line that names the statistic and its reference distribution."""

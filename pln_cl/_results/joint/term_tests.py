@@ -58,9 +58,8 @@ def wald_test_terms(
         if term.name in outcomes:
             _warn_if_absorbed(fit.spec, term, chosen)
     for name, given in extra_constraints or []:
-        outcomes[name] = constraint_tests.constraint_test(
-            fit, *parse_constraints(given, fit.spec.names)
-        )
+        contrasts, values = parse_constraints(given, fit.spec.names)
+        outcomes[name] = constraint_tests.constraint_test(fit, contrasts, values)
     constraint_tests.warn_if_liberal(fit, max((t.df_num for t in outcomes.values()), default=0))
     return TermTestResults(outcomes)
 
@@ -68,9 +67,8 @@ def wald_test_terms(
 def _term_test(fit: Fit, name: str, columns: list[int], species: Array) -> JointTest:
     spec, prepared = fit.spec, fit.spec.prepared
     null_design = spec.design_under(of_columns(spec, name, columns).weights)
-    contrasts, score_tests = term_constraints(
-        replace(prepared.whole, random=RandomTerms()), prepared.reduced, null_design, species
-    )
+    plain = replace(prepared.whole, random=RandomTerms())
+    contrasts, score_tests = term_constraints(plain, prepared.reduced, null_design, species)
     failed = [j for j, test in score_tests.items() if not test.converged]
     warn_of_inner_fits(spec, np.array(failed, dtype=int), f"the test of {name!r}")
     if score_tests and fit.groupings:
@@ -117,12 +115,7 @@ def _warn_if_absorbed(spec: Specification, term: Term, species: Array) -> None:
 
 @serial_blas
 def bootstrap_test(
-    fit: Fit,
-    term: str,
-    n_resamples: int,
-    seed: Any,
-    n_jobs: int | None,
-    disp: bool | None,
+    fit: Fit, term: str, n_resamples: int, seed: Any, n_jobs: int | None, disp: bool | None
 ) -> BootstrapResults:
     spec, prepared = fit.spec, fit.spec.prepared
     tested = find_term(spec, term)
@@ -144,9 +137,8 @@ def bootstrap_test(
     columns = {"statistic": found.observed, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}
     table = pd.DataFrame(columns).iloc[prepared.coordinates.rank]
     table = table.set_axis(spec.species.rename("species"))
-    return BootstrapResults(
-        term, float(found.observed.sum()), found.joint_pvalue, table, n_resamples
-    )
+    statistic = float(found.observed.sum())
+    return BootstrapResults(term, statistic, found.joint_pvalue, table, n_resamples)
 
 
 @serial_blas
@@ -171,9 +163,8 @@ def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     null = AtEstimate.of(restricted.spec.prepared.reduced, restricted.solution, restricted.options)
     design = fit.spec.prepared.whole.design
     difference = 2 * (fit.llf - restricted.llf)
-    return RatioTestResults(
-        *composite_ratio(difference, null, design, groups[0] if groups else None)
-    )
+    found = composite_ratio(difference, null, design, groups[0] if groups else None)
+    return RatioTestResults(*found)
 
 
 def _check_nested(large: Specification, small: Specification) -> None:

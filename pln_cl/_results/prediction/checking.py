@@ -49,9 +49,8 @@ def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
     mu, sigma = _internal(fit)[1].T, fit.spec.layout.variances(fit.theta)
     rng = np.random.default_rng(check_seed(seed))
     if random := fit.spec.random:
-        mu = mu + effects_draw(
-            random, fit.spec.layout.own(fit.theta).random, term_correlations(fit), rng
-        )
+        values = fit.spec.layout.own(fit.theta).random
+        mu = mu + effects_draw(random, values, term_correlations(fit), rng)
     if fit.spec.layout.has_pairs:
         sigma = fit.spec.layout.sigma(fit.theta)
     else:
@@ -89,11 +88,8 @@ def _internal(fit: Fit, some: slice = _ALL) -> tuple[Array, Array, Array]:
     """Return counts, mu and the total variances in the internal order, or for ``some`` of it."""
     order = fit.spec.prepared.coordinates.order[some]
     mu = linear_predictor(fit, sites_for(fit))
-    return (
-        fit.spec.counts[:, order],
-        mu[:, order],
-        fit.spec.prepared.whole.total_variances(fit.theta)[some].T,
-    )
+    variances = fit.spec.prepared.whole.total_variances(fit.theta)[some].T
+    return fit.spec.counts[:, order], mu[:, order], variances
 
 
 def _in_user_order(fit: Fit, some: slice) -> tuple[Array, pd.Index]:

@@ -137,9 +137,8 @@ def _given(fit: Fit, mu: Array, counts: Array, effects: Array, which: str) -> Ar
     alike = Grouping.by_rows(np.column_stack([np.zeros(len(mu)), effects]))
     for code, first in enumerate(alike.firsts):
         rows, sigma = alike.codes == code, _sigma(fit, effects[first])
-        values[rows] = conditional.predict_given(
-            counts[rows], mu[rows], sigma, which, fit.options.n_threads
-        )
+        arrays = counts[rows], mu[rows], sigma
+        values[rows] = conditional.predict_given(*arrays, which, fit.options.n_threads)
     return values[:, coordinates.rank]
 
 
@@ -214,9 +213,8 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     variance = _variances(fit, np.nan_to_num(effects))
     (n, p), rank = mu.shape, fit.spec.prepared.coordinates.rank
     with np.errstate(all="ignore"):
-        link, by_mu, by_variance = _link_and_slopes(
-            np.where(np.isfinite(mu), mu, np.nan), variance, which
-        )
+        finite = np.where(np.isfinite(mu), mu, np.nan)
+        link, by_mu, by_variance = _link_and_slopes(finite, variance, which)
         design = _internal_design(fit, sites)
         own, link_se = fit.covariance.own, np.empty((n, p))
         by_component = np.column_stack([np.ones(n), fit.spec.random.variance_weights(effects)])
@@ -225,14 +223,10 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
             link_se[:, j] = np.sqrt(((gradient @ own[species]) * gradient).sum(axis=1))
         predicted = conditional.predict_marginal(mu, variance, which)
         slope = {"mean": predicted, "linear": 1, "presence": predicted * (1 - predicted)}[which]
-        frames = [
-            pd.DataFrame(v, sites.exog.index, fit.spec.species, copy=True)
-            for v in (predicted, slope * link_se)
-        ]
+        labels = sites.exog.index, fit.spec.species
+        mean, se = (pd.DataFrame(x, *labels, copy=True) for x in (predicted, slope * link_se))
     df = fit.covariance.prediction_df(np.nan_to_num(design))[:, rank]
-    return PredictionResults(
-        frames[0], frames[1], which, link, link_se, mu, variance, df, fit.use_t
-    )
+    return PredictionResults(mean, se, which, link, link_se, mu, variance, df, fit.use_t)
 
 
 def _link_and_slopes(mu: Array, variance: Array, which: str) -> tuple[Array, Array, Array]:

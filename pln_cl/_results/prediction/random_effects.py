@@ -89,15 +89,10 @@ def _posterior(
     cells = mixed_cells(random, design, counts, offset, params)
     effects = cells.pulls @ random.matrices(params.random)
     cavity = cells.spread - params.variance[:, None]
-    return [
-        cells.score * params.variance[:, None],
-        np.vecdot(effects, random.design),
-        np.maximum(cavity / (1 + cavity * cells.weight), 0),
-        *(
-            effects[:, t.grouping.firsts, at].mT
-            for t, at in zip(random, random.columns, strict=True)
-        ),
-    ]
+    terms = zip(random, random.columns, strict=True)
+    by_term = [effects[:, term.grouping.firsts, at].mT for term, at in terms]
+    own, shared = cells.score * params.variance[:, None], np.vecdot(effects, random.design)
+    return [own, shared, np.maximum(cavity / (1 + cavity * cells.weight), 0), *by_term]
 
 
 def term_correlations(fit: Fit) -> Sequence[Array]:
