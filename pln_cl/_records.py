@@ -39,25 +39,16 @@ class Specification:
 
     Attributes
     ----------
-    dataset : Dataset
-    prepared : Prepared
-        The same data in internal coordinates, with the blocks.
-    terms : list of Term
-    names : Index
-        The parameters' names.
-    formula : FittedDesign, optional
-    frame : DataFrame or mapping, optional
-        The formula's data, for arguments that name a column later.
     is_settled : bool
         Whether it holds what the species share: the ranges of fields, and a composition's shift.
     """
 
     dataset: Dataset
-    prepared: Prepared
+    prepared: Prepared  # the same data in internal coordinates, with the blocks
     terms: list[Term]
-    names: pd.Index
+    names: pd.Index  # the parameters' names
     formula: FittedDesign | None = None
-    frame: Any = None
+    frame: Any = None  # the formula's data, for arguments that name a column later
     is_settled: bool = True
 
     @classmethod

@@ -193,9 +193,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="the correction for multiple testing: fdr_bh (the default), holm, none, ...",
     )
     tables.add_argument(
-        "--slopes-only",
-        action="store_true",
-        help="leave the intercepts out of coefficients.csv",
+        "--slopes-only", action="store_true", help="leave the intercepts out of coefficients.csv"
     )
     return parser
 

@@ -23,17 +23,12 @@ class Coordinates:
 
     Attributes
     ----------
-    order : ndarray of shape (p,)
-        The table's column for each internal species.
-    factor : ndarray of shape (d, d)
-        The upper triangular R with ``exog = design @ R``.
-    layout : Layout
     random_factor : ndarray of shape (K, K)
         What takes a species' parameters of the random terms from the user's to the internal ones.
     """
 
-    order: Array
-    factor: Array
+    order: Array  # (p,): the table's column for each internal species
+    factor: Array  # (d, d): the upper triangular R with ``exog = design @ R``
     layout: Layout
     random_factor: Array
 

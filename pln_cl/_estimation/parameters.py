@@ -16,15 +16,12 @@ class SpeciesParams:
 
     Attributes
     ----------
-    coef : ndarray of shape (m, d)
-    variance : ndarray of shape (m,)
-        Of a site's own latent value.
     random : ndarray of shape (m, K)
         The random terms' variances and covariances, in the order of ``RandomTerms.entries``.
     """
 
-    coef: Array
-    variance: Array
+    coef: Array  # (m, d)
+    variance: Array  # (m,): of a site's own latent value
     random: Array
 
     @classmethod

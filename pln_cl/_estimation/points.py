@@ -41,17 +41,14 @@ class Sampling:
 
     Attributes
     ----------
-    points : ndarray of shape (n_tiles, k, TILE_SIZE)
     first_tile, n_particles : ndarray of shape (C, n)
         Cells start at random places in the pool, so that their errors cancel.
-    alpha : float
-        The share of the mixture's narrow part.
     """
 
-    points: Array
+    points: Array  # (n_tiles, k, TILE_SIZE)
     first_tile: Array
     n_particles: Array
-    alpha: float = ALPHA
+    alpha: float = ALPHA  # the share of the mixture's narrow part
 
     def with_particles(self, n_particles: Array | int) -> Sampling:
         counts = np.broadcast_to(np.asarray(n_particles, dtype=np.intc), self.first_tile.shape)

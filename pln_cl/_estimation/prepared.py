@@ -21,19 +21,11 @@ _VANISHING_LOG_RATE = -25.0
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A table in internal coordinates.
-
-    Attributes
-    ----------
-    whole : Problem
-        Every observed cell: the likelihood at any finite parameters.
-    reduced : Problem
-        The same without the separated cells: the likelihood that is maximised.
-    """
+    """A table in internal coordinates."""
 
     coordinates: Coordinates
-    whole: Problem
-    reduced: Problem
+    whole: Problem  # every observed cell: the likelihood at any finite parameters
+    reduced: Problem  # the same without the separated cells: the likelihood that is maximised
 
     @classmethod
     def of(

@@ -24,26 +24,17 @@ class Problem:
 
     Attributes
     ----------
-    counts : ndarray of shape (p, n)
-        Zero where the count is missing.
     offset : ndarray of shape (p, n)
         Minus infinity where the count is missing, or separation makes its rate zero.
-    design : ndarray of shape (n, d)
-        Preferably orthogonal, with columns of mean square one.
-    blocks : ndarray of shape (C, k)
-        Species, with -1 to pad a short block.
-    weights : ndarray of shape (C,)
-        The paper's lambda.
-    random : RandomTerms
     separated : ndarray of shape (p, n), optional
         The cells that were counted, and left out for separation.
     """
 
-    counts: Array
+    counts: Array  # (p, n): zero where the count is missing
     offset: Array
-    design: Array
-    blocks: Array
-    weights: Array
+    design: Array  # (n, d): preferably orthogonal, with columns of mean square one
+    blocks: Array  # (C, k): species, with -1 to pad a short block
+    weights: Array  # (C,): the paper's lambda
     random: RandomTerms = field(default_factory=RandomTerms)
     separated: Array | None = None
 

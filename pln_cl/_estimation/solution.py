@@ -24,12 +24,6 @@ class Options:
 
     Attributes
     ----------
-    n_particles : int or None
-        None lets the method choose.
-    n_jobs : int or None
-        joblib's workers, for work that goes species by species.
-    disp : bool or None
-        Whether such work shows its progress.
     report : callable
         Called with the stopping rule's distance after each iteration.
     """
@@ -37,10 +31,10 @@ class Options:
     maxiter: int
     tol: float
     seed: int = 0
-    n_particles: int | None = None
+    n_particles: int | None = None  # none lets the method choose
     n_threads: int = 1
-    n_jobs: int | None = 1
-    disp: bool | None = False
+    n_jobs: int | None = 1  # joblib's workers, for work that goes species by species
+    disp: bool | None = False  # whether such work shows its progress
     report: Callable[[float], None] = field(default=_ignore, repr=False)
 
 
@@ -50,15 +44,13 @@ class Solution:
 
     Attributes
     ----------
-    history : ndarray
-        A row for the start and for each iteration, with HISTORY_COLUMNS.
     extras : dict of ndarray
         The method's own. With importance sampling, ``ess`` and ``n_particles`` of shape (C, n).
     """
 
     theta: Array
     converged: bool
-    history: Array
+    history: Array  # a row for the start and for each iteration, with HISTORY_COLUMNS
     extras: dict[str, Array]
 
     @property

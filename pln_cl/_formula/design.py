@@ -29,16 +29,13 @@ class Term:
 
     Attributes
     ----------
-    columns : list of int
-    factors : list of str
-        The code of each factor.
     levels, coding : list of str
         For a lone categorical factor, its levels and each one's row of the design.
     """
 
     name: str
     columns: list[int]
-    factors: list[str] = field(default_factory=list)
+    factors: list[str] = field(default_factory=list)  # the code of each factor
     levels: list[str] = field(default_factory=list)
     coding: list[list[float]] = field(default_factory=list)
 

@@ -171,15 +171,7 @@ def evaluate_formula(
     if groups is not None:
         random.append(NamedTerm.intercept(SiteGroups.of(groups.iloc[rows]), sites[rows]))
     return FormulaData(
-        counts.iloc[rows],
-        exog,
-        offset,
-        exposure,
-        tuple(random),
-        described,
-        record,
-        sites,
-        rows,
+        counts.iloc[rows], exog, offset, exposure, tuple(random), described, record, sites, rows
     )
 
 

@@ -41,10 +41,6 @@ class FittedDesign:
     ----------
     variables : dict
         The covariates that the fixed and the random terms use, at the fitted sites.
-    namespace : dict
-        The other things that the formula uses from the caller's scope.
-    offset_variables : list of str
-        The variables that the ``offset(...)`` terms use.
     keywords : dict
         ``offset`` and ``exposure``, if given, each with its column's name or None.
     own_functions : list of str
@@ -55,8 +51,8 @@ class FittedDesign:
 
     text: str
     variables: dict[str, Any]
-    namespace: dict[str, Any]
-    offset_variables: list[str]
+    namespace: dict[str, Any]  # the other things that the formula uses from the caller's scope
+    offset_variables: list[str]  # the variables that the ``offset(...)`` terms use
     keywords: dict[str, str | None]
     own_functions: list[str]
     info: patsy.DesignInfo | None = None

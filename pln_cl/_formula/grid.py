@@ -35,20 +35,12 @@ _MOST_TABULATED = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A factor with its ``levels``, or a number, which has none.
-
-    Attributes
-    ----------
-    values : ndarray of shape (n,)
-        At the fitted sites: the number, or the place of the level.
-    reference : int
-        The place of the level that the formula compares the others with.
-    """
+    """A factor with its ``levels``, or a number, which has none."""
 
     name: str
-    values: Array
+    values: Array  # (n,): at the fitted sites: the number, or the place of the level
     levels: tuple[str, ...] = ()
-    reference: int = 0
+    reference: int = 0  # the place of the level that the formula compares the others with
 
     def text(self, value: float) -> str:
         return self.levels[int(value)] if self.levels else f"{value:.10g}"
@@ -83,9 +75,6 @@ class Factor(NamedTuple):
     kind : {"levels", "line", "curve"}
     points, values : ndarray of shapes (m, len(inputs)) and (m, k)
         A curve's table. A line has one point, and two rows: its values there, and its slopes.
-    fitted : ndarray of shape (n, k)
-    run : callable, optional
-        A curve's code, which is not saved.
     """
 
     name: str
@@ -93,8 +82,8 @@ class Factor(NamedTuple):
     kind: str
     points: Array = np.empty((0, 1))
     values: Array = np.empty((0, 1))
-    fitted: Array = np.empty((0, 1))
-    run: Callable[[Points], Array] | None = None
+    fitted: Array = np.empty((0, 1))  # (n, k)
+    run: Callable[[Points], Array] | None = None  # a curve's code, which is not saved
 
     @property
     def n_columns(self) -> int:

@@ -28,22 +28,12 @@ from pln_cl.exceptions import PredictionWarning
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Some sites to predict at.
-
-    Attributes
-    ----------
-    exog : DataFrame
-    log_offset : ndarray of shape (n, p)
-    effects : ndarray of shape (n, r)
-        What multiplies the random effects.
-    labelled : bool
-        Whether the user named the rows.
-    """
+    """Some sites to predict at."""
 
     exog: pd.DataFrame
-    log_offset: Array
-    effects: Array
-    labelled: bool = True
+    log_offset: Array  # (n, p)
+    effects: Array  # (n, r): what multiplies the random effects
+    labelled: bool = True  # whether the user named the rows
 
 
 class Reach(NamedTuple):

@@ -20,10 +20,6 @@ class Composition:
 
     Attributes
     ----------
-    libraries : ndarray of shape (p,)
-        A code from 0 for each taxon.
-    labels : Index, optional
-        None if the user named no libraries.
     shift, cov : ndarray of shapes (L, d) and (L, d, d)
         The unchanged majority's coefficients, on the user's columns, and their covariance.
     levels : ndarray of shape (L, n)
@@ -34,8 +30,8 @@ class Composition:
         Whether version 0.2 found the shift, which then followed the taxa even if most had changed.
     """
 
-    libraries: Array
-    labels: pd.Index | None
+    libraries: Array  # (p,): a code from 0 for each taxon
+    labels: pd.Index | None  # none if the user named no libraries
     shift: Array
     cov: Array
     levels: Array

@@ -38,23 +38,15 @@ class Dataset:
     counts, exog : DataFrame
         Of floats. A missing count is NaN.
     offset, exposure : ndarray of shape (n, p), or None
-    log_offset : ndarray of shape (n, p)
-        ``offset + log(exposure)``, and whatever ``composition`` adds.
-    all_sites : Index
-        The rows that the user gave, before any was left out.
-    kept : ndarray of shape (n,)
-        Positions in ``all_sites``.
-    random : tuple of NamedTerm
-    composition : Composition, optional
     """
 
     counts: pd.DataFrame
     exog: pd.DataFrame
     offset: Array | None
     exposure: Array | None
-    log_offset: Array
-    all_sites: pd.Index
-    kept: Array
+    log_offset: Array  # (n, p): ``offset + log(exposure)``, and whatever ``composition`` adds
+    all_sites: pd.Index  # the rows that the user gave, before any was left out
+    kept: Array  # (n,): positions in ``all_sites``
     random: tuple[NamedTerm, ...] = ()
     composition: Composition | None = None
 

@@ -22,16 +22,12 @@ class SiteGroups:
 
     Attributes
     ----------
-    labels : Index
-        Named after the grouping.
-    codes : ndarray of shape (n,)
-        Places in ``labels``.
     columns : list of str
         The columns in which new data names a site's group; none if values were given.
     """
 
-    labels: pd.Index
-    codes: Array
+    labels: pd.Index  # named after the grouping
+    codes: Array  # (n,): places in ``labels``
     columns: list[str] = field(default_factory=list)
 
     @classmethod

@@ -30,20 +30,13 @@ class NamedTerm:
     text : str
         Such as ``(1 + time | subject)``. A formula's ``(1 | a/b)`` is two terms.
     kind : {"groups", "spatial", "temporal"}
-    code : str
-        The right side of a formula that gives ``values``.
-    values : DataFrame
-        By site: what multiplies the effects of groups, or a field's coordinates.
-    groups : SiteGroups, optional
-        For a field, the series between which it is independent.
-    correlated : bool
     """
 
     text: str
     kind: str
-    code: str
-    values: pd.DataFrame
-    groups: SiteGroups | None
+    code: str  # the right side of a formula that gives ``values``
+    values: pd.DataFrame  # by site: what multiplies the effects of groups, or a field's coordinates
+    groups: SiteGroups | None  # for a field, the series between which it is independent
     correlated: bool = True
 
     @classmethod

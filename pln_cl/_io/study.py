@@ -65,12 +65,8 @@ class Study:
 
     Attributes
     ----------
-    table : DataFrame
-        A row for each site.
     only_counts : bool
         Whether the format says that each column is a species. A plain table may hold covariates.
-    covariates : DataFrame or None
-        On the rows of ``table``.
     about : DataFrame or None
         What the file says of each species, such as its lineage, with the species as the index.
     blanks : ndarray of bool, or None
@@ -81,9 +77,9 @@ class Study:
         The covariates that cannot be typed without the user's word, each with the reason.
     """
 
-    table: pd.DataFrame
+    table: pd.DataFrame  # a row for each site
     only_counts: bool = True
-    covariates: pd.DataFrame | None = None
+    covariates: pd.DataFrame | None = None  # on the rows of ``table``
     about: pd.DataFrame | None = None
     blanks: Array | None = None
     notes: tuple[str, ...] = ()

@@ -20,39 +20,29 @@ class Method(ABC):
 
     Attributes
     ----------
-    name : str
     maxiter, tol : int, float
         The defaults.
-    kind : support.Kind
-        Which says what its fits support.
-    cov_types : tuple of CovarianceType classes
-    covariance : Covariance class
-    is_joint : bool
-        Whether all species climb together, and not each on its own.
     has_likelihood : bool
         Whether it maximises the composite likelihood itself, so that fits can be compared.
-    draws_particles : bool
     unsaved_extras : tuple of str
         The Solution's extras that serve only `monte_carlo_draws`, whose spread is saved instead.
     objective_label, distance_label : str
         What the history's columns hold.
-    caveat : str
-        A note for the summary.
     """
 
     name: ClassVar[str]
     maxiter: ClassVar[int] = 1000
     tol: ClassVar[float]
-    kind: ClassVar[support.Kind] = support.JOINT
+    kind: ClassVar[support.Kind] = support.JOINT  # which says what its fits support
     cov_types: ClassVar[tuple[type[CovarianceType], ...]] = FOR_LIKELIHOOD
     covariance: ClassVar[type[Covariance]] = Covariance
-    is_joint: ClassVar[bool] = True
+    is_joint: ClassVar[bool] = True  # whether all species climb together, and not each on its own
     has_likelihood: ClassVar[bool] = True
     draws_particles: ClassVar[bool] = False
     unsaved_extras: ClassVar[tuple[str, ...]] = ()
     objective_label: ClassVar[str] = "Composite log-likelihood"
     distance_label: ClassVar[str] = "Step (standard errors)"
-    caveat: ClassVar[str] = ""
+    caveat: ClassVar[str] = ""  # a note for the summary
 
     def suits(self, problem: Problem) -> bool:
         return problem.layout.has_pairs and not problem.random

@@ -164,9 +164,7 @@ def _tallies(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[s
         rows.append([contrast.averaged_title(findings.grid)])
         for suffix in ("", "_share")[: 1 + is_shifted]:
             ways = zip(
-                shift.tally(table, findings.alpha, suffix)[1:],
-                _directions(contrast),
-                strict=True,
+                shift.tally(table, findings.alpha, suffix)[1:], _directions(contrast), strict=True
             )
             rows[-1] += [f"{n:,} {words}" for n, words in ways]
     header, more = ["comparison", "species with a clear effect", ""], []
@@ -212,10 +210,7 @@ def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) ->
     words = "The data of the species with the strongest evidence. Each point is a sample."
     if (composition := findings.fit.spec.dataset.composition) and composition.shift.any():
         words += " These are the reads as counted, so they also show what the majority does."
-    return [
-        paragraph(words),
-        image(figure, "The leading species' counts"),
-    ]
+    return [paragraph(words), image(figure, "The leading species' counts")]
 
 
 def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None) -> str:

@@ -20,11 +20,7 @@ from pln_cl._results.joint import term_tests
 from pln_cl._results.joint.outcomes import TERM_COLUMNS
 from pln_cl._results.joint.permutation_test import permutation_test
 from pln_cl._results.pairs import pair_tests
-from pln_cl._results.species.contrasts import (
-    Contrast,
-    contrasts,
-    questions,
-)
+from pln_cl._results.species.contrasts import Contrast, contrasts, questions
 from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses
 from pln_cl._results.species.species_tests import tests_of, tests_table
 from pln_cl._utils.messages import warn

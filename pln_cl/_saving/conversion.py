@@ -1,8 +1,9 @@
-"""Turn a Fit into the schema's contents, and back. Every key is spelt out on both sides."""
+"""Turn a Fit into the schema's contents, and back. A composition's keys are its fields."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any, cast
 
 import pandas as pd
 
@@ -43,7 +44,7 @@ def to_saved(fit: Fit) -> schema.Contents:
             "kept": dataset.kept,
             "random": [_saved_term(term) for term in dataset.random],
             "ranges": spec.random.ranges,
-            "composition": _saved_composition(dataset.composition),
+            "composition": cast(Any, dataset.composition and vars(dataset.composition)),
         },
         "blocks": {
             "order": spec.prepared.coordinates.order,
@@ -86,34 +87,6 @@ def to_saved(fit: Fit) -> schema.Contents:
         "effective_dim": fit.effective_dim,
         "mcse": fit.mcse,
     }
-
-
-def _saved_composition(found: Composition | None) -> schema.Composition | None:
-    if found is None:
-        return None
-    return {
-        "libraries": found.libraries,
-        "labels": found.labels,
-        "shift": found.shift,
-        "cov": found.cov,
-        "levels": found.levels,
-        "levels_variance": found.levels_variance,
-        "is_outdated": found.is_outdated,
-    }
-
-
-def _composition(saved: schema.Composition | None) -> Composition | None:
-    if saved is None:
-        return None
-    return Composition(
-        saved["libraries"],
-        saved["labels"],
-        saved["shift"],
-        saved["cov"],
-        saved["levels"],
-        saved["levels_variance"],
-        saved["is_outdated"],
-    )
 
 
 def _saved_term(term: NamedTerm) -> schema.RandomTerm:
@@ -231,7 +204,7 @@ def _specification(saved: schema.Contents) -> Specification:
         data["all_sites"],
         data["kept"],
         tuple(_term(term, sites) for term in data["random"]),
-        _composition(data["composition"]),
+        Composition(**data["composition"]) if data["composition"] else None,
     )
     spec = Specification.of(
         dataset, blocks["order"], blocks["blocks"], blocks["weights"], data["ranges"]

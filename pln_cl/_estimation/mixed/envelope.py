@@ -24,22 +24,16 @@ class Envelope:
 
     Attributes
     ----------
-    effects : ndarray of shape (n, r)
-        The places of each site's effects.
-    first : ndarray of shape (q,)
-        The first column of each row.
     precision : sparse array of shape (q, q)
         The lower triangle of the prior's Q.
-    log_roots : ndarray of shape (q,)
-        Each effect's term of log det Q / 2.
     units : ndarray of shape (q,)
         A code from 0. Effects with different codes are independent a posteriori.
     """
 
-    effects: Array
-    first: Array
+    effects: Array  # (n, r): the places of each site's effects
+    first: Array  # (q,): the first column of each row
     precision: sparse.coo_array
-    log_roots: Array
+    log_roots: Array  # (q,): each effect's term of log det Q / 2
     units: Array
 
     @classmethod

@@ -23,13 +23,11 @@ class Field:
 
     Attributes
     ----------
-    positions : ndarray of shape (G, dimensions)
     series : ndarray of shape (G,)
         A code from 0. The field is independent between series.
-    range : float
     """
 
-    positions: Array
+    positions: Array  # (G, dimensions)
     series: Array
     range: float
 

@@ -25,21 +25,11 @@ from pln_cl._utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
-    """One term. The methods that take values work on their last axis.
+    """One term. The methods that take values work on their last axis."""
 
-    Attributes
-    ----------
-    levels : ndarray of shape (n,)
-        A code from 0 for each site.
-    design : ndarray of shape (n, w)
-    correlated : bool
-        If not, the covariance of the w effects is diagonal.
-    field : Field, optional
-    """
-
-    levels: Array
-    design: Array
-    correlated: bool = True
+    levels: Array  # (n,): a code from 0 for each site
+    design: Array  # (n, w)
+    correlated: bool = True  # if not, the covariance of the w effects is diagonal
     field: Field | None = None
 
     @cached_property

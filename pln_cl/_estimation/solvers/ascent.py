@@ -60,8 +60,6 @@ class Ascent:
 
     Attributes
     ----------
-    point : Point
-    curvature : Curvature
     ess : ndarray of shape (C, n)
     distance : float
         The length of the next step, which estimates the distance to the maximum.

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.species import map_species
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.loadings import (
@@ -134,6 +134,14 @@ class MixedCovariance(SpeciesCovariance):
         return np.setdiff1d(contrasts.indices, self._marginal_places)
 
 
-def _own_and_freedom(random: RandomTerms, design: Array, *arrays: Any) -> tuple[Array, ...]:
-    model = WorkingModel.of(random, design, *arrays[:-1])
+def _own_and_freedom(
+    random: RandomTerms,
+    design: Array,
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    unidentified: Array,
+    _: Array,
+) -> tuple[Array, ...]:
+    model = WorkingModel.of(random, design, counts, offset, params, unidentified)
     return own_covariance(from_working_model(model)), *model.freedom

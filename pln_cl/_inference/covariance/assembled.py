@@ -28,7 +28,6 @@ class Covariance:
 
     Attributes
     ----------
-    kind : CovarianceType
     shared : list of tuple
         Sets of species, each with the (d, d) covariance of an error that their coefficients share.
     parts : dict

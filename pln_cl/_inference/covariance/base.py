@@ -33,28 +33,21 @@ class CovarianceType(ABC):
 
     Attributes
     ----------
-    name : str
-    takes : tuple of str
-        Which of ``groups`` and ``n_tables`` it uses.
     small_sample : bool
         Whether it allows for few sites, and so is referred to t. If not, large joint tests warn,
         and offer the ``remedy``.
     from_model : bool
         Whether it is expected under the model, and so is uncertain only through Sigma.
-    caveat : str
-        A note for the summary.
-    groups : ndarray of shape (n,), optional
-        A code from 0 for each site.
     """
 
     name: ClassVar[str]
-    takes: ClassVar[tuple[str, ...]] = ()
+    takes: ClassVar[tuple[str, ...]] = ()  # which of ``groups`` and ``n_tables`` it uses
     small_sample: ClassVar[bool] = False
     from_model: ClassVar[bool] = False
     remedy: ClassVar[str] = "Use cov_type='model'"
-    caveat: ClassVar[str] = ""
+    caveat: ClassVar[str] = ""  # a note for the summary
 
-    groups: Array | None = None
+    groups: Array | None = None  # (n,): a code from 0 for each site
     n_tables: int | None = None
     n_jobs: int | None = None
 

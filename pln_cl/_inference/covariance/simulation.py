@@ -39,17 +39,13 @@ class SimulatedSites(NamedTuple):
 
     Attributes
     ----------
-    sites : ndarray of shape (N,)
-        The observed site whose design and offsets each has.
-    counts : ndarray of shape (p, N)
-    weights : ndarray of shape (N,)
     sampled, exact : ndarray of shape (p, d + 1, d + 1)
         Each species' information on its own: over these sites, and by quadrature.
     """
 
-    sites: Array
-    counts: Array
-    weights: Array
+    sites: Array  # (N,): the observed site whose design and offsets each has
+    counts: Array  # (p, N)
+    weights: Array  # (N,)
     sampled: Array
     exact: Array
 

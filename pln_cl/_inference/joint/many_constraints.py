@@ -31,8 +31,6 @@ class JointTest:
     Attributes
     ----------
     distribution : {"chi2", "F", "chi2 mixture"}
-    wald : float
-        The statistic on the chi-square scale.
     """
 
     name: str
@@ -41,7 +39,7 @@ class JointTest:
     pvalue: float
     df_num: int
     df_denom: float
-    wald: float
+    wald: float  # the statistic on the chi-square scale
 
     @property
     def reference(self) -> str:

@@ -54,27 +54,17 @@ class Units:
     ----------
     scores, weights : ndarray of shape (p, m)
         Each species' null score in mu at each unit, and its variance under the model.
-    added : ndarray of shape (m, q)
-        The term's columns.
-    others : ndarray of shape (m, r)
-        The null design.
-    strata : Grouping
-        Units change places within a stratum only.
-    counted : ndarray of shape (p, m)
-        Whether the species has a count there.
-    keys : ndarray of shape (m,)
-        Units with one key, in different strata, move together.
     own_others : dict
         For merged units: ``others`` from a species' own sites, if it lacks some.
     """
 
     scores: Array
     weights: Array
-    added: Array
-    others: Array
-    strata: Grouping
-    counted: Array
-    keys: Array
+    added: Array  # (m, q): the term's columns
+    others: Array  # (m, r): the null design
+    strata: Grouping  # units change places within a stratum only
+    counted: Array  # (p, m): whether the species has a count there
+    keys: Array  # (m,): units with one key, in different strata, move together
     own_others: dict[int, Array] = field(default_factory=dict)
 
     def merged(self, groups: Grouping, carriers: Array, pulled: Array) -> Units:

@@ -40,8 +40,6 @@ class Reference:
     ----------
     n_sites, df_resid, df : ndarray
         n, n - d and q, over the species' own cells.
-    inflation : ndarray
-        The true variance of the tested coefficients, over the model's.
     overstated : ndarray
         How far the estimate may be overstated, in the model's standard errors; negative if it may
         be understated.
@@ -54,7 +52,7 @@ class Reference:
     n_sites: Array
     df_resid: Array
     df: Array
-    inflation: Array
+    inflation: Array  # the true variance of the tested coefficients, over the model's
     overstated: Array
     df_num: Array
     df_denom: Array

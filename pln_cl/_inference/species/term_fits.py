@@ -24,15 +24,13 @@ class TermFits:
 
     Attributes
     ----------
-    whole : Problem
-        Every observed cell, on the full design.
     full, null : Problem
         Each without its own separated cells.
     large, small : SpeciesFits
         Their fits.
     """
 
-    whole: Problem
+    whole: Problem  # every observed cell, on the full design
     full: Problem
     null: Problem
     large: SpeciesFits

@@ -187,14 +187,7 @@ def _variances(fit: Fit, level: int, marks: Array, chosen: Array, alpha: float) 
         ]
         for row in table.iloc[chosen].itertuples()
     ]
-    names = [
-        "",
-        "variance",
-        "std err",
-        *_test_header(fit, "", alpha)[-2:],
-        "sites present",
-        "",
-    ]
+    names = ["", "variance", "std err", *_test_header(fit, "", alpha)[-2:], "sites present", ""]
     return Table(rows, names, _variance_titles(fit)[level], left=(0, 6))
 
 

@@ -35,7 +35,6 @@ class Contrast(Hypothesis):
 
     Attributes
     ----------
-    variable : str
     levels : tuple of str
         The level, and its reference. A slope has none.
     at, where : dict, str

@@ -16,11 +16,7 @@ from pln_cl._inference.species.design_effect import with_design_effect
 from pln_cl._inference.species.species_ratio import Reference, profile_intervals
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._records import Fit
-from pln_cl._results.composition.shift import (
-    reference_notes,
-    shift_inflation,
-    taken_off,
-)
+from pln_cl._results.composition.shift import reference_notes, shift_inflation, taken_off
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
 from pln_cl._results.diagnostics.missing_slopes import missing_terms
