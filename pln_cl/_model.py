@@ -62,11 +62,12 @@ class PLN(LikelihoodModel):
         random terms.
     compositional : bool
         Set this for sequencing reads, whose total in a sample is arbitrary. The default exposure is
-        then each sample's total. An effect is a change in the taxon's share of the reads, unless a
-        clear majority of the taxa show one and the same change: they are then taken to be
-        unchanged, and that shift is taken off. The rise and fall that all taxa share is taken out
-        of the correlations. ``block_size="auto"`` means 1. Fit the whole table, and not only the
-        taxa of interest. Leave this off if the exposure holds a measured load or a spike-in.
+        then each sample's total, over the totals' geometric mean. An effect is a change in the
+        taxon's share of the reads, unless a clear majority of the taxa show one and the same
+        change: they are then taken to be unchanged, and that shift is taken off. The rise and fall
+        that all taxa share is taken out of the correlations. ``block_size="auto"`` means 1. Fit the
+        whole table, and not only the taxa of interest. Leave this off if the exposure holds a
+        measured load or a spike-in.
     libraries : array_like or mapping, optional
         With ``compositional=True``, a label for each taxon, such as "16S" or "ITS": in the table's
         order, or as a Series or dict by name. Taxa with one label were sequenced together, and

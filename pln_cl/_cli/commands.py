@@ -108,7 +108,9 @@ def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
     if len(results.mle_retvals["failed"]) == len(model.species):  # otherwise they are marked
         raise ValueError("The fit did not converge, so nothing was written.")
     methods = provenance(arguments, *prepared.shape_read)
-    summary = report.write(results, names=names, methods=methods, warned=raised.values())
+    summary = report.write(
+        results, names=names, methods=methods, formula=arguments.formula, warned=raised.values()
+    )
     cautions = f" Read the {len(raised)} warning(s) at its top." if raised else ""
     page = arguments.out / "report.html"
     return f"{summary.as_text()}\n\nFor every comparison, open {page}.{cautions}"

@@ -166,6 +166,15 @@ class ReferenceGrid:
         products = [Product(at, [(new[f.name], c) for f, c in own]) for at, own in self.products]
         return ReferenceGrid(self.variables, products)
 
+    def about(self, code: str) -> tuple[ReferenceGrid, Variable]:
+        """Return a term's variable, and a grid with it: ``I(x * z)`` is taken for a variable."""
+        for f in (f for f in self.factors if f.name == plain_name(code) and len(f.inputs) > 1):
+            variables = dict(self.variables)
+            own = _as_it_is(f.name, f.fitted, variables)
+            grid = ReferenceGrid(variables, self.products)
+            return grid.with_factors([*self.factors, own]), grid.find(f.name, "term")
+        return self, self.find(code, "term")
+
     def without_code(self) -> ReferenceGrid:
         return self.with_factors(factor._replace(run=None) for factor in self.factors)
 
@@ -244,11 +253,11 @@ class ReferenceGrid:
             row[product.columns] = product.at(points).mean(axis=0)
         return row
 
-    def moved(self, exog: Array, sites: Array, name: str, values: Array) -> Array:
-        """(m, d): the rows of some fitted sites, which may repeat, with one variable changed."""
-        points = {key: x.values[sites] for key, x in self.variables.items()} | {name: values}
+    def moved(self, exog: Array, sites: Array, at: Points) -> Array:
+        """(m, d): the rows of some fitted sites, with some variables changed."""
+        points = {key: x.values[sites] for key, x in self.variables.items()} | dict(at)
         rows = exog[sites]
-        for product in (product for product in self.products if name in product.inputs):
+        for product in (product for product in self.products if at.keys() & product.inputs):
             rows[:, product.columns] = product.at(points)
         return rows
 

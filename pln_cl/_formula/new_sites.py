@@ -32,6 +32,7 @@ class Sites:
 
     exog: pd.DataFrame
     log_offset: Array  # (n, p)
+    log_effort: Array  # the same, without what a composition adds
     effects: Array  # (n, r): what multiplies the random effects
     labelled: bool = True  # whether the user named the rows
 
@@ -54,7 +55,7 @@ def new_sites(
     """Return the sites to predict at: those of ``data``, or the fitted ones if it is None."""
     if data is None and offset is None and exposure is None:
         effects = _effects(dataset, None, None, dataset.exog, {})
-        return Sites(dataset.exog, dataset.log_offset, effects)
+        return Sites(dataset.exog, dataset.log_offset, dataset.log_effort, effects)
     if formula is not None and (study := from_object(data)) is not None:
         data = study.whole()
     if data is None:
@@ -68,9 +69,17 @@ def new_sites(
             exog = formula.transform(data, _index(data), dataset.exog, scope)
         check_finite(exog)
     offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
-    total = log_offset(*offsets.resolve(offset, exposure), exog.index, dataset.counts.columns)
+    total = effort = log_offset(
+        *offsets.resolve(offset, exposure), exog.index, dataset.counts.columns
+    )
     if dataset.composition is not None:
         total = total + exog.to_numpy() @ dataset.composition.by_taxon(dataset.composition.shift).T
+    if dataset.composition and (effort > np.nanmax(dataset.log_effort) + np.log(100)).any():
+        text = (
+            "The exposure is over 100 times the fit's largest. With compositional=True the default "
+            "exposure is each sample's total over that of a typical sample, so give it likewise."
+        )
+        warn(text, PredictionWarning)
     effects = _effects(dataset, formula, data, exog, scope)
     incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():
@@ -79,7 +88,7 @@ def new_sites(
             "predictions are NaN."
         )
         warn(message, PredictionWarning, exog.index[incomplete])
-    return Sites(exog, total, effects, labelled)
+    return Sites(exog, total, effort, effects, labelled)
 
 
 def _effects(
@@ -262,6 +271,9 @@ class _Offsets:
     def _cells(self, value: Any, kind: str) -> Array | None:
         if isinstance(value, str):
             value = column(self.data, value, kind)
+        species = self.dataset.counts.columns
+        if isinstance(value, pd.DataFrame) and species.isin(value.columns).all():
+            value = value[species]  # the model may have left some out
         species = self.dataset.counts.columns
         return per_cell(value, kind, self.sites, species, by_row_label=self.labelled)
 

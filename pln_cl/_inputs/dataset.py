@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,15 @@ class Dataset:
         offset = 0 if self.offset is None else compact(self.offset)
         total = offset + (0 if self.exposure is None else np.log(compact(self.exposure)))
         return np.broadcast_to(total, self.counts.shape)
+
+    @cached_property
+    def median_effort(self) -> Array:
+        """(p,): the log of the median exposure, at which means are given."""
+        efforts, missing = np.exp(compact(self.log_effort)), self.counts.isna().to_numpy()
+        medians = np.nanmedian(
+            np.where(missing, np.nan, efforts) if missing.any() else efforts, axis=0
+        )
+        return np.broadcast_to(np.log(medians), self.counts.shape[1])
 
     def shifted(self, added: Array) -> Dataset:
         """Return the data with (n, 1) or (n, p) values added to ``log_offset``."""
@@ -250,7 +261,7 @@ def _check_design(design: pd.DataFrame) -> None:
 
 def common_species(counts: pd.DataFrame, min_prevalence: float) -> Array:
     """Return which species are kept, and count the others."""
-    if isinstance(min_prevalence, bool) or not 0 <= min_prevalence <= 1:
+    if not isinstance(min_prevalence, Real) or not 0 <= min_prevalence <= 1:
         raise ValueError(f"min_prevalence must be a share from 0 to 1, not {min_prevalence!r}.")
     if min_prevalence == 0 and (counts.to_numpy() > 0).any(axis=0).all():
         return np.ones(counts.shape[1], dtype=bool)

@@ -25,10 +25,11 @@ class Axis(NamedTuple):
     name: str
     values: Array
     levels: Sequence[str]
+    is_date: bool = False  # in days since 1970
 
 
 class Panel(NamedTuple):
-    """A species: its (n,) counts, NaN where missing, and for each colour the fit as (2, m)."""
+    """A species: (n,) counts, NaN where missing; and (4, m) places, means and bounds by colour."""
 
     name: Any
     counts: Array
@@ -72,7 +73,7 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
     slot, jitter = room / n_groups, np.random.default_rng(0).uniform(-0.35, 0.35, len(groups))
     shifts = slot * (np.arange(n_groups) - (n_groups - 1) / 2)
     area = float(np.clip(900 / len(groups), 6, 20))
-    for group, (places, fitted) in enumerate(panel.fits):
+    for group, (places, fitted, lower, upper) in enumerate(panel.fits):
         (hue, marker), across = _look(group), x.values + shifts[group] + slot * jitter
         for some, face in ((panel.counts > 0, hue), (panel.counts == 0, "none")):
             some = some & (groups == group)
@@ -81,9 +82,11 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
         if x.levels:
             middle = places + shifts[group]
             ax.hlines(fitted, middle - 0.48 * slot, middle + 0.48 * slot, "black", linewidth=1.8)
+            ax.bar(middle, upper - lower, 0.96 * slot, lower, color=hue, alpha=0.18, linewidth=0)
         else:
+            ax.fill_between(places, lower, upper, color=hue, alpha=0.18, linewidth=0)
             ax.plot(places, fitted, color=hue if colour else "black", linewidth=1.8)
-    _count_axis(ax, max(np.nanmax(panel.counts), *(f[1].max(initial=1) for f in panel.fits)))
+    _count_axis(ax, max(np.nanmax(panel.counts), *(f[3].max(initial=1) for f in panel.fits)))
     if x.levels:
         labels = style.literal(x.levels)
         inches = 0.75 * ax.get_window_extent().width / ax.figure.dpi / len(labels)
@@ -91,6 +94,9 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
         tilt = tilt if 0.06 * max(map(len, labels)) > inches else {}
         ax.set_xticks(range(len(labels)), labels, fontsize=9, **tilt)
         ax.set_xlim(-0.55, len(labels) - 0.45)
+    elif x.is_date:
+        ax.xaxis_date()
+        ax.tick_params(axis="x", labelrotation=35, labelsize=8)
     elif len(distinct) <= 4:
         ax.set_xticks(distinct)
     ax.spines[["top", "right"]].set_visible(False)
@@ -120,4 +126,4 @@ def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
     keys = [(dot(*_look(k), _look(k)[0]), level) for k, level in enumerate(levels)]
     line = Line2D([], [], color="black", linewidth=1.8)
     zero = dot("0.4", "o", "none")
-    return [*keys, (zero, "not found (zero)"), (line, "fitted average (log scale)")]
+    return [*keys, (zero, "not found (zero)"), (line, "mean, and 95% interval")]

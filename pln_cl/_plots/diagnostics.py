@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +17,38 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ENVELOPE: dict[str, Any] = {"color": "0.5", "alpha": 0.18, "linewidth": 0}
 _MARKERS = "^svDP"
 _UNUSUAL_SHAPE = 14  # normal residuals exceed this Jarque-Bera statistic once in a thousand
 
 
+class Along(NamedTuple):
+    """The residuals by bins of one variable, and the envelope of simulated ones."""
+
+    name: str
+    places: Array  # (b,)
+    labels: Sequence[str]  # of a factor's levels
+    means: Array  # (b,): of the residuals
+    envelope: Array  # (2, b)
+    sizes: Array  # (b,): the root mean square of the species' own means
+    size_envelope: Array  # (2, b)
+    is_date: bool
+
+
 def plot_diagnostics(
-    residuals: pd.DataFrame, predictor: pd.DataFrame, zero_counts: pd.DataFrame
+    residuals: pd.DataFrame,
+    predictor: pd.DataFrame,
+    zero_counts: pd.DataFrame,
+    normal_envelope: Array,
+    means: Array,
+    along: list[Along],
 ) -> Figure:
-    """Draw sites by species quantile residuals, and the table of ``check_zeros``."""
-    figure, (qq, trend, spread, zeros) = style.subplots(2, 2, (9, 7.5))
+    """Draw sites by species quantile residuals, ``check_zeros``, and (3, b) fitted means."""
+    down = -(-(5 + len(along)) // 3)
+    figure, (qq, trend, spread, zeros, fitted, *rest) = style.subplots(down, 3, (12, 3.5 * down))
+    _means(fitted, means)
+    for ax, one in zip_longest(rest, along):
+        ax.remove() if one is None else _along(ax, one)
     linear = predictor.to_numpy()
     known = np.isfinite(residuals.to_numpy())
     values = residuals.to_numpy()[known]
@@ -32,6 +57,7 @@ def plot_diagnostics(
 
     expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
     qq.plot(expected, np.sort(values), **dots)
+    qq.fill_between(*normal_envelope, **_ENVELOPE)
     qq.axline((0, 0), slope=1, color="black", linewidth=0.8)
     qq.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Normality")
 
@@ -40,6 +66,44 @@ def plot_diagnostics(
     _spread(spread, residuals)
     _zeros(zeros, zero_counts)
     return figure
+
+
+def _means(ax: Axes, means: Array) -> None:
+    observed, calibrated, own = means
+    ax.plot(calibrated, observed, "o", color=style.NEGATIVE, markersize=4, label="calibrated")
+    own = np.minimum(own, 100 * observed.max())
+    ax.plot(own, observed, "x", color=style.MUTED, markersize=4, label="log-normal (cut off)")
+    ax.plot(*[[0, observed.max()]] * 2, color="black", linewidth=0.8)
+    ax.set(xscale="symlog", yscale="symlog", xlim=(-0.1, None), ylim=(-0.1, None))
+    ax.set(xlabel="Fitted mean of a bin of counts", ylabel="Observed mean", title="Means")
+    ax.legend(fontsize=8)
+
+
+def _along(ax: Axes, one: Along) -> None:
+    for values, envelope, hue, label in (
+        (one.means, one.envelope, style.NEGATIVE, "all species' mean"),
+        (one.sizes, one.size_envelope, style.POSITIVE, "a species' typical miss"),
+    ):
+        band: dict[str, Any] = _ENVELOPE | {"color": hue}
+        if one.labels:
+            ax.bar(
+                one.places, np.ptp(envelope, axis=0), 0.6, envelope[0], **_ENVELOPE | {"color": hue}
+            )
+        else:
+            ax.fill_between(one.places, *envelope, **band)
+        ax.plot(
+            one.places, values, "o" if one.labels else "o-", color=hue, markersize=3, label=label
+        )
+    if 0 < len(one.labels) <= 12:
+        ax.set_xticks(one.places, style.literal(one.labels), fontsize=8, rotation=25, ha="right")
+    if one.is_date:
+        ax.xaxis_date()
+        ax.tick_params(axis="x", labelrotation=25, labelsize=8)
+    name = style.literal([one.name])[0]
+    ax.set(xlabel=name, ylabel="Mean residual of a bin", title=f"Along {name}")
+    ax.use_sticky_edges = False
+    ax.margins(y=0.3)
+    ax.legend(fontsize=7, loc="upper left", ncols=2, columnspacing=0.8)
 
 
 def _trend(ax: Axes, linear: Array, residuals: Array, dots: dict[str, Any]) -> None:

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from patsy import EvalEnvironment
+
 from pln_cl._model import PLN
 from pln_cl._report.findings import Findings, plan_comparisons
 from pln_cl._report.folder import Folder
@@ -70,6 +72,7 @@ class Report:
         *,
         names: Mapping[Any, str] | None = None,
         methods: str = "",
+        formula: str | None = None,
         warned: Iterable[Warning] = (),
     ) -> Summary:
         """Run the tests and write the files. None is replaced until all are complete.
@@ -81,6 +84,8 @@ class Report:
             A name to show beside each species' identifier, such as its genus.
         methods : str
             Sentences on where the data came from, to start the report's Methods.
+        formula : str, optional
+            The formula to show, if it is not the model's own text.
         warned : list of warnings
             Those from reading the data and building the model, for the top of the report.
 
@@ -89,13 +94,17 @@ class Report:
         Summary
             With the names, and with the report's ``alpha`` and ``adjust``.
         """
-        fit, earlier = results._fit, list(warned)
+        if not isinstance(results, PLNResults):
+            raise TypeError("write takes a fit, as model.fit() returns it.")
+        fit, earlier = results._fit, [getattr(x, "message", x) for x in warned]
+        fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)  # finds any functions
+        formula = formula or (fit.spec.formula.text if fit.spec.formula else "")
         shown = {} if names is None else {k: v for k, v in names.items() if isinstance(v, str)}
         earlier += doubts_about_the_table(fit.spec)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PLNWarning)
             plan = plan_comparisons(fit.spec, *self._compared)
-            findings = Findings(fit, plan, *self._level, self._compared[1])
+            findings = Findings(fit, plan, *self._level, self._compared[1], formula)
 
             def raised() -> list[Any]:
                 return [*earlier, *(x.message for x in caught)]
@@ -103,4 +112,6 @@ class Report:
             write_results(self._folder, findings, shown, self._intercept, methods, raised)
         for warning in {str(x): x for x in raised()[len(earlier) :]}.values():
             emit(warning)
-        return summarise(relabelled(fit, shown), findings.alpha, None, None, findings.adjust)
+        return summarise(
+            relabelled(fit, shown), findings.alpha, None, None, findings.adjust, findings.questions
+        )

@@ -20,7 +20,7 @@ from pln_cl._results.joint import term_tests
 from pln_cl._results.joint.outcomes import TERM_COLUMNS
 from pln_cl._results.joint.permutation_test import permutation_test
 from pln_cl._results.pairs import pair_tests
-from pln_cl._results.species.contrasts import Contrast, contrasts, questions
+from pln_cl._results.species.contrasts import Contrast, contrasts, oriented, questions
 from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses
 from pln_cl._results.species.species_tests import tests_of, tests_table
 from pln_cl._utils.messages import warn
@@ -43,7 +43,7 @@ def plan_comparisons(
 ) -> list[Comparisons]:
     """Return what to compare, the variables with a given reference first. This needs no fit."""
     grid, plan = spec.grid({}), []
-    references = {grid.find(name, "--reference").name: level for name, level in given.items()}
+    references = {grid.find(name, "reference").name: level for name, level in given.items()}
     for name in dict.fromkeys([*references, *grid.variables]):
         variable, partners = grid.variables[name], grid.partners(name)
         pairwise = all_pairs and bool(variable.levels)
@@ -88,6 +88,7 @@ class Findings:
     alpha: float
     adjust: str | None
     pairwise: bool
+    formula: str = ""  # as it is shown
 
     @cached_property
     def grid(self) -> ReferenceGrid:
@@ -95,13 +96,16 @@ class Findings:
 
     @cached_property
     def questions(self) -> list[Hypothesis]:
-        return questions(self.fit.spec)
+        return self._oriented(questions(self.fit.spec))
+
+    def _oriented(self, asked: list[Hypothesis]) -> list[Hypothesis]:
+        return [oriented(x, (c for own in self.plan for c in own.contrasts)) for x in asked]
 
     @property
     def _in_files(self) -> list[Hypothesis]:
         """The default tests, and those of whole curves. Averages are among the contrasts."""
         more = (question for question in self.questions if not isinstance(question, Average))
-        return [*hypotheses(self.fit.spec, None), *more]
+        return [*self._oriented(hypotheses(self.fit.spec, None)), *more]
 
     def of(self, hypothesis: Hypothesis) -> pd.DataFrame:
         return tests_of(self.fit, hypothesis, self.alpha, self.adjust)

@@ -29,7 +29,9 @@ def _model(findings: Findings) -> list[str]:
         said.append(
             f"Samples that lacked a covariate or were not selected ({n_dropped:,}) were left out."
         )
-    formula = f", using the formula {' '.join(spec.formula.text.split())}" if spec.formula else ""
+    formula = (
+        f", using the formula {' '.join(findings.formula.split())}" if findings.formula else ""
+    )
     said += [
         f"The analysis used {len(spec.species):,} taxa in {len(spec.sites):,} samples.",
         f"We fitted a Poisson log-normal regression (Stoehr and Robin) with pln_cl {__version__}"

@@ -10,7 +10,7 @@ from pln_cl._report.findings import Findings
 from pln_cl._report.markup import block, folded, heading, image, page, paragraph
 from pln_cl._results.composition import shift
 from pln_cl._results.diagnostics import health
-from pln_cl._results.display import figures, summary
+from pln_cl._results.display import diagnostic_figure, figures, summary
 from pln_cl._results.display.render import Table
 from pln_cl._results.display.wording import in_words
 from pln_cl.exceptions import PLNWarning
@@ -28,13 +28,17 @@ def html_report(
     """Return the report. ``raised`` gives the warnings, which grow while the figures are drawn."""
     fit, spec = findings.fit, findings.fit.spec
     parts = [*effects, *community_sections(findings)]
-    checks = [image(figures.plot_diagnostics(fit), "Residuals, and observed and expected zeros")]
+    checks = [
+        image(diagnostic_figure.plot_diagnostics(fit), "Residuals, and observed and expected zeros")
+    ]
     details = [summary.header(fit, None).as_html(), *map(paragraph, summary.notes_on_the_fit(fit))]
     if health.history(fit.solution)["objective"].count() > 1:
         details.append(image(figures.plot_convergence(fit), "Convergence by iteration"))
     parts += [
         heading("Does the model fit?"),
-        paragraph("If it does, the points follow the black lines. Species that stray are named."),
+        paragraph(
+            "If it does, points follow the black lines or stay in their bands. Strays are named."
+        ),
         *checks,
         folded("Details of the fit", details),
         heading("The files"),
@@ -46,7 +50,7 @@ def html_report(
     ]
     relative = f" {shift.reference_words(spec)}" if spec.dataset.composition else ""
     opening = [
-        *([paragraph(spec.formula.text, "formula")] if spec.formula else []),
+        paragraph(findings.formula, "formula"),
         paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),
     ]
     return page([*opening, *_warnings(spec, raised()), *parts])

@@ -118,7 +118,7 @@ def test_empty_axes_have_no_data():
 
 
 def test_the_diagnostics_show_the_residuals_and_the_zeros(fitted):
-    qq, _, _, zeros = fitted.plot_diagnostics().axes
+    qq, _, _, zeros, *_ = fitted.plot_diagnostics().axes
     np.testing.assert_allclose(qq.lines[0].get_ydata(), np.sort(fitted.resid_quantile, axis=None))
     drawn = np.vstack([points.get_offsets() for points in zeros.collections])
     assert sorted(drawn[:, 1]) == sorted((fitted.model.endog == 0).sum(axis=0))
@@ -187,7 +187,7 @@ def test_plot_counts_shows_each_count_at_one_exposure(data, term, by):
     ax = results.plot_counts("a", term, by=by).axes[0]
     points = [c for c in ax.collections if isinstance(c, PathCollection)]
     known = data.dropna(subset="a")
-    expected = known["a"] / known["effort"] * np.exp(np.log(known["effort"]).median())
+    expected = known["a"] / known["effort"] * known["effort"].median()
     heights = np.concatenate([c.get_offsets()[:, 1] for c in points])
     np.testing.assert_allclose(np.sort(heights), np.sort(expected))
     assert all(len(c.get_facecolors()) == 0 for c in points if (c.get_offsets()[:, 1] == 0).any())
@@ -195,10 +195,10 @@ def test_plot_counts_shows_each_count_at_one_exposure(data, term, by):
     assert len(results.plot_counts(["a", "b"], term, by=by).axes) == 2
 
 
-def test_the_fit_in_plot_counts_is_the_mean_height_of_simulated_points():
+def test_the_fit_in_plot_counts_is_the_mean_of_simulated_points():
     rng, group = np.random.default_rng(0), np.arange(4000) % 2
     counts = rng.poisson(np.exp(rng.normal(4 * group - 2, 1.5)))
     results = PLN.from_formula("y ~ C(g)", {"y": counts, "g": group}).fit()
     bars = results.plot_counts("y", "g").axes[0].collections[-1].get_segments()
-    expected = [np.log1p(counts[group == level]).mean() for level in (0, 1)]
-    np.testing.assert_allclose(np.log1p(np.array(bars)[:, 0, 1]), expected, atol=0.02)
+    expected = [counts[group == level].mean() for level in (0, 1)]
+    np.testing.assert_allclose(np.array(bars)[:, 0, 1], expected, rtol=0.1)

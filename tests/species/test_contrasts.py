@@ -51,7 +51,7 @@ def test_the_weights_against_emmeans():
     for (formula, term, by), rows in expected.groupby(["formula", "term", "by"]):
         model = PLN.from_formula(f"f_OTU_1 ~ {formula}", oaks)
         grid, coef = model._spec.grid({}), np.linalg.lstsq(model.exog, np.log1p(model.endog))[0]
-        again = grid.moved(model.exog, np.arange(106), term, grid.variables[term].values)
+        again = grid.moved(model.exog, np.arange(106), {term: grid.variables[term].values})
         np.testing.assert_allclose(again, model.exog, atol=1e-8)
         found = contrasts(grid, term, by.split()[::-1], pairwise=term != "x")
         estimates = [(contrast.weights @ coef).item() for contrast in found]
@@ -85,7 +85,7 @@ def test_labels_directions_and_adjustment():
     found = fit('Q("body-site") * C(day) + z')
     table = found.species_contrasts("body-site", by="day", pairwise=True)
     assert table.index.names == ["contrast", "species"]
-    assert list(table) == list(found.species_tests())
+    assert list(table) == [*found.species_tests(), "presence_a", "presence_b", "mean_a", "mean_b"]
     pairs = ["palm vs gut", "tongue vs gut", "tongue vs palm"]
     assert list(table.index.unique(0)) == [f"{x} | day = {d}" for d in (0, 12, 82) for x in pairs]
     late = table.loc["tongue vs gut | day = 82"]

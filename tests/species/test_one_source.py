@@ -107,3 +107,19 @@ def test_the_report_groups_warnings_by_kind_and_gravity(tmp_path):
         ("note", "Left out", ["One.", "Three."]),
     ]
     assert "Alpha (t0)" in page
+
+
+@pytest.mark.parametrize("right", ["g", "g * z"])
+def test_a_reports_reference_turns_every_output(right, tmp_path):
+    found = PLN.from_formula(f"t0:t2 ~ {right}", crossing()).fit()
+    summary = pln_cl.Report(tmp_path, reference={"g": "trt"}).write(found)
+    expected = found.species_contrasts("g", reference="trt")["coef"]
+    np.testing.assert_allclose(leading(summary, "ctl vs trt")[1].iloc[:, 0], expected, atol=0.006)
+    if right == "g":
+        np.testing.assert_allclose(pd.read_csv(tmp_path / "species.csv")["coef"], expected)
+
+
+@pytest.mark.parametrize(("partner", "words"), [("(x + I(x**2))", "x"), ("I(x * z)", r"x \* z")])
+def test_a_curve_or_a_product_in_an_interaction_is_asked_about(partner, words):
+    text = str(PLN.from_formula(f"t0:t2 ~ g * {partner}", crossing()).fit().summary())
+    assert re.search(rf"{words}\)?, averaged over g: \d of 3", text)

@@ -110,7 +110,7 @@ def _effects(
     bias = np.einsum("jqa,ja->jq", response, _pull_of_spread(cells, added) @ design)
     # Only the variance within clusters is taken to change. The share that lies between them is
     # correlation / reliability, as Poisson noise weakens the scores' correlation.
-    correlation = _correlation(cells.mu, seen, clusters.grouping)
+    correlation = correlation_within(cells.mu, seen, clusters.grouping)
     reliability = params.variance * cells.mu_mu.sum(axis=1) / seen.sum(axis=1)
     bias *= 1 - np.minimum(correlation / (reliability + _TINY), 1)[:, None]
     alike = (clusters.grouping.sums(added.T) ** 2).sum() / ((added**2).sum() + _TINY)
@@ -147,7 +147,7 @@ def _pull_of_spread(cells: Derivatives, added: Array) -> Array:
     return (cells.mu_variance - cells.mu * weight[:, None]) * change
 
 
-def _correlation(scores: Array, seen: Array, clusters: Grouping) -> Array:
+def correlation_within(scores: Array, seen: Array, clusters: Grouping) -> Array:
     """Return the correlation of two sites' scores within a cluster, from 0 to 1."""
     sizes, squares = clusters.sums(seen.astype(float)), (scores**2).sum(axis=1)
     n_pairs = (sizes * (sizes - 1)).sum(axis=1)

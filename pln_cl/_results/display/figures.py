@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,6 @@ from pln_cl._results.display.wording import (
 from pln_cl._results.lookup import column_places, main_terms, species_places
 from pln_cl._results.pairs.network import network
 from pln_cl._results.pairs.pair_tests import tested_pairs
-from pln_cl._results.prediction import checking, expected
 from pln_cl._results.species.contrasts import contrasts
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses, of_columns, only_term
 from pln_cl._results.species.species_tests import species_tests, tests_of, tests_table
@@ -36,9 +36,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_MOST_CELLS = 200_000  # in the diagnostics; more would only blacken the plots
-
-
 def plot_species(
     fit: Fit, term: str | None, alpha: float, adjust: str | None, ax: Axes | None, scope: Any
 ) -> Figure:
@@ -48,8 +45,12 @@ def plot_species(
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
     (whole,), own = tested, only_term(spec, tested[0])
     is_lone = own and len(own.factors) == 1 and plain_name(whole.name) == plain_name(own.name)
+    wanted = []
     if own and is_lone and (own.levels or own not in main_terms(spec)):
-        wanted = contrasts(grid := spec.grid(scope), own.factors[0])
+        with suppress(ValueError):  # the term has no one variable
+            grid, variable = spec.grid(scope).about(own.factors[0])
+            wanted = [] if grid.is_curved(variable) else contrasts(grid, variable.name)
+    if wanted:
         tests_table(fit, wanted, alpha, adjust, "contrast")  # for its checks and warnings
         words: list[Any] = [
             (x.averaged_title(grid), directions(x.variable, x.levels), x) for x in wanted
@@ -65,14 +66,6 @@ def plot_species(
 def plot_convergence(fit: Fit) -> Figure:
     labels = fit.method.objective_label, fit.method.distance_label
     return diagnostics.plot_convergence(history(fit.solution), fit.options.tol, *labels)
-
-
-def plot_diagnostics(fit: Fit) -> Figure:
-    shown = slice(None, None, -(-fit.spec.counts.size // _MOST_CELLS))
-    predictor = expected.predict(fit, expected.sites_for(fit), "linear")
-    residuals = checking.resid_quantile(fit, shown)
-    zeros = checking.check_zeros(fit, shown)
-    return diagnostics.plot_diagnostics(residuals, predictor[residuals.columns], zeros)
 
 
 def plot_coef(

@@ -11,6 +11,7 @@ from pln_cl._results.display.render import Table, number
 from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species.contrasts import questions
+from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._results.species.species_tests import doubts, tests_of
 from pln_cl._utils.messages import short_labels
 from pln_cl._utils.typing import Array
@@ -20,14 +21,14 @@ _ESTIMATES = "coef", "lower", "upper"
 
 
 def leading_tables(
-    fit: Fit, chosen: Array, alpha: float, adjust: str | None
+    fit: Fit, chosen: Array, alpha: float, adjust: str | None, asked: list[Hypothesis] | None
 ) -> tuple[list[Table], list[str]]:
     """Return a table of each term's leading species among the ``chosen``, and notes on them."""
     spec, tables, notes = fit.spec, [], []
     level = f"at a False Discovery Rate of {100 * alpha:g}%"
     if adjust != "fdr_bh":
         level = f"with p < {alpha:g} ({adjust or 'unadjusted'})"
-    for question in questions(spec):
+    for question in asked or questions(spec):
         tests, words = tests_of(fit, question, alpha, adjust), hypothesis_words(spec, question)
         term = term_of(spec, question.columns[0])
         if term.levels and not words.startswith(term_words(term)):

@@ -18,6 +18,7 @@ from pln_cl._results.display.render import Summary, Table, number
 from pln_cl._results.lookup import species_places
 from pln_cl._results.pairs.pair_tests import quietly_tested
 from pln_cl._results.prediction import random_effects
+from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._utils.messages import listing, short_labels
 from pln_cl._utils.typing import Array
 
@@ -34,11 +35,16 @@ _UNADJUSTED = "The coefficients' Wald p-values are not adjusted for multiple tes
 
 
 def summarise(
-    fit: Fit, alpha: float, species: Any, title: str | None, adjust: str | None = "fdr_bh"
+    fit: Fit,
+    alpha: float,
+    species: Any,
+    title: str | None,
+    adjust: str | None,
+    asked: list[Hypothesis] | None = None,
 ) -> Summary:
     spec, chosen = fit.spec, species_places(fit.spec, species)
     coefs, marks = estimate_tables.coef_table(fit, alpha, None, True), _marks(fit)
-    leading, guidance = leading_tables(fit, chosen, alpha, adjust)
+    leading, guidance = leading_tables(fit, chosen, alpha, adjust, asked)
     parts = [header(fit, title or "PLN Regression Results")]
     if species is None and len(chosen) > _MOST_SPECIES:
         parts += leading

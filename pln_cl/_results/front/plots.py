@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from patsy import EvalEnvironment
 
-from pln_cl._results.display import community_figures, count_figure, figures
+from pln_cl._results.display import community_figures, count_figure, diagnostic_figure, figures
 from pln_cl._results.front.base import Front
 
 if TYPE_CHECKING:
@@ -20,17 +20,19 @@ class Plots(Front):
     def plot_counts(
         self, species: Any, term: str, *, by: str | None = None, ax: Axes | None = None
     ) -> Figure:
-        """Plot a species' own counts by group or along a covariate, with the fit drawn in.
+        """Plot a species' own counts by group or along a covariate, with `species_means`.
 
         Counts are scaled to the median exposure. The axis is spaced by log(1 + count), and zeros
-        are open symbols. The line is the average that the fit expects, taken on that log scale.
+        are open symbols. The line is the mean, with its 95% interval. A few large counts can lift
+        it above most of the points.
 
         Parameters
         ----------
         species : label or list of labels
             Each gets a panel.
         term, by : str
-            Variables by their plain names, as for `species_contrasts`.
+            Variables by their plain names, as for `species_means`. ``term`` is the horizontal
+            axis, and ``by`` gives the colours.
         ax : matplotlib Axes, optional
             For one species.
         """
@@ -132,11 +134,13 @@ class Plots(Front):
         return community_figures.plot_ordination(self._fit, color, ax)
 
     def plot_diagnostics(self) -> Figure:
-        """Plot the quantile residuals three ways, and observed against expected zeros.
+        """Plot the residuals, and observed against expected zeros and means.
 
-        For a very large table, only a sample of the species is shown.
+        The residuals are also drawn along each covariate, and over any ``temporal`` variable. A
+        band is the range of 39 simulated tables, which one point in twenty leaves by chance. For a
+        very large table, only a sample of the species is shown.
         """
-        return figures.plot_diagnostics(self._fit)
+        return diagnostic_figure.plot_diagnostics(self._fit)
 
     def plot_convergence(self) -> Figure:
         """Plot the objective, the stopping rule and the effective sample size, by iteration."""

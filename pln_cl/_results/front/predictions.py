@@ -10,11 +10,78 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from pln_cl._results.front.base import Front
-from pln_cl._results.prediction import checking, expected
+from pln_cl._results.prediction import checking, cross_validation, expected, marginal_means
 
 
 class Predictions(Front):
     """A part of `PLNResults`."""
+
+    def species_means(
+        self, term: str, *, by: str | None = None, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give each species' expected count and presence, by level or along a gradient.
+
+        These are calibrated means at the median exposure. They are averaged over the study's own
+        sites, with ``term`` set to each level in turn, so they allow for the other covariates.
+
+        Parameters
+        ----------
+        term : str
+            A variable by its plain name. That of a ``temporal`` term gives an index over time.
+        by : str, optional
+            A second variable, which is set to each of its levels too.
+        at : list, optional
+            The levels or values of ``term``. By default a number gets 25 steps along its range, or
+            its own values if it has few.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            Rows (level, species), or (by, level, species): ``mean``, ``lower`` and ``upper``; and
+            the chance of finding it, ``presence``, ``presence_lower`` and ``presence_upper``.
+        """
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)
+        return marginal_means.species_means(self._fit, grid, term, by, at, alpha)
+
+    def community_means(
+        self, term: str, *, by: str | None = None, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Give the expected total count and number of species, with `species_means`' arguments.
+
+        Returns
+        -------
+        DataFrame
+            Rows by level: ``total`` and ``richness``, each with its ``_lower`` and ``_upper``. The
+            intervals allow for species that rise and fall together.
+        """
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)
+        return marginal_means.community_means(self._fit, grid, term, by, at, alpha)
+
+    def cross_validate(
+        self, n_folds: int = 5, *, groups: Any = None, seed: int | np.random.Generator | None = 0
+    ) -> pd.DataFrame:
+        """Check how well the covariates predict each species at sites that are held out.
+
+        Parameters
+        ----------
+        n_folds : int
+            With fewer groups than this, each is a fold.
+        groups : str or array_like, optional
+            Sites with one label are held out together. By default those of the outermost random
+            term, or the clusters.
+        seed : int, Generator or None
+
+        Returns
+        -------
+        DataFrame
+            By species. ``explained`` is the share of the held-out Poisson deviance that the
+            calibrated means save, against the plain mean: 0 is no better, and it can be negative.
+            ``auc`` is for presence, from the covariates and the depth: 0.5 is chance, 1 is perfect,
+            and it is NaN for a species that is everywhere.
+        """
+        return cross_validation.cross_validate(self._fit, n_folds, groups, seed)
 
     def predict(
         self,
@@ -36,9 +103,11 @@ class Predictions(Front):
         offset, exposure : str or array_like, optional
             These replace the model's own, which are otherwise looked for in ``exog`` under the
             names they had in the fit. ``exposure=1`` gives rates per unit of effort.
-        which : {"mean", "linear", "presence"}
-            The expected count, ``exp(linear + variance / 2)``; the linear predictor, offset
-            included; or the probability of a count above zero.
+        which : {"calibrated", "mean", "linear", "presence"}
+            Use "calibrated" for an expected count that agrees with the data. The default, "mean",
+            is the log-normal's own, ``exp(linear + variance / 2)``: for a patchy species it lies
+            far above the counts, and then warns. "linear" is the linear predictor, offset included,
+            and "presence" the probability of a count above zero.
         given : DataFrame, optional
             Counts of some species at these sites, with NaN where unknown. The others are predicted
             from them through the latent correlations.
@@ -76,7 +145,7 @@ class Predictions(Front):
 
     @cached_property
     def fittedvalues(self) -> pd.DataFrame:
-        """The expected counts, given the covariates alone."""
+        """The log-normal's own means, as `predict` gives by default."""
         return self.predict()
 
     @cached_property

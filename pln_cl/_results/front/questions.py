@@ -115,7 +115,9 @@ class Questions(Front):
         DataFrame
             Rows (contrast, species), with the columns of `species_tests`. In ``"tongue vs gut"``,
             ``coef`` is positive if the species is commoner on the tongue, and ``exp(coef)`` is the
-            fold change.
+            fold change on the model's scale, which overstates for a patchy species. For a factor,
+            ``presence_a`` and ``mean_a`` are as observed on the tongue, and those with ``_b`` in
+            the gut: the share of sites with the species, and its mean at the median exposure.
 
         Examples
         --------

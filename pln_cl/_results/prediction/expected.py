@@ -15,15 +15,19 @@ from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.separation import limit
 from pln_cl._formula.new_sites import Reach, Sites, given_counts, known_levels, new_sites
 from pln_cl._inference.prediction import conditional, distribution
+from pln_cl._inference.prediction.calibration import mean_bounds, with_effects
 from pln_cl._records import Fit
 from pln_cl._results.covariance.estimate_tables import critical_value
-from pln_cl._results.prediction.random_effects import term_correlations, user_effects
+from pln_cl._results.prediction.calibrated import Calibrated
+from pln_cl._results.prediction.random_effects import posterior, term_correlations, user_effects
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import PredictionWarning
 
+WHICH = ("calibrated", *conditional.WHICH)
 _LEAST_VARIANCE = 1e-6
+_FAR, _FAR_IN_ALL = 5, 1.5  # times the observed total, for one species and for all
 
 
 def sites_for(
@@ -81,20 +85,68 @@ def predict(
     fit: Fit, sites: Sites, which: str, given: Any = None, reaches: list[Reach] | None = None
 ) -> pd.DataFrame:
     """Predict, for new groups unless ``reaches`` ties the sites to fitted ones."""
-    check_choice("which", which, conditional.WHICH)
+    check_choice("which", which, WHICH)
+    if which == "calibrated":
+        if given is not None:
+            raise ValueError("which='calibrated' cannot use given. Leave out one of them.")
+        return pd.DataFrame(
+            np.exp(_calibrated(fit, sites, reaches)), sites.exog.index, fit.spec.species
+        )
     spec, mu, unknown = fit.spec, linear_predictor(fit, sites), sites.effects.copy()
     mu[np.isnan(unknown).any(axis=1)] = np.nan
     if reaches is not None:
-        for reach, effects, at in zip(reaches, user_effects(fit), spec.random.columns, strict=True):
-            for column, values in zip(sites.effects[:, at].T, effects.swapaxes(0, 1), strict=True):
-                mu += column[:, None] * (reach.weights @ values.T)
+        mu += _effects_at(fit, sites, reaches)
+        for reach, at in zip(reaches, spec.random.columns, strict=True):
             unknown[:, at] *= np.sqrt(reach.left)[:, None]
     unknown = _internal_effects(fit, np.nan_to_num(unknown))
     if given is None:
+        _warn_if_far(fit, which)
         values = conditional.predict_marginal(mu, _variances(fit, unknown), which)
     else:
         values = _given(fit, mu, given_counts(given, sites, spec.species), unknown, which)
     return pd.DataFrame(values, sites.exog.index, spec.species)
+
+
+def _effects_at(fit: Fit, sites: Sites, reaches: list[Reach]) -> Array:
+    """(n, p): what the fitted groups, places and times add at some sites."""
+    added = np.zeros(sites.log_offset.shape)
+    for reach, effects, at in zip(reaches, user_effects(fit), fit.spec.random.columns, strict=True):
+        for column, values in zip(sites.effects[:, at].T, effects.swapaxes(0, 1), strict=True):
+            added += column[:, None] * (reach.weights @ values.T)
+    return added
+
+
+def _calibrated(fit: Fit, sites: Sites, reaches: list[Reach] | None) -> Array:
+    """(n, p): the log of the calibrated means."""
+    whole, exog = Calibrated.of(fit), sites.exog.to_numpy()
+    logs = whole.log_means(np.nan_to_num(exog), sites.log_effort)
+    logs[np.isnan(exog).any(axis=1)] = np.nan
+    if reaches is None:
+        return logs
+    fitted = np.exp(whole.log_means(fit.spec.exog, whole.log_effort.T)).T
+    effects = posterior(fit).shared[fit.spec.prepared.coordinates.rank]
+    level, slope = with_effects(whole.counts, fitted, effects)
+    known = 1 - np.mean([reach.left for reach in reaches], axis=0)  # a new group keeps the average
+    return logs + np.outer(known, level) + slope * _effects_at(fit, sites, reaches)
+
+
+def _warn_if_far(fit: Fit, which: str) -> None:
+    """Warn if the log-normal's own means, at the fitted sites, add up to far more than was seen."""
+    if which != "mean":
+        return
+    spec, problem = fit.spec, fit.spec.prepared.reduced
+    logs = problem.mu(fit.theta) + problem.total_variances(fit.theta) / 2
+    expected = np.exp(np.minimum(logs, 300)).sum(axis=1)[spec.prepared.coordinates.rank]
+    observed = np.nansum(spec.counts, axis=0)
+    ratios, overall = expected / observed, expected.sum() / observed.sum()
+    if overall > _FAR_IN_ALL or ratios.max() > _FAR:
+        far = spec.species[np.argsort(-ratios)[: max((ratios > _FAR_IN_ALL).sum(), 1)]]
+        text = (
+            f"These means are the log-normal's own. At the fitted sites they are {overall:,.1f} "
+            f"times the counts in all, and furthest off for {listing(far, 3)}. For means that "
+            "agree with the data, use which='calibrated', or species_means."
+        )
+        warn(text, PredictionWarning, far)
 
 
 def _internal_effects(fit: Fit, effects: Array) -> Array:
@@ -147,7 +199,8 @@ class PredictionResults:
     """Predictions and their uncertainty, by the delta method.
 
     Intervals are built on the log scale for a mean and the logit scale for a presence, so they stay
-    in range. They are NaN where a species is predicted to be absent (see ``res.separated``).
+    in range. Except for calibrated means, they are NaN
+    where a species is predicted to be absent (see ``res.separated``).
 
     Attributes
     ----------
@@ -164,6 +217,7 @@ class PredictionResults:
     _variance: Array
     _df: Array
     _use_t: bool
+    _shrinkage: Any = 0
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``lower`` and ``upper`` for each (site, species).
@@ -179,6 +233,12 @@ class PredictionResults:
         if obs:
             tails = (alpha / 2, 1 - alpha / 2)
             bounds = [distribution.quantile(tail, self._mu, self._variance) for tail in tails]
+        elif self._which == "calibrated":
+            df = np.where(self._use_t, self._df, 1e9)
+            bounds = [
+                np.exp(self._link) * x
+                for x in mean_bounds(self._link_se, self._shrinkage, df, alpha)
+            ]
         else:
             margin = critical_value(alpha, self._df, self._use_t) * self._link_se
             with np.errstate(over="ignore"):
@@ -207,10 +267,19 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 
 @serial_blas
 def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
-    check_choice("which", which, conditional.WHICH)
+    check_choice("which", which, WHICH)
+    _warn_if_far(fit, which)
     mu, effects = linear_predictor(fit, sites), _internal_effects(fit, sites.effects)
     mu[np.isnan(effects).any(axis=1)] = np.nan
     variance = _variances(fit, np.nan_to_num(effects))
+    if which == "calibrated":
+        whole, exog = Calibrated.of(fit), np.nan_to_num(sites.exog.to_numpy())
+        link, rows = _calibrated(fit, sites, None), whole.rows(exog)
+        link_se = np.sqrt(np.einsum("ia,jab,ib->ij", rows, whole.means.cov, rows, optimize=True))
+        mean = pd.DataFrame(np.exp(link), sites.exog.index, fit.spec.species)
+        known = mean, mean * link_se, which, link, link_se
+        shrinkage = rows @ whole.means.shrinkage.T
+        return PredictionResults(*known, mu, variance, whole.df(exog), fit.use_t, shrinkage)
     (n, p), rank = mu.shape, fit.spec.prepared.coordinates.rank
     with np.errstate(all="ignore"):
         finite = np.where(np.isfinite(mu), mu, np.nan)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from pln_cl._formula.grid import ReferenceGrid, Variable
 from pln_cl._formula.quoting import quoted
+from pln_cl._inputs.offsets import compact
 from pln_cl._records import Fit, Specification
 from pln_cl._results.display.wording import average_words, versus
 from pln_cl._results.lookup import main_terms, term_of
@@ -83,7 +85,11 @@ def species_contrasts(
             InterpretationWarning,
             [variable.name],
         )
-    return tests_table(fit, wanted, alpha, adjust, "contrast")
+    table = tests_table(fit, wanted, alpha, adjust, "contrast")
+    if not variable.levels:
+        return table
+    sides = pd.concat([observed(fit.spec, grid, contrast) for contrast in wanted])
+    return pd.concat([table, sides.set_axis(table.index)], axis=1)
 
 
 def contrasts(
@@ -125,6 +131,36 @@ def contrasts(
     return [contrast for contrast in found if contrast.weights.any()]
 
 
+def sides_of(grid: ReferenceGrid, contrast: Contrast) -> tuple[Array, Array]:
+    """(n,) twice: the sites at the level and at its reference, or above and below the median.
+
+    A number in ``at`` takes the sites that are nearer to that value than to its other ones.
+    """
+    variable = grid.find(contrast.variable, "term")
+    within = np.ones(len(variable.values), dtype=bool)
+    for other, value in ((grid.variables[name], value) for name, value in contrast.at.items()):
+        typical = np.array(other.typical)
+        within &= typical[np.abs(other.values[:, None] - typical).argmin(axis=1)] == value
+    if contrast.levels:
+        a, b = (variable.values == variable.levels.index(x) for x in contrast.levels)
+        return a & within, b & within
+    middle = np.median(variable.values)
+    high = variable.values > middle if middle < variable.values.max() else variable.values == middle
+    return high & within, ~high & within
+
+
+def observed(spec: Specification, grid: ReferenceGrid, contrast: Contrast) -> pd.DataFrame:
+    """Return each side's share of sites with the species, and mean count at the median exposure."""
+    dataset, sides = spec.dataset, np.array(sides_of(grid, contrast), dtype=float)
+    scaled = spec.counts * np.exp(dataset.median_effort - compact(dataset.log_effort))
+    with np.errstate(invalid="ignore"):
+        n_counted = sides @ ~np.isnan(scaled)
+        found = [*(sides @ (scaled > 0) / n_counted), *(sides @ np.nan_to_num(scaled) / n_counted)]
+    return pd.DataFrame(
+        np.transpose(found), spec.species, ["presence_a", "presence_b", "mean_a", "mean_b"]
+    )
+
+
 def questions(spec: Specification) -> list[Hypothesis]:
     """Return the tests to lead with.
 
@@ -135,11 +171,22 @@ def questions(spec: Specification) -> list[Hypothesis]:
         if term in main:
             (question,) = hypotheses(spec, ", ".join(x.name for x in whole_variable(spec, term)))
             found[question.name] = question
-        elif grid and len(term.factors) == 1 == len(siblings(spec, term)):
+        elif grid and len(term.factors) == 1 and not any(x in main for x in siblings(spec, term)):
             with suppress(ValueError):  # the term has no one variable, or cannot be computed
-                question = _average(grid, grid.find(term.factors[0], "term"))
+                question = _average(*grid.about(term.factors[0]))
                 found[question.name] = question
     return list(found.values())
+
+
+def oriented(question: Hypothesis, wanted: Iterable[Contrast]) -> Hypothesis:
+    """Return a question, turned round if one of some contrasts is its opposite."""
+    for contrast in wanted:
+        if len(question.weights) == 1 and np.allclose(question.weights, -contrast.weights, atol=0):
+            more: Any = {"compared": (contrast.variable, contrast.levels)}
+            return replace(
+                question, weights=contrast.weights, **more if isinstance(question, Average) else {}
+            )
+    return question
 
 
 def _average(grid: ReferenceGrid, variable: Variable) -> Average:
