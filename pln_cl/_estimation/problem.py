@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import gammaln, xlogy
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.layout import DiagonalLayout, Layout
 from pln_cl._estimation.mixed.terms import RandomTerms
@@ -37,6 +38,7 @@ class Problem:
     weights: Array  # (C,): the paper's lambda
     random: RandomTerms = field(default_factory=RandomTerms)
     separated: Array | None = None
+    cell: Cell = Cell.COUNT  # only the tests by species take another
 
     @property
     def n_sites(self) -> int:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, mixed_cells
 from pln_cl._estimation.mixed.newton import MixedSpecies
 from pln_cl._estimation.mixed.terms import RandomTerms
@@ -99,24 +100,25 @@ def fit_species(
     """Maximise each species' own likelihood. One with NaN in ``start`` gets the default start."""
     rows = np.full(problem.layout.species_index.shape, np.nan) if start is None else start.flat
     design, random = np.ascontiguousarray(problem.design), problem.random
-    maximise = partial(_maximise, design, random, options.tol, options.maxiter)
+    maximise = partial(_maximise, design, random, problem.cell, options.tol, options.maxiter)
     arrays = problem.counts, problem.offset, problem.unidentified_coef, rows
     rows, *outcome = map_species(maximise, arrays, options, "fitting", bool(random))
     return SpeciesFits(SpeciesParams.of(rows, design.shape[1]), *outcome)
 
 
 def climber(
-    counts: Array, offset: Array, design: Array, random: RandomTerms
+    counts: Array, offset: Array, design: Array, random: RandomTerms, cell: Cell
 ) -> Species | MixedSpecies:
     """Return what maximises and profiles some species' likelihoods."""
     if random:
-        return MixedSpecies(counts, offset, design, random)
-    return Species(counts, offset, design)
+        return MixedSpecies(counts, offset, design, random, cell)
+    return Species(counts, offset, design, cell)
 
 
 def _maximise(
     design: Array,
     random: RandomTerms,
+    cell: Cell,
     tol: float,
     maxiter: int,
     counts: Array,
@@ -125,12 +127,16 @@ def _maximise(
     start: Array,
 ) -> list[Array]:
     def climb(species: Array | slice, start: Array) -> SpeciesFits:
-        found = climber(counts[species], offset[species], design, random)
+        found = climber(counts[species], offset[species], design, random, cell)
         return _read(found.maximise(start, tol, maxiter), design)
 
     if (new := np.isnan(start).any(axis=1)).any():
         start = start.copy()
-        start[new] = _first_guess(counts[new], offset[new], design, unidentified[new], random)
+        start[new] = _first_guess(counts[new], offset[new], design, unidentified[new], random, cell)
+    if cell is Cell.PRESENCE:
+        start = replace(
+            SpeciesParams.of(start, design.shape[1]), variance=np.zeros(len(start))
+        ).flat
     found = climb(slice(None), start)
 
     # With few groups, a variance of zero can be a peak and a large one a higher peak.
@@ -151,14 +157,23 @@ def _read(found: Array, design: Array) -> SpeciesFits:
 
 
 def _first_guess(
-    counts: Array, offset: Array, design: Array, unidentified: Array, random: RandomTerms
+    counts: Array,
+    offset: Array,
+    design: Array,
+    unidentified: Array,
+    random: RandomTerms,
+    cell: Cell,
 ) -> Array:
     start = rough_start(counts, offset, design, unidentified).flat
+    if cell is Cell.PRESENCE:
+        start = np.zeros(start.shape)
     if not random:
         return start
     # A fit without the random terms is far cheaper. They get half of its variance.
-    plain = _read(Species(counts, offset, design).maximise(start, 0.3, MAX_STEPS), design).params
-    half = np.maximum(plain.variance, 0.02) / 2
+    plain = _read(
+        Species(counts, offset, design, cell).maximise(start, 0.3, MAX_STEPS), design
+    ).params
+    half = np.maximum(plain.variance, 2 if cell is Cell.PRESENCE else 0.02) / 2
     shares = random.is_variance / random.is_variance.sum()
     return SpeciesParams(plain.coef, half, np.outer(half, shares)).flat
 
@@ -179,30 +194,38 @@ def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array
     return SpeciesParams(coef, np.maximum(variance, 0.3), np.empty((len(coef), 0)))
 
 
-def derivatives(counts: Array, offset: Array, design: Array, params: SpeciesParams) -> Derivatives:
+def derivatives(
+    counts: Array, offset: Array, design: Array, params: SpeciesParams, cell: Cell = Cell.COUNT
+) -> Derivatives:
     """Return (m, n) derivatives, without random terms; zeros where the offset is -inf."""
-    return at_cells(counts, offset + params.coef @ design.T, params.variance)
+    return at_cells(counts, offset + params.coef @ design.T, params.variance, cell)
 
 
-def at_cells(counts: Array, mu: Array, variance: Array) -> Derivatives:
+def at_cells(counts: Array, mu: Array, variance: Array, cell: Cell = Cell.COUNT) -> Derivatives:
     """Return the same at (m, n) values of mu, with a variance for each species or each cell."""
-    return Derivatives(*count_derivatives(*map(np.ascontiguousarray, (counts, mu, variance))))
+    counts, mu, variance = map(np.ascontiguousarray, (counts, mu, variance))
+    return Derivatives(*count_derivatives(counts, mu, variance, cell))
 
 
 def cell_scores(problem: Problem, params: SpeciesParams, options: Options) -> list[Array]:
     """(p, n) twice: each cell's score in mu, and its weight given any random effects."""
-    function = partial(_cell_scores, problem.design, problem.random)
+    function = partial(_cell_scores, problem.design, problem.random, problem.cell)
     arrays = problem.counts, problem.offset, params
     return map_species(function, arrays, options, in_step=bool(problem.random))
 
 
 def _cell_scores(
-    design: Array, random: RandomTerms, counts: Array, offset: Array, params: SpeciesParams
+    design: Array,
+    random: RandomTerms,
+    cell: Cell,
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
 ) -> tuple[Array, Array]:
     if random:
-        mixed = mixed_cells(random, design, counts, offset, params)
+        mixed = mixed_cells(random, design, counts, offset, params, cell)
         return mixed.score, mixed.weight
-    cells = derivatives(counts, offset, design, params)
+    cells = derivatives(counts, offset, design, params, cell)
     return cells.mu, cells.mu_mu
 
 

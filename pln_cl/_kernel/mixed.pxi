@@ -55,6 +55,8 @@ cdef class Mixed:
         The Envelope of C.
     prior : ndarray
         Q, in that envelope.
+    cell : int
+        Which likelihood; see parts.pxi.
 
     Notes
     -----
@@ -71,6 +73,7 @@ cdef class Mixed:
     """
 
     cdef object arrays
+    cdef int cell
     cdef Py_ssize_t n, r, width, n_entries
     cdef const Py_ssize_t* effects
     cdef const double* z
@@ -89,9 +92,9 @@ cdef class Mixed:
     cdef vec* totals  # log det C, and the sum of the squared misses
     cdef Py_ssize_t[LANES] species  # in each lane; the last repeats to fill them
 
-    def __init__(self, effects, z, first, origin, column_start, below, prior):
+    def __init__(self, effects, z, first, origin, column_start, below, prior, int cell=WHOLE_COUNT):
         cdef Py_ssize_t n, r, q = len(first), per_site = sizeof(Site) // sizeof(vec)
-        n, r = effects.shape
+        (n, r), self.cell = effects.shape, cell
         self.n, self.r, self.width, self.n_entries = n, r, 1 + r * r, len(prior)
         self.effects, self.z = indices(effects, (n, r)), doubles(z, (n, r))
         self.prior = doubles(prior, prior.shape)
@@ -383,7 +386,7 @@ cdef class Mixed:
         for i in range(self.n):
             site = self.sites + i
             latent = latent_of(site.spread)
-            site.count = integrate_count(site.y, site.centre, &latent)
+            site.count = integrate_cell(self.cell, site.y, site.centre, &latent)
             for part in range(6):
                 (<vec*>&site.count)[part] = (<vec*>&site.count)[part] * site.seen
             scale = site.spread + splat(0.1) / (site.y + 1.0)  # a miss counts at a variance of zero too

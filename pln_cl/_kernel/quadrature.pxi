@@ -156,13 +156,18 @@ cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept 
     return out
 
 
-def count_derivatives(counts, mu, variance):
+include "parts.pxi"
+
+
+def count_derivatives(counts, mu, variance, int cell=WHOLE_COUNT):
     """Return each count's log-likelihood and its derivatives, with zeros where mu is -inf.
 
     Parameters
     ----------
     counts, mu : ndarray of shape (m, n)
     variance : ndarray of shape (m,) or (m, n)
+    cell : int
+        Which likelihood; see parts.pxi.
 
     Returns
     -------
@@ -191,7 +196,7 @@ def count_derivatives(counts, mu, variance):
                     lane(&some_v, i)[0] = v[at if by_cell else j]
                 if by_cell or group == 0:
                     latent = latent_of(some_v)
-                count = integrate_count(some_y, some_mu, &latent)
+                count = integrate_cell(cell, some_y, some_mu, &latent)
                 for i in range(min(<Py_ssize_t>LANES, n - group * LANES)):
                     at = j * n + group * LANES + i
                     for part in range(6):

@@ -27,9 +27,12 @@ cdef class Species:
         An offset of minus infinity leaves its cell out.
     design : ndarray of shape (n, d)
         With columns of about unit size.
+    cell : int
+        Which likelihood; see parts.pxi.
     """
 
     cdef object arrays
+    cdef int cell
     cdef const double* counts
     cdef const double* offset
     cdef const double* design
@@ -53,10 +56,10 @@ cdef class Species:
     cdef double* factor
     cdef double* kept  # a log-likelihood, its score and its information
 
-    def __init__(self, counts, offset, design):
+    def __init__(self, counts, offset, design, int cell=WHOLE_COUNT):
         cdef Py_ssize_t m, n, d, size, n_vecs
         (m, n), d = counts.shape, design.shape[1]
-        self.m, self.n, self.d = m, n, d
+        self.m, self.n, self.d, self.cell = m, n, d, cell
         self.counts, self.offset = doubles(counts, (m, n)), doubles(offset, (m, n))
         self.design = doubles(design, (n, d))
         self.size = size = d + 1
@@ -192,7 +195,7 @@ cdef class Species:
             x, mu, seen = self.x + run * d, self.o[run], self.seen[run]
             for a in range(d):
                 mu = mu + self.params[a] * x[a]
-            count = integrate_count(self.y[run], mu, &latent)
+            count = integrate_cell(self.cell, self.y[run], mu, &latent)
             loglike = loglike + count.loglike * seen
             score[d] = score[d] + count.v * seen
             self.sums[d * size + d] = self.sums[d * size + d] + count.v_v * seen

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._kernel import Mixed
@@ -51,9 +52,9 @@ class MixedLikelihood:
     ``stand_ins`` is always an (m, 2, n) array to start from, which is updated in place.
     """
 
-    def __init__(self, random: RandomTerms) -> None:
+    def __init__(self, random: RandomTerms, cell: Cell = Cell.COUNT) -> None:
         self.random, envelope = random, random.envelope
-        self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays)
+        self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays, cell=cell)
         self._log_roots = envelope.log_roots
         # The kernel differentiates by small steps, which must keep even a singular covariance
         # positive semi-definite. So an entry off the diagonal steps together with its variances.
@@ -135,7 +136,12 @@ def no_stand_ins(counts: Array) -> Array:
 
 
 def mixed_cells(
-    random: RandomTerms, design: Array, counts: Array, offset: Array, params: SpeciesParams
+    random: RandomTerms,
+    design: Array,
+    counts: Array,
+    offset: Array,
+    params: SpeciesParams,
+    cell: Cell = Cell.COUNT,
 ) -> Cells:
     mu = offset + params.coef @ design.T
-    return MixedLikelihood(random).cells(counts, mu, params.components, no_stand_ins(counts))
+    return MixedLikelihood(random, cell).cells(counts, mu, params.components, no_stand_ins(counts))

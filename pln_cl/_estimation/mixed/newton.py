@@ -14,6 +14,7 @@ from itertools import count
 import numpy as np
 from scipy.linalg import block_diag
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
@@ -55,9 +56,16 @@ class _Points:
 class MixedSpecies:
     """Some species' likelihoods, with the methods of the kernel's ``Species``."""
 
-    def __init__(self, counts: Array, offset: Array, design: Array, random: RandomTerms) -> None:
+    def __init__(
+        self,
+        counts: Array,
+        offset: Array,
+        design: Array,
+        random: RandomTerms,
+        cell: Cell = Cell.COUNT,
+    ) -> None:
         self.counts, self.offset, self.design, self.random = counts, offset, design, random
-        self.d, self.likelihood = design.shape[1], MixedLikelihood(random)
+        self.d, self.cell, self.likelihood = design.shape[1], cell, MixedLikelihood(random, cell)
         # Component c is the sum of square[c, a, b] root[a] root[b].
         units = np.array([block_diag(0, unit) for unit in random.units_of_entries])
         units = np.insert(units, 0, block_diag(1, 0 * units[0, 1:, 1:]), axis=0)
@@ -193,6 +201,8 @@ class MixedSpecies:
             score = (found.score[:, None] @ chain)[:, 0]
             information = chain.mT @ found.information @ chain
             information[:, d:, d:] -= 2 * np.tensordot(found.score[:, d:], self.square, 1)
+        if self.cell is Cell.PRESENCE:  # the sites' own root has no score at zero, and must stay
+            information[:, d, d] = 1
         failed = ~(np.isfinite(information).all(axis=(1, 2)) & np.isfinite(found.loglike))
         expected = np.einsum("jaa->ja", found.expected).copy()
         score[failed], information[failed], expected[failed] = 0, np.eye(x.shape[1]), np.inf

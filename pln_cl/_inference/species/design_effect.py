@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import weighted_gram
@@ -55,7 +56,9 @@ def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
     """Return the reference that allows for the clusters, which may be single sites."""
     model, full, tested = Reference.under_model(fits), fits.full, fits.tested
     arrays = full.counts, full.offset, fits.large.params, full.unidentified_coef, fits.whole.seen
-    found = _Effects(*map_species(partial(_by_pattern, clusters, tested), arrays, fits.options))
+    found = _Effects(
+        *map_species(partial(_by_pattern, clusters, full.cell, tested), arrays, fits.options)
+    )
 
     n_finite = full.n_free - replace(full, design=fits.null.design).n_free
     sandwich = found.mean * model.df_resid / model.n_sites * (n_finite > 0)
@@ -73,6 +76,7 @@ def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
 
 def _by_pattern(
     clusters: Clusters,
+    cell: Cell,
     tested: Array,
     counts: Array,
     offset: Array,
@@ -82,12 +86,13 @@ def _by_pattern(
 ) -> list[Array]:
     arrays: list[Any] = [counts, offset, params, unidentified]
     sets = list(clusters.for_species(counted))
-    found = [_effects(own, tested, *(x[species] for x in arrays)) for species, own in sets]
+    found = [_effects(own, cell, tested, *(x[species] for x in arrays)) for species, own in sets]
     return list(np.hstack(found)[:, np.argsort(np.concatenate([species for species, _ in sets]))])
 
 
 def _effects(
     clusters: Clusters,
+    cell: Cell,
     tested: Array,
     counts: Array,
     offset: Array,
@@ -95,7 +100,7 @@ def _effects(
     unidentified: Array,
 ) -> _Effects:
     design, seen = clusters.design, offset > -np.inf
-    cells = derivatives(counts, offset, design, params)
+    cells = derivatives(counts, offset, design, params, cell)
     directions, added = clusters.regressors(tested)
     information = weighted_gram(cells.mu_mu, design) + 1e-12 * np.eye(design.shape[1])
     contrasts = _standardised(information, tested, unidentified)

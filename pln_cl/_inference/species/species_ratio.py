@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import orth
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
@@ -29,6 +30,7 @@ from pln_cl._inference.species.working_model import WorkingModel, map_models
 from pln_cl._utils.typing import Array
 
 _LEAST_UNBOUNDED = 0.25  # small counts can tie, which would leave no variance at all
+_COUNTLESS = 1e8
 _MOSTLY_BETWEEN = 0.9  # of a column's squares
 
 
@@ -63,6 +65,8 @@ class Reference:
         n_sites, df = fits.whole.seen.sum(axis=1), np.maximum(fits.df, 1)
         df_resid = np.maximum(n_sites - fits.whole.n_free, 1)
         ones = np.ones(len(df))
+        if fits.whole.cell is Cell.PRESENCE:  # no variance is estimated, so F is chi-squared
+            n_sites = df_resid = _COUNTLESS * ones
         plain = cls(n_sites, df_resid, df, ones, 0 * ones, df, df_resid, ones)
         return plain.with_random_terms(fits) if fits.whole.random else plain
 
@@ -124,7 +128,7 @@ def _unbounded(fits: TermFits) -> Array:
     """
     full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
     species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))
-    if len(species) and not full.random.ranges:
+    if len(species) and not full.random.ranges and full.cell is not Cell.PRESENCE:
         function = partial(_past_the_bound, fits.tested)
         (found[species],) = map_models(function, full, params, fits.options, species)
     return found.clip(_LEAST_UNBOUNDED, 1)
@@ -191,7 +195,7 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
     floor = fits.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
     arrays = null.counts, null.offset, start.flat, floor, fits.large.loglike
-    walk = partial(_profile, np.ascontiguousarray(turned), null.random)
+    walk = partial(_profile, np.ascontiguousarray(turned), null.random, null.cell)
     (bounds,) = map_species(walk, arrays, fits.options, "intervals", bool(null.random))
 
     scale = contrast @ fits.tested[:, 0]
@@ -200,6 +204,6 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
 
 
 def _profile(
-    design: Array, random: RandomTerms, counts: Array, offset: Array, *walk: Array
+    design: Array, random: RandomTerms, cell: Cell, counts: Array, offset: Array, *walk: Array
 ) -> tuple[Array]:
-    return (climber(counts, offset, design, random).profile(*walk),)
+    return (climber(counts, offset, design, random, cell).profile(*walk),)

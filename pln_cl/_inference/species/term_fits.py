@@ -144,3 +144,9 @@ def _narrowed(params: SpeciesParams, embedding: Array, full: Problem) -> Species
     share = lost / (1 + random.is_variance.sum())
     shared = np.outer(share, random.is_variance)
     return SpeciesParams(kept, params.variance + share, params.random + shared)
+
+
+def gap(column: Array) -> float:
+    """Return the gap between a column's high and low sites: for two groups, their difference."""
+    sides = (np.maximum(sign * column, 0) for sign in (1, -1))
+    return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))

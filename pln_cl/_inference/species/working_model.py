@@ -26,6 +26,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.likelihood import Cells, MixedLikelihood, Slopes, no_stand_ins
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
@@ -111,8 +112,9 @@ class WorkingModel:
         offset: Array,
         params: SpeciesParams,
         unidentified: Array,
+        cell: Cell = Cell.COUNT,
     ) -> WorkingModel:
-        likelihood, stand_ins = MixedLikelihood(random), no_stand_ins(counts)
+        likelihood, stand_ins = MixedLikelihood(random, cell), no_stand_ins(counts)
         mu = offset + params.coef @ design.T
         cells = likelihood.cells(counts, mu, params.components, stand_ins)
         slopes = likelihood.slopes(counts, offset, design, params, stand_ins)
@@ -212,7 +214,9 @@ def map_models(
     """Call a function on the working models of chunks of species, and join each of its results."""
     arrays = problem.counts, problem.offset, params, problem.unidentified_coef
     of_chunk = partial(
-        _on_model, function, partial(WorkingModel.of, problem.random, problem.design)
+        _on_model,
+        function,
+        partial(WorkingModel.of, problem.random, problem.design, cell=problem.cell),
     )
     return map_species(of_chunk, [x[species] for x in arrays], options, in_step=True)
 

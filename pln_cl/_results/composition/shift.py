@@ -28,12 +28,19 @@ def taken_off(spec: Specification, weights: Array) -> Array:
     return np.where(np.abs(taken) > 1e-7 * np.abs(shift) @ np.abs(weights).T, taken, 0)
 
 
-def shift_inflation(spec: Specification, fits: TermFits) -> Array:
-    """(p,): how much the shift's error multiplies the variance of each tested effect."""
-    if not np.abs(fits.tested.T @ spec.shift_cov @ fits.tested).max() > 1e-14:
-        return np.ones(len(spec.species))
+def shift_inflation(
+    spec: Specification, fits: TermFits, species: Array | slice = slice(None)
+) -> Array:
+    """(p,): how much the shift's error multiplies the variance of each tested effect.
+
+    ``fits`` may be of some internal ``species``, and have a column for the depth, with no shift.
+    """
+    more = (0, len(fits.tested) - len(spec.columns))
+    cov = np.pad(spec.shift_cov, ((0, 0), more, more))
+    if not np.abs(fits.tested.T @ cov @ fits.tested).max() > 1e-14:
+        return np.ones(len(fits.df))
     information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])
-    return centre.inflation(information, fits.tested, spec.shift_cov[spec.libraries])
+    return centre.inflation(information, fits.tested, cov[spec.libraries[species]])
 
 
 def reference_notes(table: pd.DataFrame, alpha: float) -> Array:

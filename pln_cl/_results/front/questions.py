@@ -18,7 +18,12 @@ class Questions(Front):
     """A part of `PLNResults`."""
 
     def species_tests(
-        self, terms: Any = None, *, alpha: float = 0.05, adjust: str | None = "fdr_bh"
+        self,
+        terms: Any = None,
+        *,
+        part: str | None = None,
+        alpha: float = 0.05,
+        adjust: str | None = "fdr_bh",
     ) -> pd.DataFrame:
         """Test which species each term affects, by likelihood ratios with profile intervals.
 
@@ -34,6 +39,11 @@ class Questions(Front):
             ``"site[T.z] - site[T.y]"``. ``[T.z]`` is level z against the reference level. Names
             with commas between, ``"x, I(x**2)"``, are tested together. By default each term is
             tested, except the intercept and terms that are part of a higher interaction.
+        part : {"presence", "abundance"}, optional
+            Test one part of the counts, to explain a discovery. For "presence", ``coef`` is the log
+            odds ratio of finding the species. For "abundance", it is the log fold change where the
+            species is found. Both compare samples of equal depth. Where the data cannot give a
+            part, the row has NaN and a ``note``, and is left out of the adjustment.
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
@@ -74,7 +84,7 @@ class Questions(Front):
         >>> model.fit().species_tests("tree")["df"].tolist()
         [2, 2, 2, 2]
         """
-        return species_tests.species_tests(self._fit, terms, alpha, adjust)
+        return species_tests.species_tests(self._fit, terms, alpha, adjust, part)
 
     def species_contrasts(
         self,
@@ -83,6 +93,7 @@ class Questions(Front):
         by: str | list[str] | None = None,
         reference: Any = None,
         pairwise: bool = False,
+        part: str | None = None,
         alpha: float = 0.05,
         adjust: str | None = "fdr_bh",
     ) -> pd.DataFrame:
@@ -105,6 +116,8 @@ class Questions(Front):
             The level to compare the others with. By default the formula's, usually the first.
         pairwise : bool
             Whether to compare every pair of levels.
+        part : {"presence", "abundance"}, optional
+            Compare only the odds of presence, or the abundance where present: see `species_tests`.
         alpha : float
             Intervals have level ``1 - alpha``, and are not adjusted.
         adjust : str or None
@@ -129,7 +142,7 @@ class Questions(Front):
         """
         grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace)
         return contrasts.species_contrasts(
-            self._fit, grid, term, by, reference, pairwise, alpha, adjust
+            self._fit, grid, term, by, reference, pairwise, alpha, adjust, part
         )
 
     def permutation_test(

@@ -73,6 +73,7 @@ def species_contrasts(
     pairwise: bool,
     alpha: float,
     adjust: str | None,
+    part: str | None = None,
 ) -> pd.DataFrame:
     wanted, variable = contrasts(grid, term, by, reference, pairwise), grid.find(term, "term")
     if grid.is_curved(variable):
@@ -85,7 +86,7 @@ def species_contrasts(
             InterpretationWarning,
             [variable.name],
         )
-    table = tests_table(fit, wanted, alpha, adjust, "contrast")
+    table = tests_table(fit, wanted, alpha, adjust, "contrast", part)
     if not variable.levels:
         return table
     sides = pd.concat([observed(fit.spec, grid, contrast) for contrast in wanted])

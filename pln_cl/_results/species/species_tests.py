@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,9 @@ import pandas as pd
 
 from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.diagnostics import cautions
-from pln_cl._inference.species import shrinkage
-from pln_cl._inference.species.design_effect import with_design_effect
-from pln_cl._inference.species.species_ratio import Reference, profile_intervals
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._records import Fit
-from pln_cl._results.composition.shift import reference_notes, shift_inflation, taken_off
+from pln_cl._results.composition.shift import reference_notes, taken_off
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
 from pln_cl._results.diagnostics.missing_slopes import missing_terms
@@ -24,7 +20,9 @@ from pln_cl._results.diagnostics.reads import doubt_about_effects
 from pln_cl._results.display.wording import misreadings
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
-from pln_cl._utils.messages import emit, merged
+from pln_cl._results.species.parts import PARTS, part_rows
+from pln_cl._results.species.rows import columns, joined, rows_of
+from pln_cl._utils.messages import check_choice, emit, merged
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import (
@@ -35,25 +33,14 @@ from pln_cl.exceptions import (
     UnequalSpreadWarning,
 )
 
-_COLUMNS = [
-    "coef",
-    "lower",
-    "upper",
-    "statistic",
-    "df",
-    "pvalue",
-    "pvalue_adj",
-    "n_present",
-    "note",
-    "shrunk",
-]
-_OF_SHARES = ["coef_share", "pvalue_adj_share"]
 _MOST_CELLS_KEPT = 2**21  # limits the cache of null fits: pairwise contrasts make many
 
 
-def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
+def species_tests(
+    fit: Fit, terms: Any, alpha: float, adjust: str | None, part: str | None = None
+) -> pd.DataFrame:
     wanted = hypotheses(fit.spec, terms)
-    table = tests_table(fit, wanted, alpha, adjust, "term")
+    table = tests_table(fit, wanted, alpha, adjust, "term", part)
     for hypothesis in wanted:
         for doubt in misreadings(fit.spec, hypothesis):
             emit(doubt)
@@ -61,25 +48,34 @@ def species_tests(fit: Fit, terms: Any, alpha: float, adjust: str | None) -> pd.
 
 
 def tests_table(
-    fit: Fit, wanted: Sequence[Hypothesis], alpha: float, adjust: str | None, level: str
+    fit: Fit,
+    wanted: Sequence[Hypothesis],
+    alpha: float,
+    adjust: str | None,
+    level: str,
+    part: str | None = None,
 ) -> pd.DataFrame:
     """Return rows (``level``, species), and give each kind of warning once for each term."""
     check_adjustment(adjust, alpha)
+    check_choice("part", part, (None, *PARTS))
     spec, tables = fit.spec, {}
     said: dict[Any, list[PLNWarning]] = {}
     for hypothesis in wanted:
-        tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust)
-        failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy()]
+        tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust, part)
+        is_fitted = table["df"].to_numpy() > 0 if part else True
+        failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy() & is_fitted]
         warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
         term = term_of(spec, hypothesis.columns[0]).name
-        for place, doubt in enumerate(doubts(fit, hypothesis, table)):
+        # The doubts are about the model, and so are judged on the whole counts.
+        whole = tests_of(fit, hypothesis, alpha, None) if part else table
+        for place, doubt in enumerate(doubts(fit, hypothesis, whole)):
             key = type(doubt), isinstance(doubt, RandomTermsWarning) * place, term
             said.setdefault(key, []).append(doubt)
     for doubt in {str(alike[0]): merged(alike) for alike in said.values()}.values():
         emit(doubt)
     if not tables:
         index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
-        return pd.DataFrame([], index, _COLUMNS + _OF_SHARES * bool(spec.dataset.composition))
+        return pd.DataFrame([], index, columns(spec))
     return pd.concat(tables, names=[level, "species"])
 
 
@@ -127,92 +123,43 @@ def _units_key(fit: Fit) -> bytes | None:
     return None if units is None else units.tobytes()
 
 
-def tests_of(fit: Fit, hypothesis: Hypothesis, alpha: float, adjust: str | None) -> pd.DataFrame:
-    """Return one hypothesis' rows, by species."""
-    if (key := ("tests", hypothesis.key, alpha, _units_key(fit))) not in fit.computed:
-        fit.computed[key] = _unadjusted(fit, hypothesis, alpha)
-    table = fit.computed[key].copy().set_axis(fit.spec.species.rename("species"))
+def tests_of(
+    fit: Fit,
+    hypothesis: Hypothesis,
+    alpha: float,
+    adjust: str | None,
+    part: str | None = None,
+    species: Sequence[int] | Array | None = None,
+) -> pd.DataFrame:
+    """Return one hypothesis' rows, by species.
+
+    ``species`` are places in the user's order. The adjustment is then over those alone, and so is
+    a part's ``shrunk``.
+    """
+    places = np.arange(len(fit.spec.species)) if species is None else np.asarray(species, np.intp)
+    key = "tests", hypothesis.key, alpha, _units_key(fit), part, places.tobytes() if part else None
+    if key not in fit.computed:
+        fit.computed[key] = (
+            part_rows(fit, hypothesis, alpha, part, places)
+            if part
+            else _whole_rows(fit, hypothesis, alpha)
+        )
+    table = fit.computed[key] if part else fit.computed[key].iloc[places]
+    table = table.copy().set_axis(fit.spec.species[places].rename("species"))
     for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
         table[name] = adjusted(table[name].to_numpy(), adjust, alpha)
     if composition := fit.spec.dataset.composition:
-        moved = taken_off(fit.spec, hypothesis.weights)[composition.libraries].any(axis=1)
+        moved = taken_off(fit.spec, hypothesis.weights)[composition.libraries[places]].any(axis=1)
         notes = np.where(moved, reference_notes(table, alpha), "")
-        table["note"] = _joined(table["note"].to_numpy(), notes)
+        table["note"] = joined(table["note"].to_numpy(), notes)
     return table
 
 
-def _joined(*notes: Array) -> list[str]:
-    return ["; ".join(filter(None, row)) for row in zip(*(x.tolist() for x in notes), strict=True)]
-
-
-def _reference(fit: Fit, fits: TermFits) -> Reference:
-    clusters = fit.cov_type.clusters(fits.whole)
-    return Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
-
-
-def _pvalues(fits: TermFits, reference: Reference) -> Array:
-    return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
-
-
 @serial_blas
-def _unadjusted(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
-    spec, fits = fit.spec, term_fits(fit, hypothesis)
-    plain = _reference(fit, fits)
-    reference = replace(plain, inflation=plain.inflation * shift_inflation(spec, fits))
-    pvalues = _pvalues(fits, reference)
-    estimates, is_single = np.full((4, len(spec.species)), np.nan), len(hypothesis.weights) == 1
-    if is_single:
-        contrast = spec.prepared.coordinates.on_internal(hypothesis.weights)[0]
-        estimates = _estimates(fits, reference, contrast, pvalues, alpha)
-    coef, lower, upper, shrunk = estimates
-
-    sites = cautions.decisive_sites(fits, reference, alpha)
-    labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
-    notes = [
-        np.where(fits.converged, "", "not converged"),
-        np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
-        np.where(is_single & (np.isnan(lower) | np.isnan(upper)), "no interval", ""),
-        np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
-    ]
-    values = (
-        *(coef, lower, upper),
-        reference.adjusted(fits.ratio),
-        fits.df,
-        pvalues,
-        pvalues,
-        np.count_nonzero(fits.whole.counts, axis=1),
-        _joined(*notes),
-        shrunk,
-    )
-    table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
-    if composition := spec.dataset.composition:
-        if (taken := taken_off(spec, hypothesis.weights)).any():
-            shifts = composition.shift @ spec.prepared.coordinates.factor.T
-            fits = fits.without_shift(shifts if len(shifts) == 1 else shifts[spec.libraries])
-            plain = _reference(fit, fits)
-        table["coef_share"] = coef + taken[spec.libraries, 0]
-        table["pvalue_adj_share"] = _pvalues(fits, plain)
-    return table.iloc[spec.prepared.coordinates.rank]
-
-
-def _estimates(
-    fits: TermFits, reference: Reference, contrast: Array, pvalues: Array, alpha: float
-) -> Array:
-    """(4, p): a (d,) internal contrast's estimate, its bounds, and its shrunk estimate."""
-    found = {
-        level: profile_intervals(fits, contrast, reference.critical_ratios(level)).T
-        for level in {alpha, shrinkage.ALPHA}
-    }
-    # One unit of the contrast makes this log fold change between the sites on its two sides.
-    reach = _spread(fits.added[:, 0]) / abs(contrast @ fits.tested[:, 0])
-    coef, lower, upper = found[shrinkage.ALPHA] * reach
-    return np.vstack([found[alpha], shrinkage.shrunk(coef, lower, upper, pvalues) / reach])
-
-
-def _spread(column: Array) -> float:
-    """Return the gap between a column's high and low sites: for two groups, their difference."""
-    sides = (np.maximum(sign * column, 0) for sign in (1, -1))
-    return float(sum(side @ side / side.sum() for side in sides if side.sum() > 1e-8))
+def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
+    fits, coordinates = term_fits(fit, hypothesis), fit.spec.prepared.coordinates
+    weights, species = coordinates.on_internal(hypothesis.weights), np.arange(len(fits.df))
+    return rows_of(fit, hypothesis, alpha, fits, weights, species).iloc[coordinates.rank]
 
 
 def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:

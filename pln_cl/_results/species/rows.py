@@ -1,0 +1,111 @@
+"""One hypothesis' row for each species, from its fits with and without the effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._estimation.cell import Cell
+from pln_cl._inference.diagnostics import cautions
+from pln_cl._inference.species import shrinkage
+from pln_cl._inference.species.design_effect import with_design_effect
+from pln_cl._inference.species.species_ratio import Reference, profile_intervals
+from pln_cl._inference.species.term_fits import TermFits, gap
+from pln_cl._records import Fit, Specification
+from pln_cl._results.composition.shift import shift_inflation, taken_off
+from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl._utils.typing import Array
+
+_COLUMNS = [
+    "coef",
+    "lower",
+    "upper",
+    "statistic",
+    "df",
+    "pvalue",
+    "pvalue_adj",
+    "n_present",
+    "note",
+    "shrunk",
+]
+_OF_SHARES = ["coef_share", "pvalue_adj_share"]
+
+
+def columns(spec: Specification) -> list[str]:
+    return _COLUMNS + _OF_SHARES * bool(spec.dataset.composition)
+
+
+def joined(*notes: Array) -> list[str]:
+    return ["; ".join(filter(None, row)) for row in zip(*(x.tolist() for x in notes), strict=True)]
+
+
+def _reference(fit: Fit, fits: TermFits) -> Reference:
+    clusters = fit.cov_type.clusters(fits.whole)
+    return Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
+
+
+def _pvalues(fits: TermFits, reference: Reference) -> Array:
+    return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
+
+
+def rows_of(
+    fit: Fit, hypothesis: Hypothesis, alpha: float, fits: TermFits, weights: Array, species: Array
+) -> pd.DataFrame:
+    """Return unadjusted rows for the internal ``species`` of ``fits``.
+
+    ``weights`` are the hypothesis' on the columns of ``fits``.
+    """
+    spec, libraries = fit.spec, fit.spec.libraries[species]
+    plain = reference = _reference(fit, fits)
+    if is_shifted := fits.whole.cell is not Cell.PRESENCE:  # log odds have no offset to shift
+        reference = replace(plain, inflation=plain.inflation * shift_inflation(spec, fits, species))
+    pvalues = _pvalues(fits, reference)
+    estimates, is_single = np.full((4, len(species)), np.nan), len(hypothesis.weights) == 1
+    if is_single:
+        estimates = _estimates(fits, reference, weights[0], pvalues, alpha)
+    coef, lower, upper, shrunk = estimates
+
+    sites = cautions.decisive_sites(fits, reference, alpha)
+    labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
+    notes = [
+        np.where(fits.converged, "", "not converged"),
+        np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
+        np.where(is_single & (np.isnan(lower) | np.isnan(upper)), "no interval", ""),
+        np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
+    ]
+    values = (
+        *(coef, lower, upper),
+        reference.adjusted(fits.ratio),
+        fits.df,
+        pvalues,
+        pvalues,
+        np.count_nonzero(fits.whole.counts, axis=1),
+        joined(*notes),
+        shrunk,
+    )
+    table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+    if composition := spec.dataset.composition:
+        if (taken := taken_off(spec, hypothesis.weights) * is_shifted).any():
+            shifts = composition.shift @ spec.prepared.coordinates.factor.T
+            shifts = np.pad(shifts, ((0, 0), (0, weights.shape[1] - shifts.shape[1])))
+            fits = fits.without_shift(shifts if len(shifts) == 1 else shifts[libraries])
+            plain = _reference(fit, fits)
+        table["coef_share"] = coef + taken[libraries, 0]
+        table["pvalue_adj_share"] = _pvalues(fits, plain)
+    return table
+
+
+def _estimates(
+    fits: TermFits, reference: Reference, contrast: Array, pvalues: Array, alpha: float
+) -> Array:
+    """(4, p): a (d,) internal contrast's estimate, its bounds, and its shrunk estimate."""
+    found = {
+        level: profile_intervals(fits, contrast, reference.critical_ratios(level)).T
+        for level in {alpha, shrinkage.ALPHA}
+    }
+    # One unit of the contrast makes this log fold change between the sites on its two sides.
+    reach = gap(fits.added[:, 0]) / abs(contrast @ fits.tested[:, 0])
+    coef, lower, upper = found[shrinkage.ALPHA] * reach
+    return np.vstack([found[alpha], shrinkage.shrunk(coef, lower, upper, pvalues) / reach])
