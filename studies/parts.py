@@ -55,7 +55,7 @@ def between_subjects(rng, name, clustered=False):
     data = {"x": subject % 2, "subject": subject, "reads": counts.sum(axis=1)}
     counts = some_taxa(rng, counts, MOST_TAXA_IN_GROUPS)[0]
     if clustered:
-        return rejections(counts, data, "x", cov_type="cluster", cov_kwds={"groups": subject})
+        return rejections(counts, data, "x", cov_type="cluster", groups=subject)
     return rejections(counts, data, "x + (1 | subject)")
 
 

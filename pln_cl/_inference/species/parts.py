@@ -1,8 +1,6 @@
 """The two parts of a table: whether a species is present, and how abundant it is where it is.
 
 Each is a Problem with another likelihood for its cells, so the tests by species serve as they are.
-Both get the log depth as one more covariate. Deeper samples find a species more often, by no fixed
-rule; and they find it where it is scarcer, which lowers its share where it is present.
 
 References
 ----------
@@ -12,57 +10,26 @@ Firth (1993), Biometrika 80, 27-38: the penalty, as added presences and absences
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import by_pattern
 from pln_cl._estimation.prepared import without_separation
-from pln_cl._estimation.problem import Problem, null_basis, weighted_gram
+from pln_cl._estimation.problem import Problem, weighted_gram
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import fit_species
+from pln_cl._inference.species.equal_depth import Designs
 from pln_cl._inference.species.term_fits import TermFits, gap
 from pln_cl._utils.typing import Array
 
 FEW_PRESENCES, FEW_ABSENCES, EVERYWHERE = "too few presences", "too few absences", "always present"
-SMALL_COUNTS, CONFOUNDED = "counts too small", "confounded with depth"
+SMALL_COUNTS = "counts too small"
 
 _FEWEST = 3  # presences, absences, or residual degrees of freedom
 _LEAST_INFORMATION = 0.9  # two sites against two have 1, and one against many has less
 _LEAST_RATE = 0.1  # at which 95% of the counts that are not zero are one
-_EVEN_DEPTH = 0.05  # log depths with a smaller standard deviation, as after rarefying, are equal
-
-
-@dataclass(frozen=True, eq=False)
-class Designs:
-    """A test's two orthogonal designs, each with the depth as a last column if it needs one."""
-
-    full: Array
-    null: Array
-    lift: Array  # (d, d or d + 1): takes weights on the model's coefficients to ``full``'s
-    is_confounded: bool = False  # whether the depth is a function of what is tested
-
-    @classmethod
-    def of(cls, design: Array, null: Array, log_depth: Array) -> Designs:
-        n, d = design.shape
-        depth = log_depth - log_depth.mean()
-        beyond, beyond_null = (depth - x @ (depth @ x) / n for x in (design, null))
-        size, null_size = (np.sqrt(np.mean(x**2)) for x in (beyond, beyond_null))
-        if min(depth.std(), null_size) < _EVEN_DEPTH:
-            return cls(design, null, np.eye(d))
-        if size < 1e-6:
-            return cls(design, null, np.eye(d), is_confounded=True)
-        return cls(
-            np.column_stack([design, beyond / size]),
-            np.column_stack([null, beyond_null / null_size]),
-            np.column_stack([np.eye(d), -depth @ design / (n * size)]),
-        )
-
-    @property
-    def added(self) -> Array:
-        """(n, q): the columns that are tested."""
-        return self.full @ null_basis(self.null.T @ self.full / len(self.full))
 
 
 def part_fits(
@@ -73,10 +40,8 @@ def part_fits(
     ``compared`` is an (n,) mask of the sites that the hypothesis is about.
     """
     whole = replace(whole, design=designs.full)
-    if designs.is_confounded:
-        return None, np.full(len(whole.counts), CONFOUNDED, object)
     problem, notes = (
-        _presence(whole, compared) if cell is Cell.PRESENCE else _abundance(whole, designs)
+        _presence(whole, designs, compared) if cell is Cell.PRESENCE else _abundance(whole, designs)
     )
     if not len(species := np.flatnonzero(notes == "")):
         return None, notes
@@ -92,7 +57,7 @@ def part_fits(
     return TermFits.of(problem, designs.null, options, (full, large)), notes
 
 
-def _presence(whole: Problem, compared: Array) -> tuple[Problem, Array]:
+def _presence(whole: Problem, designs: Designs, compared: Array) -> tuple[Problem, Array]:
     """Give each site half its leverage as a presence, and as much as an absence.
 
     That keeps every estimate finite. For groups alone it adds a half to each cell of the table of
@@ -102,7 +67,7 @@ def _presence(whole: Problem, compared: Array) -> tuple[Problem, Array]:
     for species, sites in by_pattern(whole.seen):
         rows = whole.design * sites[:, None]
         leverage[species] = np.vecdot(rows, np.linalg.pinv(rows, 1e-8).T)
-    shares = (present + leverage / 2) / (1 + leverage)
+    shares = (designs.chance_of_presence(whole.counts) + leverage / 2) / (1 + leverage)
     n_present, n_absent = ((x & compared).sum(axis=1) for x in (present, whole.seen & ~present))
     notes = np.select(
         [n_present < _FEWEST, n_absent == 0, n_absent < _FEWEST],
@@ -115,9 +80,10 @@ def _presence(whole: Problem, compared: Array) -> tuple[Problem, Array]:
 
 def _abundance(whole: Problem, designs: Designs) -> tuple[Problem, Array]:
     """Leave out the zeros. Ones then play their role: a group of ones is separated."""
-    present = whole.counts > 0
-    offset = np.where(present, whole.offset, -np.inf)
-    problem = replace(whole, counts=whole.counts - present, offset=offset, cell=Cell.ABUNDANCE)
+    counts = designs.thinned(whole.counts)
+    present = counts > 0
+    offset = np.where(present, whole.offset + np.log(designs.kept), -np.inf)
+    problem = replace(whole, counts=counts - present, offset=offset, cell=Cell.ABUNDANCE)
     return problem, np.where(_informative(present, designs), "", FEW_PRESENCES).astype(object)
 
 

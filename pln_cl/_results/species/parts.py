@@ -10,7 +10,8 @@ import pandas as pd
 from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.problem import null_basis
 from pln_cl._estimation.species import exact_options
-from pln_cl._inference.species.parts import Designs, part_fits
+from pln_cl._inference.species.equal_depth import Designs
+from pln_cl._inference.species.parts import part_fits
 from pln_cl._records import Fit, Specification
 from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._results.species.rows import columns, rows_of
