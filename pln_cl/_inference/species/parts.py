@@ -53,7 +53,8 @@ def part_fits(
         notes[species[small]] = SMALL_COUNTS
         if not len(kept := np.flatnonzero(~small)):
             return None, notes
-        problem, full, large = (x.of_species(kept) for x in (problem, full, large))
+        problem, full = problem.of_species(kept), full.of_species(kept)
+        large = large.of_species(kept)
     return TermFits.of(problem, designs.null, options, (full, large)), notes
 
 
