@@ -86,9 +86,7 @@ def _along(ax: Axes, one: Along) -> None:
     ):
         band: dict[str, Any] = _ENVELOPE | {"color": hue}
         if one.labels:
-            ax.bar(
-                one.places, np.ptp(envelope, axis=0), 0.6, envelope[0], **_ENVELOPE | {"color": hue}
-            )
+            ax.bar(one.places, np.ptp(envelope, axis=0), 0.6, envelope[0], **band)
         else:
             ax.fill_between(one.places, *envelope, **band)
         ax.plot(

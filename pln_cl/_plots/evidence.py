@@ -86,7 +86,9 @@ def _panel(
     edge = "" if finite.all() else "\ntriangles: absent from a group"
     edge += "\nrings: the share clearly goes the other way" * bool(opposed.any())
     up, down = (style.title(words, 28, 1) for words in sides)
-    ax.set_xlabel(f"← {down}      {up} →\nLog fold change, shrunk{edge}", fontsize=9)
+    ax.set_xlabel(
+        f"← {down}      {up} →\nEffect on the model's log scale, shrunk{edge}", fontsize=9
+    )
     ax.set_ylabel("Evidence, −log₁₀ p", fontsize=9)
     ax.spines[["top", "right"]].set_visible(False)
     found = f"{significant.sum():,} of {n_species:,} species with {style.level(alpha, adjust)}"

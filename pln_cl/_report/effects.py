@@ -13,6 +13,7 @@ from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
 from pln_cl._report.findings import Comparisons, Findings
 from pln_cl._report.markup import folded, heading, image, paragraph
+from pln_cl._report.sizes import FEWEST_SHOWN
 from pln_cl._results.composition import shift
 from pln_cl._results.display.count_figure import plot_counts
 from pln_cl._results.display.render import Table
@@ -22,8 +23,14 @@ from pln_cl._results.species.contrasts import Contrast
 from pln_cl._results.species.hypotheses import Average, Hypothesis, inputs_of
 from pln_cl._utils.messages import short_labels
 
-_FEWEST_ROWS, _MOST_ROWS = 5, 15  # of leading species
+_OPEN_ROWS, _MOST_ROWS = 15, 300  # of leading species
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
+_SIZES = (
+    "Presence and mean are as observed, with counts scaled to the median effort or depth. Other "
+    "columns allow for the rest of the formula. A discovery is a matter of presence if the species "
+    "is found more often, and of abundance if there is more of it where it is found. A fold change "
+    "is given only where one describes the data. Every species is in contrasts.csv."
+)
 _NOTES = {
     "no information": "absent or not counted in a whole group",
     "not converged": "could not be fitted",
@@ -142,12 +149,12 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
         *(
             folded(
                 f"{contrast.averaged_title(findings.grid)}: the leading species",
-                [_leading(findings, table, contrast)],
+                _leading(findings, table, contrast),
                 number < _MOST_OPEN,
             )
             for number, (contrast, table) in enumerate(tables.items())
         ),
-        paragraph("Every species and comparison is in contrasts.csv.", "note"),
+        paragraph(_SIZES, "note"),
     ]
     # An interaction is shown in full from the side of its first variable.
     earlier = [other.variable.name for other in findings.plan[: findings.plan.index(own)]]
@@ -194,7 +201,7 @@ def _whole_term(findings: Findings, question: Hypothesis, names: list[str]) -> l
     return [
         heading(_asked(findings, question)),
         paragraph(f"Species with a clear yes: {_clear(findings, question)}. See species.csv."),
-        _leading(findings, table, None),
+        *_leading(findings, table, None),
         *_leading_counts(findings, table["pvalue"], names),
     ]
 
@@ -213,49 +220,60 @@ def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) ->
     return [paragraph(words), image(figure, "The leading species' counts")]
 
 
-def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None) -> str:
-    """Return the species with the smallest p-values, and for a contrast their fold changes."""
-    count = np.clip((table["pvalue_adj"] < findings.alpha).sum(), _FEWEST_ROWS, _MOST_ROWS)
+def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None) -> list[str]:
+    """Return the species with the smallest p-values, and for a contrast their sizes."""
+    count = np.clip((table["pvalue_adj"] < findings.alpha).sum(), FEWEST_SHOWN, _MOST_ROWS)
     table = table.assign(label=short_labels(table.index), place=range(len(table)))
-    header = ["adjusted p" if findings.adjust else "p", "clear?", "all samples with it", "note"]
+    header = ["all samples with it"]
     if contrast:
+        table = table.join(findings.sizes(contrast))
+        name = findings.grid.find(contrast.variable, "term").name
+        ends = sides(contrast.variable, contrast.levels) or [f"higher {name}", f"lower {name}"]
         per = "" if contrast.levels else f" when {contrast.variable} {contrast.step_words}"
+        header = [f"{what}, {end}" for what in ("present", "mean") for end in ends]
         interval = f"{100 * (1 - findings.alpha):g}% interval"
-        header = ["direction", f"fold change{per}", interval, *header]
+        header = ["direction", "a matter of", *header, f"fold change{per} ({interval})"]
+    header = ["species", *header, "adjusted p" if findings.adjust else "p", "clear?", "note"]
     rows = [
         [
             row.label,
-            *(_effect(row, contrast) if contrast else []),
+            *(_effect(row, contrast) if contrast else [f"{row.n_present:,}"]),
             f"{row.pvalue_adj:.2g}".replace("nan", ""),
             "yes" if row.pvalue_adj < findings.alpha else "no",
-            f"{row.n_present:,}",
             _note(findings, row, contrast),
         ]
         for row in table.sort_values("pvalue", kind="stable").head(count).itertuples()
     ]
-    return Table(rows, ["species", *header], None, (0, int(bool(contrast)), len(header))).as_html()
+    left = (0, *(1, 2, 7) * bool(contrast), len(header) - 1)
+    first, rest = (
+        Table(x, header, None, left).as_html()
+        for x in (rows[:_OPEN_ROWS], rows[_OPEN_ROWS:] or rows[:1])
+    )
+    more = [folded(f"The next {len(rows) - _OPEN_ROWS:,}", [rest])]
+    return [first, *more * (len(rows) > _OPEN_ROWS)]
 
 
 def _effect(row: Any, contrast: Contrast) -> list[str]:
-    """Return the direction, and in that direction the fold change and its interval."""
-    if np.isnan(row.coef):
-        return [""] * 3
-    scale = contrast.step * (1 if row.coef >= 0 else -1)
-    low, high = sorted([row.lower * scale, row.upper * scale])
-    digits = 3 if high - low < 0.2 or abs(low) < 0.05 else 2
-    size, least, most = (_fold(log, digits) for log in (row.coef * scale, low, high))
-    interval = f"at least {least}" if high == np.inf else f"{least} to {most}"
-    return [
-        _directions(contrast)[int(row.coef < 0)],
-        "no limit" if np.isinf(row.coef) else f"{size}-fold",
-        "" if np.isnan(low + high) else interval,
-    ]
+    """Return the direction, what it is a matter of, the two sides, and any fold change."""
+    direction = "" if np.isnan(row.coef) else _directions(contrast)[int(row.coef < 0)]
+    cells = [f"{x:.0%}" for x in (row.presence_a, row.presence_b)]
+    cells += [_rounded(x, 2 + (x >= 100)) for x in (row.mean_a, row.mean_b)]
+    size = ""
+    if row.size_of:
+        scale = contrast.step * (1 if row.coef >= 0 else -1)
+        low, high = sorted([row.size_lower * scale, row.size_upper * scale])
+        digits = 3 if high - low < 0.2 or abs(low) < 0.05 else 2
+        fold, least, most = (
+            _rounded(np.exp(min(x, 99)), digits) for x in (row.size * scale, low, high)
+        )
+        size = f"{fold}-fold ({least} to {most})" + ", where present" * (
+            row.size_of != "all samples"
+        )
+    return [direction, row.matter_of, *("" if "nan" in x else x for x in cells), size]
 
 
-def _fold(log: float, digits: int) -> str:
-    if log > np.log(1e6):
-        return "over a million"
-    return f"{float(f'{np.exp(log):.{digits}g}'):,.10g}"
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def _absence(findings: Findings, row: Any, contrast: Contrast) -> str | None:

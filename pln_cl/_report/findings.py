@@ -14,6 +14,7 @@ import pandas as pd
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._formula.grid import MOST_VALUES, ReferenceGrid, Variable
 from pln_cl._records import Fit, Specification
+from pln_cl._report.sizes import sizes
 from pln_cl._results.covariance import estimate_tables
 from pln_cl._results.display.wording import directions
 from pln_cl._results.joint import term_tests
@@ -110,6 +111,9 @@ class Findings:
     def of(self, hypothesis: Hypothesis) -> pd.DataFrame:
         return tests_of(self.fit, hypothesis, self.alpha, self.adjust)
 
+    def sizes(self, contrast: Contrast) -> pd.DataFrame:
+        return sizes(self.fit, self.grid, contrast, self.of(contrast), self.alpha)
+
     def species(self) -> pd.DataFrame:
         """Return ``species_tests``' table, and the tests of a variable's terms together."""
         wanted = {h.name: h for h in self._in_files}
@@ -137,6 +141,10 @@ class Findings:
                 fold_upper=folds[2],
                 direction=np.select([coef > 0, coef < 0], list(sides.T), ""),
             )
+            more = pd.concat(map(self.sizes, wanted)).set_axis(table.index)
+            logs = more.columns.intersection(["size", "size_lower", "size_upper"])
+            more[logs] = np.exp(more[logs].clip(upper=700))
+            tables[variable.name] = pd.concat([tables[variable.name], more], axis=1)
         return pd.concat(tables, names=["term"])
 
     @property

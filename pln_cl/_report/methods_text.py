@@ -90,6 +90,11 @@ def _tests(findings: Findings, permuted: bool) -> list[str]:
             others = {name: bool(findings.grid.variables[name].levels) for name in partners}
             within = f", both {average_words(others)} and separately" if others else ""
             said.append(f"Levels of {variable.name} were compared {what}{within}.")
+    if findings.plan:
+        said.append(
+            "Discoveries were described by observed presence and mean, and by separate tests of "
+            "presence (logistic) and of abundance where present (zero-truncated)."
+        )
     method = _ADJUSTMENTS.get(str(findings.adjust), f"the method {findings.adjust}")
     how = f"adjusted across taxa by {method}, within each term or comparison,"
     said.append(

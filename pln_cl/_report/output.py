@@ -26,8 +26,9 @@ from pln_cl._results.prediction.random_effects import variance_components
 from pln_cl._saving import save
 
 _FILES = {
-    "contrasts.csv": "The main table. Each comparison for each species: its direction, its fold "
-    "change, and whether it is clear (pvalue_adj).",
+    "contrasts.csv": "The main table. Each comparison for each species: its direction, whether it "
+    "is clear (pvalue_adj), and presence and mean on both sides. Quote size, if it is given: "
+    "fold_change is the model's own, which overstates for a patchy species.",
     "species.csv": "Whether a whole term affects each species. For two groups it is the same test.",
     "terms.csv": "Whether a term affects the community at all (pvalue_permutation).",
     "pairs.csv": "Which pairs of species covary beyond the covariates, and how strongly.",
