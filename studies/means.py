@@ -1,6 +1,7 @@
 """Calibrated means on real tables: held-out deviance, agreement with group means, and coverage."""
 
 import os
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import kl_div
 
-from pln_cl import PLN
+from pln_cl import PLN, Report
 from pln_cl._inference.prediction import calibration
 
 READS = {
@@ -125,6 +126,33 @@ def one_subsample(rng):
     return {"species": covered(found, truth, group_means(some, counts.loc[some.index], 1)[1])}
 
 
+def quoted_sizes(total):
+    """Return the report's rows for dysbiosis in Crohn's disease, with shares made into counts."""
+    data = pd.read_csv(Path(os.environ["PLN_CL_DATA"]) / "hmp2_shares.csv.gz")
+    data = data[data["diagnosis"] == "CD"]
+    reads = data["reads"] if total is None else total
+    counts = data.iloc[:, 7:].mul(reads, axis=0).round()
+    data = data.iloc[:, :7].assign(reads=reads)
+    found = fit(data, counts, "dysbiosis + antibiotics + (1 | subject)", "reads")
+    with tempfile.TemporaryDirectory() as folder:
+        Report(folder).write(found)
+        rows = pd.read_csv(Path(folder) / "contrasts.csv")
+    rows = rows[rows["term"] == "dysbiosis"].set_index("species")
+    rows[["mean_a", "mean_b"]] /= data["reads"].median()
+    return rows
+
+
+def depths():
+    few, real = quoted_sizes(100_000).align(quoted_sizes(None), join="inner")
+    found = (few["pvalue_adj"] < 0.05) | (real["pvalue_adj"] < 0.05)
+    rows = {}
+    for name in ("presence_a", "presence_b", "mean_a", "mean_b", "size", "fold_change"):
+        a, b = few.loc[found, name], real.loc[found, name]
+        agree = ((a / b).between(0.5, 2) | (a == b))[a.notna() & b.notna()]
+        rows[name] = {"given at both": len(agree), "within twofold, %": 100 * agree.mean()}
+    return pd.DataFrame(rows).T.rename_axis("column")
+
+
 def constants():
     rows, defaults = {}, (calibration.MEAN_PRIOR, calibration.MOST_VARIATION)
     for prior, most in (defaults, (0.3, 5), (1.2, 5), (0.6, 2), (0.6, np.inf)):
@@ -151,4 +179,5 @@ if __name__ == "__main__":
     simulated = common.mean_percentages(one_simulated, options.tables, options, settings)
     real = common.mean_percentages(one_subsample, options.tables, options, {"30 of crc_baxter": {}})
     common.report("means_coverage", pd.concat([simulated, real]))
+    common.report("means_depths", depths())
     common.report("means_constants", constants(), 2)

@@ -26,10 +26,12 @@ from pln_cl._utils.messages import short_labels
 _OPEN_ROWS, _MOST_ROWS = 15, 300  # of leading species
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
 _SIZES = (
-    "Presence and mean are as observed, with counts scaled to the median effort or depth. Other "
-    "columns allow for the rest of the formula. A discovery is a matter of presence if the species "
-    "is found more often, and of abundance if there is more of it where it is found. A fold change "
-    "is given only where one describes the data. Every species is in contrasts.csv."
+    "Presence and mean are as observed, with counts scaled to the median effort or depth. For a "
+    "number, the samples are split at its median. Other columns allow for the rest of the formula. "
+    "A discovery is a matter of presence if the species is found more often, and of abundance if "
+    "there is more of it where it is found. A fold change is given only where one describes the "
+    "data. It compares typical (geometric mean) abundances, whereas a few large counts can rule a "
+    "mean. Every species is in contrasts.csv."
 )
 _NOTES = {
     "no information": "absent or not counted in a whole group",
@@ -228,9 +230,9 @@ def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None)
     if contrast:
         table = table.join(findings.sizes(contrast))
         name = findings.grid.find(contrast.variable, "term").name
-        ends = sides(contrast.variable, contrast.levels) or [f"higher {name}", f"lower {name}"]
+        ends = sides(contrast.variable, contrast.levels) or ["upper", f"lower half of {name}"]
         per = "" if contrast.levels else f" when {contrast.variable} {contrast.step_words}"
-        header = [f"{what}, {end}" for what in ("present", "mean") for end in ends]
+        header = [f"{what}, {' vs '.join(ends)}" for what in ("present", "mean")]
         interval = f"{100 * (1 - findings.alpha):g}% interval"
         header = ["direction", "a matter of", *header, f"fold change{per} ({interval})"]
     header = ["species", *header, "adjusted p" if findings.adjust else "p", "clear?", "note"]
@@ -244,7 +246,7 @@ def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None)
         ]
         for row in table.sort_values("pvalue", kind="stable").head(count).itertuples()
     ]
-    left = (0, *(1, 2, 7) * bool(contrast), len(header) - 1)
+    left = (0, *(1, 2, 5) * bool(contrast), len(header) - 1)
     first, rest = (
         Table(x, header, None, left).as_html()
         for x in (rows[:_OPEN_ROWS], rows[_OPEN_ROWS:] or rows[:1])
@@ -269,7 +271,8 @@ def _effect(row: Any, contrast: Contrast) -> list[str]:
         size = f"{fold}-fold ({least} to {most})" + ", where present" * (
             row.size_of != "all samples"
         )
-    return [direction, row.matter_of, *("" if "nan" in x else x for x in cells), size]
+    pairs = (" vs ".join(x) for x in (cells[:2], cells[2:]))
+    return [direction, row.matter_of, *("" if "nan" in x else x for x in pairs), size]
 
 
 def _rounded(value: float, digits: int) -> str:
@@ -300,4 +303,9 @@ def _note(findings: Findings, row: Any, contrast: Contrast | None) -> str:
     if contrast:
         ways = zip(("is clearly higher", "is clearly lower"), _directions(contrast), strict=True)
         notes |= {said: f"is clearly {way}" for said, way in ways}
-    return re.sub("|".join(notes), lambda found: notes[found[0]], row.note)
+    words = re.sub("|".join(notes), lambda found: notes[found[0]], row.note)
+    if not contrast or not row.matter_of:
+        return words
+    gaps = {"presence": row.presence_a - row.presence_b, "mean": row.mean_a - row.mean_b}
+    against = " and ".join(name for name, gap in gaps.items() if gap and gap * row.coef < 0)
+    return "; ".join(filter(None, [words, against and f"observed {against}: the other way"]))

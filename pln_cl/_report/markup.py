@@ -20,7 +20,7 @@ _HEAD = """<!DOCTYPE html>
 <meta name="generator" content="pln-cl">
 <title>Poisson log-normal regression</title>
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 80em; margin: 2em auto; padding: 0 1em; }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc; }
 img { display: block; max-width: 100%; margin: 1em 0; }
 table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums; }

@@ -47,7 +47,7 @@ def sizes(
 
     variances = spec.prepared.whole.total_variances(fit.theta).mean(axis=1)
     is_steady = is_everywhere | (variances[spec.prepared.coordinates.rank] < _MOST_VARIANCE)
-    is_steady &= is_shown & np.isfinite(whole).all(axis=1)
+    is_steady &= is_shown & np.isfinite(whole).all(axis=1) & (matters != "presence")
     is_part = is_clear[1] & ~is_steady & np.isfinite(parts).all(axis=1)
     size = np.select([is_steady[:, None], is_part[:, None]], [whole, parts], np.nan)
     return sides.assign(

@@ -22,6 +22,8 @@ FIXTURES = Path(__file__).parents[1] / "saved"
 MARK = "I(open('marker', 'w').close() or week)"
 EVALUATING = {
     ("species_contrasts",),
+    ("species_means",),
+    ("community_means",),
     ("plot_counts",),
     ("plot_species",),
     ("predict", "exog"),
