@@ -274,7 +274,6 @@ class _Offsets:
         species = self.dataset.counts.columns
         if isinstance(value, pd.DataFrame) and species.isin(value.columns).all():
             value = value[species]  # the model may have left some out
-        species = self.dataset.counts.columns
         return per_cell(value, kind, self.sites, species, by_row_label=self.labelled)
 
 

@@ -66,10 +66,8 @@ class Dataset:
     @cached_property
     def median_effort(self) -> Array:
         """(p,): the log of the median exposure, at which means are given."""
-        efforts, missing = np.exp(compact(self.log_effort)), self.counts.isna().to_numpy()
-        medians = np.nanmedian(
-            np.where(missing, np.nan, efforts) if missing.any() else efforts, axis=0
-        )
+        efforts = np.exp(compact(self.log_effort))  # a missing count may have none
+        medians = np.nanmedian(np.where(efforts > 0, efforts, np.nan), axis=0)
         return np.broadcast_to(np.log(medians), self.counts.shape[1])
 
     def shifted(self, added: Array) -> Dataset:

@@ -82,7 +82,7 @@ def _means(ax: Axes, means: Array) -> None:
 def _along(ax: Axes, one: Along) -> None:
     for values, envelope, hue, label in (
         (one.means, one.envelope, style.NEGATIVE, "all species' mean"),
-        (one.sizes, one.size_envelope, style.POSITIVE, "a species' typical miss"),
+        (one.sizes, one.size_envelope, style.POSITIVE, "each species' mean, in size"),
     ):
         band: dict[str, Any] = _ENVELOPE | {"color": hue}
         if one.labels:
@@ -94,6 +94,8 @@ def _along(ax: Axes, one: Along) -> None:
         )
     if 0 < len(one.labels) <= 12:
         ax.set_xticks(one.places, style.literal(one.labels), fontsize=8, rotation=25, ha="right")
+    if not one.labels and not one.is_date:
+        ax.locator_params("x", nbins=4)
     if one.is_date:
         ax.xaxis_date()
         ax.tick_params(axis="x", labelrotation=25, labelsize=8)

@@ -29,9 +29,10 @@ _SIZES = (
     "Presence and mean are as observed, with counts scaled to the median effort or depth. For a "
     "number, the samples are split at its median. Other columns allow for the rest of the formula. "
     "A discovery is a matter of presence if the species is found more often, and of abundance if "
-    "there is more of it where it is found. A fold change is given only where one describes the "
-    "data. It compares typical (geometric mean) abundances, whereas a few large counts can rule a "
-    "mean. Every species is in contrasts.csv."
+    "there is more of it where it is found; 'neither alone' means that only both together are "
+    "clear. A fold change is given only where one describes the data. It compares typical samples "
+    "(geometric means), so it differs from the ratio of the means if a few large counts rule "
+    "those. Every species is in contrasts.csv."
 )
 _NOTES = {
     "no information": "absent or not counted in a whole group",
@@ -234,7 +235,15 @@ def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None)
         per = "" if contrast.levels else f" when {contrast.variable} {contrast.step_words}"
         header = [f"{what}, {' vs '.join(ends)}" for what in ("present", "mean")]
         interval = f"{100 * (1 - findings.alpha):g}% interval"
-        header = ["direction", "a matter of", *header, f"fold change{per} ({interval})"]
+        typical = "a typical sample"
+        if shift.taken_off(findings.fit.spec, contrast.weights).any():
+            typical += ", relative to the majority"
+        header = [
+            "direction",
+            "a matter of",
+            *header,
+            f"fold change in {typical}{per} ({interval})",
+        ]
     header = ["species", *header, "adjusted p" if findings.adjust else "p", "clear?", "note"]
     rows = [
         [
@@ -246,13 +255,11 @@ def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None)
         ]
         for row in table.sort_values("pvalue", kind="stable").head(count).itertuples()
     ]
-    left = (0, *(1, 2, 5) * bool(contrast), len(header) - 1)
-    first, rest = (
-        Table(x, header, None, left).as_html()
-        for x in (rows[:_OPEN_ROWS], rows[_OPEN_ROWS:] or rows[:1])
-    )
-    more = [folded(f"The next {len(rows) - _OPEN_ROWS:,}", [rest])]
-    return [first, *more * (len(rows) > _OPEN_ROWS)]
+    left = (0, 1, 2, 5, len(header) - 1) if contrast else (0, len(header) - 1)
+    parts = [Table(rows[:_OPEN_ROWS], header, None, left).as_html()]
+    if rest := rows[_OPEN_ROWS:]:
+        parts.append(folded(f"The next {len(rest):,}", [Table(rest, header, None, left).as_html()]))
+    return parts
 
 
 def _effect(row: Any, contrast: Contrast) -> list[str]:
@@ -308,4 +315,13 @@ def _note(findings: Findings, row: Any, contrast: Contrast | None) -> str:
         return words
     gaps = {"presence": row.presence_a - row.presence_b, "mean": row.mean_a - row.mean_b}
     against = " and ".join(name for name, gap in gaps.items() if gap and gap * row.coef < 0)
-    return "; ".join(filter(None, [words, against and f"observed {against}: the other way"]))
+    return "; ".join(
+        filter(
+            None,
+            [
+                words,
+                row.size_note and f"fold change: {row.size_note}",
+                against and f"observed {against}: the other way",
+            ],
+        )
+    )

@@ -23,7 +23,7 @@ def sizes(
     """Return by species the two sides, and for the leading ones ``matter_of`` and a size.
 
     ``size``, ``size_lower`` and ``size_upper`` are logs of a fold change, and ``size_of`` says
-    whether that is of "all samples" or "where present".
+    whether that is of "all samples" or "where present". ``size_note`` is the latter's own note.
     """
     spec, sides = fit.spec, observed(fit.spec, grid, contrast)
     is_shown = tests["pvalue"].rank(method="first") <= FEWEST_SHOWN
@@ -32,13 +32,15 @@ def sizes(
     whole, patchy = tests[_ESTIMATES].to_numpy(), np.flatnonzero(is_shown & ~is_everywhere)
 
     parts, is_clear = np.full(whole.shape, np.nan), np.zeros((2, len(tests)), dtype=bool)
+    notes = np.full(len(tests), "", dtype=object)
     for clear, part in zip(is_clear, ("presence", "abundance"), strict=True):
         if len(patchy):
             found = tests_of(fit, contrast, alpha, None, part, patchy)
-            parts[patchy] = found[_ESTIMATES].to_numpy(float)
+            parts[patchy], notes[patchy] = found[_ESTIMATES].to_numpy(float), found["note"]
             agrees = np.sign(parts[patchy, 0]) == np.sign(whole[patchy, 0])
             clear[patchy] = agrees & (found["pvalue"] < alpha)
-    presence, abundance = is_clear[0], is_clear[1] | is_everywhere
+    is_one_sided = (sides[["presence_a", "presence_b"]] == 0).any(axis=1).to_numpy()
+    presence, abundance = is_clear[0] | (is_one_sided & ~is_clear[1]), is_clear[1] | is_everywhere
     matters = np.select(
         [~(tests["pvalue_adj"] < alpha), presence & abundance, presence, abundance],
         ["", "both", "presence", "abundance"],
@@ -54,4 +56,5 @@ def sizes(
         matter_of=matters,
         **dict(zip(["size", "size_lower", "size_upper"], size.T, strict=True)),
         size_of=np.select([is_steady, is_part], ["all samples", "where present"], ""),
+        size_note=np.where(is_part, notes, ""),
     )

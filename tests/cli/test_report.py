@@ -56,10 +56,8 @@ def test_the_report_says_what_was_compared_and_which_way(folder):
     rows = pd.read_csv(folder / "contrasts.csv").query("contrast == 'tongue vs =gut | day = 82'")
     up, down = (((sign * rows["coef"] > 0) & (rows["pvalue_adj"] < 0.05)).sum() for sign in (1, -1))
     assert f"tongue vs =gut, where day = 82 {up} higher in tongue {down} higher in =gut" in text
-    assert re.search(r"down higher in =gut [6-9]\.?\d*-fold [\d.]+ to [\d.]+", text)
-    assert re.search(
-        r"rare higher in tongue no limit at least [\d,]+ .{,30} never seen in =gut", text
-    )
+    assert re.search(r"down higher in =gut abundance .{,30} [6-9]\.?\d*-fold \([\d.]+ to ", text)
+    assert re.search(r"rare higher in tongue presence 100% vs 0% \d+ vs 0 \S+ yes never seen", text)
     assert "Does abundance differ by body-site, averaged over day? " in text
     assert "Does the effect of body-site depend on day?" in text
     assert "Does abundance change with z? 0 of 4" in text
@@ -88,10 +86,29 @@ def test_a_wrong_reference_is_refused(folder, capsys, reference, message):
     [
         ("C(day) / z", "Does z matter, at any value of day?"),
         ("C(day) + I(z.rank())", "Does abundance differ by day?"),
-        ("log(z)", "fold change when z doubles"),
+        ("log(z)", "typical sample when z doubles"),
     ],
 )
 def test_other_formulas(folder, tmp_path, right, expected):
     arguments = ["--formula", f"up ~ {right}", "--out", str(tmp_path)]
     assert main(["fit", str(folder / "table.csv"), *arguments]) == 0
     assert expected in text_of(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fold_change_is_quoted_only_where_it_describes_the_data(tmp_path):
+    rng, treated = np.random.default_rng(0), np.arange(200) % 2
+    chances = {"found": (0.15, 0.7), "both": (0.2, 0.7), "steady": (1, 1)}
+    data = pd.DataFrame({"arm": np.array(["a", "b"])[treated]})
+    for (name, chance), fold in zip(chances.items(), (1, 4, 3), strict=True):
+        rates = rng.lognormal(5, 0.4, 200) * fold**treated
+        data[name] = rng.poisson(rates * (np.arange(200) // 2 < 100 * np.take(chance, treated)))
+    model = pln_cl.PLN.from_formula("found:steady ~ arm", data, block_size=1)
+    pln_cl.Report(tmp_path, alpha=0.01, adjust=None).write(model.fit())
+    rows = pd.read_csv(tmp_path / "contrasts.csv", index_col="species")
+    assert rows["matter_of"].tolist() == ["presence", "both", "abundance"]
+    np.testing.assert_allclose(rows["size"], [np.nan, 4, 3], rtol=0.2)
+    assert rows["size_of"].tolist()[1:] == ["where present", "all samples"]
+    np.testing.assert_allclose(rows["presence_b"], [0.15, 0.2, 1])
+    assert rows.loc["found", "fold_change"] > 100  # though it is equally abundant where found
+    assert re.search(r"= b presence 70% vs 15% \d+ vs \d+ \S+ yes", text_of(tmp_path))

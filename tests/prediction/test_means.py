@@ -34,14 +34,19 @@ def test_the_regression_minimises_its_penalised_deviance():
     design, offset = np.column_stack([np.ones(40), rng.normal(size=40)]), rng.normal(0, 0.3, 40)
     y = rng.poisson(np.exp(1 + offset + design[:, 1] + rng.normal(0, 0.5, 40))) * 1.0
     plain = np.exp(offset) * y.sum() / np.exp(offset).sum()
-    ridge = ((y - plain) ** 2).sum() / y.sum() * 40 / 39 / calibration.MEAN_PRIOR**2
 
-    def loss(coef):  # Tweedie's with the power 1.5, for rates with their efforts as weights
-        half = design @ coef / 2
-        return 2 * (y * np.exp(-half) + plain * np.exp(half)).sum() + ridge * coef[1] ** 2 / 2
+    def best(dispersion):  # Tweedie's loss with the power 1.5, for rates with efforts as weights
+        def loss(coef):
+            half, ridge = design @ coef / 2, dispersion / calibration.MEAN_PRIOR**2
+            return 2 * (y * np.exp(-half) + plain * np.exp(half)).sum() + ridge * coef[1] ** 2 / 2
 
+        return optimize.minimize(loss, [0, 0]).x
+
+    ratio = np.exp(design @ best(((y - plain) ** 2).sum() / y.sum() * 40 / 39 / 25))
+    mean = plain * ratio * y.sum() / (plain @ ratio)
+    dispersion = ((y - mean) ** 2 / ratio).sum() / (mean / np.sqrt(ratio)).sum() * 40 / 38
     found = calibration.means(design, np.diag([0.0, 1]), y[None], offset[None]).coef[0]
-    assert found[1] == pytest.approx(optimize.minimize(loss, [0, 0]).x[1], abs=1e-4)
+    assert found[1] == pytest.approx(best(dispersion)[1], abs=1e-4)
     assert np.exp(offset + design @ found).sum() == pytest.approx(y.sum())
 
 
@@ -255,3 +260,69 @@ def test_held_out_beetles(external):
     data = samples.to_dict("series") | {"counts": counts}
     found = PLN.from_formula("counts ~ pH + moisture + elevation", data, block_size=1).fit()
     assert found.cross_validate().mean().gt([0.05, 0.65]).all()
+
+
+def survey(trend=0.0):
+    """Return forty sites, of which the richer half is counted early and the poorer half late."""
+    rng = np.random.default_rng(0)
+    levels = np.sort(rng.normal(size=40))
+    data = pd.DataFrame([(i, y) for i in range(40) for y in range(7)], columns=["site", "year"])
+    data["year"] += 3 * (data.site < 20)
+    logs = np.c_[1 + levels[data.site] + trend * data.year] + rng.normal(0, 0.3, (280, 12))
+    return data.join(pd.DataFrame(rng.poisson(np.exp(logs))).add_prefix("t"))
+
+
+@pytest.mark.parametrize("trend", [0, 0.1])
+@pytest.mark.parametrize(
+    "right", ["year + (1 | site)", "C(year) + (1 | site)", "temporal(year) + (1 | site)"]
+)
+def test_an_index_follows_the_sites_and_not_their_turnover(right, trend):
+    found = fit(right, survey(trend), exposure=None).community_means("year", at=[1, 8])
+    raw = survey(trend).groupby("year").mean().drop(columns="site").sum(axis=1)[[1, 8]]
+    ours, false_fall = (np.diff(np.log(x))[0] - 7 * trend for x in (found.total, raw))
+    assert false_fall < -1.2
+    assert abs(ours) < -false_fall / 4  # the model's own effects keep a little, as they are shrunk
+    assert trend or abs(found.richness.diff().iloc[1]) < 1
+
+
+def test_series_that_cover_different_times_warn():
+    found = fit("temporal(year | site)", survey(), exposure=None)
+    with pytest.warns(PredictionWarning, match=r"add temporal\(year\)"):
+        found.species_means("year")
+
+
+def test_each_level_has_its_own_curve_over_time():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"zone": np.repeat(["a", "b"], 72), "year": np.arange(144) % 12})
+    logs = 2.5 + np.where(data.zone == "a", 0.25, -0.25) * (data.year - 5.5)
+    counts = rng.poisson(np.exp(np.c_[logs] + rng.normal(0, 0.3, (144, 12))))
+    data = data.join(pd.DataFrame(counts).add_prefix("t"))
+    found = fit("zone + temporal(year | zone)", data, exposure=None)
+    observed = data.groupby(["zone", "year"]).mean().sum(axis=1)
+    np.testing.assert_allclose(found.community_means("year", by="zone").total, observed, rtol=0.25)
+
+
+def test_no_mean_is_made_up_where_a_species_was_not_counted():
+    data = patchy()
+    data.loc[data.g == "b", "t3"] = np.nan
+    found = fit("g", data)
+    with pytest.warns(PredictionWarning, match="'t3'.* never counted"):
+        means, totals = found.species_means("g"), found.community_means("g")
+        predicted = found.predict(data[:2], which="calibrated")
+    assert means.index[means.isna().any(axis=1)].tolist() == [("b", "t3")]
+    assert means.loc["b", "t3"].isna().all() and totals.loc["b"].isna().all()
+    assert predicted.isna().sum().sum() == 1 and np.isnan(predicted.loc[1, "t3"])
+    at_median = found.predict(data[:1], exposure=data.depth.median(), which="calibrated")
+    np.testing.assert_allclose(means.loc["a", "mean"], at_median.iloc[0])
+
+
+def test_a_steep_gradient_is_not_flattened():
+    rng, x = np.random.default_rng(0), np.linspace(-1.7, 1.7, 60)
+    counts = rng.poisson(np.exp(2 + 1.5 * x[:, None] + rng.normal(0, 0.7, (60, 200))))
+    data = {"x": x, "y": counts}
+    found = PLN.from_formula("y ~ x", data, block_size=1).fit()
+    means = found.species_means("x", at=[-1.7, 0, 1.7])
+    truth = np.exp(2 + 0.7**2 / 2 + 1.5 * means.index.get_level_values(0))
+    assert ((means.lower < truth) & (truth < means.upper)).groupby(level=0).mean().min() > 0.88
+    with pytest.warns(PredictionWarning, match="outside the study's range"):
+        found.predict({"x": [9.0]}, which="calibrated")

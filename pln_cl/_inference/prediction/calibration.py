@@ -14,13 +14,15 @@ Wedderburn (1974), Biometrika 61, 439-447: quasi-likelihood.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.mixed.terms import RandomTerms
-from pln_cl._estimation.problem import weighted_gram
+from pln_cl._estimation.problem import null_basis, weighted_gram
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._utils.typing import Array
 
@@ -29,6 +31,7 @@ MEAN_PRIOR, ODDS_PRIOR = 0.6, 1.5
 # The squared coefficient of variation that the ridge allows for at most. One huge count would
 # otherwise draw every group's mean up to its own group's.
 MOST_VARIATION = 5
+_LOOSE = 0.04  # times the ridge, for a fit that is finite but hardly shrunk
 _LEVEL_PRECISION = 0.1  # keeps the log odds of a species that is everywhere finite
 _MOST_STEPS, _TOLERANCE, _LONGEST_STEP = 60, 1e-6, 1.5
 
@@ -49,7 +52,7 @@ class Regression(NamedTuple):
     cov: Array  # (m, k, k)
     inverse: Array  # (m, k, k): of the penalised information
     scores: Array  # (m, n)
-    shrinkage: Array  # (m, k): about what the ridge took off the coefficients
+    shrinkage: Array  # (m, k): what the ridge took off the coefficients
 
 
 def means(
@@ -60,30 +63,33 @@ def means(
     total = np.maximum(counts.sum(axis=1), 0.5)
     rate = total / np.maximum(effort.sum(axis=1), 1e-300)
     plain = rate[:, None] * effort
-    dispersion = np.maximum(((counts - plain) ** 2).sum(axis=1) / total * n_seen / (n_seen - 1), 1)
-    dispersion = np.minimum(dispersion, 1 + MOST_VARIATION * total / n_seen)
-    ridge = dispersion[:, None, None] * precision / MEAN_PRIOR**2
+    unbiased = n_seen / np.maximum(n_seen - design.shape[1], n_seen / 3)
 
-    def cells(eta: Array) -> tuple[Array, Array]:
-        root = np.exp(eta / 2)
-        return counts / root - plain * root, (counts / root + plain * root) / 2
+    def fitted(dispersion: Array) -> tuple[Array, Array, Array, Array]:
+        ridge = dispersion[:, None, None] * precision / MEAN_PRIOR**2
+        coef = _climb(design, ridge, partial(_tweedie, counts, plain))
+        weight = np.exp(-coef @ design.T / 2)
+        scale = total / np.maximum((plain / weight**2).sum(axis=1), 1e-300)  # the totals agree
+        coef[:, 0] += np.log(rate * scale + 1e-300)
+        return coef, ridge, weight, plain / weight**2 * scale[:, None]
 
-    coef = _climb(design, ridge, cells)
-    weight = np.exp(-coef @ design.T / 2)
-    scale = total / np.maximum((plain / weight**2).sum(axis=1), 1e-300)  # the totals agree exactly
-    mean = plain / weight**2 * scale[:, None]
-    coef[:, 0] += np.log(rate * scale + 1e-300)
+    # Around the plain mean, a strong effect would count as noise, and so be shrunk the most.
+    dispersion = ((counts - plain) ** 2).sum(axis=1) / total * n_seen / (n_seen - 1)
+    dispersion = np.clip(dispersion, 1, 1 + MOST_VARIATION * total / n_seen)
+    loose, _, weight, mean = fitted(_LOOSE * dispersion)
+    left = ((weight * (counts - mean)) ** 2).sum(axis=1) / ((weight * mean).sum(axis=1) + 1e-300)
+    dispersion = np.clip(left * unbiased, 1, dispersion)
+    coef, ridge, weight, mean = fitted(dispersion)
     highest = np.divide(counts, effort, np.zeros(counts.shape), where=effort > 0).max(axis=1)
     top = np.maximum(np.log(highest + 1e-300), (coef @ design.T).max(axis=1))
     pull, scores = weight * mean, weight * (counts - mean)
     inverse = _inverse(weighted_gram(pull, design) + ridge)
-    shrinkage = np.vecdot(inverse, np.vecdot(ridge, coef[:, None])[:, None])
+    shrinkage = loose - coef
     if spread is None:
         return Regression(coef, top, np.nan * inverse, inverse, scores, shrinkage)
 
     # Var(y) = mean + c mean^2. Moments miss the large counts that were not met, and the log-normal
     # overstates them, so c is the geometric mean of the two. n values cannot show a c above n.
-    unbiased = n_seen / np.maximum(n_seen - design.shape[1], n_seen / 3)
     excess = (scores**2).sum(axis=1) * unbiased - (weight * pull).sum(axis=1)
     by_moments = np.maximum(excess / ((pull**2).sum(axis=1) + 1e-300), 0.01)
     c = np.sqrt(by_moments * np.expm1(np.minimum(spread.total, np.log1p(n_seen))))
@@ -111,6 +117,12 @@ def presences(
         corr = np.arcsin(_shared_share(spread)) * 2 / np.pi  # of two normals' signs
         cov = inverse @ (_meat(design, np.sqrt(variances), corr, spread) + ridge) @ inverse
     return Regression(coef, np.full(len(coef), np.inf), cov, inverse, scores, 0 * coef)
+
+
+def _tweedie(counts: Array, plain: Array, eta: Array) -> tuple[Array, Array]:
+    """Return the score and information of counts with the mean plain exp(eta)."""
+    root = np.exp(eta / 2)
+    return counts / root - plain * root, (counts / root + plain * root) / 2
 
 
 def _climb(design: Array, ridge: Array, cells: Callable[[Array], tuple[Array, Array]]) -> Array:
@@ -172,3 +184,41 @@ def with_effects(counts: Array, mean: Array, effects: Array) -> tuple[Array, Arr
     levels = np.log(total / fitted)
     best = (total * levels + np.outer(slopes, (counts * effects).sum(axis=1))).argmax(axis=0)
     return levels[best, np.arange(len(best))], slopes[best]
+
+
+def without_turnover(
+    found: Regression, design: Array, cells: tuple[Array, ...], groups: Grouping, is_presence: bool
+) -> Regression:
+    """Take off the slopes within groups what the random effects explain.
+
+    If rich sites are counted early and poor ones late, the counts fall though no site's does. The
+    effects then have a slope on the design, which they lack if it is balanced. Slopes between the
+    groups stay, so that their means are those observed. ``cells`` has the (m, n) counts, offsets
+    and effects.
+    """
+    counts, offset, effects = cells
+    seen, eta = np.isfinite(offset), found.coef @ design.T
+
+    def slopes(values: Array, columns: Array, of_means: bool) -> Array:
+        def score(eta: Array) -> tuple[Array, Array]:
+            if of_means:
+                return _tweedie(np.exp(offset + values), np.exp(offset), eta)
+            return seen * (values - eta), seen * 1.0
+
+        return _climb(columns, np.tile(1e-6 * np.eye(columns.shape[1]), (len(eta), 1, 1)), score)
+
+    # What the design leaves of the effects shows how much of their latent scale carries over.
+    rest = seen * (effects - slopes(effects, design, False) @ design.T)
+    if is_presence:
+        information = np.vecdot(special.expit(eta) * special.expit(-eta), rest**2) + 1e-9
+        share = np.clip(np.vecdot(found.scores, rest) / information, 0, 2)
+    else:
+        share = with_effects(counts, np.exp(eta + offset), rest)[1]
+    within = design - (groups.sums(design.T) / groups.sizes).T[groups.codes]
+    between, added = null_basis(within.T @ within / len(design)), share[:, None] * effects
+    coef = found.coef - slopes(added, design, not is_presence)
+    coef += slopes(added, design @ between, not is_presence) @ between.T
+    if not is_presence:
+        before, after = (special.logsumexp(x @ design.T + offset, 1) for x in (found.coef, coef))
+        coef[:, 0] += before - after
+    return found._replace(coef=coef)

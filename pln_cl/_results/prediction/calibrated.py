@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._estimation.mixed.terms import RandomTerm, RandomTerms
+from pln_cl._estimation.problem import null_basis
 from pln_cl._estimation.species import map_species
 from pln_cl._inference.prediction import calibration
 from pln_cl._inference.prediction.calibration import Regression, Spread
 from pln_cl._inference.species.design_effect import correlation_within
 from pln_cl._records import Fit
+from pln_cl._results.prediction.random_effects import posterior
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import PredictionWarning
 
 _MOST_KNOTS = 40  # of a curve over time
 
@@ -25,12 +29,14 @@ _MOST_KNOTS = 40  # of a curve over time
 class Calibrated:
     """The regressions of some of the user's species.
 
-    With ``over_time``, the place of a temporal term, they also follow what all its series share.
+    With ``over_time``, the place of a temporal term, they also follow what all its series share:
+    within each level of ``split``, if that gives each site's.
     """
 
     fit: Fit
     species: Array
     over_time: int | None = None
+    split: Array | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> Calibrated:
@@ -69,17 +75,26 @@ class Calibrated:
     @cached_property
     def _knots(self) -> Array:
         times = np.unique(self.times)
-        most = min(_MOST_KNOTS, max(len(self.times) // 3, 2))
+        most = min(_MOST_KNOTS, max(len(self.times) // (3 * self.n_curves), 2))
         return times if len(times) <= most else np.quantile(times, np.linspace(0, 1, most))
 
-    def rows(self, exog: Array, times: Array | None = None) -> Array:
-        """Return the means' design, for rows of the model's and their times."""
+    @property
+    def n_curves(self) -> int:
+        return 1 if self.split is None else int(self.split.max()) + 1
+
+    def rows(self, exog: Array, times: Array | None = None, split: Array | None = None) -> Array:
+        """Return the means' design, for rows of the model's, their times and their curves."""
         prepared = self.fit.spec.prepared
         centred = prepared.coordinates.on_internal(exog) - prepared.whole.design.mean(axis=0)
         parts = [np.ones((len(exog), 1)), centred @ self._axes]
         if self.over_time is not None:
             times = self.times if times is None else times
-            parts += [np.interp(times, self._knots, x)[:, None] for x in np.eye(len(self._knots))]
+            hats = np.transpose(
+                [np.interp(times, self._knots, x) for x in np.eye(len(self._knots))]
+            )
+            split = self.split if split is None else split
+            shown = [1] if self.split is None else [np.c_[split == x] for x in range(self.n_curves)]
+            parts += [hats * x for x in shown]
         return np.hstack(parts)
 
     @cached_property
@@ -104,7 +119,8 @@ class Calibrated:
             assert field is not None
             gaps = np.abs(self._knots[:, None] - self._knots)
             # Any one time may stray from the field's curve, and by as much as from a factor's mean.
-            blocks.append(np.linalg.inv(np.exp(-gaps / field.range) + np.eye(len(gaps)) / 2))
+            prior = np.exp(-gaps / field.range) + np.eye(len(gaps)) / 2
+            blocks += [np.linalg.inv(prior)] * self.n_curves
         return block_diag(*blocks, np.eye(n_columns - self.design.shape[1]))
 
     @cached_property
@@ -112,7 +128,10 @@ class Calibrated:
         fit, random = self.fit, self.fit.spec.random
         own = fit.spec.layout.own(fit.theta)[fit.spec.prepared.coordinates.rank[self.species]]
         shared = own.random
-        if self.over_time is not None and len(random.terms[self.over_time].units.sizes) == 1:
+        if (
+            self.over_time is not None
+            and len(random.terms[self.over_time].units.sizes) <= self.n_curves
+        ):
             shared = shared[:, random.entry_terms != self.over_time]  # the curve stands for it
             random = RandomTerms(tuple(x for k, x in enumerate(random) if k != self.over_time))
         total = own.variance + random.site_variances(shared).mean(axis=1)
@@ -140,7 +159,37 @@ class Calibrated:
             )
             arrays = [self.counts, offset, *self.spread[1:]]
         options = replace(self.fit.options, n_jobs=1)
-        return Regression(*map_species(function, arrays, options, "calibrating"))
+        found = Regression(*map_species(function, arrays, options, "calibrating"))
+        others = [x.grouping for k, x in enumerate(self.fit.spec.random) if k != self.over_time]
+        if sites is not None or not others:  # the fitted effects have seen any held-out sites
+            return found
+        cells, finest = (self.counts, offset, self.effects), max(others, key=lambda x: len(x.sizes))
+        return calibration.without_turnover(found, design, cells, finest, is_presence)
+
+    @cached_property
+    def effects(self) -> Array:
+        """(m, n): what the random terms add at the sites, but for the one that is followed."""
+        spec, found = self.fit.spec, posterior(self.fit)
+        added = found.shared
+        if self.over_time is not None:
+            levels = spec.random.terms[self.over_time].grouping.codes
+            added = added - found.effects[self.over_time][:, 0, levels]
+        return added[spec.prepared.coordinates.rank[self.species]]
+
+    def uncounted(self, exog: Array) -> Array:
+        """(n, m): whether rows of the model's design are unlike all that were counted. It warns."""
+        spec, found = self.fit.spec, np.zeros((len(exog), len(self.species)), dtype=bool)
+        rows, design = spec.prepared.coordinates.on_internal(exog), spec.prepared.whole.design
+        for species, sites in by_pattern(np.isfinite(self.log_effort)):
+            beyond = np.abs(rows @ null_basis(design[sites].T @ design[sites] / len(design)))
+            found[:, species] = np.c_[beyond.sum(axis=1) > 1e-6 * np.abs(rows).sum(axis=1)]
+        if len(names := spec.species[self.species[found.any(axis=0)]]):
+            text = (
+                f"Some means for {listing(names)} are NaN, as are totals that need them: those "
+                "species were never counted in such samples."
+            )
+            warn(text, PredictionWarning, names)
+        return found
 
     @cached_property
     def means(self) -> Regression:

@@ -19,7 +19,7 @@ from pln_cl._inference.prediction.calibration import mean_bounds, with_effects
 from pln_cl._records import Fit
 from pln_cl._results.covariance.estimate_tables import critical_value
 from pln_cl._results.prediction.calibrated import Calibrated
-from pln_cl._results.prediction.random_effects import posterior, term_correlations, user_effects
+from pln_cl._results.prediction.random_effects import term_correlations, user_effects
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -46,7 +46,7 @@ def sites_for(
     return new_sites(spec.dataset, spec.formula, exog, offset, exposure, scope or {})
 
 
-def linear_predictor(fit: Fit, sites: Sites) -> Array:
+def linear_predictor(fit: Fit, sites: Sites, warns: bool = True) -> Array:
     """(n, p): offset + x'B. Separation makes it -inf, or NaN if the data do not determine it."""
     prepared, design = fit.spec.prepared, _internal_design(fit, sites)
     finite = design @ fit.spec.layout.coef(fit.theta).T
@@ -64,7 +64,7 @@ def linear_predictor(fit: Fit, sites: Sites) -> Array:
             open_species += prepared.coordinates.order[species].tolist()
     if as_fitted:  # the fit has settled the cells that were counted, whatever the rounding
         mu = np.where(prepared.reduced.seen.T, finite, np.where(prepared.separated.T, -np.inf, mu))
-    if open_species and not as_fitted:
+    if open_species and warns and not as_fitted:
         message = (
             f"Some predictions for {listing(fit.spec.species[sorted(open_species)])} are NaN: "
             "they depend on coefficients that have no finite estimate."
@@ -119,15 +119,25 @@ def _effects_at(fit: Fit, sites: Sites, reaches: list[Reach]) -> Array:
 def _calibrated(fit: Fit, sites: Sites, reaches: list[Reach] | None) -> Array:
     """(n, p): the log of the calibrated means."""
     whole, exog = Calibrated.of(fit), sites.exog.to_numpy()
-    logs = whole.log_means(np.nan_to_num(exog), sites.log_effort)
-    logs[np.isnan(exog).any(axis=1)] = np.nan
-    if reaches is None:
-        return logs
-    fitted = np.exp(whole.log_means(fit.spec.exog, whole.log_effort.T)).T
-    effects = posterior(fit).shared[fit.spec.prepared.coordinates.rank]
-    level, slope = with_effects(whole.counts, fitted, effects)
-    known = 1 - np.mean([reach.left for reach in reaches], axis=0)  # a new group keeps the average
-    return logs + np.outer(known, level) + slope * _effects_at(fit, sites, reaches)
+    known, ceiling = np.nan_to_num(exog), whole.means.top
+    logs = whole.rows(known) @ whole.means.coef.T
+    if reaches is not None:
+        fitted = np.exp(whole.log_means(fit.spec.exog, whole.log_effort.T)).T
+        level, slope = with_effects(whole.counts, fitted, whole.effects)
+        met = 1 - np.mean(
+            [reach.left for reach in reaches], axis=0
+        )  # a new group keeps the average
+        logs += np.outer(met, level) + slope * _effects_at(fit, sites, reaches)
+        at_fitted = whole.design @ whole.means.coef.T + level + slope * whole.effects.T
+        ceiling = np.maximum(ceiling, at_fitted.max(axis=0))
+    logs[np.isnan(exog).any(axis=1)[:, None] | whole.uncounted(known)] = np.nan
+    if len(names := fit.spec.species[(logs > ceiling + np.log(2)).any(axis=0)]):
+        text = (
+            f"Some means for {listing(names)} would be far above any count in the study, and are "
+            "held at the highest. Those sites lie outside the study's range: do not quote them."
+        )
+        warn(text, PredictionWarning, names)
+    return np.minimum(logs, ceiling) + sites.log_effort - whole.median_effort
 
 
 def _warn_if_far(fit: Fit, which: str) -> None:
@@ -141,10 +151,11 @@ def _warn_if_far(fit: Fit, which: str) -> None:
     ratios, overall = expected / observed, expected.sum() / observed.sum()
     if overall > _FAR_IN_ALL or ratios.max() > _FAR:
         far = spec.species[np.argsort(-ratios)[: max((ratios > _FAR_IN_ALL).sum(), 1)]]
+        times = f"{overall:.1f}" if overall < 1000 else "over 1,000"
         text = (
-            f"These means are the log-normal's own. At the fitted sites they are {overall:,.1f} "
-            f"times the counts in all, and furthest off for {listing(far, 3)}. For means that "
-            "agree with the data, use which='calibrated', or species_means."
+            f"These means are the log-normal's own. At the fitted sites they are {times} times the "
+            f"counts in all, and furthest off for {listing(far, 3)}. For means that agree with the "
+            "data, use which='calibrated', or species_means."
         )
         warn(text, PredictionWarning, far)
 
@@ -226,7 +237,8 @@ class PredictionResults:
         ----------
         obs : bool
             If True, the range in which a new count is expected, ignoring the uncertainty of the
-            estimates. Otherwise, a confidence interval for the prediction.
+            estimates. That is the log-normal's range, also for calibrated means, and can be far too
+            wide for a patchy species. Otherwise, a confidence interval for the prediction.
         alpha : float
         """
         check_alpha(alpha)
@@ -269,7 +281,10 @@ _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence
 def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     check_choice("which", which, WHICH)
     _warn_if_far(fit, which)
-    mu, effects = linear_predictor(fit, sites), _internal_effects(fit, sites.effects)
+    mu, effects = (
+        linear_predictor(fit, sites, which != "calibrated"),
+        _internal_effects(fit, sites.effects),
+    )
     mu[np.isnan(effects).any(axis=1)] = np.nan
     variance = _variances(fit, np.nan_to_num(effects))
     if which == "calibrated":

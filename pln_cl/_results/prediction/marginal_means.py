@@ -25,6 +25,8 @@ from pln_cl.exceptions import PredictionWarning
 N_STEPS = 25  # along a gradient
 _MOST_TIMES = 60  # up to this many distinct times each get a row
 _FEWEST_SITES = 5  # at one value of a number, for the bounds to take in what they all show
+_FEWEST_EMPTY = 10  # sites next to a value, for them to bound its mean
+_MOST_BETWEEN = 0.1  # the share of the times' variance that may lie between the series
 _MOST_SITES = 500  # that are averaged over
 
 
@@ -60,19 +62,47 @@ def temporal_axes(spec: Specification) -> Iterator[Axis]:
 
 
 def find_axis(spec: Specification, grid: ReferenceGrid, name: Any, what: str) -> Axis:
-    for axis in temporal_axes(spec):
+    axes = sorted(temporal_axes(spec), key=lambda axis: len(_series(spec, axis).sizes))
+    for axis in axes:
         fixed = grid.variables.get(axis.variable.name, axis.variable)
         if isinstance(name, str) and plain_name(name) == fixed.name and not fixed.levels:
             return axis
-    return Axis(grid.find(name, what))
+    try:
+        return Axis(grid.find(name, what))
+    except ValueError as error:
+        times = f" Over time, use {listing([x.variable.name for x in axes])}." if axes else ""
+        raise ValueError(f"{error}{times}") from None
+
+
+def _series(spec: Specification, axis: Axis) -> Grouping:
+    assert axis.over_time is not None
+    return spec.random.terms[axis.over_time].units
+
+
+def _curves(spec: Specification, axes: list[Axis]) -> tuple[int | None, Axis | None]:
+    """Return the temporal term that is followed, and a factor whose levels each get a curve."""
+    time = next((x for x in axes if x.over_time is not None), None)
+    if time is None or len((series := _series(spec, time)).sizes) == 1:
+        return time and time.over_time, None
+    factor = next((x for x in axes if x.variable.levels), None)
+    times = pd.Series(time.variable.values, copy=True)
+    times -= times.groupby(factor.variable.values if factor else 0 * series.codes).transform("mean")
+    if times.groupby(series.codes).transform("mean").var() > _MOST_BETWEEN * times.var():
+        name = time.variable.name
+        text = (
+            f"The series of {spec.dataset.random[time.over_time or 0].text} cover different times, "
+            "so these means also change with which series were counted. For an index that allows "
+            f"for that, add temporal({name}) to the formula."
+        )
+        warn(text, PredictionWarning, [name])
+    return time.over_time, factor
 
 
 def axes_of(spec: Specification, grid: ReferenceGrid, term: Any, by: Any) -> list[Axis]:
     """Return ``by``, if it is given, and ``term``."""
     by = by[0] if isinstance(by, list | tuple) and len(by) == 1 else by
-    axes = [
-        find_axis(spec, grid, x, what) for x, what in ((by, "by"), (term, "term"))[by is None :]
-    ]
+    axes = [] if by is None else [find_axis(spec, grid, by, "by")]
+    axes.append(find_axis(spec, grid, term, "term"))
     if len({axis.variable.name for axis in axes}) < len(axes):
         raise ValueError(f"by must name another variable than {term!r}.")
     if sum(axis.over_time is not None for axis in axes) > 1:
@@ -115,11 +145,11 @@ class Cells:
         self, fit: Fit, grid: ReferenceGrid, axes: list[Axis], cells: Array, species: Array | None
     ) -> None:
         self.fit, self.axes, self.cells, n = fit, axes, cells, len(fit.spec.sites)
-        over_time = next((x.over_time for x in axes if x.over_time is not None), None)
+        over_time, factor = _curves(fit.spec, axes)
         self.calibrated = Calibrated.of(fit)
         if species is not None or over_time is not None:
             species = self.calibrated.species if species is None else species
-            self.calibrated = Calibrated(fit, species, over_time)
+            self.calibrated = Calibrated(fit, species, over_time, factor and factor.variable.values)
         sites = np.random.default_rng(0).permutation(n)[:_MOST_SITES]
         self._rows, exogs = [], []
         for cell in cells:
@@ -129,10 +159,13 @@ class Cells:
             }
             times = (at[x.variable.name] for x in axes if x.over_time is not None)
             exogs.append((exog := grid.moved(fit.spec.exog, sites, at)).mean(axis=0))
-            rows = self.calibrated.rows(exog, next(times, None))
+            rows = self.calibrated.rows(
+                exog, next(times, None), factor and at[factor.variable.name]
+            )
             alike = Grouping.by_rows(rows)
             self._rows.append((rows[alike.firsts], alike.sizes / len(rows)))
         self.df = self.calibrated.df(np.array(exogs))
+        self._known = np.where(self.calibrated.uncounted(np.array(exogs)), np.nan, 1)
 
     def averaged(self, is_presence: bool) -> tuple[Averages, Regression]:
         found = self.calibrated.presences if is_presence else self.calibrated.means
@@ -146,7 +179,9 @@ class Cells:
         slopes = np.array(gradients)
         variances = np.einsum("cja,jab,cjb->cj", slopes, found.cov, slopes, optimize=True)
         shrinkage = np.vecdot(slopes, found.shrinkage) / values
-        return Averages(np.array(values), slopes, np.sqrt(variances.clip(0)), shrinkage), found
+        return Averages(
+            np.array(values) * self._known, slopes, np.sqrt(variances.clip(0)), shrinkage
+        ), found
 
     def always(self, flags: Array) -> Array:
         """(c, m): whether a cell has counted sites of its own, and (m, n) flags hold in all."""
@@ -161,6 +196,7 @@ class Cells:
         found = self.averaged(False)[0]
         lower, upper = mean_bounds(found.errors / found.values, found.shrinkage, self.df, alpha)
         is_absent = self.always(self.calibrated.counts == 0)
+        # The ceiling ignores the other covariates, so it leaves at least twice the mean.
         upper = np.minimum(found.values * upper, np.maximum(self._ceiling(alpha), 2 * found.values))
         return found.values, found.values * lower * ~is_absent, upper
 
@@ -187,7 +223,7 @@ class Cells:
             n_empty.append(((gaps < nearest) & np.isfinite(efforts)).sum(axis=1))
         k = np.array(n_empty)
         most = (1 - (alpha / 2) ** (1 / k.clip(1))) * scaled.sum(axis=1) / found.sum(axis=1)
-        return np.where(k >= 2 * _FEWEST_SITES, most, np.inf)
+        return np.where(k >= _FEWEST_EMPTY, most, np.inf)
 
     def index(self) -> pd.Index:
         labels = [axis.labels(x) for axis, x in zip(self.axes, self.cells.T, strict=True)]
