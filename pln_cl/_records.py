@@ -257,7 +257,10 @@ class Fit:
     computed : dict
         ``params``, ``llf``, ``effective_dim``, ``mcse`` and the fits behind the tests by species,
         once they are known. Most take passes over the data, so fits that differ only in their
-        covariance share them.
+        covariance share them. The effective dimension is kept for each ``cov_type``.
+    known_dim : float, optional
+        The effective dimension, if it came with the fit. A saved one may be from an earlier
+        release's estimator, so it is not shared.
     """
 
     spec: Specification
@@ -267,6 +270,7 @@ class Fit:
     covariance: Covariance
     use_t: bool
     computed: dict[Any, Any] = field(default_factory=dict)
+    known_dim: float | None = None
 
     @classmethod
     def of(
@@ -350,7 +354,10 @@ class Fit:
 
     @property
     def effective_dim(self) -> float:
-        return self._once("effective_dim", self.method.effective_dim)
+        if self.known_dim is not None:
+            return self.known_dim
+        name = f"effective_dim {self.cov_type.name}"
+        return self._once(name, lambda *_: self.method.effective_dim(self.covariance))
 
     @property
     def cl_bic(self) -> float:

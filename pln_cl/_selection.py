@@ -13,9 +13,12 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from pln_cl._estimation.solution import Options
+from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.covariance.model import Model
+from pln_cl._inference.covariance.sandwich import Sandwich
 from pln_cl._inputs.constraints import places_of
 from pln_cl._inputs.options import find_method, make_options
-from pln_cl._methods import Method
+from pln_cl._methods import Method, support
 from pln_cl._methods.candidates import Candidate, fit_candidate, warm_start
 from pln_cl._model import PLN, results_of
 from pln_cl._plots.selection import plot_selection
@@ -36,6 +39,7 @@ Terms = tuple[str, ...]
 
 _MOST_TERMS_FOR_ALL = 6
 _MOST_TERMS = 14
+_COV_TYPES = {kind.name: kind for kind in (Model, Sandwich)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +79,7 @@ def select_terms(
     criterion: str = "cl_bic",
     search: str = "auto",
     keep: Iterable[str] = (),
+    cov_type: str = "model",
     seed: int | np.random.Generator | None = 0,
     maxiter: int | None = None,
     n_particles: int | None = None,
@@ -99,6 +104,9 @@ def select_terms(
         tries all subsets of up to six terms.
     keep : list of str
         Terms that stay in every model.
+    cov_type : {"model", "sandwich"}
+        "sandwich" gives Stoehr and Robin's effective dimension, which keeps useless terms when
+        sites are few, and their standard errors for the chosen model.
     seed, maxiter, n_particles
         As for `PLN.fit`.
     n_jobs : int, optional
@@ -114,10 +122,11 @@ def select_terms(
     """
     check_choice("criterion", criterion, ("cl_bic", "cl_aic", "bic", "aic"))
     check_choice("search", search, ("auto", "all", "stepwise"))
-    if "cov_type" in model_options:
+    if cov_type not in _COV_TYPES:
         raise TypeError(
-            "select_terms takes no cov_type: its criteria rest on the model alone. For clusters, "
-            "put a random intercept, (1 | name), in the formula."
+            "select_terms takes no cov_type but 'model' and 'sandwich': its criteria take the "
+            "sites to be independent. For clusters, put a random intercept, (1 | name), in the "
+            "formula."
         )
     criterion = "cl_" + criterion.removeprefix("cl_")
     environment = model_options.pop("eval_env", 0)
@@ -125,9 +134,12 @@ def select_terms(
         environment = EvalEnvironment.capture(environment, reference=1)
     largest = PLN.from_formula(formula, data, eval_env=environment, **model_options)._settled()
     method = find_method("isem", largest.prepared.whole)
+    support.require(method.kind, f"cov_type={cov_type!r}")
     options = make_options(method, seed, maxiter, None, n_particles, None)
 
-    models = _Models(largest, method, keep, criterion, options, n_jobs, disp)
+    models = _Models(
+        largest, method, _COV_TYPES[cov_type](), keep, criterion, options, n_jobs, disp
+    )
     if search == "auto":
         search = "all" if len(models.optional) <= _MOST_TERMS_FOR_ALL else "stepwise"
     with serial_blas:
@@ -153,6 +165,7 @@ class _Models:
         self,
         largest: Specification,
         method: Method,
+        cov_type: CovarianceType,
         keep: Iterable[str],
         criterion: str,
         options: Options,
@@ -160,7 +173,7 @@ class _Models:
         disp: bool | None,
     ) -> None:
         self.largest, self.criterion, self.options = largest, criterion, options
-        self.method = method
+        self.method, self.cov_type = method, cov_type
         self.job_options = replace(options, n_threads=threads_per_job(n_jobs))
         self.map = partial(parallel_map, n_jobs=n_jobs, disp=disp, description="select_terms")
         self.factors = {term.name: set(term.factors) for term in largest.terms if term.factors}
@@ -208,9 +221,9 @@ class _Models:
         spec, found = self.largest.with_terms(terms), self.tried[terms]
         assert found.solution is not None
         health.warn_of_overfitting(spec)
-        cov_type = choose_covariance(spec, self.method, None)
-        known = {"llf": found.llf, "effective_dim": found.effective_dim}
-        return results_of(Fit.of(spec, self.method, found.solution, self.options, cov_type, known))
+        cov_type = choose_covariance(spec, self.method, self.cov_type.name)
+        fit = Fit.of(spec, self.method, found.solution, self.options, cov_type, {"llf": found.llf})
+        return results_of(replace(fit, known_dim=found.effective_dim))
 
     def _ordered(self, terms: Iterable[str]) -> Terms:
         return tuple(name for name in self.factors if name in terms)
@@ -230,6 +243,6 @@ class _Models:
         if near is not None and near in self.tried and (solution := self.tried[near].solution):
             source = self.largest.with_terms(near).prepared.reduced
             starts = [warm_start(source, solution.theta, target) for target in problems]
-        fit = partial(fit_candidate, self.method, self.job_options)
+        fit = partial(fit_candidate, self.method, self.cov_type, self.job_options)
         fits = self.map(fit, list(zip(problems, starts, strict=True)))
         self.tried.update(zip(new, fits, strict=True))

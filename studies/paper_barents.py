@@ -88,7 +88,9 @@ def significant(fits):
 def selection(fish):
     columns = {}
     for k in (5, 7):
-        found = select_terms(BARENTS, fish, block_size=k, n_jobs=options.jobs, disp=False)
+        found = select_terms(
+            BARENTS, fish, block_size=k, cov_type="sandwich", n_jobs=options.jobs, disp=False
+        )
         save_figure(found.plot(), f"selection_{k}")
         table = found.table.set_index(found.table.terms.map(" + ".join).replace("", "1"))
         columns |= {

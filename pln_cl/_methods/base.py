@@ -60,7 +60,7 @@ class Method(ABC):
         """Return the objective at the solution."""
 
     @abstractmethod
-    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
+    def effective_dim(self, covariance: Covariance) -> float:
         """Return the number of parameters that an information criterion should count."""
 
     def monte_carlo_draws(self, problem: Problem, solution: Solution, options: Options) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
@@ -24,7 +25,7 @@ class Candidate(NamedTuple):
 
 
 def fit_candidate(
-    method: Method, options: Options, task: tuple[Problem, Array | None]
+    method: Method, cov_type: CovarianceType, options: Options, task: tuple[Problem, Array | None]
 ) -> Candidate:
     problem, start = task
     try:
@@ -32,7 +33,8 @@ def fit_candidate(
         if not solution.converged:
             return Candidate(None, error=f"did not converge in {solution.n_iter} iterations")
         at = problem, solution, options
-        return Candidate(solution, method.loglike(*at), method.effective_dim(*at))
+        covariance = method.covariance(cov_type, *at)
+        return Candidate(solution, method.loglike(*at), method.effective_dim(covariance))
     except (ArithmeticError, RuntimeError, ValueError) as error:
         return Candidate(None, error=f"{type(error).__name__}: {error}")
 

@@ -13,7 +13,8 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.isem import fit_isem, joint_start, monte_carlo_shifts
 from pln_cl._estimation.solvers.published import fit_plain
 from pln_cl._estimation.species import SpeciesFits
-from pln_cl._inference.covariance.godambe import AtEstimate
+from pln_cl._inference.covariance.assembled import Covariance
+from pln_cl._inference.covariance.dimension import effective_dim
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
 
@@ -24,9 +25,8 @@ class _ImportanceSampling(Method):
     def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:
         return float(site_loglikes(problem, solution.theta, options.n_threads).sum())
 
-    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
-        # Models that are compared share their points, whatever their seeds.
-        return AtEstimate(problem, solution.theta, 0, options.n_threads).effective_dim()
+    def effective_dim(self, covariance: Covariance) -> float:
+        return effective_dim(covariance)
 
 
 class Accelerated(_ImportanceSampling):

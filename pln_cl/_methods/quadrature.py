@@ -10,6 +10,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution, history_row
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, SpeciesFits, fit_species
 from pln_cl._inference.covariance.alone import SpeciesCovariance
+from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._methods import support
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
@@ -53,7 +54,8 @@ class Quadrature(Method):
     def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:
         return float(solution.history[-1, 0])
 
-    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
+    def effective_dim(self, covariance: Covariance) -> float:
+        problem = covariance.problem
         # With the paper's H, each species adds exactly its number of parameters to tr(J inv(H)).
         return float(problem.own_weights @ (problem.n_free + 1 + problem.random.size))
 

@@ -11,6 +11,7 @@ from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options, Solution
 from pln_cl._estimation.solvers.vem import fit_vem
 from pln_cl._inference.covariance import FOR_BOUND
+from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._methods import support
 from pln_cl._methods.base import Method
 from pln_cl._utils.typing import Array
@@ -38,8 +39,8 @@ class Variational(Method):
     def loglike(self, problem: Problem, solution: Solution, options: Options) -> float:
         return float(solution.history[-1, 0])
 
-    def effective_dim(self, problem: Problem, solution: Solution, options: Options) -> float:
-        return float(problem.n_identified)
+    def effective_dim(self, covariance: Covariance) -> float:
+        return float(covariance.problem.n_identified)
 
     def describe_objective(self, problem: Problem) -> str:
         return "lower bound"

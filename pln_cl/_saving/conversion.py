@@ -177,7 +177,6 @@ def from_saved(saved: schema.Contents) -> Fit:
         {
             "params": saved["params"],
             "llf": saved["llf"],
-            "effective_dim": saved["effective_dim"],
             "mcse": saved["mcse"],
         },
     )
@@ -189,7 +188,7 @@ def from_saved(saved: schema.Contents) -> Fit:
     elif fit.spec.random:
         problem = fit.spec.prepared.reduced
         fit.covariance.parts["freedom"] = released_freedom(problem, fit.theta, fit.options)
-    return replace(fit, use_t=saved["use_t"])
+    return replace(fit, use_t=saved["use_t"], known_dim=saved["effective_dim"])
 
 
 def _specification(saved: schema.Contents) -> Specification:

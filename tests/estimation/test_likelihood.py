@@ -100,7 +100,9 @@ def test_information_criteria(case):
     assert results.cl_bic == pytest.approx(results.llf - np.log(70) / 2 * results.effective_dim)
     assert results.bic == -2 * results.cl_bic
     assert results.aic == pytest.approx(-2 * results.llf + 2 * results.effective_dim)
-    assert results.get_robustcov_results("model").effective_dim == results.effective_dim
+    default = results.get_robustcov_results("model")
+    assert default.effective_dim != results.effective_dim
+    assert default.get_robustcov_results("sandwich").effective_dim == results.effective_dim
 
 
 def test_the_full_likelihood_has_one_dimension_for_each_parameter():

@@ -131,6 +131,11 @@ class Covariance:
             df[:, species] = np.minimum(df[:, species], clusters.df(design)[:, None])
         return df
 
+    @property
+    def source(self) -> Source:
+        """What gives the covariance, before any small-sample factor. It is computed once."""
+        return self._source
+
     @cached_property
     def _source(self) -> Source:
         return self.kind.source(self.problem, self.solution, self.options)

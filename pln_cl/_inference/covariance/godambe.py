@@ -7,7 +7,6 @@ References
 ----------
 Godambe (1960), Annals of Mathematical Statistics 31, 1208-1211.
 Varin, Reid and Firth (2011), Statistica Sinica 21, 5-42.
-Varin and Vidoni (2005), Biometrika 92, 519-528: the effective dimension.
 """
 
 from __future__ import annotations
@@ -95,7 +94,11 @@ class AtEstimate:
     def simulated(self, n_tables: int | None = None) -> Godambe:
         """Return the paper's H and J over sites simulated from the fit, at the observed design."""
         problem = self.problem
-        n_kept = n_tables * problem.n_sites if n_tables else default_sites(problem)
+        return self.over_sites(n_tables * problem.n_sites if n_tables else default_sites(problem))
+
+    def over_sites(self, n_kept: int) -> Godambe:
+        """Return H and J over about ``n_kept`` simulated sites."""
+        problem = self.problem
         simulated = simulate_sites(problem, self.theta, n_kept, self.seed, self.n_threads)
         size = self._bytes(n_kept)
         dtype, size = (np.float64, size) if size <= _BYTES_PER_BATCH else (np.float32, size // 2)
@@ -105,15 +108,6 @@ class AtEstimate:
         scores = Scores(batches, size <= _MOST_BYTES_KEPT)
         correction = noise_correction(problem, simulated, scores)
         return Godambe(Sensitivity(problem, scores.outer), scores, correction, self.n_threads)
-
-    def effective_dim(self) -> float:
-        """Return tr(J inv(H)) from the observed scores."""
-        problem = self.problem
-        if len(problem.blocks) == 1:  # J is the weight times H, even where H is singular
-            return float(problem.weights[0] * problem.n_identified)
-        godambe = self.observed()
-        solve = godambe.sensitivity.solver(_identity(problem), problem.n_sites)
-        return float(sum(np.vdot(scores, solve(scores)) for scores in godambe.scores))
 
     def _bytes(self, n_sites: int) -> int:
         return 8 * n_sites * self.problem.layout.size

@@ -19,6 +19,12 @@ _MOST_PARAMETERS_PER_SITE = 0.25
 _FEWEST_SITES_PER_COLUMN = 15
 
 
+def too_few_sites(problem: Problem) -> bool:
+    """Return whether the observed scores are unreliable for these blocks, whatever the design."""
+    k = problem.blocks.shape[1]
+    return k * (k - 1) / (2 * problem.n_sites) > _MOST_PARAMETERS_PER_SITE
+
+
 class Sandwich(CovarianceType):
     """The Godambe covariance as published, with a normal reference."""
 

@@ -50,13 +50,18 @@ class SimulatedSites(NamedTuple):
     exact: Array
 
 
-def default_sites(problem: Problem) -> int:
-    """Return how many sites to keep: they must far outnumber a block's parameters."""
+def default_sites(problem: Problem, n_columns: int | None = None) -> int:
+    """Return how many sites to keep: they must far outnumber a block's parameters.
+
+    With ``n_columns``, those are counted as if the design had so many.
+    """
+    d, k = problem.layout.n_columns, problem.blocks.shape[1]
+    n_parameters = problem.block_layout.size - k * (d - (n_columns or d))
     n, present = problem.n_sites, (problem.counts > 0).sum(axis=1)
     for_rarest = _PRESENCES * n // int(present[present > 0].min(initial=n))
     for_rarest = min(for_rarest, _MOST_SITES, _MOST_CELLS // len(problem.blocks))
     nearly_free = min(200_000 // problem.blocks.size, 20_000)
-    return max(1000, 5 * n, 25 * problem.block_layout.size, for_rarest, nearly_free)
+    return max(1000, 5 * n, 25 * n_parameters, for_rarest, nearly_free)
 
 
 def simulate_sites(

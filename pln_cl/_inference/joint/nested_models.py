@@ -15,7 +15,9 @@ from scipy.linalg import eigh
 
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._inference.covariance.cluster import clustered
+from pln_cl._inference.covariance.dimension import counted_dim
 from pln_cl._inference.covariance.godambe import AtEstimate
+from pln_cl._inference.covariance.sandwich import too_few_sites
 from pln_cl._utils.typing import Array
 
 
@@ -63,5 +65,9 @@ def composite_ratio(
     # Bartlett's factor for a multivariate regression of one block's size.
     (d, k), h = (design.shape[1], problem.blocks.shape[1]), design.shape[1] - len(embedding)
     bartlett = max(n - d - (k - h + 1) / 2, 1) / n
-    statistic = bartlett * max(difference, 0) * df / weights.sum()
+    mean = weights.sum() / bartlett
+    if groups is None and len(problem.blocks) > 1 and too_few_sites(problem):
+        # Small counts overfit more than that regression does.
+        mean = max(mean, counted_dim(problem) - counted_dim(small))
+    statistic = max(difference, 0) * df / mean
     return float(statistic), float(stats.chi2.sf(statistic, df)), float(df)

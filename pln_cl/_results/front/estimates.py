@@ -200,8 +200,11 @@ class Estimates(Front):
     def effective_dim(self) -> float:
         """The effective number of parameters, by which `cl_bic` and `aic` penalise the fit.
 
-        It is tr(J inv(H)), for the variance J of the observed scores and the information H. For
-        ``method="vem"`` it is the plain number of parameters.
+        It estimates tr(J inv(H)), for the scores' variance J and the information H, with an
+        allowance for few sites. With ``cov_type="sandwich"`` it is Stoehr and Robin's estimate,
+        which is too small unless sites are many; compare only fits that agree in this. For one
+        block, species alone, random terms and ``method="vem"``, it is the number of parameters.
+        A loaded fit has the value that was saved.
         """
         return self._fit.effective_dim
 
