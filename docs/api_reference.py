@@ -38,6 +38,7 @@ PARTS = {
     "Estimates": "Estimates",
     "Community": "The community",
     "Predictions": "Prediction and model checking",
+    "Planning": "Planning the next study",
     "OtherTests": "Other tests",
 }
 
@@ -67,6 +68,10 @@ def sections():
         "The results": [("PLNResults", pln_cl.PLNResults), *members(pln_cl.PLNResults, "res")],
         **{title: members(fronts[name], "res") for name, title in PARTS.items()},
         "The report": [("pln_cl.Report", pln_cl.Report), *members(pln_cl.Report, "report")],
+        "The files of a power analysis": [
+            ("pln_cl.PowerReport", pln_cl.PowerReport),
+            *members(pln_cl.PowerReport, "power_report"),
+        ],
         "Functions": functions + loaders,
         "What methods return": [
             entry

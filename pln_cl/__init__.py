@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from pln_cl._loading import load
     from pln_cl._model import PLN
     from pln_cl._report import Report
+    from pln_cl._report.power import PowerReport
     from pln_cl._results.results import PLNResults
     from pln_cl._selection import select_terms
     from pln_cl._simulation import simulate
@@ -23,6 +24,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "PLN",
     "PLNResults",
+    "PowerReport",
     "Report",
     "__version__",
     "covering_design",
@@ -43,6 +45,7 @@ __all__ = [
 _MODULES = {
     "PLN": "_model",
     "PLNResults": "_results.results",
+    "PowerReport": "_report.power",
     "Report": "_report",
     "covering_design": "_inputs.blocks",
     "datasets": "datasets",

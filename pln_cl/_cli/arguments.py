@@ -195,7 +195,66 @@ def make_parser() -> argparse.ArgumentParser:
     tables.add_argument(
         "--slopes-only", action="store_true", help="leave the intercepts out of coefficients.csv"
     )
+    _add_power(commands)
     return parser
+
+
+def _add_power(commands: Any) -> None:
+    power = commands.add_parser(
+        "power",
+        help="plan the next study from a saved fit",
+        description="Take a saved fit as the pilot, and print the chance of discovering a changed "
+        "species in a new study of two groups, with a sentence for a proposal.",
+        allow_abbrev=False,
+    )
+    power.add_argument("fit", type=Path, metavar="FIT", help="a saved fit, such as results/fit.pln")
+    power.add_argument(
+        "--fold-change",
+        type=_ratio,
+        default=2.0,
+        metavar="RATIO",
+        help="the change to detect: 3 is a tripling, and 1/3 a fall to a third (default: 2)",
+    )
+    power.add_argument(
+        "--n",
+        type=_sizes,
+        default=[5, 10, 20, 40],
+        metavar="N,...",
+        help="the sizes of each group: samples, or with random terms the outermost groups, such as "
+        "cages (default: 5,10,20,40)",
+    )
+    power.add_argument(
+        "--share", type=_share, default=0.1, help="the share of species that change (default: 0.1)"
+    )
+    power.add_argument(
+        "--alpha", type=float, default=0.05, help="the significance level (default: %(default)s)"
+    )
+    power.add_argument(
+        "--adjust",
+        type=str.lower,
+        choices=["fdr_bh", "fdr_by", "holm", "bonferroni", "none"],
+        default="fdr_bh",
+        help="the correction for multiple testing (default: %(default)s)",
+    )
+    power.add_argument("--seed", type=int, default=0, help="for the random draws (default: 0)")
+    power.add_argument(
+        "--out", type=Path, metavar="DIR", help="folder for power.csv, power.png and power.txt"
+    )
+
+
+def _ratio(text: str) -> float:
+    above, slash, below = text.partition("/")
+    parts = _number(above), _number(below) if slash else 1
+    if not all(0 < part < math.inf for part in parts):
+        raise argparse.ArgumentTypeError(f"give a ratio such as 3, 0.5 or 1/3, not {text!r}")
+    return parts[0] / parts[1]
+
+
+def _sizes(text: str) -> list[int]:
+    sizes = _names(text)
+    if not (sizes and all(size.isdecimal() and int(size) > 1 for size in sizes)):
+        raise argparse.ArgumentTypeError(f"give sizes from 2 up, such as 5,10,20, not {text!r}")
+    return [int(size) for size in sizes]
 
 
 def _names(text: str) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 from patsy import EvalEnvironment
 
 import pln_cl
+from pln_cl._cli.planning import power
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.provenance import provenance
 from pln_cl._cli.reading import input_paths, read_files
@@ -35,7 +36,12 @@ def run(arguments: Namespace) -> int:
         # What is left out must reach the report, whatever PYTHONWARNINGS says.
         warnings.simplefilter("always", PLNWarning)
         try:
-            print(_demo() if arguments.command == "demo" else _fit(arguments, raised), flush=True)
+            commands = {
+                "demo": _demo,
+                "fit": lambda: _fit(arguments, raised),
+                "power": lambda: power(arguments),
+            }
+            print(commands[arguments.command](), flush=True)
         except BrokenPipeError:  # the reader has seen enough, and the files are written
             sys.stdout = io.StringIO()
         except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:

@@ -61,7 +61,9 @@ class Folder:
                 path.open("r+b").close()  # fails while a spreadsheet holds the file
         return ours
 
-    def write(self, writers: Mapping[str, Callable[[Path], object]]) -> None:
+    def write(
+        self, writers: Mapping[str, Callable[[Path], object]], keep_others: bool = False
+    ) -> None:
         """Write the files, and remove our others. None is replaced until all are complete."""
         self.check(writers)
         self.path.mkdir(parents=True, exist_ok=True)
@@ -72,7 +74,8 @@ class Folder:
                 new[name] = _checksum(temporary)
             old = self.check(writers)  # saving a large fit takes a while
             self._record(old, new)  # if the run is cut short, files of both are still ours
-        for name in old.keys() - new.keys():  # it would pass for a result of this fit
+        stale = set() if keep_others else old.keys() - new.keys()
+        for name in stale:  # it would pass for a result of this fit
             path = self.path / name
             is_new = any(_is_same(path, self.path / x) for x in new if x.lower() == name.lower())
             if not is_new and not self._input_at(path):

@@ -18,12 +18,13 @@ from pln_cl._results.display.render import Summary
 from pln_cl._results.front.community import Community
 from pln_cl._results.front.estimates import Estimates
 from pln_cl._results.front.other_tests import OtherTests
+from pln_cl._results.front.planning import Planning
 from pln_cl._results.front.plots import Plots
 from pln_cl._results.front.predictions import Predictions
 from pln_cl._results.front.questions import Questions
 
 
-class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plots):
+class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Planning, Plots):
     """A fitted Poisson log-normal model, as `PLN.fit` returns it.
 
     Standard errors and the likelihood are computed when they are first wanted.

@@ -196,6 +196,11 @@ def test_a_formula_that_select_terms_wrote_is_accepted(visits):
     assert_survives(best, visits[:4])
 
 
+def with_settings(table):
+    table.attrs = {"fold_change": 2, "share": 0.1, "alpha": 0.05, "adjust": None, "unit": None}
+    return table
+
+
 def arguments_for(results, term):
     """Return a value for each argument that a method needs, or that would make it slow."""
     model = results.model
@@ -210,6 +215,9 @@ def arguments_for(results, term):
         "path": "again.pln",
         "restricted": PLN(counts, offset=model.offset, block_size=2).fit(),
         "n_resamples": 19,
+        "fold_change": 2,
+        "n": 2,
+        "table": pd.DataFrame({2: 0.5}, model.species).pipe(with_settings),
     }
 
 

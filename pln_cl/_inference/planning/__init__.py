@@ -1,0 +1,1 @@
+"""How many samples the next study needs."""
