@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pln_cl._compositional import centred, levelled
 from pln_cl._estimation.cost import estimate_cost
 from pln_cl._estimation.mixed.ranges import fit_ranges
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.species.pooling import FEWEST_SPECIES, estimate_prior
 from pln_cl._inputs.params import as_params, check_definite, check_variances
 from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
@@ -21,9 +24,10 @@ from pln_cl._utils.messages import duration, emit, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
-from pln_cl.exceptions import SlowWarning
+from pln_cl.exceptions import CovarianceWarning, SlowWarning
 
 _LONG_SECONDS = 30
+_MOST_POOLED_DF = 10  # residual; with more, pooling no longer adds discoveries
 
 
 @serial_blas
@@ -77,6 +81,36 @@ def fit_model(
             )
     health.warn_unless_converged(spec, solution, options)
     return Fit.of(spec, method, solution, options, cov_type, {"species": alone} if alone else None)
+
+
+def wants_pooling(spec: Specification, cov_type: CovarianceType, asked: Any) -> bool:
+    """Return whether the species share a prior for their variances, or say why they cannot."""
+    obstacle = ""
+    if spec.random:
+        obstacle = "a model with random terms has several for each species"
+    elif cov_type.units(len(spec.sites)) is not None:
+        obstacle = f"cov_type={cov_type.name!r} takes them from the residuals"
+    if isinstance(asked, str) and asked == "auto":
+        is_small = len(spec.sites) - len(spec.columns) <= _MOST_POOLED_DF
+        return is_small and not obstacle and spec.dataset.composition is not None
+    if not isinstance(asked, bool | np.bool_):
+        raise ValueError(f"pool_variances must be 'auto', True or False, not {asked!r}.")
+    if asked and obstacle:
+        raise ValueError(f"The variances cannot be pooled: {obstacle}. Leave out pool_variances.")
+    return bool(asked)
+
+
+@serial_blas
+def with_pooled_variances(fit: Fit, was_asked: bool) -> Fit:
+    problem = fit.spec.for_effects.reduced
+    prior = estimate_prior(problem, exact_options(fit.options, problem))
+    if prior is None and was_asked:
+        text = (
+            f"The variances are not pooled: that needs {FEWEST_SPECIES} species that are found in "
+            "every sample, and more samples than coefficients. Leave out pool_variances."
+        )
+        warn(text, CovarianceWarning)
+    return replace(fit, variance_prior=prior)
 
 
 def warn_beforehand(spec: Specification, method: Method, options: Options) -> None:

@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from pln_cl._estimation.cost import check_dense
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, SpeciesFits
-from pln_cl._fitting import fit_model, settle, warn_beforehand
+from pln_cl._fitting import fit_model, settle, wants_pooling, warn_beforehand, with_pooled_variances
 from pln_cl._formula.evaluation import evaluate_formula, snapshot
 from pln_cl._formula.factors import hint_at_groups
 from pln_cl._formula.new_sites import new_sites
@@ -269,6 +269,7 @@ class PLN(LikelihoodModel):
         cov_type: str | None = None,
         groups: Any = None,
         cov_kwds: Mapping[str, Any] | None = None,
+        pool_variances: bool | str = "auto",
         seed: int | np.random.Generator | None = 0,
         maxiter: int | None = None,
         tol: float | None = None,
@@ -297,6 +298,11 @@ class PLN(LikelihoodModel):
             Each site's cluster, or a column's name, for ``cov_type="cluster"``.
         cov_kwds : dict, optional
             Other arguments of `PLNResults.get_robustcov_results`.
+        pool_variances : "auto" or bool
+            Whether the species without zeros share a prior for their variances, in the tests by
+            species and their intervals. That finds more with a few samples. "auto" pools with
+            ``compositional=True``, if samples less coefficients are ten at most. It is not for
+            random terms, or for robust or clustered errors.
         seed : int, Generator or None
             The same seed gives exactly the same results, whatever the number of threads.
         maxiter : int, optional
@@ -333,9 +339,11 @@ class PLN(LikelihoodModel):
         keywords = covariance_keywords(groups, cov_kwds)
         use_t = keywords.pop("use_t", None)
         covariance = choose_covariance(spec, chosen, cov_type, **keywords)
+        pools = wants_pooling(spec, covariance, pool_variances)
         warn_beforehand(spec, chosen, options)
         spec = self._settled(options)
         fit = fit_model(spec, self._alone, chosen, start_params, options, covariance)
+        fit = with_pooled_variances(fit, pool_variances != "auto") if pools else fit
         return PLNResults(self, fit if use_t is None else replace(fit, use_t=bool(use_t)))
 
     def loglike(self, params: Any) -> float:

@@ -24,6 +24,7 @@ from pln_cl._formula.spanning import comparisons
 from pln_cl._inference.composition.site_levels import Losses
 from pln_cl._inference.covariance.assembled import Covariance
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.species.pooling import VariancePrior
 from pln_cl._inputs.composition import Composition
 from pln_cl._inputs.dataset import Dataset
 from pln_cl._inputs.params import parameter_names
@@ -271,6 +272,7 @@ class Fit:
     use_t: bool
     computed: dict[Any, Any] = field(default_factory=dict)
     known_dim: float | None = None
+    variance_prior: VariancePrior | None = None
 
     @classmethod
     def of(
@@ -296,7 +298,15 @@ class Fit:
         )
 
     def with_covariance(self, cov_type: CovarianceType) -> Fit:
-        return self.of(self.spec, self.method, self.solution, self.options, cov_type, self.computed)
+        other = self.of(
+            self.spec, self.method, self.solution, self.options, cov_type, self.computed
+        )
+        return replace(other, variance_prior=self.variance_prior)
+
+    @property
+    def prior_in_use(self) -> VariancePrior | None:
+        """The variances' prior. Robust and clustered tests take theirs from the residuals."""
+        return self.variance_prior if self.cov_type.units(len(self.spec.sites)) is None else None
 
     @property
     def cov_type(self) -> CovarianceType:

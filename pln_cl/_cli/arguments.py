@@ -167,6 +167,12 @@ def make_parser() -> argparse.ArgumentParser:
     model.add_argument(
         "--groups", metavar="COLUMN", help="each site's cluster; implies --cov-type cluster"
     )
+    model.add_argument(
+        "--pool-variances",
+        action=argparse.BooleanOptionalAction,
+        help="let the species share a prior for their variances, which finds more with a few "
+        "samples (default: with --compositional, in a study of about a dozen samples or fewer)",
+    )
     model.add_argument("--seed", type=int, default=0, help="for the random draws (default: 0)")
     model.add_argument("--maxiter", type=int, help="the limit on the fit's iterations")
     model.add_argument("--threads", type=int, help="how many cores to use")

@@ -106,6 +106,7 @@ def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
         method=arguments.method,
         cov_type=arguments.cov_type or ("cluster" if arguments.groups else None),
         groups=arguments.groups,
+        pool_variances="auto" if arguments.pool_variances is None else arguments.pool_variances,
         seed=arguments.seed,
         maxiter=arguments.maxiter,
         n_threads=arguments.threads,

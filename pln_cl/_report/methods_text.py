@@ -83,6 +83,11 @@ def _tests(findings: Findings, permuted: bool) -> list[str]:
         f"Effects were tested for each taxon by likelihood ratio tests{spread}, with "
         f"{100 * (1 - findings.alpha):g}% profile intervals."
     ]
+    if prior := findings.fit.prior_in_use:
+        said.append(
+            "The variances of taxa found in every sample were moderated by a shared empirical "
+            f"Bayes prior, with {prior.df} degrees of freedom."
+        )
     for variable, partners, contrasts in findings.plan:
         if variable.levels:
             what = f"with {contrasts[0].levels[1]}"

@@ -12,6 +12,7 @@ from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.grid import Factor, Product, ReferenceGrid, Variable
 from pln_cl._inference.covariance.alone import MixedCovariance
+from pln_cl._inference.species.pooling import VariancePrior
 from pln_cl._inference.species.working_model import Freedom
 from pln_cl._inputs.composition import Composition
 from pln_cl._inputs.dataset import Dataset
@@ -86,6 +87,11 @@ def to_saved(fit: Fit) -> schema.Contents:
         "llf": fit.llf,
         "effective_dim": fit.effective_dim,
         "mcse": fit.mcse,
+        "variance_prior": (
+            {"df": prior.df, "variances": prior.variances}
+            if (prior := fit.variance_prior)
+            else None
+        ),
     }
 
 
@@ -188,6 +194,10 @@ def from_saved(saved: schema.Contents) -> Fit:
     elif fit.spec.random:
         problem = fit.spec.prepared.reduced
         fit.covariance.parts["freedom"] = released_freedom(problem, fit.theta, fit.options)
+    if prior := saved["variance_prior"]:
+        if prior["variances"].shape != fit.spec.species.shape:
+            raise ValueError("its prior does not fit its data")
+        fit = replace(fit, variance_prior=VariancePrior(prior["df"], prior["variances"]))
     return replace(fit, use_t=saved["use_t"], known_dim=saved["effective_dim"])
 
 

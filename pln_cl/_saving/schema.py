@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 6
+VERSION = 7
 
 
 class Groups(TypedDict):
@@ -123,6 +123,11 @@ class Covariance(TypedDict):
     freedom: list[Array] | None
 
 
+class VariancePrior(TypedDict):
+    df: int
+    variances: Array  # (p,), internal
+
+
 class Contents(TypedDict):
     data: Data
     blocks: Blocks
@@ -138,6 +143,7 @@ class Contents(TypedDict):
     llf: float
     effective_dim: float
     mcse: Array  # (D,)
+    variance_prior: VariancePrior | None
 
 
 def _without_groups(contents: dict[str, Any]) -> dict[str, Any]:
@@ -200,6 +206,11 @@ def _without_a_grid(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"formula": contents["formula"] and contents["formula"] | {"grid": None}}
 
 
+def _without_pooling(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 6 has no pooled variances."""
+    return contents | {"variance_prior": None}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
@@ -207,6 +218,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     3: _without_a_composition,
     4: _with_one_library,
     5: _without_a_grid,
+    6: _without_pooling,
 }
 
 

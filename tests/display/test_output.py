@@ -187,7 +187,7 @@ def test_plot_counts_shows_each_count_at_one_exposure(data, term, by):
     ax = results.plot_counts("a", term, by=by).axes[0]
     points = [c for c in ax.collections if isinstance(c, PathCollection)]
     known = data.dropna(subset="a")
-    expected = known["a"] / known["effort"] * known["effort"].median()
+    expected = known["a"] / known["effort"] * data["effort"].median()
     heights = np.concatenate([c.get_offsets()[:, 1] for c in points])
     np.testing.assert_allclose(np.sort(heights), np.sort(expected))
     assert all(len(c.get_facecolors()) == 0 for c in points if (c.get_offsets()[:, 1] == 0).any())

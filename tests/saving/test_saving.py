@@ -260,3 +260,12 @@ def test_foreign_and_newer_files(fitted, tmp_path):
         archive.writestr("fit.json", json.dumps({"format": "pln_cl fit", "format_version": 99}))
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         pln_cl.load(path)
+
+
+def test_format_7_still_opens_with_its_prior():
+    results = pln_cl.load(FIXTURES / "format7_pooled.pln")
+    expected = pd.read_csv(FIXTURES / "format7_pooled_tests.csv")
+    found = results.species_tests()
+    np.testing.assert_allclose(found[["coef", "pvalue"]], expected[["coef", "pvalue"]], atol=1e-4)
+    assert "pooled variances" in " ".join(str(results.summary()).split())
+    assert "pooled" not in str(pln_cl.load(FIXTURES / "format6_curve.pln").summary())

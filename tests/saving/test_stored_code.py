@@ -196,8 +196,9 @@ def test_a_formula_that_select_terms_wrote_is_accepted(visits):
     assert_survives(best, visits[:4])
 
 
-def with_settings(table):
+def with_settings(table, model):
     table.attrs = {"fold_change": 2, "share": 0.1, "alpha": 0.05, "adjust": None, "unit": None}
+    table.attrs["pilot"] = model.exog.shape
     return table
 
 
@@ -217,7 +218,7 @@ def arguments_for(results, term):
         "n_resamples": 19,
         "fold_change": 2,
         "n": 2,
-        "table": pd.DataFrame({2: 0.5}, model.species).pipe(with_settings),
+        "table": pd.DataFrame({2: 0.5}, model.species).pipe(with_settings, model),
     }
 
 

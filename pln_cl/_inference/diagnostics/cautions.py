@@ -72,21 +72,23 @@ def commonest(fits: TermFits) -> Array:
     return species[np.count_nonzero(fits.whole.counts, axis=1)[species] >= _FEWEST_PRESENCES]
 
 
-def decisive_sites(fits: TermFits, reference: Reference, alpha: float) -> Array:
+def decisive_sites(fits: TermFits, reference: Reference, alpha: float, n_real: int) -> Array:
     """(p,): the site without which a species' verdict at ``alpha`` is clearly reversed, or -1.
 
     One site is tried for each species, by fitting again without it: for a rejection the one that
-    adds most to the score, and otherwise one that is far out of line.
+    adds most to the score, and otherwise one that is far out of line. Sites after the first
+    ``n_real`` stand for a prior.
     """
-    null, n_present = fits.null, np.count_nonzero(fits.whole.counts, axis=1)
+    null, counts = fits.null, fits.whole.counts[:, :n_real]
+    n_present = np.count_nonzero(counts, axis=1)
     rejected = reference.pvalues(fits.ratio) < alpha
-    squares = fits.null_scores**2
+    squares = fits.null_scores[:, :n_real] ** 2
     sites = squares.argmax(axis=1)
     outlying = squares.max(axis=1) > _OUTLYING_SHARE * squares.sum(axis=1)
-    scores, added = fits.null_scores[rejected], fits.added
+    scores, added = fits.null_scores[rejected, :n_real], fits.added[:n_real]
     sites[rejected] = (scores * (scores @ added @ added.T)).argmax(axis=1)
 
-    decisive = np.where(n_present == 1, fits.whole.counts.argmax(axis=1), -1)
+    decisive = np.where(n_present == 1, counts.argmax(axis=1), -1)
     worth = np.where(rejected, n_present > 1, outlying & (n_present >= _FEWEST_PRESENCES))
     tried = np.flatnonzero(worth)
     if len(tried):

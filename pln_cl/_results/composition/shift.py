@@ -29,14 +29,15 @@ def taken_off(spec: Specification, weights: Array) -> Array:
 
 
 def shift_inflation(
-    spec: Specification, fits: TermFits, species: Array | slice = slice(None)
+    spec: Specification, fits: TermFits, species: Array | slice = slice(None), scale: float = 1
 ) -> Array:
     """(p,): how much the shift's error multiplies the variance of each tested effect.
 
     ``fits`` may be of some internal ``species``, and have a column for the depth, with no shift.
+    Their design is ``scale`` times the model's.
     """
     more = (0, len(fits.tested) - len(spec.columns))
-    cov = np.pad(spec.shift_cov, ((0, 0), more, more))
+    cov = np.pad(spec.shift_cov / scale**2, ((0, 0), more, more))
     if not np.abs(fits.tested.T @ cov @ fits.tested).max() > 1e-14:
         return np.ones(len(fits.df))
     information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])

@@ -290,6 +290,13 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
         (formula, f"Formula: {' '.join(formula.split())}"),
         (composition, composition and shift.reference_words(spec)),
         (composition and composition.is_outdated, f"WARNING: {shift.OUTDATED}"),
+        (
+            prior := fit.prior_in_use,
+            prior
+            and f"The tests by species use pooled variances, for the "
+            f"{np.isfinite(prior.variances).sum():,} species found in every sample: a shared prior "
+            f"adds {prior.df} degrees of freedom. The coefficients' Wald errors are not pooled.",
+        ),
         (fit.method.caveat, fit.method.caveat),
         (fit.cov_type.caveat, fit.cov_type.caveat),
         (

@@ -204,6 +204,7 @@ class Estimates(Front):
         allowance for few sites. With ``cov_type="sandwich"`` it is Stoehr and Robin's estimate,
         which is too small unless sites are many; compare only fits that agree in this. For one
         block, species alone, random terms and ``method="vem"``, it is the number of parameters.
+        Other fits change estimator at 40 sites, so do not compare tables of different sizes.
         A loaded fit has the value that was saved.
         """
         return self._fit.effective_dim

@@ -12,6 +12,7 @@ from pln_cl._estimation.problem import null_basis
 from pln_cl._estimation.species import exact_options
 from pln_cl._inference.species.equal_depth import Designs
 from pln_cl._inference.species.parts import part_fits
+from pln_cl._inference.species.pooling import estimate_prior
 from pln_cl._records import Fit, Specification
 from pln_cl._results.species.hypotheses import Hypothesis
 from pln_cl._results.species.rows import columns, rows_of
@@ -31,15 +32,19 @@ def part_rows(
     options, null = exact_options(fit.options, whole), spec.design_under(hypothesis.weights)
     weights, wanted = coordinates.on_internal(hypothesis.weights), coordinates.rank[places]
     compared = np.abs(whole.design @ null_basis(null.T @ whole.design / len(null))).max(axis=1)
-    table = pd.DataFrame(np.nan, np.unique(wanted), columns(spec)).assign(df=0, note="")
-    for species, depth in _by_depth(spec, np.unique(wanted)):
+    # Abundance where present has variances of its own, whose prior comes from all the species.
+    pools = part == "abundance" and fit.prior_in_use is not None
+    needed = np.unique(coordinates.rank if pools else wanted)
+    table = pd.DataFrame(np.nan, needed, columns(spec)).assign(df=0, note="")
+    for species, depth in _by_depth(spec, needed):
         designs = Designs.of(whole.design, null, depth)
         some = whole.of_species(species)
         fits, notes = part_fits(some, PARTS[part], designs, compared > 1e-8, options)
         table.loc[species, "note"] = notes
         if fits is not None:
             tested = species[notes == ""]
-            rows = rows_of(fit, hypothesis, alpha, fits, weights @ designs.lift, tested)
+            prior = estimate_prior(fits.full, options) if pools else None
+            rows = rows_of(fit, hypothesis, alpha, fits, weights @ designs.lift, tested, prior)
             table.loc[tested] = rows.set_axis(tested)
     # With missing counts, or few presences, a species' own cells may say nothing of the term.
     table.loc[table["df"] == 0, table.columns.difference(["df", "note"])] = np.nan

@@ -11,6 +11,7 @@ from pln_cl._estimation.cell import Cell
 from pln_cl._inference.diagnostics import cautions
 from pln_cl._inference.species import shrinkage
 from pln_cl._inference.species.design_effect import with_design_effect
+from pln_cl._inference.species.pooling import VariancePrior, pooled
 from pln_cl._inference.species.species_ratio import Reference, profile_intervals
 from pln_cl._inference.species.term_fits import TermFits, gap
 from pln_cl._records import Fit, Specification
@@ -51,23 +52,32 @@ def _pvalues(fits: TermFits, reference: Reference) -> Array:
 
 
 def rows_of(
-    fit: Fit, hypothesis: Hypothesis, alpha: float, fits: TermFits, weights: Array, species: Array
+    fit: Fit,
+    hypothesis: Hypothesis,
+    alpha: float,
+    fits: TermFits,
+    weights: Array,
+    species: Array,
+    prior: VariancePrior | None,
 ) -> pd.DataFrame:
     """Return unadjusted rows for the internal ``species`` of ``fits``.
 
-    ``weights`` are the hypothesis' on the columns of ``fits``.
+    ``weights`` are the hypothesis' on the columns of ``fits``, and ``prior`` is for its species.
     """
     spec, libraries = fit.spec, fit.spec.libraries[species]
+    n_present = np.count_nonzero(fits.whole.counts, axis=1)
+    fits, scale = pooled(fits, *prior) if prior else (fits, 1.0)
     plain = reference = _reference(fit, fits)
     if is_shifted := fits.whole.cell is not Cell.PRESENCE:  # log odds have no offset to shift
-        reference = replace(plain, inflation=plain.inflation * shift_inflation(spec, fits, species))
+        inflation = shift_inflation(spec, fits, species, scale)
+        reference = replace(plain, inflation=plain.inflation * inflation)
     pvalues = _pvalues(fits, reference)
     estimates, is_single = np.full((4, len(species)), np.nan), len(hypothesis.weights) == 1
     if is_single:
-        estimates = _estimates(fits, reference, weights[0], pvalues, alpha)
+        estimates = _estimates(fits, reference, weights[0] * scale, pvalues, alpha)
     coef, lower, upper, shrunk = estimates
 
-    sites = cautions.decisive_sites(fits, reference, alpha)
+    sites = cautions.decisive_sites(fits, reference, alpha, len(spec.sites))
     labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
     notes = [
         np.where(fits.converged, "", "not converged"),
@@ -81,14 +91,14 @@ def rows_of(
         fits.df,
         pvalues,
         pvalues,
-        np.count_nonzero(fits.whole.counts, axis=1),
+        n_present,
         joined(*notes),
         shrunk,
     )
     table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
     if composition := spec.dataset.composition:
         if (taken := taken_off(spec, hypothesis.weights) * is_shifted).any():
-            shifts = composition.shift @ spec.prepared.coordinates.factor.T
+            shifts = composition.shift @ spec.prepared.coordinates.factor.T / scale
             shifts = np.pad(shifts, ((0, 0), (0, weights.shape[1] - shifts.shape[1])))
             fits = fits.without_shift(shifts if len(shifts) == 1 else shifts[libraries])
             plain = _reference(fit, fits)

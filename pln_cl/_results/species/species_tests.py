@@ -159,7 +159,8 @@ def tests_of(
 def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
     fits, coordinates = term_fits(fit, hypothesis), fit.spec.prepared.coordinates
     weights, species = coordinates.on_internal(hypothesis.weights), np.arange(len(fits.df))
-    return rows_of(fit, hypothesis, alpha, fits, weights, species).iloc[coordinates.rank]
+    rows = rows_of(fit, hypothesis, alpha, fits, weights, species, fit.prior_in_use)
+    return rows.iloc[coordinates.rank]
 
 
 def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:
