@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import FORMULA, grid_fit, study, with_gaps
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
@@ -94,6 +94,7 @@ def test_a_row_depends_on_its_species_alone(fitted, data):
 
 
 @given(seed=st.integers(0, 10**6), sd=st.floats(0, 10), mean=st.floats(-6, 4), robust=st.booleans())
+@example(seed=194149, sd=0, mean=-1, robust=True)  # a variance with two peaks at one bound
 @pytest.mark.filterwarnings("ignore:The latent spread", "ignore:Every count")
 def test_every_species_gets_a_test_that_agrees_with_its_interval(seed, sd, mean, robust):
     rng, x = np.random.default_rng(seed), np.repeat([0.0, 1], [22, 8])

@@ -12,18 +12,20 @@ Venzon and Moolgavkar (1988), Applied Statistics 37, 87-94: profile intervals.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 from scipy.linalg import orth
 
 from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
-from pln_cl._estimation.species import climber, map_species
+from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, climber, map_species
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.species.term_fits import TermFits, estimable_contrasts
 from pln_cl._inference.species.working_model import WorkingModel, map_models
@@ -204,6 +206,36 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
 
 
 def _profile(
-    design: Array, random: RandomTerms, cell: Cell, counts: Array, offset: Array, *walk: Array
+    design: Array,
+    random: RandomTerms,
+    cell: Cell,
+    counts: Array,
+    offset: Array,
+    start: Array,
+    floor: Array,
+    top: Array,
 ) -> tuple[Array]:
-    return (climber(counts, offset, design, random, cell).profile(*walk),)
+    bounds = climber(counts, offset, design, random, cell).profile(start, floor, top)
+    lost = np.isnan(bounds) & (floor < top[:, None]) & (not random and cell is not Cell.PRESENCE)
+    for j, side in np.argwhere(lost):
+        own = SpeciesParams.of(start[[j]], design.shape[1])
+        raised = replace(own, coef=own.coef[:, :-1], variance=own.variance + 1).flat
+
+        def height(value: float, j: int = j, side: int = side, raised: Array = raised) -> float:
+            moved = offset[[j]] + value * design[:, -1]
+            rest = climber(counts[[j]], moved, design[:, :-1].copy(), random, cell)
+            loglike, distance, _ = rest.maximise(raised, TOLERANCE, MAX_STEPS)[0, -3:]
+            return loglike - floor[j, side] if distance < TOLERANCE else np.nan
+
+        bounds[j, side] = _crossing(height, own.coef[0, -1], 2 * side - 1)
+    return (bounds,)
+
+
+def _crossing(height: Callable[[float], float], start: float, side: int) -> float:
+    """Bracket a bound that the kernel's walk lost, as it can where the variance has two peaks."""
+    first = height(start)
+    for reach in side * np.sign(first) * 2.0 ** np.arange(-1, 5):
+        if height(start + reach) * first < 0:
+            with suppress(ValueError):  # a fit on the way did not converge
+                return float(optimize.brentq(height, start, start + reach, xtol=1e-4))
+    return np.nan
