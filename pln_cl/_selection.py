@@ -14,6 +14,7 @@ from patsy import EvalEnvironment
 
 from pln_cl._estimation.solution import Options
 from pln_cl._inference.covariance.base import CovarianceType
+from pln_cl._inference.covariance.dimension import has_few_sites
 from pln_cl._inference.covariance.model import Model
 from pln_cl._inference.covariance.sandwich import Sandwich
 from pln_cl._inputs.constraints import places_of
@@ -30,7 +31,7 @@ from pln_cl._utils.messages import check_choice, listing, warn
 from pln_cl._utils.parallel import parallel_map, threads_per_job
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
-from pln_cl.exceptions import NotConvergedWarning
+from pln_cl.exceptions import NotConvergedWarning, SmallSampleWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,6 +40,7 @@ Terms = tuple[str, ...]
 
 _MOST_TERMS_FOR_ALL = 6
 _MOST_TERMS = 14
+_SITES_PER_COLUMN = 7  # on 28 sites, AIC's rate of keeping noise is ordinary up to four columns
 _COV_TYPES = {kind.name: kind for kind in (Model, Sandwich)}
 
 
@@ -122,7 +124,8 @@ def select_terms(
     """
     check_choice("criterion", criterion, ("cl_bic", "cl_aic", "bic", "aic"))
     check_choice("search", search, ("auto", "all", "stepwise"))
-    if cov_type not in _COV_TYPES:
+    cov_type = "model" if cov_type is None else cov_type
+    if str(cov_type) not in _COV_TYPES:
         raise TypeError(
             "select_terms takes no cov_type but 'model' and 'sandwich': its criteria take the "
             "sites to be independent. For clusters, put a random intercept, (1 | name), in the "
@@ -137,6 +140,7 @@ def select_terms(
     support.require(method.kind, f"cov_type={cov_type!r}")
     options = make_options(method, seed, maxiter, None, n_particles, None)
 
+    _warn_if_counted(largest)
     models = _Models(
         largest, method, _COV_TYPES[cov_type](), keep, criterion, options, n_jobs, disp
     )
@@ -156,6 +160,21 @@ def select_terms(
             message = f"These models failed, and could not be chosen: {listing(names)}. See table."
             warn(message, NotConvergedWarning, names)
         return SelectionResults(models.results(table["terms"].iloc[0]), table, criterion, search)
+
+
+def _warn_if_counted(largest: Specification) -> None:
+    """Warn where the criteria count parameters, which makes no allowance for few sites."""
+    problem, (n, d) = largest.prepared.whole, largest.exog.shape
+    is_counted = len(problem.blocks) == 1 or not largest.layout.has_pairs or largest.random
+    if is_counted and has_few_sites(problem) and n < _SITES_PER_COLUMN * d:
+        remedy = "Try fewer terms" + ", or block_size=2" * (
+            len(largest.species) > 2 and not largest.random
+        )
+        text = (
+            f"With {n} sites for {d} coefficients, this model's criteria often keep useless terms, "
+            f"and AIC most of all. {remedy}."
+        )
+        warn(text, SmallSampleWarning)
 
 
 class _Models:

@@ -5,7 +5,6 @@ It needs spider.csv, ants.csv and beetles.csv.gz in the folder that PLN_CL_DATA 
 
 import os
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -29,7 +28,6 @@ FIRST_SPECIES = {
 }
 
 
-@cache
 def table(name):
     """Return a table's covariates and counts."""
     if name == "Barents":
@@ -39,11 +37,11 @@ def table(name):
     return data[TERMS[name]], data.loc[:, FIRST_SPECIES[name] :]
 
 
-def nested_fits(rng, name, n, n_terms, grouped=False, **options):
+def nested_fits(rng, name, n, n_terms, grouped=False, n_species=None, **options):
     """Fit up to n random sites with the first covariates, without and with a column of noise."""
     exog, counts = table(name)
     sites = np.sort(rng.permutation(len(counts))[:n])
-    exog, counts = exog.iloc[sites, :n_terms].assign(const=1.0), counts.iloc[sites]
+    exog, counts = exog.iloc[sites, :n_terms].assign(const=1.0), counts.iloc[sites, :n_species]
     counts = counts.loc[:, counts.any()]
     if grouped:
         options["groups"] = np.arange(len(sites)) // 3
@@ -57,9 +55,10 @@ def kept(small, large, prefix=""):
 
 def joint(rng, **setting):
     small, large = fits = nested_fits(rng, **setting)
-    papers = [fit.get_robustcov_results("sandwich") for fit in fits]
-    rejected = large.compare_lr_test(small).pvalue < 0.05
-    return kept(*fits) | kept(*papers, "the paper's ") | {"compare_lr_test": rejected}
+    found = kept(*fits) | {"compare_lr_test": large.compare_lr_test(small).pvalue < 0.05}
+    if "n_species" in setting:  # one block has no sandwich with so few sites
+        return found
+    return found | kept(*(fit.get_robustcov_results("sandwich") for fit in fits), "the paper's ")
 
 
 def alone(rng, **setting):
@@ -94,6 +93,11 @@ PARTS = {
     "noise": (joint, settings(30, 2)),
     "crowded": (joint, settings(30, 6, ["spider", "ants", "Barents"])),
     "larger": (joint, settings(45, 2, ["Barents"]) | settings(89, 2, ["Barents"])),
+    "blocks": (
+        joint,
+        {f"blocks of {k}": {"name": "spider", "n": 30, "n_terms": 6, "block_size": k} for k in (2, 3)}
+        | {"one block": {"name": "spider", "n": 30, "n_terms": 4, "n_species": 6}},
+    ),
     "alone": (alone, settings(30, 2)),
     "alone_crowded": (alone, settings(30, 6, ["spider", "Barents"])),
 }

@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from pln_cl import PLN, select_terms
 from pln_cl._methods import importance
+from pln_cl.exceptions import SmallSampleWarning
 
 
 def test_all_subsets_keep_main_effects(data):
@@ -65,3 +67,11 @@ def test_a_failure_is_marked_and_the_rest_go_on(data, monkeypatch):
         table = select_terms("a:b ~ depth + noise", data).table
     assert table.converged.tolist() == [True, True, True, False]
     assert "singular" in table.error.iloc[-1]
+
+
+def test_criteria_that_only_count_warn_with_few_sites():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(20, 2)), columns=["u", "v"])
+    data[["a", "b", "c"]] = rng.poisson(rng.lognormal(2, 0.5, (20, 3)))
+    with pytest.warns(SmallSampleWarning, match="useless terms.*block_size=2"):
+        select_terms("a:c ~ u + v", data, disp=False)

@@ -1,5 +1,8 @@
 """Power: against theory, against fits of simulated tables, and from the command line."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -247,3 +250,21 @@ def test_the_command_refuses_wrong_options(option, capsys):
     with pytest.raises(SystemExit):
         main(["power", "fit.pln", *option])
     assert "such as" in capsys.readouterr().err
+
+
+def test_what_a_pilot_cannot_tell_is_said():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 24)
+    data = pd.DataFrame(rng.poisson(rng.lognormal(3, 0.5, (24, 30)))).add_prefix("t")
+    data = data.assign(t0=50 * (x == 1), x=x)
+    data.loc[::2, "t1":"t20"] = np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pilot = PLN.from_formula("t0:t29 ~ x", data, block_size=1).fit()
+    with pytest.warns(SmallSampleWarning) as caught:
+        table = pilot.power(1, [2, 20], adjust=None)
+    assert re.search(r"'t0' is NaN.*n = 2 is too high", " ".join(str(w.message) for w in caught))
+    assert table.loc["t0"].isna().all()
+    assert table.loc["t1":"t20", 2].mean() < 0.08
+    assert "effects of x allowed for" in pilot.power_sentence(table)
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        pilot.power_sentence(table * 100)

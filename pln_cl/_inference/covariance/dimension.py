@@ -21,6 +21,7 @@ from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
 from pln_cl._inference.covariance.sandwich import Sandwich, too_few_sites
 from pln_cl._inference.covariance.simulation import default_sites
 
+_FEW_SITES = 40  # below which the observed scores of the default blocks are unreliable
 _SEED = 0  # models that are compared share their draws, whatever their seeds
 
 
@@ -33,12 +34,16 @@ def effective_dim(covariance: Covariance) -> float:
     if isinstance(covariance.kind, Sandwich):
         return _trace(at.observed())
 
-    if too_few_sites(problem):
+    if has_few_sites(problem):
         return counted_dim(problem)
     scores = at.summed_scores(np.arange(problem.n_sites))
     observed = _trace(replace(_expected(at, covariance), scores=scores))
     # One site that the model finds very unlikely could otherwise outweigh all the rest.
     return counted_dim(problem) - max(_count(problem) - observed, 0)
+
+
+def has_few_sites(problem: Problem) -> bool:
+    return problem.n_sites < _FEW_SITES or (len(problem.blocks) > 1 and too_few_sites(problem))
 
 
 def counted_dim(problem: Problem) -> float:

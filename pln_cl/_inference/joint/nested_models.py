@@ -15,9 +15,8 @@ from scipy.linalg import eigh
 
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._inference.covariance.cluster import clustered
-from pln_cl._inference.covariance.dimension import counted_dim
+from pln_cl._inference.covariance.dimension import counted_dim, has_few_sites
 from pln_cl._inference.covariance.godambe import AtEstimate
-from pln_cl._inference.covariance.sandwich import too_few_sites
 from pln_cl._utils.typing import Array
 
 
@@ -66,7 +65,7 @@ def composite_ratio(
     (d, k), h = (design.shape[1], problem.blocks.shape[1]), design.shape[1] - len(embedding)
     bartlett = max(n - d - (k - h + 1) / 2, 1) / n
     mean = weights.sum() / bartlett
-    if groups is None and len(problem.blocks) > 1 and too_few_sites(problem):
+    if groups is None and has_few_sites(problem):
         # Small counts overfit more than that regression does.
         mean = max(mean, counted_dim(problem) - counted_dim(small))
     statistic = max(difference, 0) * df / mean

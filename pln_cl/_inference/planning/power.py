@@ -130,7 +130,8 @@ def group_pvalues(
         information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])
         factor = inflation(information, fits.tested, shift_cov)
     reference = replace(plain, inflation=plain.inflation * factor)
-    return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
+    is_tested = whole.seen.sum(axis=1) > 2  # a fit refuses a species with no residual
+    return np.where(fits.converged & is_tested, reference.pvalues(fits.ratio), np.nan)
 
 
 def _changed_shares(pilot: Pilot, sites: Array, changed: Array, log_rate: Array) -> Array:

@@ -35,6 +35,7 @@ _CLASSES = {"100 or more": 100, "10 to 100": 10, "1 to 10": 1, "below 1": 0}
 _SETTINGS = ("fold_change", "share", "alpha", "adjust", "unit")
 _MOST_UNITS, _MOST_FOLD = 10_000, 1e6
 _BYTES_PER_CELL = 160  # some twenty arrays of doubles
+_FEWEST_DF, _SAMPLES_PER_COLUMN = 2, 5
 _FEW_DF = 5  # with fewer, a standard deviation is often out by half
 
 
@@ -51,11 +52,16 @@ def power(
     spec, (units, unit) = fit.spec, _units(fit)
     problem, own = spec.for_effects.reduced, own_fits(fit)
     options = replace(exact_options(fit.options, problem), disp=None)  # a saved fit has it off
-    known = np.flatnonzero(own.distance < options.tol)
+    is_informed = problem.seen.sum(axis=1) - problem.n_free >= _FEWEST_DF
+    known = np.flatnonzero((own.distance < options.tol) & is_informed)
     if not len(known):
-        raise ValueError("No species' fit converged, so there is nothing to simulate from.")
+        raise ValueError("The pilot tells no species' variance. Use more samples, or fewer terms.")
     _check_memory(len(known), 2 * max(sizes) * units.sizes.mean(), options.n_threads)
     _warn_of_pilot(fit, units, unit, own.distance < options.tol)
+    if len(scarce := spec.species[~is_informed[spec.prepared.coordinates.rank]]):
+        text = f"The power of {listing(scarce)} is NaN: too few samples tell how much they vary."
+        warn(text, SmallSampleWarning, scarce)
+    _warn_of_covariates(fit, sizes, units.sizes.mean())
 
     libraries = spec.libraries[known] if spec.dataset.composition else None
     pilot = Pilot.of(problem.of_species(known), own.params[known], units, libraries)
@@ -64,6 +70,7 @@ def power(
     index, columns = spec.species.rename("species"), pd.Index(sizes, name="n")
     table = pd.DataFrame(values[spec.prepared.coordinates.rank], index, columns)
     table.attrs = dict(zip(_SETTINGS, (*settings, unit), strict=True))
+    table.attrs["pilot"] = spec.exog.shape
     return table
 
 
@@ -141,6 +148,21 @@ def _warn_of_pilot(fit: Fit, units: Grouping, unit: str | None, converged: Array
         warn(text, SmallSampleWarning)
 
 
+def _covariates(fit: Fit) -> list[str]:
+    return [x.name for x in fit.spec.terms if np.ptp(fit.spec.exog[:, x.columns], axis=0).any()]
+
+
+def _warn_of_covariates(fit: Fit, sizes: list[int], per_unit: float) -> None:
+    least = _SAMPLES_PER_COLUMN * (len(fit.spec.columns) - 1)
+    if small := [size for size in sizes if 2 * size * per_unit < least]:
+        text = (
+            f"The power for n = {listing(small)} is too high: it takes the effects of "
+            f"{listing(_covariates(fit))} as known, and so few samples cannot estimate them. Fit "
+            "the pilot with only the covariates that the new study will allow for."
+        )
+        warn(text, SmallSampleWarning)
+
+
 def units_in_words(unit: str | None) -> str:
     return "samples" if unit is None else f"levels of {unit}"
 
@@ -163,6 +185,12 @@ def _checked(fit: Fit, table: Any) -> pd.DataFrame:
         )
     if len(unknown := table.index.difference(fit.spec.species, sort=False)):
         raise ValueError(f"table is from another fit: this one lacks {listing(unknown)}.")
+    if table.attrs.get("pilot") != fit.spec.exog.shape:
+        raise ValueError("table is from another fit. Call this on the fit whose power it is.")
+    if not table.columns.is_unique or table.columns.inferred_type != "integer":
+        raise ValueError("table must have one column for each size, as power returns it.")
+    if (table.lt(0) | table.gt(1)).any(axis=None):
+        raise ValueError("table must hold chances from 0 to 1, as power returns them.")
     if (table := table.dropna()).empty:
         raise ValueError("table is empty.")
     return table.sort_index(axis=1)
@@ -187,6 +215,8 @@ def sentence(fit: Fit, table: Any) -> str:
     pilot = f"{len(fit.spec.sites):,} samples"
     if unit is not None:
         pilot += f" in {len(_units(fit)[0].sizes):,} {units}"
+    names = ", ".join(_covariates(fit))
+    given = f", with the effects of {names} allowed for and taken as known" if names else ""
     level = {
         None: f"an unadjusted p < {alpha:g}",
         "fdr_bh": f"a false discovery rate of {100 * alpha:g}% (Benjamini-Hochberg)",
@@ -197,5 +227,6 @@ def sentence(fit: Fit, table: Any) -> str:
         f"{__version__}), two groups of {size:,} {units} give a mean power of {means[size]:.0%} to "
         f"detect a {change_in_words(fold_change)} in a species, and at least {ENOUGH:.0%} power "
         f"for {(table[size] >= ENOUGH).sum():,} of {len(table):,} species, at {level}, when "
-        f"{max(round(share * p), 1):,} of the {p:,} species tested change{'s' * (share * p < 1.5)}."
+        f"{max(round(share * p), 1):,} of the {p:,} species tested change{'s' * (share * p < 1.5)}"
+        f"{given}."
     )
