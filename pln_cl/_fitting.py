@@ -92,7 +92,7 @@ def wants_pooling(spec: Specification, cov_type: CovarianceType, asked: Any) -> 
         obstacle = f"cov_type={cov_type.name!r} takes them from the residuals"
     if isinstance(asked, str) and asked == "auto":
         is_small = len(spec.sites) - len(spec.columns) <= _MOST_POOLED_DF
-        return is_small and not obstacle and spec.dataset.composition is not None
+        return is_small and not spec.random and spec.dataset.composition is not None
     if not isinstance(asked, bool | np.bool_):
         raise ValueError(f"pool_variances must be 'auto', True or False, not {asked!r}.")
     if asked and obstacle:
@@ -103,7 +103,7 @@ def wants_pooling(spec: Specification, cov_type: CovarianceType, asked: Any) -> 
 @serial_blas
 def with_pooled_variances(fit: Fit, was_asked: bool) -> Fit:
     problem = fit.spec.for_effects.reduced
-    prior = estimate_prior(problem, exact_options(fit.options, problem))
+    prior = estimate_prior(problem, fit.spec.libraries, exact_options(fit.options, problem))
     if prior is None and was_asked:
         text = (
             f"The variances are not pooled: that needs {FEWEST_SPECIES} species that are found in "

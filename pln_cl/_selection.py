@@ -13,6 +13,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from pln_cl._estimation.solution import Options
+from pln_cl._fitting import wants_pooling, with_pooled_variances
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inference.covariance.dimension import has_few_sites
 from pln_cl._inference.covariance.model import Model
@@ -242,6 +243,8 @@ class _Models:
         health.warn_of_overfitting(spec)
         cov_type = choose_covariance(spec, self.method, self.cov_type.name)
         fit = Fit.of(spec, self.method, found.solution, self.options, cov_type, {"llf": found.llf})
+        if wants_pooling(spec, cov_type, "auto"):
+            fit = with_pooled_variances(fit, False)
         return results_of(replace(fit, known_dim=found.effective_dim))
 
     def _ordered(self, terms: Iterable[str]) -> Terms:

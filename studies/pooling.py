@@ -77,6 +77,6 @@ if __name__ == "__main__":
     options = common.arguments(__doc__, 10)
     warnings.simplefilter("ignore")
     haber()
-    shuffles = (3, 400, 0, 1), (5, 400, 0, 1), (3, 400, 0, 5), (5, 400, 0, 9), (3, 20, 0, 5)
+    shuffles = (2, 400, 0, 1), (3, 400, 0, 1), (5, 400, 0, 1), (3, 400, 0, 5), (5, 400, 0, 9), (3, 20, 0, 5)
     measure("shuffled", options, options.tables, OURS, *shuffles)
     measure("thinned", options, options.tables // 2, OURS | {"voom": peers.voom}, (3, 400, 0.1, 1), (3, 400, 0.1, 5))

@@ -69,6 +69,25 @@ def test_auto_pools_only_a_small_study_of_shares():
     assert not pools(model("arm + (1 | cage)").fit())
     assert not pools(model().fit().get_robustcov_results("robust"))
     assert pools(model().fit().get_robustcov_results("robust").get_robustcov_results("model"))
+    assert pools(model().fit(cov_type="robust").get_robustcov_results("model"))
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.SmallSampleWarning")
+def test_a_selected_model_is_pooled_as_its_own_fit_is():
+    best = pln_cl.select_terms("t0:t39 ~ arm + z", mice(), keep=["arm"], compositional=True).best
+    assert pools(best)
+    np.testing.assert_allclose(
+        best.species_tests()["pvalue"], best.model.fit().species_tests()["pvalue"], rtol=0.02
+    )
+
+
+def test_each_library_has_its_own_scale():
+    rng, is_noisy = np.random.default_rng(0), np.arange(100) < 15
+    data = {"y": rng.poisson(rng.lognormal(7, np.where(is_noisy, 1, 0.25), (8, 100)))}
+    libraries = np.where(is_noisy, "ITS", "16S").tolist()
+    fit = PLN.from_formula("y ~ 1", data, compositional=True, libraries=libraries).fit()._fit
+    scales = np.sqrt(fit.variance_prior.variances[fit.spec.prepared.coordinates.rank])
+    np.testing.assert_allclose([np.median(scales[x]) for x in (is_noisy, ~is_noisy)], [1, 0.25], 0.2)
 
 
 def test_what_cannot_be_pooled_says_why():

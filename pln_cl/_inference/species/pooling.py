@@ -42,13 +42,17 @@ class VariancePrior(NamedTuple):
     variances: Array  # (p,): s0^2, by internal species; NaN for one that is not pooled
 
 
-def estimate_prior(problem: Problem, options: Options) -> VariancePrior | None:
-    """Maximise the likelihood of all species' profiles. Too few species give no prior."""
+def estimate_prior(problem: Problem, libraries: Array, options: Options) -> VariancePrior | None:
+    """Maximise the likelihood of all species' profiles. Too few species give no prior.
+
+    The scale has a level of its own in each of the (p,) ``libraries``.
+    """
     n_counted = problem.counted.sum(axis=1)
     is_pooled = (np.count_nonzero(problem.counts, axis=1) == n_counted) & (
         n_counted > problem.n_free
     )
-    if len(informed := np.flatnonzero(is_pooled)) < FEWEST_SPECIES:
+    is_pooled &= np.bincount(libraries, is_pooled)[libraries] >= FEWEST_SPECIES
+    if not len(informed := np.flatnonzero(is_pooled)):
         return None
     size = np.log1p(problem.counts).sum(axis=1) / n_counted
     informed = informed[np.argsort(size[informed], kind="stable")]
@@ -57,6 +61,7 @@ def estimate_prior(problem: Problem, options: Options) -> VariancePrior | None:
         size[used].std() + 1e-9
     )
     trend = np.vander(size, np.clip(len(used) // _SPECIES_PER_TERM, 1, 3), increasing=True)
+    trend = np.column_stack([trend, libraries[:, None] == np.unique(libraries[used])[1:]])
     profiles = _profiles(problem.of_species(used), options)
 
     def loss(coef: Array, df: float) -> tuple[float, Array]:

@@ -43,7 +43,7 @@ def part_rows(
         table.loc[species, "note"] = notes
         if fits is not None:
             tested = species[notes == ""]
-            prior = estimate_prior(fits.full, options) if pools else None
+            prior = estimate_prior(fits.full, spec.libraries[tested], options) if pools else None
             rows = rows_of(fit, hypothesis, alpha, fits, weights @ designs.lift, tested, prior)
             table.loc[tested] = rows.set_axis(tested)
     # With missing counts, or few presences, a species' own cells may say nothing of the term.
