@@ -27,7 +27,7 @@ table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-
 table { display: block; overflow-x: auto; font-size: 14px; }
 caption { font-weight: bold; text-align: left; }
 th, td { padding: 0.1em 0.7em; }
-td:not(:first-child, :last-child) { white-space: nowrap; }
+td:last-child:not(:empty) { min-width: 9em; }
 th { border-bottom: 1px solid #888; vertical-align: bottom; }
 tr:nth-child(even) { background: #f4f4f4; }
 summary { cursor: pointer; font-weight: bold; margin-top: 0.5em; }
