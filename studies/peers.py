@@ -18,7 +18,9 @@ import pln_cl
 
 def fit(counts, x, pool_variances="auto", **options):
     exog = pd.DataFrame({"Intercept": 1.0, "x": x * 1.0})
-    return pln_cl.PLN(counts, exog, **{"block_size": 1} | options).fit(pool_variances=pool_variances)
+    return pln_cl.PLN(counts, exog, **{"block_size": 1} | options).fit(
+        pool_variances=pool_variances
+    )
 
 
 def ours(counts, x):

@@ -70,13 +70,29 @@ def haber():
         model = PLN.from_formula("Endocrine:Tuft ~ condition", mice, compositional=True)
         tests = model.fit(pool_variances=pools).species_contrasts("condition")
         rows[name, pools] = tests.loc[("Salm vs Control", "Enterocyte"), ["coef", "pvalue"]]
-    common.report("pooling_haber", pd.DataFrame(rows).T.astype(float).rename_axis(["mice", "pooled"]), 4)
+    common.report(
+        "pooling_haber", pd.DataFrame(rows).T.astype(float).rename_axis(["mice", "pooled"]), 4
+    )
 
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 10)
     warnings.simplefilter("ignore")
     haber()
-    shuffles = (2, 400, 0, 1), (3, 400, 0, 1), (5, 400, 0, 1), (3, 400, 0, 5), (5, 400, 0, 9), (3, 20, 0, 5)
+    shuffles = (
+        (2, 400, 0, 1),
+        (3, 400, 0, 1),
+        (5, 400, 0, 1),
+        (3, 400, 0, 5),
+        (5, 400, 0, 9),
+        (3, 20, 0, 5),
+    )
     measure("shuffled", options, options.tables, OURS, *shuffles)
-    measure("thinned", options, options.tables // 2, OURS | {"voom": peers.voom}, (3, 400, 0.1, 1), (3, 400, 0.1, 5))
+    measure(
+        "thinned",
+        options,
+        options.tables // 2,
+        OURS | {"voom": peers.voom},
+        (3, 400, 0.1, 1),
+        (3, 400, 0.1, 5),
+    )

@@ -95,7 +95,10 @@ PARTS = {
     "larger": (joint, settings(45, 2, ["Barents"]) | settings(89, 2, ["Barents"])),
     "blocks": (
         joint,
-        {f"blocks of {k}": {"name": "spider", "n": 30, "n_terms": 6, "block_size": k} for k in (2, 3)}
+        {
+            f"blocks of {k}": {"name": "spider", "n": 30, "n_terms": 6, "block_size": k}
+            for k in (2, 3)
+        }
         | {"one block": {"name": "spider", "n": 30, "n_terms": 4, "n_species": 6}},
     ),
     "alone": (alone, settings(30, 2)),

@@ -308,10 +308,13 @@ def test_no_mean_is_made_up_where_a_species_was_not_counted():
     found = fit("g", data)
     with pytest.warns(PredictionWarning, match="'t3'.* never counted"):
         means, totals = found.species_means("g"), found.community_means("g")
+    with pytest.warns(PredictionWarning, match="'t3'.* never counted"):
         predicted = found.predict(data[:2], which="calibrated")
     assert means.index[means.isna().any(axis=1)].tolist() == [("b", "t3")]
-    assert means.loc["b", "t3"].isna().all() and totals.loc["b"].isna().all()
-    assert predicted.isna().sum().sum() == 1 and np.isnan(predicted.loc[1, "t3"])
+    assert means.loc["b", "t3"].isna().all()
+    assert totals.loc["b"].isna().all()
+    assert predicted.isna().sum().sum() == 1
+    assert np.isnan(predicted.loc[1, "t3"])
     at_median = found.predict(data[:1], exposure=data.depth.median(), which="calibrated")
     np.testing.assert_allclose(means.loc["a", "mean"], at_median.iloc[0])
 

@@ -87,7 +87,9 @@ def test_each_library_has_its_own_scale():
     libraries = np.where(is_noisy, "ITS", "16S").tolist()
     fit = PLN.from_formula("y ~ 1", data, compositional=True, libraries=libraries).fit()._fit
     scales = np.sqrt(fit.variance_prior.variances[fit.spec.prepared.coordinates.rank])
-    np.testing.assert_allclose([np.median(scales[x]) for x in (is_noisy, ~is_noisy)], [1, 0.25], 0.2)
+    np.testing.assert_allclose(
+        [np.median(scales[x]) for x in (is_noisy, ~is_noisy)], [1, 0.25], 0.2
+    )
 
 
 def test_what_cannot_be_pooled_says_why():
@@ -100,7 +102,11 @@ def test_what_cannot_be_pooled_says_why():
     data = mice()
     data.loc[0, "t3":] = 0
     with pytest.warns(CovarianceWarning, match="found in every sample"):
-        assert not pools(model(data=data, compositional=False, exposure=np.ones(8), block_size=1).fit(pool_variances=True))
+        assert not pools(
+            model(data=data, compositional=False, exposure=np.ones(8), block_size=1).fit(
+                pool_variances=True
+            )
+        )
 
 
 @pytest.mark.filterwarnings("ignore::pln_cl.exceptions.PLNWarning")
