@@ -64,7 +64,7 @@ def _check_rdata(raw: bytes, error: Exception) -> None:
     else:
         return
     raise Refusal(
-        f"rdata {rdata.__version__} cannot read {what}. Use rdata 1.0, which needs Python 3.11 or "
+        f"rdata {rdata.__version__} cannot read {what}. Use rdata 1.1, which needs Python 3.11 or "
         "later; or in R, save the table alone with saveRDS, without ascii = TRUE."
     ) from error
 
