@@ -40,15 +40,15 @@ class SpeciesCovariance(Covariance):
         return np.empty((3, 0, 0))
 
     def _own(self) -> Array:
-        return self._source.own()
+        return self.source.own()
 
     @cached_property
-    def _source(self) -> BySpecies:
+    def source(self) -> BySpecies:
         loadings = self.kind.loadings(self.problem)
         return BySpecies(self.problem, self.solution.theta, self.options, loadings)
 
     def _cov(self, contrasts: sparse.csr_array) -> Array:
-        return self._source.cov(contrasts)
+        return self.source.cov(contrasts)
 
     def _variances(self, contrasts: sparse.csr_array) -> Array:
         on_own, places = contrasts[:, self._marginal_places], np.arange(len(self.own) + 1)
@@ -56,7 +56,7 @@ class SpeciesCovariance(Covariance):
         variances = np.asarray(on_own.multiply(on_own @ within).sum(axis=1)).ravel()
         across = np.flatnonzero(np.diff(self.species_of(contrasts).indptr) > 1)
         if len(across):
-            variances[across] = self._source.variances(contrasts[across])
+            variances[across] = self.source.variances(contrasts[across])
         return variances
 
 
@@ -66,7 +66,7 @@ class MixedCovariance(SpeciesCovariance):
     @cached_property
     def _found(self) -> tuple[Array, Freedom]:
         function = partial(_own_and_freedom, self.problem.random, self.problem.design)
-        own, *freedom = map_species(function, self._source.arrays(), self.options, "errors", True)
+        own, *freedom = map_species(function, self.source.arrays(), self.options, "errors", True)
         return own, Freedom(*freedom)
 
     @property
@@ -117,7 +117,7 @@ class MixedCovariance(SpeciesCovariance):
         if len(places) == 0:
             return cov
         (a, b), own = self.problem.layout.species[:, places], self._marginal_places
-        _, on_variance, signature = self._source.loadings(*self._source.arrays())[0]
+        _, on_variance, signature = self.source.loadings(*self.source.arrays())[0]
         r = signature @ signature.T
         loadings = contrasts[:, places] * np.sqrt(self.pairs[0, a, b] / (1 + r[a, b] ** 2))
         among = r[np.ix_(a, a)] * r[np.ix_(b, b)] + r[np.ix_(a, b)] * r[np.ix_(b, a)]

@@ -43,7 +43,7 @@ class Covariance:
 
     def __getstate__(self) -> dict[str, Any]:
         # The source is large, and can be made again.
-        return {name: value for name, value in vars(self).items() if name != "_source"}
+        return {name: value for name, value in vars(self).items() if name != "source"}
 
     @cached_property
     def df(self) -> Array:
@@ -103,7 +103,7 @@ class Covariance:
         if on_marginal.nnz == contrasts.nnz:
             return np.asarray(on_marginal.multiply(on_marginal @ self.marginal).sum(axis=1)).ravel()
         with serial_blas:
-            return self._source.variances(contrasts @ self._scaling)
+            return self.source.variances(contrasts @ self._scaling)
 
     def species_of(self, contrasts: sparse.csr_array) -> sparse.csr_array:
         """(m, p): which species each contrast involves."""
@@ -131,13 +131,9 @@ class Covariance:
             df[:, species] = np.minimum(df[:, species], clusters.df(design)[:, None])
         return df
 
-    @property
-    def source(self) -> Source:
-        """What gives the covariance, before any small-sample factor. It is computed once."""
-        return self._source
-
     @cached_property
-    def _source(self) -> Source:
+    def source(self) -> Source:
+        """What gives the covariance, before any small-sample factor."""
         return self.kind.source(self.problem, self.solution, self.options)
 
     @property
@@ -167,9 +163,9 @@ class Covariance:
         """
         layout, shape = self.problem.layout, self.problem.layout.species_index.shape
         a, b = np.triu_indices(layout.n_species, 1)
-        own = self._source.cov(self._select(self._marginal_places) @ scaling)
+        own = self.source.cov(self._select(self._marginal_places) @ scaling)
         own = np.einsum("jajb->jab", own.reshape(*shape, *shape))
-        pairs = self._source.variances(self._select(layout.sigma_index[a, b]) @ scaling)
+        pairs = self.source.variances(self._select(layout.sigma_index[a, b]) @ scaling)
         saved = self.pairs[0, a, b]
         if np.allclose(own, self.own, 1e-9, 0) and np.allclose(pairs, saved, 1e-9, 0):
             return sparse.eye_array(layout.size, format="csr")
@@ -182,7 +178,7 @@ class Covariance:
 
     @serial_blas
     def _between(self, contrasts: sparse.csr_array) -> Array:
-        return self._source.cov(contrasts @ self._scaling)
+        return self.source.cov(contrasts @ self._scaling)
 
     @serial_blas
     def _pair_variances(self) -> Array:

@@ -22,9 +22,8 @@ from pln_cl._estimation.species import SpeciesFits, coef_information, fit_specie
 from pln_cl._inference.composition.centre import common_shift, inflation
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.planning.new_study import NewStudy, Pilot
-from pln_cl._inference.prediction.draws import poisson_quantile
+from pln_cl._inference.prediction.draws import MAX_LOG_RATE, poisson_quantile
 from pln_cl._inference.species.design_effect import with_design_effect
-from pln_cl._inference.species.species_ratio import Reference
 from pln_cl._inference.species.term_fits import RATIO_TOLERANCE, TermFits
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
@@ -34,7 +33,6 @@ N_STUDIES = 10  # of each size
 # Copies of each species in a study. A narrow table gets more, as they cost it little.
 _FEWEST_COPIES, _MOST_COPIES, _ROWS = 4, 40, 800
 _N_THRESHOLDS = 200
-_MAX_LOG_RATE = np.log(1e12)
 
 
 @dataclass(frozen=True)
@@ -85,13 +83,13 @@ def _study(pilot: Pilot, plan: Plan, options: Options, task: tuple[int, int]) ->
     latent, scores = study.noise(pilot, species, quantiles.clip(1e-12, 1 - 1e-12), rng)
 
     offset = np.ascontiguousarray(pilot.mu[np.ix_(species, study.sites)])
-    log_rate = np.minimum(offset + latent, _MAX_LOG_RATE)
+    log_rate = np.minimum(offset + latent, MAX_LOG_RATE)
     effect = np.log(plan.fold_change) * is_changed
     change = effect[:, None]
     if pilot.members:
         shares = _changed_shares(pilot, study.sites, changed, log_rate)
         change = change - np.log1p((plan.fold_change - 1) * shares)
-    rates = np.exp(np.minimum(log_rate + change * study.treated, _MAX_LOG_RATE))
+    rates = np.exp(np.minimum(log_rate + change * study.treated, MAX_LOG_RATE))
     counts = poisson_quantile(rates, scores)
 
     pvalues = np.full(len(species), np.nan)
@@ -123,8 +121,7 @@ def group_pvalues(
 ) -> Array:
     """(m,): the test of ``species_tests`` for the design's second column, without its intervals."""
     fits = TermFits.of(whole, whole.design[:, :1].copy(), options, fitted)
-    clusters = plan.clusters(whole)
-    plain = Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
+    plain = with_design_effect(fits, plan.clusters(whole))
     factor = np.ones(len(whole.counts))
     if shift_cov.any():
         information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])

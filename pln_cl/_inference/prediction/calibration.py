@@ -214,7 +214,7 @@ def without_turnover(
         share = np.clip(np.vecdot(found.scores, rest) / information, 0, 2)
     else:
         share = with_effects(counts, np.exp(eta + offset), rest)[1]
-    within = design - (groups.sums(design.T) / groups.sizes).T[groups.codes]
+    within = groups.centred(design.T).T
     between, added = null_basis(within.T @ within / len(design)), share[:, None] * effects
     coef = found.coef - slopes(added, design, not is_presence)
     coef += slopes(added, design @ between, not is_presence) @ between.T

@@ -11,7 +11,7 @@ from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
-_MAX_LOG_RATE = np.log(1e12)
+MAX_LOG_RATE = np.log(1e12)
 _LARGE_RATE = 25
 
 
@@ -44,7 +44,7 @@ def smooth_draw(mu: Array, sigma: Array, rng: np.random.Generator) -> Array:
 
 def smooth_counts(log_rate: Array, rng: np.random.Generator) -> Array:
     """Return the counts of ``smooth_draw``, given the latent values."""
-    rate = np.exp(np.minimum(log_rate, _MAX_LOG_RATE))
+    rate = np.exp(np.minimum(log_rate, MAX_LOG_RATE))
     return poisson_quantile(rate, rng.standard_normal(rate.shape))
 
 

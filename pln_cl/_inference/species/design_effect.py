@@ -52,9 +52,15 @@ class _Effects(NamedTuple):
     rests_on_one: Array  # whether one cluster alone determines a tested direction
 
 
-def with_design_effect(fits: TermFits, clusters: Clusters) -> Reference:
-    """Return the reference that allows for the clusters, which may be single sites."""
-    model, full, tested = Reference.under_model(fits), fits.full, fits.tested
+def with_design_effect(fits: TermFits, clusters: Clusters | None) -> Reference:
+    """Return the reference that allows for the clusters, which may be single sites.
+
+    Without any, it is the model's.
+    """
+    model = Reference.under_model(fits)
+    if clusters is None:
+        return model
+    full, tested = fits.full, fits.tested
     arrays = full.counts, full.offset, fits.large.params, full.unidentified_coef, fits.whole.seen
     found = _Effects(
         *map_species(partial(_by_pattern, clusters, full.cell, tested), arrays, fits.options)

@@ -144,7 +144,7 @@ class Cells:
     def __init__(
         self, fit: Fit, grid: ReferenceGrid, axes: list[Axis], cells: Array, species: Array | None
     ) -> None:
-        self.fit, self.axes, self.cells, n = fit, axes, cells, len(fit.spec.sites)
+        self.axes, self.cells, n = axes, cells, len(fit.spec.sites)
         over_time, factor = _curves(fit.spec, axes)
         self.calibrated = Calibrated.of(fit)
         if species is not None or over_time is not None:

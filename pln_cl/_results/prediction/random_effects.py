@@ -76,11 +76,14 @@ def user_effects(fit: Fit) -> list[Array]:
 
 
 def posterior(fit: Fit) -> Posterior:
-    problem = fit.spec.prepared.reduced
-    arrays = problem.counts, problem.offset, problem.layout.own(fit.theta)
-    function = partial(_posterior, problem.random, problem.design)
-    own, shared, variance, *effects = map_species(function, arrays, fit.options, in_step=True)
-    return Posterior(own, shared, variance, effects)
+    """Return the posterior, which the Fit keeps."""
+    if "posterior" not in fit.computed:
+        problem = fit.spec.prepared.reduced
+        arrays = problem.counts, problem.offset, problem.layout.own(fit.theta)
+        function = partial(_posterior, problem.random, problem.design)
+        own, shared, variance, *effects = map_species(function, arrays, fit.options, in_step=True)
+        fit.computed["posterior"] = Posterior(own, shared, variance, effects)
+    return fit.computed["posterior"]
 
 
 def _posterior(

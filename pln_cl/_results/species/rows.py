@@ -43,8 +43,7 @@ def joined(*notes: Array) -> list[str]:
 
 
 def _reference(fit: Fit, fits: TermFits) -> Reference:
-    clusters = fit.cov_type.clusters(fits.whole)
-    return Reference.under_model(fits) if clusters is None else with_design_effect(fits, clusters)
+    return with_design_effect(fits, fit.cov_type.clusters(fits.whole))
 
 
 def _pvalues(fits: TermFits, reference: Reference) -> Array:
