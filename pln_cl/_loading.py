@@ -17,8 +17,9 @@ def load(path: str | os.PathLike[str]) -> PLNResults:
 
     Loading does not refit, and neither it nor ``summary()`` runs any code from the file. A formula
     is Python code, however, and these evaluate its right side: ``predict`` and ``get_prediction``
-    with new data; ``species_means``, ``community_means``, ``plot_counts`` and ``Report``; and for a
-    file from before version 0.3, also ``species_contrasts`` and ``plot_species``. No others do.
+    with new data; ``species_means``, ``community_means``, ``species_optima``, ``plot_counts`` and
+    ``Report``; and for a file from before version 0.3, also ``species_contrasts`` and
+    ``plot_species``. No others do.
     Before you call them on someone else's file, read ``repr(results.model.formula)``: they run
     nothing that it does not say.
 

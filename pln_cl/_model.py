@@ -245,7 +245,9 @@ class PLN(LikelihoodModel):
             missing=missing,
         )
         spec = model._spec
-        dataset = replace(spec.dataset, all_sites=found.all_sites, kept=found.kept)
+        dataset = replace(
+            spec.dataset, all_sites=found.all_sites, kept=found.kept, origin=found.origin
+        )
         hint_at_groups(found.terms, len(found.kept))
         spec = replace(
             spec, dataset=dataset, terms=found.terms, formula=found.design, frame=snapshot(data)

@@ -17,6 +17,7 @@ from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.prepared import Prepared
 from pln_cl._estimation.problem import Problem, null_basis
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.grid import ReferenceGrid
@@ -147,6 +148,24 @@ class Specification:
         """(L, d, d): the covariance of each library's shift, on the internal columns."""
         composition, factor = self.dataset.composition, self.prepared.coordinates.factor
         return factor @ (composition.cov if composition else 0 * factor[None]) @ factor.T
+
+    @property
+    def aliasing(self) -> Aliasing:
+        return self.formula.aliasing if self.formula else Aliasing()
+
+    def of_term(self, term: Term, rows: Array) -> Array:
+        """Return (m, d) rows at a term's columns, including any that an empty cell leaves out."""
+        aliasing, place = self.aliasing, self.terms.index(term)
+        own = (
+            aliasing.kept(len(self.columns))[term.columns],
+            aliasing.dropped[aliasing.owners == place],
+        )
+        return aliasing.expanded(rows)[:, np.sort(np.concatenate(own))]
+
+    def estimable_from(self, terms: Sequence[Term], columns: Sequence[int] = ()) -> Array:
+        """(q, d): a basis for what the sites say of some terms and columns, given the others."""
+        every = list(dict.fromkeys([*columns, *(j for term in terms for j in term.columns)]))
+        return self.aliasing.estimable(every, list(map(self.terms.index, terms)), len(self.columns))
 
     @property
     def known_grid(self) -> ReferenceGrid | None:

@@ -64,6 +64,12 @@ class CountsWarning(PLNWarning, _sm.ValueWarning):
     kind = "counts"
 
 
+class SharesWarning(CountsWarning):
+    """Counts were made from shares, with the totals that were given."""
+
+    kind, gravity = "counts from shares", "note"
+
+
 class BlanksWarning(CountsWarning):
     """Blank counts are taken as missing, but may be zeros."""
 
@@ -84,6 +90,12 @@ class FormulaWarning(PLNWarning, _sm.ValueWarning):
     """The formula or its covariates may not mean what they seem to."""
 
     kind = "formula"
+
+
+class DesignWarning(PLNWarning, _sm.ValueWarning):
+    """The design has empty cells or nested factors, so some comparisons cannot be made."""
+
+    kind, gravity = "empty cells", "note"
 
 
 class InterpretationWarning(PLNWarning, _sm.ValueWarning):

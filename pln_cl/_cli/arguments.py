@@ -11,6 +11,7 @@ from pln_cl._version import __version__
 
 # Spelt out, as the methods' own list would import scipy before --help could answer.
 METHODS = ("isem", "isem-plain", "vem", "quadrature", "propagation", "nested-quadrature")
+WAYS = ("reference", "pairwise", "successive", "trend", "rest")
 
 
 class _Table(argparse.Action):
@@ -66,6 +67,26 @@ def make_parser() -> argparse.ArgumentParser:
         help="joined to TABLE on the site names, which are each file's first column",
     )
     files.add_argument(
+        "--id",
+        metavar="COLUMN",
+        help="the covariates' column that names the samples, if it is not the first",
+    )
+    files.add_argument(
+        "--missing",
+        type=_names,
+        action="extend",
+        default=[],
+        metavar="WORD,...",
+        help="the covariates' codes for a gap, such as unknown,-999",
+    )
+    files.add_argument(
+        "--totals",
+        type=_totals,
+        metavar="COLUMN|READS",
+        help="TABLE holds shares or percentages: make counts of them, with this column's total "
+        "reads, or with an assumed total such as 1e6",
+    )
+    files.add_argument(
         "--species-in-rows",
         "--transpose",
         action="store_true",
@@ -95,6 +116,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     taxa = fit.add_argument_group("taxa and sites")
+    taxa.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="EXPRESSION",
+        help='keep some samples, as in "diagnosis == CD and age >= 18" or "site in (A, B)"',
+    )
     taxa.add_argument(
         "--taxonomy", type=Path, metavar="FILE", help="lineages, if TABLE does not carry them"
     )
@@ -188,8 +216,16 @@ def make_parser() -> argparse.ArgumentParser:
         "default the first, in alphabetical order",
     )
     tables.add_argument(
-        "--pairwise", action="store_true", help="compare every pair of each factor's levels"
+        "--compare",
+        type=_compare,
+        action="append",
+        default=[],
+        metavar="[VARIABLE=]WAY,...",
+        help="how to compare a factor's levels: with the reference (the default), pairwise, each "
+        "with the one before (successive), as a trend, or each with the rest. As in rest or "
+        "month=trend,successive; it may be repeated",
     )
+    tables.add_argument("--pairwise", action="store_true", help="the same as --compare pairwise")
     tables.add_argument(
         "--alpha", type=float, default=0.05, help="the significance level (default: %(default)s)"
     )
@@ -276,6 +312,17 @@ def _reference(text: str) -> tuple[str, str]:
     if not (name and level):
         raise argparse.ArgumentTypeError(f"write VARIABLE=LEVEL, such as arm=placebo, not {text!r}")
     return name, level
+
+
+def _compare(text: str) -> tuple[str | None, list[str]]:
+    name, _, ways = (part.strip() for part in text.rpartition("="))
+    if not _names(ways) or not set(_names(ways)) <= set(WAYS):
+        raise argparse.ArgumentTypeError(f"give some of {', '.join(WAYS)}, not {text!r}")
+    return name or None, _names(ways)
+
+
+def _totals(text: str) -> float | str:
+    return text if math.isnan(reads := _number(text.replace(",", ""))) else reads
 
 
 def _share(text: str) -> float:

@@ -79,9 +79,13 @@ def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
     reference = dict(arguments.reference)
     for name in (name for name, level in arguments.reference if reference[name] != level):
         raise ValueError(f"--reference gives {name!r} two levels. Keep one.")
+    compare: dict[str | None, list[str]] = {}
+    for variable, ways in arguments.compare:
+        compare.setdefault(variable, []).extend(ways)
     report = pln_cl.Report(
         arguments.out,
         reference=reference,
+        compare=compare,
         pairwise=arguments.pairwise,
         alpha=arguments.alpha,
         adjust=None if arguments.adjust.lower() == "none" else arguments.adjust,

@@ -5,13 +5,13 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pln_cl._io.cells import as_text
 from pln_cl._io.study import Study
-from pln_cl._utils.messages import listing, warn
+from pln_cl._utils.messages import listing, suggestion, warn
 from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _ROW_NUMBERS = re.compile(r"none|x|\.+1|unnamed: 0|index|row(\.?names?)?", re.IGNORECASE)
@@ -49,9 +49,29 @@ def join(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> Study:
     return replace(study, table=table, covariates=covariates, blanks=None)
 
 
+def named_by(table: pd.DataFrame, column: str, source: Any) -> pd.DataFrame:
+    """Return a table whose rows are named by the column of ``--id``."""
+    if column not in table:
+        if column.removeprefix("#") == table.index.name:
+            return table
+        if (column := column.removeprefix("#")) not in table:
+            raise ValueError(
+                f"--id: {source} has no column {column!r}. It has {listing(table.columns, 12)}."
+                f"{suggestion(column, table.columns)}"
+            )
+    names = table[column].astype(object).map(as_text, na_action="ignore")
+    if names.isna().any() or names.duplicated().any():
+        fault = f"repeats {listing(names[names.duplicated()].unique())}"
+        fault = f"is empty in {names.isna().sum()} rows" if names.isna().any() else fault
+        raise ValueError(
+            f"--id: {column!r} must name each sample once, but in {source} it {fault}."
+        )
+    return table.set_axis(pd.Index(names.tolist(), name=column))
+
+
 def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> tuple[_Key, _Key]:
     """Prefer names to row numbers, which R and pandas write first and which sorting changes."""
-    ours, theirs = _keys(study.table, not study.only_counts), _keys(covariates, True)
+    ours, theirs = _keys(study.table, not study.only_counts), _keys(covariates, not arguments.id)
     if arguments.long and study.covariates is not None and arguments.long[0] in study.covariates:
         site = study.covariates[arguments.long[0]]
         ours.append(_Key(str(site.name), pd.Index(site)))  # each visit gets its site's covariates
@@ -114,7 +134,7 @@ def _report_unmatched(
             f"{start}, but it has {spellings[_loosely(name)]!r} for {name!r}. Spell them alike."
         )
     if 2 * len(absent) > len(sites):
-        advice = "Each file's first column must hold the site names, spelt alike."
+        advice = "Each file's first column must hold the site names, spelt alike; or give --id."
         if table.columns.isin(described).mean() > 0.5:
             change = "leave out" if arguments.species_in_rows else "add"
             advice = f"The table looks transposed: {change} --species-in-rows."

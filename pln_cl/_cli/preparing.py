@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,8 +25,9 @@ from pln_cl._inputs.groups import label_text, level_place
 from pln_cl._inputs.taxa import sum_to_rank, taxon_names, taxonomy_for, unnested, without_taxa
 from pln_cl._io.counts import BLANKS_MISSING, check_raw, is_count
 from pln_cl._io.formats import naming
+from pln_cl._io.shares import ORIGIN, origin_of, share_columns
 from pln_cl._io.study import Study
-from pln_cl._io.table import round_counts
+from pln_cl._io.table import round_counts, with_totals
 from pln_cl._io.taxonomies import checked_ranks
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import ExposureWarning, LeftOutWarning, TaxonomyWarning
@@ -55,6 +57,10 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     def selected(source: Study) -> pd.DataFrame:
         return left_side(left, *source.for_left_side())
 
+    totals, origin = None, ""
+    if arguments.totals is not None:
+        study, totals = with_totals(study, arguments.totals, _shares(study, selected))
+        origin = origin_of(study.table)
     whole = study.table if study.only_counts else selected(study)
     if not study.only_counts:
         _warn_if_part(whole, study, arguments)
@@ -87,6 +93,8 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     counts = (as_counts(selected(study)) if study.only_counts else whole).loc[sites]
     data, scope = study.whole().loc[sites], {"counts": study.table.loc[sites]}
     exposure = arguments.exposure if factors is None else factors
+    if totals is not None and not (arguments.compositional or _has_effort(arguments)):
+        exposure = totals.loc[sites]
     if labels is not None and factors is not None:
         exposure = factors[labels[counts.columns]].set_axis(counts.columns, axis=1)
 
@@ -95,11 +103,22 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
         # The right side may use `counts` too, as in an offset, and there it means the whole table.
         name = "_counts" if re.search(r"\bcounts\b", right) or "counts" in data else "counts"
         formula, scope[name] = f"{name} ~ {right}", counts
-    data = _with_references(data, right, arguments.reference)
+    if not any({"trend", "successive"} & set(ways) for _, ways in arguments.compare):
+        data = _with_references(data, right, arguments.reference)  # it would upset their order
+    data.attrs[ORIGIN] = origin
     for table in (data, *scope.values()):
         table.attrs[BLANKS_MISSING] = bool(arguments.blank)
     taxonomy = None if arguments.rank else taxonomy
     return ModelInputs(formula, data, scope, exposure, labels, taxonomy, shape_read)
+
+
+def _shares(study: Study, selected: Callable[[Study], pd.DataFrame]) -> pd.Index:
+    """Return the columns of shares. A few species alone would not show what they are parts of."""
+    if study.only_counts:
+        return study.table.columns
+    named = selected(study).columns.intersection(study.table.columns)
+    adjacent = share_columns(study.table)
+    return adjacent if named.isin(adjacent).all() and 2 * len(named) < len(adjacent) else named
 
 
 def _with_references(
@@ -161,10 +180,12 @@ def _uses_of_depths(arguments: Namespace) -> str:
 
 def estimates_depths(arguments: Namespace) -> bool:
     """Return whether ``--compositional`` is left to find the depths."""
+    return arguments.compositional and not _has_effort(arguments)
+
+
+def _has_effort(arguments: Namespace) -> bool:
     given = arguments.size_factors or arguments.exposure or arguments.offset
-    return (
-        arguments.compositional and not given and not re.search(r"\boffset\s*\(", arguments.formula)
-    )
+    return bool(given or re.search(r"\boffset\s*\(", arguments.formula))
 
 
 def _sites_and_depths(

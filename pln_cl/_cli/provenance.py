@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from pln_cl._cli.preparing import estimates_depths
+from pln_cl._cli.where import together
 
 _SIZE_FACTORS = {
     "total": "each sample's total count",
@@ -19,8 +20,11 @@ def provenance(arguments: Namespace, n_sites: int, n_species: int) -> str:
     depths = "total" if estimates_depths(arguments) else arguments.size_factors
     least, share = arguments.min_depth or 0, arguments.min_prevalence
     source = f"{arguments.table.name}{files}"
+    held = "Counts" if arguments.totals is None else "Abundances"
     said = {
-        f"Counts of {n_species:,} taxa in {n_sites:,} samples came from {source}.": True,
+        f"{held} of {n_species:,} taxa in {n_sites:,} samples came from {source}.": True,
+        f"Those were the samples where {together(arguments.where)}.": arguments.where,
+        f"Among the covariates, {', '.join(arguments.missing)} meant missing.": arguments.missing,
         "Empty cells were read as zeros.": arguments.blank == "zero",
         "Estimated counts were rounded.": arguments.round,
         f"Taxa belonging to {', '.join(arguments.exclude)} were left out.": arguments.exclude,

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from pln_cl._cli.joining import join
+from pln_cl._cli.gaps import with_gaps
+from pln_cl._cli.joining import join, named_by
+from pln_cl._cli.where import columns_in, matching
 from pln_cl._formula import design
 from pln_cl._formula.random_terms import split_random
 from pln_cl._formula.responses import split_formula
@@ -26,7 +28,26 @@ def input_paths(arguments: Namespace) -> list[Path]:
 
 
 def read_files(arguments: Namespace) -> Study:
-    """Return the table, with the covariates and the taxonomy that go with it."""
+    """Return the wanted samples, with the covariates and the taxonomy that go with them."""
+    study = _joined(arguments)
+    named = [*covariate_names(arguments), arguments.totals]
+    named += [name for text in arguments.where for name in columns_in(text, study.whole().columns)]
+    if arguments.missing:
+        data, own = study.whole(), study.table.columns
+        columns = data.columns[data.columns.isin(named) | ~data.columns.isin(own)]
+        data = with_gaps(data, columns, arguments.missing, arguments.decimal)
+        covariates = None if study.covariates is None else data.drop(columns=own)
+        study = replace(study, table=data[own], covariates=covariates)
+    if arguments.where:
+        study.check_clear(named)
+        data = study.whole()
+        if (name := data.index.name) and name not in data:
+            data = data.assign(**{name: data.index})
+        study = study.of_sites(matching(data, arguments.where).to_numpy())
+    return study
+
+
+def _joined(arguments: Namespace) -> Study:
     shared = Request(files=arguments.table, decimal=arguments.decimal, encoding=arguments.encoding)
     study = read_checked(
         replace(
@@ -36,6 +57,8 @@ def read_files(arguments: Namespace) -> Study:
             sheet=arguments.sheet,
             long=long_columns(arguments.long),
             round=arguments.round,
+            has_shares=arguments.totals is not None,
+            id=None if arguments.covariates else arguments.id,
         )
     )
     if study.notes and study.taxonomy() is None and not arguments.rank:
@@ -43,7 +66,13 @@ def read_files(arguments: Namespace) -> Study:
     table = study.table
     if arguments.blank == "zero" and study.blanks is not None:
         are_counts = ~table.columns.isin(covariate_names(arguments))
-        table = settle_blanks(table, study.blanks & are_counts, "zero")
+        gaps = study.blanks & are_counts & (table.columns != arguments.totals)
+        is_share = arguments.totals is not None  # blanks are otherwise filled only among counts
+        table = (
+            table.mask(gaps & table.columns.isin(table.select_dtypes("number").columns), 0)
+            if is_share
+            else settle_blanks(table, gaps, "zero")
+        )
     if isinstance(table.index, pd.RangeIndex):
         table = table.set_axis(table.index + 1)  # messages count rows as people do
     study = replace(study, table=table)
@@ -57,13 +86,21 @@ def read_files(arguments: Namespace) -> Study:
         request = replace(
             shared,
             files=Files.of(arguments.covariates),
-            index=True,
+            index=arguments.id is None,
+            id=arguments.id,
             sheet=arguments.covariates_sheet,
         )
         other = read_study(replace(request, wanted="covariates"))
         other.check_clear(covariate_names(arguments))
         study.check_clear(x for x in covariate_names(arguments) if x not in other.table)
-        return join(study, other.table if other.covariates is None else other.covariates, arguments)
+        covariates = other.table if other.covariates is None else other.covariates
+        if arguments.id:
+            covariates = named_by(covariates, arguments.id, arguments.covariates)
+        return join(study, covariates, arguments)
+    if arguments.id:
+        names = named_by(study.whole(), arguments.id, arguments.table).index
+        carried = None if study.covariates is None else study.covariates.set_axis(names)
+        study = replace(study, table=(table := table.set_axis(names)), covariates=carried)
     study.check_clear(covariate_names(arguments))
     name = table.index.name
     if study.covariates is not None and name and name not in (*study.covariates, *table):

@@ -13,8 +13,10 @@ import pandas as pd
 import patsy
 
 from pln_cl._formula import r_syntax
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.quoting import quoted_names
 from pln_cl._utils.messages import listing, suggestion
+from pln_cl._utils.typing import Array
 
 # What a formula can use without importing it, in a script, on the command line or after loading.
 NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
@@ -29,8 +31,10 @@ class Term:
 
     Attributes
     ----------
+    columns : list of int
+        Those that are fitted. A term that others imply has none.
     levels, coding : list of str
-        For a lone categorical factor, its levels and each one's row of the design.
+        For a lone categorical factor, its levels and each one's row of all patsy's columns.
     """
 
     name: str
@@ -216,14 +220,20 @@ def widened(value: Any) -> Any:
     return value.astype(wider(value.dtype)) if isinstance(value, pd.Series | np.ndarray) else value
 
 
-def describe_terms(info: patsy.DesignInfo) -> list[Term]:
+def column_owners(info: patsy.DesignInfo) -> Array:
+    """Return the place of each column's term."""
+    sizes = [columns.stop - columns.start for columns in info.term_slices.values()]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def describe_terms(info: patsy.DesignInfo, aliasing: Aliasing) -> list[Term]:
     """Return what tests need to know of each term, as plain data."""
-    terms = []
-    for term, columns in info.term_slices.items():
+    terms, owners = [], np.delete(column_owners(info), aliasing.dropped)
+    for place, term in enumerate(info.terms):
         levels, coding = [], []
         if len(term.factors) == 1 and info.factor_infos[term.factors[0]].type == "categorical":
             levels = [str(level) for level in info.factor_infos[term.factors[0]].categories]
             coding = info.term_codings[term][0].contrast_matrices[term.factors[0]].matrix.tolist()
-        places = list(range(columns.start, columns.stop))
+        places = np.flatnonzero(owners == place).tolist()
         terms.append(Term(term.name(), places, factor_codes([term]), levels, coding))
     return terms

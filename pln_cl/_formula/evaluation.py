@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._formula import design, numeric, random_values
-from pln_cl._formula.factors import check_cells, check_factors
+from pln_cl._formula.empty_cells import checked_aliasing
+from pln_cl._formula.factors import check_factors
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.operators import check_meaning
 from pln_cl._formula.random_terms import FIELDS, Written, split_random
@@ -22,6 +24,7 @@ from pln_cl._inputs.groups import SiteGroups, combined
 from pln_cl._inputs.offsets import compact, per_cell
 from pln_cl._inputs.plausibility import check_filled
 from pln_cl._inputs.random_terms import NamedTerm
+from pln_cl._io.shares import origin_of
 from pln_cl._io.study import Study
 from pln_cl._utils.messages import check_choice, listing, suggestion
 from pln_cl._utils.typing import Array
@@ -40,6 +43,7 @@ class FormulaData:
     design: FittedDesign
     all_sites: pd.Index
     kept: Array
+    origin: str
 
     def of_species(self, kept: Array) -> FormulaData:
         def columns(values: Array | None) -> Array | None:
@@ -82,6 +86,8 @@ def evaluate_formula(
     terms, offset_codes = design.parse(right)
     counts = left_side(left, for_left, scope)
     sites, species = counts.index, counts.columns
+    tables = (x[name] for name in re.findall(r"\w+", left) for x in (data, scope) if name in x)
+    origin = origin_of(counts, data, *tables)
 
     mentioned = design.names_in(code for t in written if t.kind in FIELDS for code in t.parts)
     coordinates = _gather(mentioned, data, scope, sites, species)[0]
@@ -150,7 +156,8 @@ def evaluate_formula(
 
     check_meaning(right, known, info)
     check_factors(info, used)
-    check_cells(info, evaluator, exog)
+    aliasing = checked_aliasing(info, evaluator, exog)
+    exog = aliasing.fitted(exog)
     record = FittedDesign(
         formula,
         used,
@@ -159,9 +166,10 @@ def evaluate_formula(
         named,
         own_functions,
         info,
+        aliasing=aliasing,
     )
     offset, exposure = (None if x is None else compact(x)[rows] for x in (offset, exposure))
-    described = design.describe_terms(info)
+    described = design.describe_terms(info, aliasing)
     random = [
         random_values.named_term(
             term, code, evaluator, used, sites[rows], x if x is None else x.iloc[rows]
@@ -171,7 +179,16 @@ def evaluate_formula(
     if groups is not None:
         random.append(NamedTerm.intercept(SiteGroups.of(groups.iloc[rows]), sites[rows]))
     return FormulaData(
-        counts.iloc[rows], exog, offset, exposure, tuple(random), described, record, sites, rows
+        counts.iloc[rows],
+        exog,
+        offset,
+        exposure,
+        tuple(random),
+        described,
+        record,
+        sites,
+        rows,
+        origin,
     )
 
 

@@ -1,18 +1,16 @@
-"""Notice numbers or dates that were taken as factors, and factors that cannot be estimated."""
+"""Notice numbers or dates that were taken as factors, and factors with too few levels."""
 
 from __future__ import annotations
 
 import datetime
-import itertools
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.categorical import categorical_to_int
 
-from pln_cl._formula.design import Evaluator, Term
+from pln_cl._formula.design import Term
 from pln_cl._formula.quoting import unquoted
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl.exceptions import FormulaWarning
@@ -39,7 +37,7 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
         if len(levels) < 2:
             raise ValueError(
                 f"{factor.code!r} has the one level {listing(levels)} at the sites that are used, "
-                "so it is collinear with the intercept. Take it out of the formula."
+                f"so it is collinear with the intercept. Take it out: {_without(factor, info)}"
             )
         name = unquoted(factor.code)
         dtype = getattr(variables.get(name), "dtype", None)
@@ -47,40 +45,10 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
             _check_levels(factor.code, levels)
 
 
-def check_cells(info: patsy.DesignInfo, evaluator: Evaluator, exog: pd.DataFrame) -> None:
-    """Name a combination of levels that an interaction needs, and that no site has."""
-    for term in info.terms:
-        factors = [f for f in term.factors if info.factor_infos[f].type == "categorical"]
-        if len(factors) < 2:
-            continue
-        levels = [info.factor_infos[factor].categories for factor in factors]
-        codes = [
-            np.asarray(categorical_to_int(evaluator.value(factor.code), known, patsy.NAAction()))
-            for factor, known in zip(factors, levels, strict=True)
-        ]
-        seen = set(zip(*codes, strict=True))
-        cells = itertools.product(*(range(len(known)) for known in levels))
-        empty = [cell for cell in cells if cell not in seen]
-        if empty and _is_deficient(exog.iloc[:, : info.term_slices[term].stop]):
-            first = " and ".join(
-                f"{factor.code} = {show(known[i])}"
-                for factor, known, i in zip(factors, levels, empty[0], strict=True)
-            )
-            others = f" (nor {len(empty) - 1} other combinations)" if len(empty) > 1 else ""
-            raise ValueError(
-                f"No site has {first}{others}, so the interaction {term.name()!r} has an empty "
-                "cell and its columns are collinear. Join the factors with +, merge levels, or "
-                "make one factor of the combinations that exist."
-            )
-
-
-def _is_deficient(exog: pd.DataFrame) -> bool:
-    """Return whether the columns are collinear. With some codings, an empty cell is harmless."""
-    values = exog.to_numpy()
-    if not np.isfinite(values).all():
-        return False
-    largest = np.abs(values).max(axis=0)
-    return np.linalg.matrix_rank(values / np.where(largest > 0, largest, 1)) < values.shape[1]
+def _without(factor: Any, info: patsy.DesignInfo) -> str:
+    """Return what the terms come to, once a factor is taken out of each."""
+    terms = (":".join(x.code for x in term.factors if x != factor) for term in info.terms)
+    return f"the terms are then {' + '.join(filter(None, dict.fromkeys(terms))) or '1'}"
 
 
 def _check_levels(code: str, levels: pd.Series) -> None:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.design import (
     NAMESPACE,
     Evaluator,
     Term,
+    column_owners,
     describe_terms,
     factor_codes,
     names_in,
@@ -57,6 +59,7 @@ class FittedDesign:
     own_functions: list[str]
     info: patsy.DesignInfo | None = None
     grid: ReferenceGrid | None = None
+    aliasing: Aliasing = field(default_factory=Aliasing)
 
     @property
     def right(self) -> str:
@@ -69,7 +72,7 @@ class FittedDesign:
 
     def of_random_term(self, code: str) -> FittedDesign:
         """Return the design whose right side is a random term's ``code``."""
-        return replace(self, text=f"counts ~ {code}", info=None, grid=None)
+        return replace(self, text=f"counts ~ {code}", info=None, grid=None, aliasing=Aliasing())
 
     @property
     def offsets(self) -> list[str]:
@@ -88,7 +91,7 @@ class FittedDesign:
     def known_grid(self) -> ReferenceGrid | None:
         """Return the grid, unless that needs code which has not yet been run."""
         if self.grid is None and self.info is not None:
-            self.grid = ReferenceGrid.of_formula(self.info, self.variables)
+            self.grid = ReferenceGrid.of_formula(self.info, self.variables, self.aliasing)
         return self.grid
 
     def design_info(self, fitted: pd.DataFrame, scope: Mapping[str, Any]) -> patsy.DesignInfo:
@@ -100,7 +103,7 @@ class FittedDesign:
     def transform(
         self, data: Any, sites: pd.Index, fitted: pd.DataFrame, scope: Mapping[str, Any]
     ) -> pd.DataFrame:
-        """Return the design for new data."""
+        """Return all of patsy's columns for new data."""
         needed = [n for n in names_in(factor_codes(parse(self.right)[0])) if n in self.variables]
         absent = [name for name in needed if name not in data]
         if absent:
@@ -121,13 +124,13 @@ class FittedDesign:
         self, variables: dict[str, Any], sites: pd.Index, fitted: pd.DataFrame
     ) -> pd.DataFrame:
         alone = Evaluator(variables, {}).matrix(self.info, sites)
-        if alone.shape == fitted.shape and _same(alone, fitted).all():
+        if self._is_as_fitted(alone, fitted):
             return alone
         # patsy remembers what scale() saw, but not x.mean(). So evaluate the new rows together with
         # the fitted ones: if those keep their values, the new rows are coded as in the fit.
         both = {name: _stacked(self.variables[name], value) for name, value in variables.items()}
         together = Evaluator(both, {}).matrix(self.info, pd.RangeIndex(len(fitted) + len(sites)))
-        changed = fitted.columns[~_same(together.iloc[: len(fitted)], fitted)]
+        changed = fitted.columns[~_same(self.aliasing.fitted(together.iloc[: len(fitted)]), fitted)]
         if len(changed):
             raise ValueError(
                 f"New data cannot be coded as in the fit, because {listing(changed)} would be "
@@ -135,6 +138,10 @@ class FittedDesign:
                 "fitted data, or compute the column yourself; then fit again."
             )
         return together.iloc[len(fitted) :].set_axis(sites).copy()
+
+    def _is_as_fitted(self, exog: pd.DataFrame, fitted: pd.DataFrame) -> bool:
+        exog = self.aliasing.fitted(exog)
+        return exog.shape == fitted.shape and bool(_same(exog, fitted).all())
 
     def restricted(
         self, names: Sequence[str], sites: pd.Index, add_intercept: bool = False
@@ -152,8 +159,13 @@ class FittedDesign:
         variables = {name: x for name, x in self.variables.items() if keeps_all or name in used}
         evaluator = Evaluator(variables, self.namespace)
         info = evaluator.design_info(terms)
-        design = replace(self, text=formula, variables=variables, info=info, grid=None)
-        return design, evaluator.matrix(info, sites), describe_terms(info)
+        exog = evaluator.matrix(info, sites)
+        aliasing = Aliasing.of(exog.to_numpy(), column_owners(info))
+        aliasing = replace(aliasing, note=self.aliasing.note * bool(aliasing))
+        design = replace(
+            self, text=formula, variables=variables, info=info, grid=None, aliasing=aliasing
+        )
+        return design, aliasing.fitted(exog), describe_terms(info, aliasing)
 
     def functions(self, names: list[str], scope: Mapping[str, Any]) -> dict[str, Any]:
         """Return the namespace, completed from ``scope`` with what could not be saved."""
@@ -186,8 +198,7 @@ class FittedDesign:
             raise ValueError(
                 f"{error} If it is a function of your own, define it before you predict."
             ) from error
-        again = evaluator.matrix(info, fitted.index)
-        if again.shape != fitted.shape or not _same(again, fitted).all():
+        if not self._is_as_fitted(evaluator.matrix(info, fitted.index), fitted):
             raise ValueError(
                 f"The formula {self.right!r} no longer gives the design that was fitted. A "
                 "function or constant that it uses has changed; restore it, or fit again."

@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,7 @@ import pandas as pd
 import patsy
 from patsy.categorical import categorical_to_int
 
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.design import names_in
 from pln_cl._formula.quoting import plain_name
 from pln_cl._inputs.groups import label_text, level_place
@@ -41,6 +42,16 @@ class Variable:
     values: Array  # (n,): at the fitted sites: the number, or the place of the level
     levels: tuple[str, ...] = ()
     reference: int = 0  # the place of the level that the formula compares the others with
+    parts: tuple[Variable, ...] = ()  # if its levels are the combinations of other variables
+
+    @property
+    def members(self) -> tuple[Variable, ...]:
+        return self.parts or (self,)
+
+    def point(self, value: float) -> dict[str, float]:
+        """Return what one of its values is, in the formula's own variables."""
+        site = (self.values == value).argmax() if self.parts else 0
+        return {x.name: x.values[site] for x in self.parts} or {self.name: value}
 
     def text(self, value: float) -> str:
         return self.levels[int(value)] if self.levels else f"{value:.10g}"
@@ -132,10 +143,11 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ReferenceGrid:
-    """A design, as a function of its variables."""
+    """A design, as a function of its variables. The products cover all of patsy's columns."""
 
     variables: dict[str, Variable]
     products: list[Product]
+    aliasing: Aliasing = field(default_factory=Aliasing)
 
     @classmethod
     def of_columns(cls, exog: pd.DataFrame) -> ReferenceGrid:
@@ -148,7 +160,9 @@ class ReferenceGrid:
         return cls(variables, products)
 
     @classmethod
-    def of_formula(cls, info: patsy.DesignInfo, data: dict[str, Any]) -> ReferenceGrid:
+    def of_formula(
+        cls, info: patsy.DesignInfo, data: dict[str, Any], aliasing: Aliasing
+    ) -> ReferenceGrid:
         variables: dict[str, Variable] = {}
         every = sorted(info.factor_infos.values(), key=lambda about: about.type != "categorical")
         factors = {about.factor: _factor(info, about, data, variables) for about in every}
@@ -158,20 +172,20 @@ class ReferenceGrid:
             own = [(factors[factor], codings.get(factor)) for factor in part.factors]
             products.append(Product(slice(start, start := start + part.num_columns), own))
         order = dict.fromkeys(name for product in products for name in product.inputs)
-        grid = cls({name: variables[name] for name in order}, products)
+        grid = cls({name: variables[name] for name in order}, products, aliasing)
         return grid.with_factors(map(grid._tabulated, grid.factors))
 
     def with_factors(self, factors: Iterable[Factor]) -> ReferenceGrid:
         new = {factor.name: factor for factor in factors}
         products = [Product(at, [(new[f.name], c) for f, c in own]) for at, own in self.products]
-        return ReferenceGrid(self.variables, products)
+        return replace(self, products=products)
 
     def about(self, code: str) -> tuple[ReferenceGrid, Variable]:
         """Return a term's variable, and a grid with it: ``I(x * z)`` is taken for a variable."""
         for f in (f for f in self.factors if f.name == plain_name(code) and len(f.inputs) > 1):
             variables = dict(self.variables)
             own = _as_it_is(f.name, f.fitted, variables)
-            grid = ReferenceGrid(variables, self.products)
+            grid = replace(self, variables=variables)
             return grid.with_factors([*self.factors, own]), grid.find(f.name, "term")
         return self, self.find(code, "term")
 
@@ -221,7 +235,7 @@ class ReferenceGrid:
                 return self.variables[known]
         hint = suggestion(name, self.variables)
         if ":" in name or "*" in name:
-            hint = " For an interaction, name one of its variables, and the other in by."
+            hint = " Name one variable. Only species_contrasts takes an interaction, as 'a:b'."
         raise ValueError(
             f"{what}={name!r} is not among the model's covariates, which are "
             f"{listing(self.variables, 12) or 'none'}.{hint}"
@@ -231,13 +245,13 @@ class ReferenceGrid:
     def factors(self) -> list[Factor]:
         return list({f.name: f for part in self.products for f, _ in part.factors}.values())
 
-    def partners(self, name: str) -> list[str]:
-        """Return the variables that one interacts with."""
-        shared = {other for p in self.products if name in p.inputs for other in p.inputs}
-        return [other for other in self.variables if other in shared and other != name]
+    def partners(self, *names: str) -> list[str]:
+        """Return the variables that interact with some others, taken together."""
+        shared = {x for p in self.products if set(names) <= set(p.inputs) for x in p.inputs}
+        return [other for other in self.variables if other in shared and other not in names]
 
-    def mean_row(self, at: Mapping[str, float], varied: str) -> Array:
-        """(d,): the row with some variables fixed, and the others averaged over.
+    def mean_rows(self, at: Mapping[str, float], varied: Points) -> Array:
+        """(m, D): the rows at m points, with those in ``at`` fixed, and other variables averaged.
 
         Columns that do not depend on ``varied`` would cancel in a comparison, and are left at zero.
         """
@@ -246,20 +260,23 @@ class ReferenceGrid:
             variable = self.variables[name]
             return [at[name]] if name in at else range(len(variable.levels)) or [variable.mean]
 
-        row = np.zeros(self.products[-1].columns.stop)
-        for product in (product for product in self.products if varied in product.inputs):
-            cells = np.array(list(itertools.product(*map(choices, product.inputs))), dtype=float)
-            points = dict(zip(product.inputs, cells.T, strict=True))
-            row[product.columns] = product.at(points).mean(axis=0)
-        return row
+        m = len(next(iter(varied.values())))
+        rows = np.zeros((m, self.products[-1].columns.stop))
+        for product in (product for product in self.products if varied.keys() & product.inputs):
+            others = [name for name in product.inputs if name not in varied]
+            cells = np.array(list(itertools.product(*map(choices, others))), dtype=float)
+            points = {name: np.repeat(x, len(cells)) for name, x in varied.items()}
+            points |= {name: np.tile(x, m) for name, x in zip(others, cells.T, strict=True)}
+            rows[:, product.columns] = product.at(points).reshape(m, len(cells), -1).mean(axis=1)
+        return rows
 
     def moved(self, exog: Array, sites: Array, at: Points) -> Array:
-        """(m, d): the rows of some fitted sites, with some variables changed."""
+        """(m, d): some fitted sites' rows, with some variables changed; NaN in an empty cell."""
         points = {key: x.values[sites] for key, x in self.variables.items()} | dict(at)
-        rows = exog[sites]
+        rows = self.aliasing.expanded(exog[sites])
         for product in (product for product in self.products if at.keys() & product.inputs):
             rows[:, product.columns] = product.at(points)
-        return rows
+        return self.aliasing.reduced(rows)
 
 
 def _factor(

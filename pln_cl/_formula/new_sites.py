@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._formula import design
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.evaluation import offset_term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.numeric import without_overflow
@@ -68,6 +69,9 @@ def new_sites(
             data = _as_data(data)
             exog = formula.transform(data, _index(data), dataset.exog, scope)
         check_finite(exog)
+    is_lacking = exog.isna().to_numpy().any(axis=1)
+    if formula is not None and data is not None:
+        exog = _estimable(formula.aliasing, exog)
     offsets = _Offsets(dataset, formula, data, exog.index, labelled, scope)
     total = effort = log_offset(
         *offsets.resolve(offset, exposure), exog.index, dataset.counts.columns
@@ -81,7 +85,7 @@ def new_sites(
         )
         warn(text, PredictionWarning)
     effects = _effects(dataset, formula, data, exog, scope)
-    incomplete = np.isnan(np.hstack([exog, effects])).any(axis=1) | np.isnan(total).all(axis=1)
+    incomplete = is_lacking | np.isnan(effects).any(axis=1) | np.isnan(total).all(axis=1)
     if incomplete.any():
         message = (
             f"Rows {listing(exog.index[incomplete])} lack a covariate or an offset, so their "
@@ -89,6 +93,18 @@ def new_sites(
         )
         warn(message, PredictionWarning, exog.index[incomplete])
     return Sites(exog, total, effort, effects, labelled)
+
+
+def _estimable(aliasing: Aliasing, exog: pd.DataFrame) -> pd.DataFrame:
+    """Return the fitted columns, with NaN for a site in a cell that the study left empty."""
+    rows = aliasing.reduced(exog.to_numpy())
+    if len(names := exog.index[np.isnan(rows).any(axis=1) & exog.notna().all(axis=1)]):
+        text = (
+            f"Rows {listing(names)} have a combination of covariates that the study lacks, so "
+            "their predictions are NaN."
+        )
+        warn(text, PredictionWarning, names)
+    return pd.DataFrame(rows, exog.index, aliasing.fitted(exog).columns)
 
 
 def _effects(

@@ -31,9 +31,10 @@ def _of_variable(grid: ReferenceGrid, variable: Variable) -> list[Array]:
     cells = cells if partners and len(cells) <= _MOST_CELLS else []
     found = []
     for at in [{}, *(dict(zip([x.name for x in partners], cell, strict=True)) for cell in cells)]:
-        values = grid.spanning_values(variable)
-        rows = np.array([grid.mean_row(at | {variable.name: x}, variable.name) for x in values])
+        rows = grid.mean_rows(at, {variable.name: np.array(grid.spanning_values(variable))})
         first, second = np.triu_indices(len(rows), 1)
         is_few = len(rows) <= _MOST_LEVELS
-        found.append(rows[second] - rows[first] if is_few else rows - rows.mean(axis=0))
+        rows = rows[second] - rows[first] if is_few else rows - rows.mean(axis=0)
+        rows = grid.aliasing.reduced(rows)
+        found.append(rows[~np.isnan(rows).any(axis=1)])
     return found

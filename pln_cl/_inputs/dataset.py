@@ -24,6 +24,8 @@ from pln_cl._inputs.offsets import compact, log_offset, per_cell
 from pln_cl._inputs.plausibility import check_counts
 from pln_cl._inputs.random_terms import NamedTerm, check_random_terms
 from pln_cl._inputs.size import check_table
+from pln_cl._io.counts import SHARES_ADVICE
+from pln_cl._io.shares import origin_of
 from pln_cl._utils.messages import check_choice, listing, show, warn
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import ExposureWarning, LeftOutWarning
@@ -51,6 +53,7 @@ class Dataset:
     kept: Array  # (n,): positions in ``all_sites``
     random: tuple[NamedTerm, ...] = ()
     composition: Composition | None = None
+    origin: str = ""  # a sentence, if the counts were made from shares
 
     @property
     def has_effort(self) -> bool:
@@ -139,7 +142,18 @@ def make_dataset(
         random = (NamedTerm.intercept(SiteGroups.of(groups.iloc[kept]), counts.index),)
     check_random_terms(random, design)
     offset, exposure = (None if part is None else _rows(part, kept) for part in (offset, exposure))
-    return Dataset(counts, design, offset, exposure, _rows(total, kept), sites, kept, random)
+    return Dataset(
+        counts,
+        design,
+        offset,
+        exposure,
+        _rows(total, kept),
+        sites,
+        kept,
+        random,
+        None,
+        origin_of(endog),
+    )
 
 
 def _rows(values: Array, kept: Array) -> Array:
@@ -172,8 +186,7 @@ def as_counts(counts: pd.DataFrame, what: str = "the counts") -> pd.DataFrame:
         (
             np.abs(values - np.round(np.nan_to_num(values))) > 0,
             "not an integer",
-            "Give raw counts. For densities or proportions, pass the area, effort or total as "
-            "exposure.",
+            f"Give raw counts; for densities, with the area or effort as exposure. {SHARES_ADVICE}",
         ),
     ):
         if bad.any():
@@ -209,7 +222,11 @@ def complete_rows(gaps: dict[str, Array], sites: pd.Index, missing: str) -> Arra
     """Return the positions of the rows without gaps. Warn of the rest, or raise."""
     incomplete = np.any([np.zeros(len(sites), dtype=bool), *gaps.values()], axis=0)
     if incomplete.any():
-        names = listing(name for name, rows in gaps.items() if rows.any())
+        counted = {name: rows.sum() for name, rows in gaps.items() if rows.any()}
+        names = listing(counted)
+        if len(counted) > 1:  # so that the covariate which costs the most rows can be seen
+            most_first = sorted(counted, key=lambda name: -counted[name])
+            names = ", ".join(f"{show(name)} ({counted[name]})" for name in most_first)
         found = f"{incomplete.sum()} of {len(sites)} rows with a missing value in {names}"
         if missing == "raise" or incomplete.all():
             raise ValueError(
@@ -239,6 +256,10 @@ def _check_design(design: pd.DataFrame) -> None:
             f"species ({listing(design.columns)}). Use fewer covariates or factor levels."
         )
     check_finite(design)
+    check_independent(design)
+
+
+def check_independent(design: pd.DataFrame) -> None:
     values = design.to_numpy()
     largest = np.abs(values).max(axis=0)
     values = values / np.where(largest > 0, largest, 1)

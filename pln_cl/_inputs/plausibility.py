@@ -9,6 +9,7 @@ import pandas as pd
 
 from pln_cl._io.counts import BLANK_ADVICE, BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
 from pln_cl._io.nesting import warn_if_nested
+from pln_cl._io.shares import CONVERTED
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import BlanksWarning, CountsWarning, ReadingWarning
 
@@ -51,14 +52,19 @@ def check_counts(counts: pd.DataFrame) -> None:
 
 
 def check_filled(data: Any, names: list[Any]) -> None:
-    """Warn of covariates whose blanks ``read_table`` took for counts, and filled with zeros."""
-    filled = set(getattr(data, "attrs", {}).get(BLANKS_FILLED, "").split("\t"))
-    if used := [name for name in names if isinstance(name, str) and name in filled]:
-        message = (
-            f'blank="zero" also put zeros in the blank cells of {listing(used)}, which the model '
-            "does not use as counts. If those values are unknown, write NA in them."
-        )
-        warn(message, ReadingWarning, used)
+    """Warn of covariates that ``read_table`` took for species, and so changed."""
+    for key, done, remedy in (
+        (
+            BLANKS_FILLED,
+            'blank="zero" also put zeros in the blank cells of',
+            "If those values are unknown, write NA in them.",
+        ),
+        (CONVERTED, "totals also made counts of", "Put covariates in a file of their own."),
+    ):
+        changed = set(getattr(data, "attrs", {}).get(key, "").split("\t"))
+        if used := [name for name in names if isinstance(name, str) and name in changed]:
+            message = f"{done} {listing(used)}, which the model does not use as counts. {remedy}"
+            warn(message, ReadingWarning, used)
 
 
 def check_gaps(counts: pd.DataFrame) -> None:

@@ -23,6 +23,10 @@ BLANK_ADVICE = (
     'If they are absences, give blank="zero" to read_table (--blank zero), or use fillna(0). If '
     'they were not counted, give blank="missing".'
 )
+SHARES_ADVICE = (
+    "To make counts of shares or percentages, give each sample's total reads, or an assumed one: "
+    "totals= in read_table, or --totals."
+)
 COUNTS_NAME = re.compile(r"(raw|umi)?[ _]?counts?([ _]raw)?|raw", re.IGNORECASE)
 _SMALL_COUNT = 3  # where counts get this low, some zeros are to be expected
 _MANY_GAPS = 0.15  # a share of the cells that accidents do not explain
@@ -77,7 +81,8 @@ def check_raw(table: pd.DataFrame, will_round: bool = False) -> None:
             kind = f"{name}, or relative abundances (each sample adds up to {total:.0f})"
     if kind == estimates and will_round:
         return
-    advice = " For estimated counts, give round=True or --round." * (kind == estimates)
+    advice = "" if (values < 0).any() else f" {SHARES_ADVICE}"
+    advice = " For estimated counts, give round=True or --round." * (kind == estimates) + advice
     raise Refusal(
         f"it holds {kind}, such as {values[i, j]:.6g} for {show(table.columns[j])} in "
         f"{show(table.index[i])}. The model needs the raw counts that these were made from.{advice}"
@@ -98,7 +103,7 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
         "covariates, nor normalised or logged values."
     )
     warn(message, CountsWarning, table.columns[places[which]])
-    return _with_columns(table, places[which], np.rint(values[:, which]))
+    return with_columns(table, places[which], np.rint(values[:, which]))
 
 
 def gaps_may_be_zeros(values: Array, gaps: Array) -> bool:
@@ -119,7 +124,7 @@ def settle_blanks(table: pd.DataFrame, blanks: Array | None, blank: str | None) 
         places, values = places[countable], values[:, countable]
         gaps = blanks[:, places]
         if blank == "zero" and len(places):
-            filled = _with_columns(table, places, np.where(gaps, 0, values))
+            filled = with_columns(table, places, np.where(gaps, 0, values))
             # One string, as pandas copies attrs deeply at each step.
             filled.attrs[BLANKS_FILLED] = "\t".join(map(str, table.columns[places]))
             return filled
@@ -137,7 +142,7 @@ def settle_blanks(table: pd.DataFrame, blanks: Array | None, blank: str | None) 
     return table
 
 
-def _with_columns(table: pd.DataFrame, places: Array, values: Array) -> pd.DataFrame:
+def with_columns(table: pd.DataFrame, places: Array, values: Array) -> pd.DataFrame:
     whole = ~np.isnan(values).any(axis=0)
     others = np.setdiff1d(np.arange(table.shape[1]), places)
     parts = [

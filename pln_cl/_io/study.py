@@ -56,6 +56,8 @@ class Request:
     sheet: str | None = None
     long: tuple[str, ...] | None = None
     round: bool = False
+    has_shares: bool = False  # whether totals are given
+    id: str | None = None  # the column that names the rows, if it is not the first
     wanted: Literal["counts", "covariates", "lineages"] = "counts"  # if a file has several parts
 
 
@@ -111,6 +113,12 @@ class Study:
     def taxonomy(self, ranks: Sequence[str] | None = None) -> pd.DataFrame | None:
         """Return species by ranks, from ``about`` or else from the species' names."""
         return find_taxonomy(self.about_or_names, ranks)
+
+    def of_sites(self, kept: Array) -> Study:
+        """Return the study with some of its rows, by a mask."""
+        covariates = None if self.covariates is None else self.covariates[kept]
+        blanks = None if self.blanks is None else self.blanks[kept]
+        return replace(self, table=self.table[kept], covariates=covariates, blanks=blanks)
 
     def of_species(self, kept: Array) -> Study:
         """Return the study with some of the table's columns, by a mask."""

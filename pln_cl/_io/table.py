@@ -5,12 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from pln_cl._io.counts import check_raw, rounded, settle_blanks
 from pln_cl._io.formats import naming, read_study
 from pln_cl._io.nesting import warn_if_nested
+from pln_cl._io.shares import counts_of, share_columns, totals_for
 from pln_cl._io.study import Files, Request, Study
 from pln_cl._utils.messages import check_choice, listing, warn
 from pln_cl.exceptions import LeftOutWarning, ReadingWarning
@@ -27,6 +29,7 @@ def read_table(
     long: Sequence[str | Sequence[str]] | None = None,
     blank: str | None = None,
     round: bool = False,
+    totals: float | str | pd.Series | None = None,
 ) -> pd.DataFrame:
     """Read a table of counts or covariates from a spreadsheet, or from a pipeline's output.
 
@@ -65,6 +68,11 @@ def read_table(
     round : bool
         Whether to round estimated counts, as from Salmon or HUMAnN. A warning says how many.
         In a plain table, covariates that are never negative are rounded too.
+    totals : number, str or Series, optional
+        To make counts of shares or percentages, as MetaPhlAn writes them: each sample's total
+        reads, by a covariate's name or as a Series by sample; or one assumed total, such as
+        ``1e6``. In a plain table, the shares are the adjacent columns that add up to about 1 or
+        100. A warning names them.
 
     Returns
     -------
@@ -94,6 +102,7 @@ def read_table(
         sheet=sheet,
         long=long_columns(long),
         round=round,
+        has_shares=totals is not None,
     )
     study = read_checked(request)
     if transpose or (study.notes and study.taxonomy() is None):
@@ -102,6 +111,9 @@ def read_table(
         _warn_if_numbered(study.table)
     if round and not study.only_counts:
         study = replace(study, table=round_counts(study.table, request.files))
+    if totals is not None:
+        species = study.table.columns if study.only_counts or transpose else None
+        study = with_totals(study, totals, species)[0]
     table = settle_blanks(study.table, study.blanks, blank)
     warn_if_nested(table)
     return table if long is None else replace(study, table=table).whole()
@@ -139,13 +151,23 @@ def read_covariates(
 
 def read_checked(request: Request) -> Study:
     """Return what a file holds, unless its format is for counts and it holds something else."""
+    if request.has_shares and request.round:
+        raise ValueError("Counts that are made with totals are rounded already. Leave out round.")
     study = read_study(request)
     if study.only_counts and request.round:
         study = replace(study, table=round_counts(study.table, request.files))
-    if study.only_counts:
+    if study.only_counts and not request.has_shares:
         with naming(request.files):
             check_raw(study.table)
     return study
+
+
+def with_totals(study: Study, totals: Any, species: pd.Index | None) -> tuple[Study, pd.Series]:
+    """Return the study with counts for its shares, and each site's total."""
+    table = study.table
+    found = totals_for(totals, table.index, study.whole())
+    species = share_columns(table) if species is None else species
+    return replace(study, table=counts_of(table, species, found)), found
 
 
 def round_counts(table: pd.DataFrame, files: Files) -> pd.DataFrame:

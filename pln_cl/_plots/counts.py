@@ -62,6 +62,17 @@ def plot_counts(
     return figure
 
 
+def mark_optima(figure: Figure, peaks: list[Array], is_coloured: bool) -> None:
+    """Mark optima along the top of each panel, from (colours, 3) optima and their bounds."""
+    for ax, own in zip(figure.axes, peaks, strict=True):
+        limits, place = ax.get_xlim(), ax.get_xaxis_transform()
+        for group, (optimum, *ends) in enumerate(own):
+            hue, height = _look(group)[0] if is_coloured else "black", 0.97 - 0.04 * group
+            ax.plot(np.clip(ends, *limits), [height] * 2, color=hue, linewidth=1, transform=place)
+            ax.plot(optimum, height, "v", color=hue, markersize=6, transform=place)
+        ax.set_xlim(limits)
+
+
 def _look(group: int) -> tuple[str, str]:
     return COLOURS[group % len(COLOURS)], _MARKERS[group % len(_MARKERS)]
 
@@ -86,7 +97,7 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
         else:
             ax.fill_between(places, lower, upper, color=hue, alpha=0.18, linewidth=0)
             ax.plot(places, fitted, color=hue if colour else "black", linewidth=1.8)
-    _count_axis(ax, max(np.nanmax(panel.counts), *(f[3].max(initial=1) for f in panel.fits)))
+    _count_axis(ax, max(np.nanmax(panel.counts), *(np.nanmax(f[3], initial=1) for f in panel.fits)))
     if x.levels:
         labels = style.literal(x.levels)
         inches = 0.75 * ax.get_window_extent().width / ax.figure.dpi / len(labels)

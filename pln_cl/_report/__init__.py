@@ -11,17 +11,18 @@ from typing import Any
 from patsy import EvalEnvironment
 
 from pln_cl._model import PLN
-from pln_cl._report.findings import Findings, plan_comparisons
+from pln_cl._report.findings import Findings
 from pln_cl._report.folder import Folder
 from pln_cl._report.naming import relabelled
 from pln_cl._report.output import ALWAYS_WRITTEN, file_names, write_results
+from pln_cl._report.plan import Wishes, plan_comparisons
 from pln_cl._results.covariance.estimate_tables import check_adjustment
 from pln_cl._results.diagnostics.reads import doubts_about_the_table
 from pln_cl._results.display.render import Summary
 from pln_cl._results.display.summary import summarise
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import emit
-from pln_cl.exceptions import PLNWarning
+from pln_cl.exceptions import DesignWarning, PLNWarning
 
 
 class Report:
@@ -34,8 +35,12 @@ class Report:
     folder : str or path
     reference : mapping, optional
         The level to compare the others with, by variable: ``{"arm": "placebo"}``.
+    compare : str, list or mapping, optional
+        One or several of `PLNResults.species_contrasts`' ways to compare levels; or those by
+        variable, with the key None for all the others: ``{"month": ["trend", "successive"]}``.
+        Without a variable, "trend" and "successive" go to the factors whose levels have an order.
     pairwise : bool
-        Whether to compare every pair of each factor's levels.
+        The same as ``compare="pairwise"``.
     alpha, adjust
         As in `PLNResults.species_tests`.
     intercept : bool
@@ -49,6 +54,7 @@ class Report:
         folder: str | os.PathLike[str],
         *,
         reference: Mapping[str, Any] | None = None,
+        compare: Any = None,
         pairwise: bool = False,
         alpha: float = 0.05,
         adjust: str | None = "fdr_bh",
@@ -58,13 +64,13 @@ class Report:
         check_adjustment(adjust, alpha)
         self._folder = Folder.of(Path(folder), map(Path, inputs))
         self._folder.check(ALWAYS_WRITTEN)
-        self._compared, self._level = (dict(reference or {}), pairwise), (alpha, adjust)
+        self._wishes, self._level = Wishes.of(reference, compare, pairwise), (alpha, adjust)
         self._intercept = intercept
 
     def check(self, model: PLN) -> None:
         """Raise, before a long fit, the errors that `write` would raise after it."""
         spec = model._spec
-        self._folder.check(file_names(spec, plan_comparisons(spec, *self._compared)))
+        self._folder.check(file_names(spec, plan_comparisons(spec, self._wishes)))
 
     def write(
         self,
@@ -101,10 +107,11 @@ class Report:
         formula = formula or (fit.spec.formula.text if fit.spec.formula else "")
         shown = {} if names is None else {k: v for k, v in names.items() if isinstance(v, str)}
         earlier += doubts_about_the_table(fit.spec)
+        earlier += [DesignWarning(fit.spec.aliasing.note)] * bool(fit.spec.aliasing)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PLNWarning)
-            plan = plan_comparisons(fit.spec, *self._compared)
-            findings = Findings(fit, plan, *self._level, self._compared[1], formula)
+            plan = plan_comparisons(fit.spec, self._wishes)
+            findings = Findings(fit, plan, *self._level, formula)
 
             def raised() -> list[Any]:
                 return [*earlier, *(x.message for x in caught)]

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-import re
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pln_cl._formula.design import Term
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots.evidence import volcano
 from pln_cl._plots.style import level
-from pln_cl._report.findings import Comparisons, Findings
+from pln_cl._report.curves import optima_section
+from pln_cl._report.findings import Findings
+from pln_cl._report.leading import leading
 from pln_cl._report.markup import folded, heading, image, paragraph
-from pln_cl._report.sizes import FEWEST_SHOWN
+from pln_cl._report.plan import Comparisons
 from pln_cl._results.composition import shift
 from pln_cl._results.display.count_figure import plot_counts
 from pln_cl._results.display.render import Table
-from pln_cl._results.display.wording import average_words, directions, sides, term_words
+from pln_cl._results.display.wording import average_words, term_words
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species.contrasts import Contrast
 from pln_cl._results.species.hypotheses import Average, Hypothesis, inputs_of
-from pln_cl._utils.messages import short_labels
 
-_OPEN_ROWS, _MOST_ROWS = 15, 300  # of leading species
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
 _SIZES = (
     "Presence and mean are as observed, with counts scaled to the median effort or depth. For a "
@@ -34,30 +32,35 @@ _SIZES = (
     "(geometric means), so it differs from the ratio of the means if a few large counts rule "
     "those. Every species is in contrasts.csv."
 )
-_NOTES = {
-    "no information": "absent or not counted in a whole group",
-    "not converged": "could not be fitted",
-    "separated": "absent from part of the design",
-}
+_CHANGES = (
+    "Each comparison asks whether a species changed more in one group than in another. A change "
+    "that both share does not count. Its size is the one group's fold change divided by the "
+    "other's: a species that grew sixfold here, and only doubled there, did 3-fold better here."
+)
 
 
 def effect_sections(findings: Findings, terms: pd.DataFrame) -> list[str]:
     """Return the overview, each variable's comparisons, and the tests that those do not cover."""
     if not findings.questions:
         return []
-    parts, compared = _overview(findings, terms), [own.variable.name for own in findings.plan]
-    for own in findings.plan:
+    parts, compared = _overview(findings, terms), [own.name for own in findings.plan]
+    # An interaction is what its study is about, so it comes before its variables' own effects.
+    for own in sorted(findings.plan, key=lambda own: -len(own.variables)):
         parts += _comparisons(findings, own)
+    covered = [{y.name for x in own.variables for y in x.members} for own in findings.plan]
     for question in findings.questions:
-        if isinstance(question, Average):
-            continue
-        if len(names := _variables(findings, question)) != 1 or names[0] not in compared:
-            parts += _whole_term(findings, question, names)
+        names = _variables(findings, question)
+        curves = [name for name in names if name in findings.optima and name not in compared]
+        compared += curves
+        if curves or not (isinstance(question, Average) or set(names) in covered):
+            parts += _whole_term(findings, question, names, curves)
     return parts
 
 
 def _variables(findings: Findings, question: Hypothesis) -> list[str]:
-    products = (p for p in findings.grid.products if question.weights[:, p.columns].any())
+    weights = np.zeros(findings.grid.products[-1].columns.stop, dtype=bool)
+    weights[findings.grid.aliasing.kept(question.weights.shape[1])] = question.weights.any(axis=0)
+    products = (p for p in findings.grid.products if weights[p.columns].any())
     return list(dict.fromkeys(name for product in products for name in product.inputs))
 
 
@@ -70,6 +73,8 @@ def _asked(findings: Findings, question: Hypothesis) -> str:
         # It is about a factor if the formula has the same term without that factor.
         inner = [plain_name(code) for code in term.factors if set(term.factors) - {code} in known]
         if len(inner) == len(names):
+            planned = ([x.name for x in own.variables][::-1] for own in findings.plan)
+            names = next((own for own in planned if set(own) == set(names)), names)
             return f"Does the effect of {names[0]} depend on {' and '.join(names[1:])}?"
         if len(inner) == 1:
             outer = " and ".join(name for name in names if name != inner[0])
@@ -95,7 +100,7 @@ def _clear(findings: Findings, question: Hypothesis) -> str:
 
 def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
     rows, alpha = [], findings.alpha
-    order = {own.variable.name: place for place, own in enumerate(findings.plan)}
+    order = {own.name: place for place, own in enumerate(findings.plan)}
 
     def place(question: Hypothesis) -> int:
         names = _variables(findings, question)
@@ -127,23 +132,34 @@ def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
 
 
 def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
-    name, alpha = own.variable.name, findings.alpha
+    alpha, (first, *others) = findings.alpha, own.variables
     tables = {contrast: findings.of(contrast) for contrast in own.contrasts}
-    parts = [heading(f"The effect of {name}"), *_tallies(findings, tables)]
-    if own.partners and (unknown := max((t["df"] == 0).sum() for t in tables.values())):
+    parts = [heading(f"The effect of {first.name}")]
+    if others:
+        changes = " and ".join(x.name for x in others)
+        parts = [
+            heading(f"Does the effect of {changes} depend on {first.name}?"),
+            paragraph(_CHANGES),
+        ]
+    parts += _tallies(findings, tables)
+    if "trend" in own.ways and not others:
         words = (
-            f"Some species (up to {unknown:,}) are absent from a whole group, and cannot be "
-            "compared there or on average. With + in place of * in the formula, which assumes one "
-            "effect in all groups, they can."
+            f"The trend is a straight line over {', '.join(first.levels)}, with each step counted "
+            "alike. Its size is for one step, and its presences and means are of the two ends."
+        )
+        parts.append(paragraph(words, "note"))
+    if (own.partners or others) and (unknown := max((t["df"] == 0).sum() for t in tables.values())):
+        words = (
+            f"Some species (up to {unknown:,}) are absent from a whole group, so the comparisons "
+            "that need that group say nothing of them."
         )
         parts.append(paragraph(words, "note"))
 
+    across = [x.name for x in (*others, *first.members[::-1])] + own.partners
     evidence = pd.concat([table["pvalue"] for table in tables.values()], axis=1).min(axis=1)
-    panels = [
-        (c.averaged_title(findings.grid), _directions(c), table) for c, table in tables.items()
-    ]
+    panels = [(c.averaged_title(findings.grid), c.directions, table) for c, table in tables.items()]
     details = [
-        *_leading_counts(findings, evidence, [name, *own.partners]),
+        *_leading_counts(findings, evidence, across),
         paragraph("Below, each point is a species. The coloured ones have a clear effect."),
         image(
             volcano(panels[:_MOST_PANELS], alpha, findings.adjust, None),
@@ -152,18 +168,26 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
         *(
             folded(
                 f"{contrast.averaged_title(findings.grid)}: the leading species",
-                _leading(findings, table, contrast),
+                leading(findings, table, contrast),
                 number < _MOST_OPEN,
             )
             for number, (contrast, table) in enumerate(tables.items())
         ),
         paragraph(_SIZES, "note"),
     ]
-    # An interaction is shown in full from the side of its first variable.
-    earlier = [other.variable.name for other in findings.plan[: findings.plan.index(own)]]
-    if set(own.partners) & set(earlier):
+    # What an earlier section shows from another side is folded away.
+    earlier = findings.plan[: findings.plan.index(own)]
+    shown = {y.name for other in earlier for x in other.variables for y in x.members}
+    is_nested = not any(
+        term.factors and _is_of(term, first.name) for term in findings.fit.spec.terms
+    )
+    if not others and not is_nested and shown & {first.name, *own.partners}:
         return [*parts, folded("Figures and leading species", details)]
     return parts + details
+
+
+def _is_of(term: Term, name: str) -> bool:
+    return [plain_name(code) for code in term.factors] == [name]
 
 
 def _tallies(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[str]:
@@ -174,7 +198,7 @@ def _tallies(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[s
         rows.append([contrast.averaged_title(findings.grid)])
         for suffix in ("", "_share")[: 1 + is_shifted]:
             ways = zip(
-                shift.tally(table, findings.alpha, suffix)[1:], _directions(contrast), strict=True
+                shift.tally(table, findings.alpha, suffix)[1:], contrast.directions, strict=True
             )
             rows[-1] += [f"{n:,} {words}" for n, words in ways]
     header, more = ["comparison", "species with a clear effect", ""], []
@@ -195,18 +219,22 @@ def _tallies(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[s
     return [Table(rows, header, None, tuple(range(len(header)))).as_html(), *more]
 
 
-def _directions(contrast: Contrast) -> tuple[str, str]:
-    return directions(contrast.variable, contrast.levels)
-
-
-def _whole_term(findings: Findings, question: Hypothesis, names: list[str]) -> list[str]:
+def _whole_term(
+    findings: Findings, question: Hypothesis, names: list[str], curves: list[str]
+) -> list[str]:
     table = findings.of(question)
-    return [
+    parts = [
         heading(_asked(findings, question)),
         paragraph(f"Species with a clear yes: {_clear(findings, question)}. See species.csv."),
-        *_leading(findings, table, None),
-        *_leading_counts(findings, table["pvalue"], names),
     ]
+    try:
+        details = [part for name in curves for part in optima_section(findings, name, table)]
+    except ValueError as error:  # the rest of the report is still worth having
+        parts, details = [*parts, paragraph(str(error), "note")], []
+    return parts + (
+        details
+        or [*leading(findings, table, None), *_leading_counts(findings, table["pvalue"], names)]
+    )
 
 
 def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) -> list[str]:
@@ -221,107 +249,3 @@ def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) ->
     if (composition := findings.fit.spec.dataset.composition) and composition.shift.any():
         words += " These are the reads as counted, so they also show what the majority does."
     return [paragraph(words), image(figure, "The leading species' counts")]
-
-
-def _leading(findings: Findings, table: pd.DataFrame, contrast: Contrast | None) -> list[str]:
-    """Return the species with the smallest p-values, and for a contrast their sizes."""
-    count = np.clip((table["pvalue_adj"] < findings.alpha).sum(), FEWEST_SHOWN, _MOST_ROWS)
-    table = table.assign(label=short_labels(table.index), place=range(len(table)))
-    header = ["all samples with it"]
-    if contrast:
-        table = table.join(findings.sizes(contrast))
-        name = findings.grid.find(contrast.variable, "term").name
-        ends = sides(contrast.variable, contrast.levels) or ["upper", f"lower half of {name}"]
-        per = "" if contrast.levels else f" when {contrast.variable} {contrast.step_words}"
-        header = [f"{what}, {' vs '.join(ends)}" for what in ("present", "mean")]
-        interval = f"{100 * (1 - findings.alpha):g}% interval"
-        typical = "a typical sample"
-        if shift.taken_off(findings.fit.spec, contrast.weights).any():
-            typical += ", relative to the majority"
-        header = [
-            "direction",
-            "a matter of",
-            *header,
-            f"fold change in {typical}{per} ({interval})",
-        ]
-    header = ["species", *header, "adjusted p" if findings.adjust else "p", "clear?", "note"]
-    rows = [
-        [
-            row.label,
-            *(_effect(row, contrast) if contrast else [f"{row.n_present:,}"]),
-            f"{row.pvalue_adj:.2g}".replace("nan", ""),
-            "yes" if row.pvalue_adj < findings.alpha else "no",
-            _note(findings, row, contrast),
-        ]
-        for row in table.sort_values("pvalue", kind="stable").head(count).itertuples()
-    ]
-    left = (0, 1, 2, 5, len(header) - 1) if contrast else (0, len(header) - 1)
-    parts = [Table(rows[:_OPEN_ROWS], header, None, left).as_html()]
-    if rest := rows[_OPEN_ROWS:]:
-        parts.append(folded(f"The next {len(rest):,}", [Table(rest, header, None, left).as_html()]))
-    return parts
-
-
-def _effect(row: Any, contrast: Contrast) -> list[str]:
-    """Return the direction, what it is a matter of, the two sides, and any fold change."""
-    direction = "" if np.isnan(row.coef) else _directions(contrast)[int(row.coef < 0)]
-    cells = [f"{x:.0%}" for x in (row.presence_a, row.presence_b)]
-    cells += [_rounded(x, 2 + (x >= 100)) for x in (row.mean_a, row.mean_b)]
-    size = ""
-    if row.size_of:
-        scale = contrast.step * (1 if row.coef >= 0 else -1)
-        low, high = sorted([row.size_lower * scale, row.size_upper * scale])
-        digits = 3 if high - low < 0.2 or abs(low) < 0.05 else 2
-        fold, least, most = (
-            _rounded(np.exp(min(x, 99)), digits) for x in (row.size * scale, low, high)
-        )
-        size = f"{fold}-fold ({least} to {most})" + ", where present" * (
-            row.size_of != "all samples"
-        )
-    pairs = (" vs ".join(x) for x in (cells[:2], cells[2:]))
-    return [direction, row.matter_of, *("" if "nan" in x else x for x in pairs), size]
-
-
-def _rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
-
-
-def _absence(findings: Findings, row: Any, contrast: Contrast) -> str | None:
-    """Return where a species with an infinite effect is never seen, if a group can be named."""
-    grid, side = findings.grid, int(row.coef > 0)
-    factor, present = grid.variables[contrast.variable], findings.fit.spec.counts[:, row.place] > 0
-    sites = factor.values == factor.levels.index(contrast.levels[side])
-    for name, value in contrast.at.items():
-        sites = sites & (grid.variables[name].values == value)
-    words = f"never seen in {sides(contrast.variable, contrast.levels)[side]}"
-    if sites.any() and not present[sites].any():
-        return f"{words} where {contrast.where}" if contrast.where else words
-    for other in (grid.variables[name] for name in grid.partners(factor.name)):
-        for place, text in enumerate(other.levels):
-            if (cell := sites & (other.values == place)).any() and not present[cell].any():
-                return f"{words} where {other.name} = {text}"
-    return None
-
-
-def _note(findings: Findings, row: Any, contrast: Contrast | None) -> str:
-    notes = dict(_NOTES)
-    if contrast and contrast.levels and np.isinf(row.coef):
-        notes["separated"] = _absence(findings, row, contrast) or notes["separated"]
-    if contrast:
-        ways = zip(("is clearly higher", "is clearly lower"), _directions(contrast), strict=True)
-        notes |= {said: f"is clearly {way}" for said, way in ways}
-    words = re.sub("|".join(notes), lambda found: notes[found[0]], row.note)
-    if not contrast or not row.matter_of:
-        return words
-    gaps = {"presence": row.presence_a - row.presence_b, "mean": row.mean_a - row.mean_b}
-    against = " and ".join(name for name, gap in gaps.items() if gap and gap * row.coef < 0)
-    return "; ".join(
-        filter(
-            None,
-            [
-                words,
-                row.size_note and f"fold change: {row.size_note}",
-                against and f"observed {against}: the other way",
-            ],
-        )
-    )

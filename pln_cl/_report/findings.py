@@ -3,81 +3,35 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.cost import MAX_SPECIES
-from pln_cl._formula.grid import MOST_VALUES, ReferenceGrid, Variable
+from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._records import Fit, Specification
+from pln_cl._report.plan import Comparisons, curves
 from pln_cl._report.sizes import sizes
 from pln_cl._results.covariance import estimate_tables
-from pln_cl._results.display.wording import directions
 from pln_cl._results.joint import term_tests
 from pln_cl._results.joint.outcomes import TERM_COLUMNS
 from pln_cl._results.joint.permutation_test import permutation_test
 from pln_cl._results.pairs import pair_tests
-from pln_cl._results.species.contrasts import Contrast, contrasts, oriented, questions
+from pln_cl._results.species.contrasts import Contrast, oriented, questions
 from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses
+from pln_cl._results.species.optima import species_optima
 from pln_cl._results.species.species_tests import tests_of, tests_table
 from pln_cl._utils.messages import warn
 from pln_cl.exceptions import LeftOutWarning, PartialTestWarning
 
 N_PERMUTATIONS = 999
-_MOST_CONTRASTS = 100  # of one variable, within the levels of others
-
-
-class Comparisons(NamedTuple):
-    """A variable's contrasts: on average, and within the levels of those that it interacts with."""
-
-    variable: Variable
-    partners: list[str]
-    contrasts: list[Contrast]
-
-
-def plan_comparisons(
-    spec: Specification, given: Mapping[str, Any], all_pairs: bool
-) -> list[Comparisons]:
-    """Return what to compare, the variables with a given reference first. This needs no fit."""
-    grid, plan = spec.grid({}), []
-    references = {grid.find(name, "reference").name: level for name, level in given.items()}
-    for name in dict.fromkeys([*references, *grid.variables]):
-        variable, partners = grid.variables[name], grid.partners(name)
-        pairwise = all_pairs and bool(variable.levels)
-        if name not in references and len(variable.levels) > MOST_VALUES:
-            _leave_out(name, ", which has many levels. To have them, give it a --reference.")
-            continue
-        if name not in references and grid.is_curved(variable):
-            continue  # it has no one slope, and the test of its terms together stands for it
-        try:
-            found = contrasts(grid, name, None, references.get(name), pairwise)
-            within = (
-                contrasts(grid, name, partners, references.get(name), pairwise) if partners else []
-            )
-        except ValueError as error:
-            if name in references:
-                raise
-            _leave_out(name, f": {error}")
-            continue
-        if len(within) > _MOST_CONTRASTS:
-            _leave_out(name, f" within other variables, as there are {len(within)} of them.")
-        else:
-            found += within
-        plan.append(Comparisons(variable, partners, found))
-    return plan
 
 
 def has_pair_tests(spec: Specification) -> bool:
     """Return whether to test the pairs: if that is quick, or if the slower joint fit is made."""
     return pair_tests.is_quick(spec) or (spec.layout.has_pairs and len(spec.species) > 1)
-
-
-def _leave_out(name: str, why: str) -> None:
-    warn(f"Left out the comparisons of {name!r}{why}", LeftOutWarning, [name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +42,6 @@ class Findings:
     plan: list[Comparisons]
     alpha: float
     adjust: str | None
-    pairwise: bool
     formula: str = ""  # as it is shown
 
     @cached_property
@@ -122,20 +75,21 @@ class Findings:
     def contrasts(self) -> pd.DataFrame:
         """Return rows (term, contrast, species), with each effect's direction and size."""
         tables = {}
-        for variable, _, wanted in self.plan:
+        for own in self.plan:
+            wanted = own.contrasts
             with warnings.catch_warnings():
                 if wanted[0].key in {hypothesis.key for hypothesis in self._in_files}:
                     warnings.simplefilter("ignore")  # the term is the same test, and has warned
                 table = tests_table(self.fit, wanted, self.alpha, self.adjust, "contrast")
             sides = np.repeat(
-                [directions(one.variable, one.levels) for one in wanted],
+                [one.directions for one in wanted],
                 len(self.fit.spec.species),
                 0,
             )
             coef = table["coef"].to_numpy()
             logs = table[["coef", "lower", "upper"]].to_numpy().T
             folds = np.exp(np.where(logs > 700, np.inf, logs))
-            tables[variable.name] = table.assign(
+            tables[own.name] = table.assign(
                 fold_change=folds[0],
                 fold_lower=folds[1],
                 fold_upper=folds[2],
@@ -144,8 +98,25 @@ class Findings:
             more = pd.concat(map(self.sizes, wanted)).set_axis(table.index)
             logs = more.columns.intersection(["size", "size_lower", "size_upper"])
             more[logs] = np.exp(more[logs].clip(upper=700))
-            tables[variable.name] = pd.concat([tables[variable.name], more], axis=1)
+            tables[own.name] = pd.concat([tables[own.name], more], axis=1)
         return pd.concat(tables, names=["term"])
+
+    @cached_property
+    def optima(self) -> dict[str, pd.DataFrame]:
+        """For each curve, rows (by, species). ``by`` is empty unless a factor shapes the curve."""
+        found = {}
+        for x in curves(self.grid):
+            factors = [
+                name for name in self.grid.partners(x.name) if self.grid.variables[name].levels
+            ]
+            by = factors[0] if factors else None
+            try:
+                table = species_optima(self.fit, self.grid, x.name, by, self.alpha)
+            except ValueError as error:  # the other results are still worth having
+                warn(f"Left out the optima along {x.name!r}: {error}", LeftOutWarning, [x.name])
+            else:
+                found[x.name] = table if by else pd.concat({"": table}, names=["by"])
+        return found
 
     @property
     def has_pairs(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pln_cl._report.findings import N_PERMUTATIONS, Findings
+from pln_cl._report.plan import Comparisons
 from pln_cl._results.composition.shift import share_words
 from pln_cl._results.display.wording import average_words
 from pln_cl._version import __version__
@@ -24,7 +25,8 @@ def methods_text(findings: Findings, provenance: str, permuted: bool) -> str:
 
 
 def _model(findings: Findings) -> list[str]:
-    spec, said = findings.fit.spec, []
+    spec = findings.fit.spec
+    said = [spec.dataset.origin] * bool(spec.dataset.origin)
     if n_dropped := len(spec.dataset.all_sites) - len(spec.sites):
         said.append(
             f"Samples that lacked a covariate or were not selected ({n_dropped:,}) were left out."
@@ -88,13 +90,14 @@ def _tests(findings: Findings, permuted: bool) -> list[str]:
             "The variances of taxa found in every sample were moderated by a shared empirical "
             f"Bayes prior, with {prior.df} degrees of freedom."
         )
-    for variable, partners, contrasts in findings.plan:
-        if variable.levels:
-            what = f"with {contrasts[0].levels[1]}"
-            what = "in all pairs" if findings.pairwise and len(variable.levels) > 2 else what
-            others = {name: bool(findings.grid.variables[name].levels) for name in partners}
-            within = f", both {average_words(others)} and separately" if others else ""
-            said.append(f"Levels of {variable.name} were compared {what}{within}.")
+    said += filter(None, (_compared(findings, own) for own in findings.plan))
+    if findings.fit.spec.aliasing:
+        said.append("The design had empty cells, and only estimable comparisons were made.")
+    if findings.optima:
+        said.append(
+            f"Optima along {' and '.join(findings.optima)} were the maxima of the fitted curves. "
+            "Their intervals held the values around each at which the slope was not significant."
+        )
     if findings.plan:
         said.append(
             "Discoveries were described by observed presence and mean, and by separate tests of "
@@ -108,3 +111,26 @@ def _tests(findings: Findings, permuted: bool) -> list[str]:
     )
     whole = f"Effects on the whole community were tested by {N_PERMUTATIONS} permutations."
     return [*said, whole] if permuted else said
+
+
+def _compared(findings: Findings, own: Comparisons) -> str:
+    first, *others = own.variables
+    if others:
+        names = " and ".join(x.name for x in own.variables)
+        return f"The interaction of {names} was measured by differences of differences."
+    if not first.levels:
+        return ""
+    references = dict.fromkeys(x.first.levels[1] for x in own.contrasts if x.first.levels)
+    words = {
+        "reference": f"with {' or '.join(references) if len(own.ways) == 1 else 'a reference'}",
+        "pairwise": "in all pairs",
+        "successive": "each with the one before",
+        "trend": f"by a linear trend with equal steps between {', '.join(first.levels)}",
+        "rest": "each with the mean of the others",
+    }
+    averaged = average_words({x: bool(findings.grid.variables[x].levels) for x in own.partners})
+    is_within = [bool(x.at) for x in own.contrasts]
+    where = f", both {averaged} and separately" * any(is_within)
+    where = f", at each value of {' and '.join(own.partners)}" if all(is_within) else where
+    ways = " and ".join(words[way] for way in own.ways)
+    return f"Levels of {first.name} were compared {ways}{where}."

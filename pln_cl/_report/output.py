@@ -15,11 +15,12 @@ import pandas as pd
 
 from pln_cl._records import Specification
 from pln_cl._report.effects import effect_sections
-from pln_cl._report.findings import Comparisons, Findings, has_pair_tests
+from pln_cl._report.findings import Findings, has_pair_tests
 from pln_cl._report.folder import Folder
 from pln_cl._report.methods_text import methods_text
 from pln_cl._report.naming import relabelled, with_taxa
 from pln_cl._report.page import html_report
+from pln_cl._report.plan import Comparisons, curves
 from pln_cl._results.covariance.estimate_tables import corr_table
 from pln_cl._results.display.render import spreadsheet_text
 from pln_cl._results.prediction.random_effects import variance_components
@@ -30,6 +31,7 @@ _FILES = {
     "is clear (pvalue_adj), and presence and mean on both sides. Quote size, if it is given: "
     "fold_change is the model's own, which overstates for a patchy species.",
     "species.csv": "Whether a whole term affects each species. For two groups it is the same test.",
+    "optima.csv": "Where each species peaks along each curve of the formula, with its interval.",
     "terms.csv": "Whether a term affects the community at all (pvalue_permutation).",
     "pairs.csv": "Which pairs of species covary beyond the covariates, and how strongly.",
     "variance_components.csv": "How much each species varies between the groups of the random "
@@ -50,6 +52,7 @@ def file_names(spec: Specification, plan: list[Comparisons]) -> list[str]:
     """Return the files that a model's results go in. This needs no fit."""
     wanted = {
         "contrasts.csv": plan,
+        "optima.csv": curves(spec.grid({})),
         "pairs.csv": has_pair_tests(spec),
         "correlations.csv": spec.layout.has_pairs,
         "variance_components.csv": spec.random,
@@ -71,11 +74,13 @@ def write_results(
     tables["coefficients.csv"] = findings.coefficients(intercept)
     if "contrasts.csv" in written:
         tables["contrasts.csv"] = findings.contrasts()
+    if findings.optima:
+        tables["optima.csv"] = pd.concat(findings.optima, names=["term"])
     if "correlations.csv" in written:
         tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
     if "variance_components.csv" in written:
         tables["variance_components.csv"] = variance_components(fit)
-    files = {name: _FILES[name] for name in written if name != "report.html"}
+    files = {name: _FILES[name] for name in written if name in (*tables, "pairs.csv", "fit.pln")}
     terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
     methods = methods_text(findings, provenance, terms["pvalue_permutation"].count() > 0)
     with ThreadPoolExecutor(1) as pool:  # drawing the figures keeps only one core busy

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._records import Fit
-from pln_cl._results.species.contrasts import Contrast, observed
+from pln_cl._results.species.contrasts import Contrast
+from pln_cl._results.species.species_contrasts import observed
 from pln_cl._results.species.species_tests import tests_of
 
 FEWEST_SHOWN = 5  # of the leading species, even if they are no discoveries
@@ -28,7 +29,7 @@ def sizes(
     spec, sides = fit.spec, observed(fit.spec, grid, contrast)
     is_shown = tests["pvalue"].rank(method="first") <= FEWEST_SHOWN
     is_shown = (is_shown | (tests["pvalue_adj"] < alpha)).to_numpy() & (tests["df"] > 0).to_numpy()
-    is_everywhere = (sides[["presence_a", "presence_b"]].min(axis=1) >= _EVERYWHERE).to_numpy()
+    is_everywhere = (sides.filter(like="presence").min(axis=1) >= _EVERYWHERE).to_numpy()
     whole, patchy = tests[_ESTIMATES].to_numpy(), np.flatnonzero(is_shown & ~is_everywhere)
 
     parts, is_clear = np.full(whole.shape, np.nan), np.zeros((2, len(tests)), dtype=bool)
@@ -39,7 +40,7 @@ def sizes(
             parts[patchy], notes[patchy] = found[_ESTIMATES].to_numpy(float), found["note"]
             agrees = np.sign(parts[patchy, 0]) == np.sign(whole[patchy, 0])
             clear[patchy] = agrees & (found["pvalue"] < alpha)
-    is_one_sided = (sides[["presence_a", "presence_b"]] == 0).any(axis=1).to_numpy()
+    is_one_sided = (sides.filter(like="presence") == 0).any(axis=1).to_numpy()
     presence, abundance = is_clear[0] | (is_one_sided & ~is_clear[1]), is_clear[1] | is_everywhere
     matters = np.select(
         [~(tests["pvalue_adj"] < alpha), presence & abundance, presence, abundance],

@@ -31,7 +31,8 @@ def main_terms(spec: Specification) -> list[Term]:
         term
         for term in spec.terms
         if np.ptp(spec.exog[:, term.columns], axis=0).any()
-        and not any(set(term.factors) < set(other.factors) for other in spec.terms)
+        and len(spec.estimable_from([term]))
+        and not any(set(term.factors) < set(other.factors) for other in spec.terms if other.columns)
     ]
 
 
@@ -56,7 +57,7 @@ def variables_of(spec: Specification, columns: list[int]) -> list[TermPart]:
         value = spec.formula.variables.get(unquoted(code)) if spec.formula else None
         if code in alone:
             own = alone[code]
-            found.append(variable(code, spec.exog[:, own.columns], bool(own.levels)))
+            found.append(variable(code, spec.of_term(own, spec.exog), bool(own.levels)))
         elif isinstance(value, pd.Series):
             is_number = value.dtype.kind in "iuf"
             values = value.to_frame() if is_number else pd.get_dummies(value)

@@ -1,4 +1,4 @@
-"""Turn a Fit into the schema's contents, and back. A composition's keys are its fields."""
+"""Turn a Fit into the schema's contents, and back. Keys are fields where they can be."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, cast
 import pandas as pd
 
 from pln_cl._estimation.solution import Options, Solution
+from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.design import Term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.grid import Factor, Product, ReferenceGrid, Variable
@@ -46,6 +47,7 @@ def to_saved(fit: Fit) -> schema.Contents:
             "random": [_saved_term(term) for term in dataset.random],
             "ranges": spec.random.ranges,
             "composition": cast(Any, dataset.composition and vars(dataset.composition)),
+            "origin": dataset.origin,
         },
         "blocks": {
             "order": spec.prepared.coordinates.order,
@@ -134,6 +136,7 @@ def _saved_formula(design: FittedDesign) -> schema.Formula:
         "namespace": {name: value for name, value in design.namespace.items() if can_store(value)},
         "own_functions": design.own_functions,
         "grid": _saved_grid(grid) if (grid := design.known_grid()) else None,
+        "aliasing": cast(Any, vars(design.aliasing)) if design.aliasing else None,
     }
 
 
@@ -150,7 +153,7 @@ def _saved_grid(grid: ReferenceGrid) -> schema.Grid:
     }
 
 
-def _grid(saved: schema.Grid) -> ReferenceGrid:
+def _grid(saved: schema.Grid, aliasing: Aliasing) -> ReferenceGrid:
     factors = {name: Factor(name, *fields) for name, *fields in saved["factors"]}
     return ReferenceGrid(
         {x: Variable(x, values, tuple(levels), k) for x, values, levels, k in saved["variables"]},
@@ -160,6 +163,7 @@ def _grid(saved: schema.Grid) -> ReferenceGrid:
             )
             for start, stop, own, codings in saved["products"]
         ],
+        aliasing,
     )
 
 
@@ -214,12 +218,16 @@ def _specification(saved: schema.Contents) -> Specification:
         data["kept"],
         tuple(_term(term, sites) for term in data["random"]),
         Composition(**data["composition"]) if data["composition"] else None,
+        data["origin"],
     )
     spec = Specification.of(
         dataset, blocks["order"], blocks["blocks"], blocks["weights"], data["ranges"]
     )
     if formula is None:
         return spec
+    aliasing = Aliasing(**formula["aliasing"]) if formula["aliasing"] else Aliasing()
+    if aliasing and aliasing.implied.shape != (len(data["columns"]), len(aliasing.dropped)):
+        raise ValueError("its empty cells do not fit its design")
     design = FittedDesign(
         text=formula["formula"],
         variables=formula["variables"],
@@ -227,7 +235,8 @@ def _specification(saved: schema.Contents) -> Specification:
         offset_variables=formula["offset_variables"],
         keywords=formula["keywords"],
         own_functions=formula["own_functions"],
-        grid=_grid(formula["grid"]) if formula["grid"] else None,
+        grid=_grid(formula["grid"], aliasing) if formula["grid"] else None,
+        aliasing=aliasing,
     )
     terms = [
         Term(t["name"], t["columns"], t["factors"], t["levels"], t["coding"])

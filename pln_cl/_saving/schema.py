@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 7
+VERSION = 8
 
 
 class Groups(TypedDict):
@@ -56,6 +56,7 @@ class Data(TypedDict):
     random: list[RandomTerm]
     ranges: list[float]  # one for each field
     composition: Composition | None
+    origin: str  # a sentence, if the counts were made from shares
 
 
 class Blocks(TypedDict):
@@ -72,6 +73,15 @@ class Grid(TypedDict):
     products: list[list[Any]]  # first column, last column + 1, factors' names, codings or None
 
 
+class Aliasing(TypedDict):
+    """The k of patsy's columns that empty cells leave out. The grid's products count them."""
+
+    dropped: Array  # (k,): places among all of patsy's columns
+    owners: Array  # (k,): places among the terms
+    implied: Array  # (d, k): each as a sum of the fitted columns
+    note: str
+
+
 class Formula(TypedDict):
     formula: str
     variables: dict[str, Any]  # the covariates, at the kept sites
@@ -80,6 +90,7 @@ class Formula(TypedDict):
     namespace: dict[str, Any]  # constants from the caller's scope; never functions
     own_functions: list[str]  # which of spatial and temporal are no random terms here
     grid: Grid | None
+    aliasing: Aliasing | None
 
 
 class Term(TypedDict):
@@ -211,6 +222,12 @@ def _without_pooling(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"variance_prior": None}
 
 
+def _with_full_designs(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 7 has no empty cells, and no counts that were made from shares."""
+    formula = contents["formula"] and contents["formula"] | {"aliasing": None}
+    return contents | {"formula": formula, "data": contents["data"] | {"origin": ""}}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
@@ -219,6 +236,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     4: _with_one_library,
     5: _without_a_grid,
     6: _without_pooling,
+    7: _with_full_designs,
 }
 
 

@@ -59,7 +59,7 @@ def test_the_report_says_what_was_compared_and_which_way(folder):
     assert re.search(r"down higher in =gut abundance .{,30} [6-9]\.?\d*-fold \([\d.]+ to ", text)
     assert re.search(r"rare higher in tongue presence 100% vs 0% \d+ vs 0 \S+ yes never seen", text)
     assert "Does abundance differ by body-site, averaged over day? " in text
-    assert "Does the effect of body-site depend on day?" in text
+    assert "Does the effect of day depend on body-site?" in text
     assert "Does abundance change with z? 0 of 4" in text
     assert not re.search(r"\[T\.|Q\(|Separation", text.replace(FORMULA, ""))
     assert 'class="warning"' not in page

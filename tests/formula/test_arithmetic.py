@@ -167,7 +167,7 @@ def test_dates_get_advice_that_works(data, form):
 @pytest.mark.parametrize("right", ["soil * C(zone)", "soil:C(zone)", "soil * C(zone) * depth"])
 def test_an_empty_cell_is_named(data, right):
     data["zone"] = np.where(data.soil == "sand", 1, np.arange(90) % 2 + 1)
-    with pytest.raises(ValueError, match=r"No site has soil = 'sand' and C\(zone\) = 2,"):
+    with pytest.warns(ValueWarning, match=r"no site has soil = 'sand' and zone = 2\."):
         PLN.from_formula(f"a ~ {right}", data)
 
 

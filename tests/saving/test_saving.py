@@ -269,3 +269,13 @@ def test_format_7_still_opens_with_its_prior():
     np.testing.assert_allclose(found[["coef", "pvalue"]], expected[["coef", "pvalue"]], atol=1e-4)
     assert "pooled variances" in " ".join(str(results.summary()).split())
     assert "pooled" not in str(pln_cl.load(FIXTURES / "format6_curve.pln").summary())
+
+
+def test_format_8_keeps_its_empty_cells_and_where_its_counts_came_from():
+    results = pln_cl.load(FIXTURES / "format8_nested.pln")
+    expected = pd.read_csv(FIXTURES / "format8_nested_contrasts.csv")
+    found = results.species_contrasts("treated:week")
+    np.testing.assert_allclose(found[["coef", "pvalue"]], expected[["coef", "pvalue"]], rtol=1e-3)
+    with pytest.raises(ValueError, match="cannot be estimated"):
+        results.species_contrasts("treated")
+    assert "an assumed total of 1,000 reads" in " ".join(str(results.summary()).split())

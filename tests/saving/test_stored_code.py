@@ -22,6 +22,7 @@ FIXTURES = Path(__file__).parents[1] / "saved"
 MARK = "I(open('marker', 'w').close() or week)"
 EVALUATING = {
     ("species_contrasts",),
+    ("species_optima",),
     ("species_means",),
     ("community_means",),
     ("plot_counts",),
@@ -239,6 +240,7 @@ def test_only_the_listed_calls_evaluate_the_formula(evaluated, data):
         ("format2_groups", "x", None),
         ("format3_terms", "treated", cohort()[:4]),
         ("format4_shares", "z", cohort()[:4]),
+        ("format8_nested", "z", None),
     ]:
         results = pln_cl.load(path := FIXTURES / f"{file}.pln")
         arguments = arguments_for(results, term)

@@ -53,7 +53,8 @@ def test_the_weights_against_emmeans():
         grid, coef = model._spec.grid({}), np.linalg.lstsq(model.exog, np.log1p(model.endog))[0]
         again = grid.moved(model.exog, np.arange(106), {term: grid.variables[term].values})
         np.testing.assert_allclose(again, model.exog, atol=1e-8)
-        found = contrasts(grid, term, by.split()[::-1], pairwise=term != "x")
+        others = [grid.variables[name] for name in by.split()[::-1]]
+        found = contrasts(grid, [grid.variables[term]], others, ways={term: ["pairwise"]})
         estimates = [(contrast.weights @ coef).item() for contrast in found]
         np.testing.assert_allclose(estimates, rows["estimate"], rtol=1e-4, err_msg=formula)
 
@@ -142,7 +143,7 @@ def test_a_written_contrast(tmp_path):
     ("call", "message"),
     [
         (lambda r: r.species_contrasts("sit"), "Did you mean 'site'"),
-        (lambda r: r.species_contrasts("site:day"), "and the other in by"),
+        (lambda r: r.species_contrasts("site*day"), "as 'a:b'"),
         (lambda r: r.species_contrasts("site", by="site"), "another variable"),
         (lambda r: r.species_contrasts("site", reference="toe"), "levels are 'gut', 'palm'"),
         (lambda r: r.species_contrasts("day", pairwise=True), r"write C\(day\)"),
@@ -218,7 +219,8 @@ def test_small_faults():
 def test_the_summary_tests_main_effects_as_the_contrasts_do():
     found = fit("site * C(day) * z", trial().query("site != 'palm'"))
     (average, *_), text = questions(found._fit.spec), str(found.summary())
-    expected = contrasts(found._fit.spec.grid({}), "site")[0].weights
+    grid = found._fit.spec.grid({})
+    expected = contrasts(grid, [grid.variables["site"]])[0].weights
     np.testing.assert_allclose(average.weights, expected)
     assert "site, tongue vs gut, averaged over day, at the mean z: " in text
 

@@ -97,14 +97,14 @@ def _open(path: Path, request: Request) -> Study | Grid | pd.DataFrame | samples
             refuse_foreign_zip(archive.namelist())
             return workbook_grid(raw, archive, request.sheet)
         wanted = qiime.TAXONOMY if request.wanted == "lineages" else qiime.COUNTS
-        raw = qiime.payload(archive, wanted)
+        raw = qiime.payload(archive, wanted, request.has_shares)
     if raw.startswith(HDF5):
         return _read_hdf5(raw, request)
     text = decode(raw, request.encoding)
     if re.match(r'\ufeff?\s*\{\s*"', text):
         return biom.read_json(text, request.decimal)
     grid = text_grid(text)
-    return samples.read(grid, text, len(request.files.paths) > 1) or grid
+    return samples.read(grid, text, request) or grid
 
 
 def _read_rows(grid: Grid, request: Request) -> Study:

@@ -41,6 +41,7 @@ def from_cells(
         names, cells = row_names(first, advice=advice), cells.iloc[:, 1:]
     if cells.shape[1] == 0:
         raise ValueError("it has only one column. Separate columns by commas or tabs.")
+    as_written = [*as_written, *cells.columns.intersection([request.id])]
     if not is_named and _are_identifiers(first):
         as_written = [*as_written, cells.columns[0]]
     table = typed(cells, request.decimal, separator, as_written).set_axis(names)

@@ -33,12 +33,18 @@ def read_bracken(grid: Grid, request: Request) -> Study | None:
     if top is None:
         return None
     cells = find_cells(grid, top)
-    samples = [name for name in cells.columns if name.lower().endswith("_num")]
+    ending = "_frac" if request.has_shares else "_num"
+    samples = [name for name in cells.columns if name.lower().endswith(ending)]
     if not samples:
-        raise ValueError("it holds Bracken's proportions only. Keep the columns that end in _num.")
+        raise ValueError(
+            "it holds Bracken's counts already. Leave out totals."
+            if request.has_shares
+            else "it holds Bracken's proportions only. Keep the columns that end in _num, or give "
+            "totals= (--totals)."
+        )
     names, ids, levels = (cells.iloc[:, j].map(as_text) for j in range(3))
     labels, about = bracken_taxa(names, ids, bracken_level(levels))
-    counts = cells[samples].set_axis([name[: -len("_num")] for name in samples], axis=1)
+    counts = cells[samples].set_axis([name[: -len(ending)] for name in samples], axis=1)
     study = species_in_rows(pd.concat([labels, counts], axis=1), grid.separator, request)
     return replace(study, about=about)
 

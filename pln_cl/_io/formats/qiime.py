@@ -20,9 +20,10 @@ from pln_cl._utils.messages import listing, show, warn
 from pln_cl.exceptions import LeftOutWarning
 
 COUNTS, TAXONOMY = "FeatureTable[Frequency]", "FeatureData[Taxonomy]"
-_MEMBERS = {COUNTS: "feature-table.biom", TAXONOMY: "taxonomy.tsv"}
+_SHARES = "FeatureTable[RelativeFrequency]"
+_MEMBERS = {COUNTS: "feature-table.biom", _SHARES: "feature-table.biom", TAXONOMY: "taxonomy.tsv"}
 _CONTENTS = {
-    "FeatureTable[RelativeFrequency]": "proportions. Give the table that it was made from",
+    _SHARES: "proportions. Give the table that it was made from, or totals= (--totals)",
     "FeatureTable[PresenceAbsence]": "presences. Give the table that it was made from",
     "FeatureTable[Composition]": "counts plus a pseudocount. Give the table without it",
     TAXONOMY: "lineages. Give it to read_taxonomy or --taxonomy",
@@ -32,13 +33,13 @@ _ID = re.compile(r"((sample|feature)[ -]?)?id|sample_name", re.IGNORECASE)
 _INSDC = ["not applicable", "missing", "not collected", "not provided", "restricted access"]
 
 
-def payload(archive: zipfile.ZipFile, wanted: str) -> bytes:
+def payload(archive: zipfile.ZipFile, wanted: str, has_shares: bool) -> bytes:
     """Return the data file of an artifact of the wanted type. A table may also hold lineages."""
     with damaged("QIIME 2 artifact"):
         with archive.open(f"{artifact_root(archive)}/metadata.yaml") as file:
             about = file.read(2**16).decode()
         kind = re.findall(r"^type: *['\"]?([\w\[\]]+)", about, re.MULTILINE)[0]
-        if kind not in (wanted, COUNTS):
+        if kind not in (wanted, COUNTS, _SHARES * has_shares):
             holds = f" It holds {_CONTENTS[kind]}." if kind in _CONTENTS else ""
             raise Refusal(f"it is a QIIME 2 {kind}, and not a {wanted}.{holds}")
         member = archive.getinfo(f"{artifact_root(archive)}/data/{_MEMBERS[kind]}")

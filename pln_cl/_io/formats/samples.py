@@ -12,11 +12,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from pln_cl._io.cells import Grid
-from pln_cl._io.counts import count_table
+from pln_cl._io.counts import SHARES_ADVICE, count_table
 from pln_cl._io.formats import profiles
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
-from pln_cl._io.study import Study
+from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
 
 _KRAKEN_RANK = re.compile(r"[URDKPCOFGS]\d*|-")
@@ -32,6 +32,7 @@ _ENDING = re.compile(
 _UNCLASSIFIED = "unclassified"
 _HTSEQ = "HTSeq"
 _MOST_TITLES = 20
+_ROUNDING = 1e-3  # of a clade's printed share: no more than this is left of it by rounding alone
 
 
 class Sample(NamedTuple):
@@ -41,8 +42,9 @@ class Sample(NamedTuple):
     counts: Mapping[str, float]
 
 
-def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
+def read(grid: Grid, text: str, request: Request) -> Sample | None:
     """Return None for any other table. Only among several files are two bare columns a sample."""
+    among_several = len(request.files.paths) > 1
     if among_several and not grid.rows:
         raise ValueError("it is empty. Leave it out, or write it again.")
     if all(row[-1] == "" for row in grid.rows.values()):  # a separator ends each line
@@ -54,12 +56,15 @@ def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
             return _kraken(_below(grid, top - 1), re.split(r"\r\n?|\n", text))
         if header[:3] == _BRACKEN and "new_est_reads" in header:
             return _bracken(_below(grid, top), header.index("new_est_reads"))
+        if request.has_shares and header[0] == "clade_name" and "relative_abundance" in header:
+            shares = _column(_below(grid, top), header.index("relative_abundance"))
+            return _clades("MetaPhlAn", shares, _ROUNDING)
         if _METAPHLAN_READS in header:
             return _clades("MetaPhlAn", _column(_below(grid, top), header.index(_METAPHLAN_READS)))
         if header[0] == "clade_name" and "relative_abundance" in header:
             raise ValueError(
-                "it holds MetaPhlAn's percentages, and the model needs counts. Run MetaPhlAn with "
-                "-t rel_ab_w_read_stats."
+                f"it holds MetaPhlAn's percentages, and the model needs counts. {SHARES_ADVICE} Or "
+                "run MetaPhlAn with -t rel_ab_w_read_stats."
             )
         if among_several and profiles.is_feature_counts(header) and len(header) == 7:
             return Sample("featureCounts", _column(_below(grid, top), 6))
@@ -70,7 +75,7 @@ def read(grid: Grid, text: str, among_several: bool) -> Sample | None:
     are_clades = 2 * sum(bool(_CLADE.fullmatch(row[0])) for row in body.values()) > len(body)
     counts = _below(grid, min(body)) if has_header else body
     if are_clades and (among_several or _CLADE.fullmatch(next(iter(start.values()))[0])):
-        return _clades("clades", _column(counts, 1))
+        return _clades("clades", _column(counts, 1), _ROUNDING * request.has_shares)
     if not has_header and any(profiles.TALLY.fullmatch(row[0]) for row in body.values()):
         return Sample(_HTSEQ, _column(counts, 1))
     return Sample("names and counts", _column(counts, 1)) if among_several else None
@@ -141,7 +146,7 @@ def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
     return _clades("Kraken", {_UNCLASSIFIED: max(total - ranked, 0)} | counts)
 
 
-def _clades(kind: str, counts: dict[str, float]) -> Sample:
+def _clades(kind: str, counts: dict[str, float], rounding: float = 0) -> Sample:
     """Keep the species, and for each higher clade the reads that none of its children has."""
     counts = {name: reads for name, reads in counts.items() if "|t__" not in name}
     own, names = dict(counts), list(counts)
@@ -151,7 +156,7 @@ def _clades(kind: str, counts: dict[str, float]) -> Sample:
     found = {}
     for name, reads in own.items():
         is_higher = _CLADE.fullmatch(name) and not name.rpartition("|")[2].startswith("s__")
-        if reads > 0:
+        if reads > rounding * counts[name]:
             found[f"{name}|{_UNCLASSIFIED}" if is_higher else name] = reads
     return Sample(kind, found)
 

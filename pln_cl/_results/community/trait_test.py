@@ -37,6 +37,11 @@ def trait_test(fit: Fit, traits: Any, terms: Any, alpha: float, adjust: str | No
     columns = list(dict.fromkeys(j for js in column_places(spec, names).values() for j in js))
     if not columns:
         raise ValueError("The model has no slopes for traits to explain. Fit it with a covariate.")
+    if mixed := [j for j in columns if spec.aliasing.is_entangled(j)]:
+        raise ValueError(
+            f"With empty cells, the coefficients {listing(spec.columns[mixed])} are mixed with "
+            "other effects. Name other terms, or make one factor of the combinations that exist."
+        )
     design = trait_design(traits, spec.species)
     places, spread = spec.species.get_indexer(design.index), design.std().to_numpy()
     scaled = np.column_stack([np.ones(len(design)), (design - design.mean()) / spread])

@@ -43,7 +43,7 @@ def variance_partition(fit: Fit) -> pd.DataFrame:
 
 
 def _varying_terms(spec: Specification) -> list[Term]:
-    terms = [term for term in spec.terms if np.ptp(spec.exog[:, term.columns], axis=0).any()]
+    terms = [term for term in spec.terms if np.ptp(spec.of_term(term, spec.exog), axis=0).any()]
     if len(terms) > MOST_TERMS:
         raise ValueError(
             f"The variance can be shared among {MOST_TERMS} terms at most, and the model has "
@@ -56,5 +56,5 @@ def _columns(spec: Specification, term: Term) -> tuple[Array, Array]:
     """Return a term's columns, and those of the terms that it contains, as x**2 does x."""
     related, inputs = siblings(spec, term), inputs_of(spec, term)
     contained = [t for t in spec.terms if inputs_of(spec, t) < inputs]
-    lower = [j for t in (*contained, *related[: related.index(term)]) for j in t.columns]
-    return spec.exog[:, term.columns], spec.exog[:, lower]
+    lower = (spec.of_term(t, spec.exog) for t in (*contained, *related[: related.index(term)]))
+    return spec.of_term(term, spec.exog), np.hstack([spec.exog[:, :0], *lower])

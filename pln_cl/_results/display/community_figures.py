@@ -48,7 +48,9 @@ def _named(spec: Specification, name: Any) -> Any:
     factors = {term.name: term for term in spec.terms if term.levels}
     if name in factors:
         term = factors[name]
-        distances = np.abs(spec.exog[:, None, term.columns] - np.array(term.coding)).sum(axis=2)
+        distances = np.abs(spec.of_term(term, spec.exog)[:, None] - np.array(term.coding)).sum(
+            axis=2
+        )
         levels = pd.Categorical.from_codes(distances.argmin(axis=1), term.levels)
         return pd.Series(levels, spec.sites, name=name)
     if name in spec.columns:

@@ -37,7 +37,11 @@ def plot_counts(
     groups = colours.values if colours else np.zeros(len(spec.sites))
     steps = [_steps(x, groups == group) for group in range(len(shades))]
     cells = np.array([[*shade, at] for shade, own in zip(shades, steps, strict=True) for at in own])
-    found = np.array(Cells(fit, grid, axes, cells, places).means(_ALPHA))
+    averaged, found = (
+        Cells(fit, grid, axes, cells, places),
+        np.full((3, len(cells), len(places)), np.nan),
+    )
+    found[:, averaged.used.any(axis=1)] = averaged.means(_ALPHA)
     by_group = np.split(found, np.cumsum([len(own) for own in steps])[:-1], axis=1)
 
     efforts = spec.dataset.log_effort[:, places]

@@ -18,14 +18,13 @@ from pln_cl._results.diagnostics.health import history
 from pln_cl._results.display.wording import (
     column_words,
     direction_words,
-    directions,
     hypothesis_words,
 )
 from pln_cl._results.lookup import column_places, main_terms, species_places
 from pln_cl._results.pairs.network import network
 from pln_cl._results.pairs.pair_tests import tested_pairs
-from pln_cl._results.species.contrasts import contrasts
-from pln_cl._results.species.hypotheses import Hypothesis, hypotheses, of_columns, only_term
+from pln_cl._results.species.contrasts import contrasts, testable
+from pln_cl._results.species.hypotheses import Hypothesis, hypotheses, only_term
 from pln_cl._results.species.species_tests import species_tests, tests_of, tests_table
 from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.messages import check_alpha, check_choice, listing
@@ -49,12 +48,10 @@ def plot_species(
     if own and is_lone and (own.levels or own not in main_terms(spec)):
         with suppress(ValueError):  # the term has no one variable
             grid, variable = spec.grid(scope).about(own.factors[0])
-            wanted = [] if grid.is_curved(variable) else contrasts(grid, variable.name)
+            wanted = [] if grid.is_curved(variable) else testable(contrasts(grid, [variable]))
     if wanted:
         tests_table(fit, wanted, alpha, adjust, "contrast")  # for its checks and warnings
-        words: list[Any] = [
-            (x.averaged_title(grid), directions(x.variable, x.levels), x) for x in wanted
-        ]
+        words: list[Any] = [(x.averaged_title(grid), x.directions, x) for x in wanted]
     else:
         species_tests(fit, term, alpha, adjust)
         parts = (Hypothesis(whole.name, row[None]) for row in whole.weights)
@@ -93,7 +90,8 @@ def _finite_coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bo
     spec, table = fit.spec, coef_table(fit, alpha, None, intercept)
     table["shown"], names = table["coef"], table.index.get_level_values("term")
     for name in names[~np.isfinite(table["coef"])].unique():
-        tests = tests_of(fit, of_columns(spec, name, [spec.columns.get_loc(name)]), alpha, None)
+        weights = np.eye(len(spec.columns))[[spec.columns.get_loc(name)]]
+        tests = tests_of(fit, Hypothesis(name, weights), alpha, None)
         tests = tests.assign(shown=tests["shrunk"].where(tests["df"] > 0))
         rows = np.flatnonzero(names == name)
         lacking = ~np.isfinite(table["coef"].to_numpy()[rows])

@@ -288,6 +288,8 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
             "numbers; the other species' are not affected.",
         ),
         (formula, f"Formula: {' '.join(formula.split())}"),
+        (dataset.origin, dataset.origin),
+        (spec.aliasing, spec.aliasing.note),
         (composition, composition and shift.reference_words(spec)),
         (composition and composition.is_outdated, f"WARNING: {shift.OUTDATED}"),
         (

@@ -20,6 +20,8 @@ from pln_cl._results.species.hypotheses import (
 )
 from pln_cl.exceptions import InterpretationWarning, PartialTestWarning, PLNWarning
 
+REST = "the rest"  # in place of a level: the mean of the others
+
 
 def term_words(term: Term) -> str:
     """Return "body-site × day" for ``Q("body-site"):C(day)``."""
@@ -29,6 +31,8 @@ def term_words(term: Term) -> str:
 def column_words(spec: Specification, column: int) -> str:
     """Return "tongue vs gut" for ``site[T.tongue]``, with the level of any other variable."""
     term, name = term_of(spec, column), spec.columns[column]
+    if spec.aliasing.is_entangled(column):
+        return f"{name} (mixed with other effects)"
     if not (labels := _labels(term, name)):
         return str(name)
     parts = [_factor_words(spec, term, code, label) for code, label in labels.items()]
@@ -44,7 +48,7 @@ def _compared(spec: Specification, hypothesis: Hypothesis) -> tuple[str, tuple[s
     term = only_term(spec, hypothesis)
     if term is None or len(term.factors) != 1 or len(hypothesis.weights) != 1:
         return None
-    name, weights = plain_name(term.factors[0]), hypothesis.weights[0, term.columns]
+    name, weights = plain_name(term.factors[0]), spec.of_term(term, hypothesis.weights)[0]
     if not term.levels:
         return (name, ()) if weights.tolist() == [1] else None
     coding = np.array(term.coding)
@@ -61,7 +65,7 @@ def hypothesis_words(spec: Specification, hypothesis: Hypothesis) -> str:
         return f"{words}, {average_words(hypothesis.others)}"
     if compared:
         return versus(*compared) + _where(spec, term_of(spec, columns[0]))
-    if len(weights) > 1:
+    if len(weights) > 1 or spec.aliasing.is_entangled(columns):
         return ", ".join(dict.fromkeys(term_words(term_of(spec, j)) for j in columns))
     if weights[0, columns].tolist() == [1]:
         return column_words(spec, columns[0])
@@ -97,7 +101,7 @@ def directions(variable: str, levels: tuple[str, ...]) -> tuple[str, str]:
 def sides(variable: str, levels: tuple[str, ...]) -> list[str]:
     """Return the levels, with their variable's name if they say nothing without it."""
     is_clear = all(map(is_telling, levels))
-    return [level if is_clear else f"{variable} = {level}" for level in levels]
+    return [level if is_clear or level == REST else f"{variable} = {level}" for level in levels]
 
 
 def versus(variable: str, levels: tuple[str, ...]) -> str:
@@ -155,7 +159,11 @@ def _levels(spec: Specification, term: Term, code: str) -> tuple[list[str], str 
             if zero or lone is term:
                 return lone.levels, next(iter(zero), None)
     values = spec.formula.variables.get(plain_name(code)) if spec.formula else None
-    if not isinstance(values, pd.Series) or not _labels(term, spec.columns[term.columns[0]])[code]:
+    if (
+        not isinstance(values, pd.Series)
+        or not term.columns
+        or not _labels(term, spec.columns[term.columns[0]])[code]
+    ):
         return [], None
     coded = {_labels(term, spec.columns[j])[code] for j in term.columns}
     levels = [str(level) for level in values.unique()]
@@ -183,7 +191,7 @@ def conditions(spec: Specification, term: Term) -> dict[str, str]:
 
 
 def _is_centred(spec: Specification, term: Term) -> bool:
-    values = np.array(term.coding) if term.levels else spec.exog[:, term.columns]
+    values = np.array(term.coding) if term.levels else spec.of_term(term, spec.exog)
     return bool((np.abs(values.mean(axis=0)) < 1e-9 * np.abs(values).max(axis=0)).all())
 
 

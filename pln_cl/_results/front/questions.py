@@ -11,7 +11,7 @@ from patsy import EvalEnvironment
 from pln_cl._results.front.base import Front
 from pln_cl._results.joint import outcomes, permutation_test
 from pln_cl._results.pairs import network, pair_tests
-from pln_cl._results.species import contrasts, species_tests
+from pln_cl._results.species import optima, species_contrasts, species_tests
 
 
 class Questions(Front):
@@ -88,10 +88,11 @@ class Questions(Front):
 
     def species_contrasts(
         self,
-        term: str,
+        term: str | list[str],
         *,
         by: str | list[str] | None = None,
         reference: Any = None,
+        compare: str | None = None,
         pairwise: bool = False,
         part: str | None = None,
         alpha: float = 0.05,
@@ -101,21 +102,30 @@ class Questions(Front):
 
         The tests are those of `species_tests`. In an interaction, the effect is averaged with
         equal weights over the other factors' levels, with other numbers at their means. No result
-        depends on how the factors are coded.
+        depends on how the factors are coded. A comparison that needs an empty cell is left out,
+        with a warning.
 
         Parameters
         ----------
-        term : str
+        term : str or list of str
             A variable by its plain name: ``"body-site"``, also where the formula has
             ``Q("body-site")`` or ``C(day)``. A slope is for one unit of the number, also under
             ``scale(x)``; under ``log(x)`` it is for one unit of the log, and is labelled so.
+            ``"zone:year"`` gives differences of differences, such as "WF vs N, in 2010 vs 2003"; a
+            number with two values counts as two levels there. A list, ``["drug", "dose"]``,
+            compares the combinations that the sites have, as with a control that has no dose.
         by : str or list of str, optional
             Variables that it interacts with. The effect is given at each of their levels. A number
             with more than 12 values is taken at its 10th, 50th and 90th percentiles.
         reference : optional
-            The level to compare the others with. By default the formula's, usually the first.
+            The level to compare the others with. By default the formula's, usually the first. For
+            ``"zone:year"`` it is the first variable's; a dict by name sets that of each.
+        compare : {"reference", "pairwise", "successive", "trend", "rest"}
+            Each level against the reference, which is the default; every pair; each against the
+            one before; a straight line over the levels in order, per step; or each against the
+            mean of the others. For ``"zone:year"`` it applies to the first variable.
         pairwise : bool
-            Whether to compare every pair of levels.
+            The same as ``compare="pairwise"``.
         part : {"presence", "abundance"}, optional
             Compare only the odds of presence, or the abundance where present: see `species_tests`.
         alpha : float
@@ -141,9 +151,47 @@ class Questions(Front):
         ['intermediate vs resistant', 'susceptible vs resistant']
         """
         grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace)
-        return contrasts.species_contrasts(
-            self._fit, grid, term, by, reference, pairwise, alpha, adjust, part
+        way = species_contrasts.way_of(compare, pairwise)
+        return species_contrasts.species_contrasts(
+            self._fit, grid, term, by, reference, way, alpha, adjust, part
         )
+
+    def species_optima(
+        self, term: str, *, by: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Find where each species peaks along a gradient.
+
+        The formula must have a curve, such as ``x + I(x**2)`` or ``bs(x, df=4)``. The interval
+        holds the values around the peak at which the curve's slope is not clearly towards it, by
+        the test of `species_tests`.
+
+        Parameters
+        ----------
+        term : str
+            A number, by its plain name.
+        by : str, optional
+            A variable that the curve interacts with. Each of its levels then has its own optima.
+        alpha : float
+            Intervals have level ``1 - alpha``, and are not adjusted.
+
+        Returns
+        -------
+        DataFrame
+            Rows by species, or (by, species): ``optimum``, ``lower`` and ``upper`` in the number's
+            own units, and a ``note``. All three are NaN if the curve is highest at an end of the
+            data. A bound is infinite if the peak may lie beyond the data on that side.
+
+        Examples
+        --------
+        >>> import pln_cl
+        >>> oaks = pln_cl.datasets.load_oaks()
+        >>> formula = "f_OTU_1:f_OTU_4 ~ distTOground + I(distTOground**2)"
+        >>> model = pln_cl.PLN.from_formula(formula, oaks, exposure="fungal_reads")
+        >>> model.fit().species_optima("distTOground").columns.tolist()
+        ['optimum', 'lower', 'upper', 'note']
+        """
+        grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)
+        return optima.species_optima(self._fit, grid, term, by, alpha)
 
     def permutation_test(
         self,

@@ -174,6 +174,11 @@ def t_test_pairwise(
         emit(doubt)
     first, second = np.triu_indices(len(levels), 1)
     coding = np.array(term.coding)
+    if len(term.columns) < coding.shape[1] or spec.aliasing.is_entangled(term.columns):
+        raise ValueError(
+            f"With empty cells, not every pair of {term_name!r} can be estimated. "
+            "species_contrasts with compare='pairwise' gives those that can."
+        )
     differences = np.zeros((len(first), fit.spec.layout.n_columns))
     differences[:, term.columns] = coding[second] - coding[first]
     selected = sparse.eye_array(len(spec.species), format="csr")[chosen]

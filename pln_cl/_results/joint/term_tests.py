@@ -40,7 +40,7 @@ _NULL_FIT_TOL = 0.03  # standard errors; a fit that is only resampled from needs
 def wald_test_terms(
     fit: Fit, species: Any, skip_single: bool, extra_constraints: Any, combine_terms: Any
 ) -> TermTestResults:
-    terms = fit.spec.terms
+    terms = [term for term in fit.spec.terms if len(fit.spec.estimable_from([term]))]
     chosen = np.sort(fit.spec.prepared.coordinates.rank[species_places(fit.spec, species)])
     if len(chosen) > MAX_SPECIES:
         raise ValueError(

@@ -20,7 +20,7 @@ from pln_cl._results.prediction.calibrated import Calibrated
 from pln_cl._utils.messages import check_alpha, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
-from pln_cl.exceptions import PredictionWarning
+from pln_cl.exceptions import InterpretationWarning, LeftOutWarning, PredictionWarning
 
 N_STEPS = 25  # along a gradient
 _MOST_TIMES = 60  # up to this many distinct times each get a row
@@ -144,26 +144,30 @@ class Cells:
     def __init__(
         self, fit: Fit, grid: ReferenceGrid, axes: list[Axis], cells: Array, species: Array | None
     ) -> None:
-        self.axes, self.cells, n = axes, cells, len(fit.spec.sites)
+        self.axes, n = axes, len(fit.spec.sites)
         over_time, factor = _curves(fit.spec, axes)
         self.calibrated = Calibrated.of(fit)
         if species is not None or over_time is not None:
             species = self.calibrated.species if species is None else species
             self.calibrated = Calibrated(fit, species, over_time, factor and factor.variable.values)
-        sites = np.random.default_rng(0).permutation(n)[:_MOST_SITES]
-        self._rows, exogs = [], []
+        order = np.random.default_rng(0).permutation(n)[: None if grid.aliasing else _MOST_SITES]
+        self._rows, exogs, used = [], [], []
         for cell in cells:
-            at = {
-                x.variable.name: np.full(len(sites), value)
-                for x, value in zip(axes, cell, strict=True)
-            }
-            times = (at[x.variable.name] for x in axes if x.over_time is not None)
-            exogs.append((exog := grid.moved(fit.spec.exog, sites, at)).mean(axis=0))
-            rows = self.calibrated.rows(
-                exog, next(times, None), factor and at[factor.variable.name]
-            )
-            alike = Grouping.by_rows(rows)
-            self._rows.append((rows[alike.firsts], alike.sizes / len(rows)))
+            at = {x.variable.name: np.full(len(order), v) for x, v in zip(axes, cell, strict=True)}
+            exog = grid.moved(fit.spec.exog, order, at)
+            used.append(can_move := ~np.isnan(exog).any(axis=1))
+            if len(sites := np.flatnonzero(can_move)[:_MOST_SITES]):
+                exogs.append(exog[sites].mean(axis=0))
+                times = (at[x.variable.name][sites] for x in axes if x.over_time is not None)
+                rows = self.calibrated.rows(
+                    exog[sites], next(times, None), factor and at[factor.variable.name][sites]
+                )
+                alike = Grouping.by_rows(rows)
+                self._rows.append((rows[alike.firsts], alike.sizes / len(rows)))
+        self.used = np.array(used)  # (c, sites): those that each cell is averaged over
+        self.cells = cells[self.used.any(axis=1)]
+        if not exogs:
+            raise ValueError(f"The study cannot give any of these means. {grid.aliasing.note}")
         self.df = self.calibrated.df(np.array(exogs))
         self._known = np.where(self.calibrated.uncounted(np.array(exogs)), np.nan, 1)
 
@@ -238,7 +242,20 @@ def _cells(fit: Fit, grid: ReferenceGrid, term: Any, by: Any, at: Any, alpha: fl
     if isinstance(at, dict) and list(at) == [term]:
         at = at[term]
     values = np.meshgrid(*(x.variable.typical for x in others), values_of(axis, at), indexing="ij")
-    return Cells(fit, grid, axes, np.column_stack([x.ravel() for x in values]), None)
+    cells = Cells(fit, grid, axes, wanted := np.column_stack([x.ravel() for x in values]), None)
+    exists = cells.used.any(axis=1)
+    if not exists.all():
+        labels = (axis.labels(x) for axis, x in zip(axes, wanted[~exists].T, strict=True))
+        names = [", ".join(map(str, cell)) for cell in zip(*labels, strict=True)]
+        warn(f"Left out {listing(names)}: the study has no such sites.", LeftOutWarning, names)
+    if (cells.used[exists] != cells.used[exists][0]).any():
+        text = (
+            f"With empty cells or nested factors, each mean of {axis.variable.name!r} is over the "
+            "sites that could have that value, which are not the same for all. To compare the "
+            "levels, use species_contrasts."
+        )
+        warn(text, InterpretationWarning, [axis.variable.name])
+    return cells
 
 
 @serial_blas

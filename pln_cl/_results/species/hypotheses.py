@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,13 +51,22 @@ def of_columns(spec: Specification, name: str, columns: Sequence[int]) -> Hypoth
     If they stand in for the intercept, as in ``~ 0 + group``, it is that all levels are equal.
     """
     columns = list(columns)
-    weights = np.eye(len(spec.columns))[columns]
-    if len(columns) > 1 and np.ptp(spec.exog[:, columns], axis=0).all():
-        ones = spec.constant_weights[columns]
+    whole = [term for term in spec.terms if term.columns and set(term.columns) <= set(columns)]
+    if not len(weights := spec.estimable_from(whole, columns)):
+        raise _not_estimable(spec, name)
+    if len(weights) > 1 and np.ptp(spec.exog[:, columns], axis=0).all():
+        ones = weights @ spec.constant_weights
         if ones.any():
             first = int(np.flatnonzero(ones)[0])
             weights = np.delete(weights - np.outer(ones / ones[first], weights[first]), first, 0)
     return Hypothesis(name, weights.round(12))
+
+
+def _not_estimable(spec: Specification, name: str) -> ValueError:
+    return ValueError(
+        f"{name!r} cannot be estimated apart from the other terms. {spec.aliasing.note} Use "
+        "species_contrasts."
+    )
 
 
 def hypotheses(spec: Specification, terms: Any) -> list[Hypothesis]:
@@ -71,13 +82,19 @@ def hypotheses(spec: Specification, terms: Any) -> list[Hypothesis]:
 
 def _read(spec: Specification, text: Any) -> Hypothesis:
     try:
-        return of_columns(spec, text, column_places(spec, [text])[text])
+        columns = column_places(spec, [text])[text]
     except ValueError:
         if not isinstance(text, str) or not re.search(r"[-+*/,=]", re.sub(r"\[.*?]", "", text)):
             raise
+    else:
+        return of_columns(spec, text, columns)
     parts = [part.strip() for part in split_outside(text, ",")]
     if len(parts) == 1:
         return Hypothesis(text, _combination(spec, text))
+    with suppress(ValueError):  # together, terms may say what none does alone
+        if spec.aliasing:
+            places = column_places(spec, parts).values()
+            return of_columns(spec, text, list(dict.fromkeys(itertools.chain(*places))))
     return Hypothesis(text, independent(np.vstack([_read(spec, part).weights for part in parts])))
 
 
@@ -109,6 +126,10 @@ def _combination(spec: Specification, text: str) -> Array:
             f"{text!r} must be a sum of columns that is compared with zero. To compare it with "
             "another value, see whether its interval holds that value."
         )
+    with_zeros = np.zeros((len(weights), d + len(spec.aliasing.dropped)))
+    with_zeros[:, spec.aliasing.kept(d)] = weights
+    if np.isnan(spec.aliasing.reduced(with_zeros)).any():
+        raise _not_estimable(spec, text)
     return weights
 
 
@@ -121,6 +142,10 @@ def inputs_of(spec: Specification, term: Term) -> frozenset[str]:
         return used if used and all(np.ndim(data[name]) == 1 for name in used) else [code]
 
     return frozenset(name for code in term.factors for name in inputs(code))
+
+
+def terms_of_variable(spec: Specification, name: str) -> list[Term]:
+    return [term for term in spec.terms if name in inputs_of(spec, term)]
 
 
 def siblings(spec: Specification, term: Term) -> list[Term]:

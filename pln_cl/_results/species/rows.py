@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._estimation.cell import Cell
+from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.diagnostics import cautions
 from pln_cl._inference.species import shrinkage
 from pln_cl._inference.species.design_effect import with_design_effect
@@ -50,6 +51,25 @@ def _pvalues(fits: TermFits, reference: Reference) -> Array:
     return np.where(fits.converged, reference.pvalues(fits.ratio), np.nan)
 
 
+def _as_tested(
+    fit: Fit, fits: TermFits, species: Array | slice, prior: VariancePrior | None
+) -> tuple[TermFits, float, Reference, Reference]:
+    """Return any pooled fits, their scale, and the reference with and without the shift's error."""
+    fits, scale = pooled(fits, *prior) if prior else (fits, 1.0)
+    plain = _reference(fit, fits)
+    if fits.whole.cell is Cell.PRESENCE:  # log odds have no offset to shift
+        return fits, scale, plain, plain
+    inflation = plain.inflation * shift_inflation(fit.spec, fits, species, scale)
+    return fits, scale, replace(plain, inflation=inflation), plain
+
+
+def t_values(fit: Fit, fits: TermFits, alpha: float) -> tuple[Array, Array]:
+    """(p,) twice: the size of t for one contrast, and the size that has the p-value ``alpha``."""
+    fits, _, reference, _ = _as_tested(fit, fits, slice(None), fit.prior_in_use)
+    t = reference.as_t(reference.adjusted(fits.ratio))
+    return np.where(fits.converged, t, np.nan), t_quantile(alpha, reference.df_denom)
+
+
 def rows_of(
     fit: Fit,
     hypothesis: Hypothesis,
@@ -65,11 +85,8 @@ def rows_of(
     """
     spec, libraries = fit.spec, fit.spec.libraries[species]
     n_present = np.count_nonzero(fits.whole.counts, axis=1)
-    fits, scale = pooled(fits, *prior) if prior else (fits, 1.0)
-    plain = reference = _reference(fit, fits)
-    if is_shifted := fits.whole.cell is not Cell.PRESENCE:  # log odds have no offset to shift
-        inflation = shift_inflation(spec, fits, species, scale)
-        reference = replace(plain, inflation=plain.inflation * inflation)
+    fits, scale, reference, plain = _as_tested(fit, fits, species, prior)
+    is_shifted = fits.whole.cell is not Cell.PRESENCE
     pvalues = _pvalues(fits, reference)
     estimates, is_single = np.full((4, len(species)), np.nan), len(hypothesis.weights) == 1
     if is_single:

@@ -118,7 +118,7 @@ def _as_fitted(fit: Fit, tol: float) -> SpeciesFits | None:
     return SpeciesFits(params, extras["loglike"], extras["distance"], extras["n_steps"])
 
 
-def _units_key(fit: Fit) -> bytes | None:
+def units_key(fit: Fit) -> bytes | None:
     units = fit.cov_type.units(len(fit.spec.sites))
     return None if units is None else units.tobytes()
 
@@ -137,7 +137,7 @@ def tests_of(
     a part's ``shrunk``.
     """
     places = np.arange(len(fit.spec.species)) if species is None else np.asarray(species, np.intp)
-    key = "tests", hypothesis.key, alpha, _units_key(fit), part, places.tobytes() if part else None
+    key = "tests", hypothesis.key, alpha, units_key(fit), part, places.tobytes() if part else None
     if key not in fit.computed:
         fit.computed[key] = (
             part_rows(fit, hypothesis, alpha, part, places)
@@ -165,7 +165,7 @@ def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
 
 def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:
     """Return a warning for each sign that its ``table`` of tests misleads."""
-    key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, _units_key(fit)
+    key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, units_key(fit)
     if key not in fit.computed:
         fit.computed[key] = _doubts(fit, hypothesis, table["pvalue"][table["df"] > 0].to_numpy())
     return fit.computed[key]
@@ -176,7 +176,7 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> list[PLNWarning
     spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
         return []
-    found, by_model = missing_terms(spec, fits, hypothesis), _units_key(fit) is None
+    found, by_model = missing_terms(spec, fits, hypothesis), units_key(fit) is None
     if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
         text = (
             f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "

@@ -1,0 +1,69 @@
+"""The report's part on a curve: where each species peaks."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._plots.counts import mark_optima
+from pln_cl._report.findings import Findings
+from pln_cl._report.leading import MOST_ROWS, first_rows
+from pln_cl._report.markup import image, paragraph
+from pln_cl._results.display.count_figure import plot_counts
+from pln_cl._utils.messages import short_labels
+
+_N_DRAWN = 12
+
+
+def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[str]:
+    """Return the leading species' optima along a number, and their curves."""
+    optima, alpha, grid = findings.optima[name], findings.alpha, findings.grid
+    by = [x for x in grid.partners(name) if grid.variables[x].levels][:1]
+    is_clear = tests["pvalue_adj"] < alpha
+    shown = tests["pvalue"].dropna().nsmallest(np.clip(is_clear.sum(), _N_DRAWN, MOST_ROWS)).index
+    labels = dict(zip(tests.index, short_labels(tests.index), strict=True))
+    values = grid.variables[name].values
+    digits = max(2 - int(np.floor(np.log10(np.ptp(values) / 2))), 0)
+
+    def bound(value: float) -> str:
+        open_end = "below the data" if value < 0 else "above the data"
+        return f"{value:,.{digits}f}" if np.isfinite(value) else open_end
+
+    rows = [
+        [
+            labels[species],
+            *[level] * len(by),
+            *(
+                ["", ""]
+                if np.isnan(x.optimum)
+                else [bound(x.optimum), f"{bound(x.lower)} to {bound(x.upper)}"]
+            ),
+            f"{tests.at[species, 'pvalue_adj']:.2g}",
+            "yes" if is_clear[species] else "no",
+            x.note,
+        ]
+        for species in shown
+        for level, x in optima.xs(species, level="species").iterrows()
+    ]
+    interval, p = f"{100 * (1 - alpha):g}% interval", "adjusted p" if findings.adjust else "p"
+    header = ["species", *by, f"peaks at {name} =", interval, p, f"changes with {name}?", "note"]
+    parts = [
+        paragraph(
+            f"A species' optimum is the value of {name} at which its fitted curve is highest. The "
+            f"samples run from {bound(values.min())} to {bound(values.max())}. Quote an optimum "
+            "only if the species clearly changes, and with its interval: if that is open on one "
+            "side, the curve may just level off there. Every species is in optima.csv."
+        ),
+        *first_rows(rows, header, (0, len(header) - 1)),
+    ]
+    if len(drawn := shown[:_N_DRAWN]):
+        figure = plot_counts(findings.fit, grid, drawn, name, by, None)
+        peaks = [optima.xs(x, level="species").to_numpy()[:, :3].astype(float) for x in drawn]
+        mark_optima(figure, peaks, bool(by))
+        words = (
+            "Each point is a sample, and each line the mean count. The triangle and its bar mark "
+            "the optimum and its interval. They are for a typical sample, so a few large counts "
+            "can put the line's top elsewhere."
+        )
+        parts += [paragraph(words), image(figure, "The leading species' curves")]
+    return parts

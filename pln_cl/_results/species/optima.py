@@ -1,0 +1,111 @@
+"""Where does each species peak along a gradient? A table of optima, with their intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pln_cl._formula.grid import ReferenceGrid, Variable
+from pln_cl._formula.quoting import quoted
+from pln_cl._inference.species.optima import Peak, peak
+from pln_cl._records import Fit
+from pln_cl._results.species.hypotheses import Hypothesis, independent
+from pln_cl._results.species.rows import t_values
+from pln_cl._results.species.species_contrasts import by_variables, sites_at
+from pln_cl._results.species.species_tests import doubts, own_fits, term_fits, tests_of, units_key
+from pln_cl._utils.messages import check_alpha, emit, listing, warn
+from pln_cl._utils.parallel import progress_bar
+from pln_cl._utils.threads import serial_blas
+from pln_cl._utils.typing import Array
+from pln_cl.exceptions import InterpretationWarning, LeftOutWarning, PLNWarning
+
+_N_TESTED, _BETWEEN = 17, 25  # places at which the slope is tested, and grid steps between them
+
+
+@serial_blas
+def species_optima(fit: Fit, grid: ReferenceGrid, term: Any, by: Any, alpha: float) -> pd.DataFrame:
+    check_alpha(alpha)
+    variable = grid.find(term, "term")
+    if not grid.is_curved(variable):
+        name = quoted(variable.name)
+        raise ValueError(
+            f"An optimum needs a curve along a number, and {variable.name!r} has none. Write "
+            f"{name} + I({name}**2) in the formula, or for a freer shape bs({name}, df=4)."
+        )
+    others = by_variables(grid, [variable], by)
+    if len(others) > 1:
+        raise ValueError("by takes one variable.")
+    if not others and (partners := grid.partners(variable.name)):
+        warn(
+            f"The curve along {variable.name!r} differs with {listing(partners)}, and these are "
+            f"the peaks of its average. For each one's own, give by={partners[0]!r}.",
+            InterpretationWarning,
+            [variable.name, *partners],
+        )
+    places = {x.text(value): {x.name: value} for x in others for value in x.typical} or {"": {}}
+    found = {}
+    for label, at in places.items():
+        key = "optima", variable.name, *at.items(), alpha, units_key(fit)
+        if key not in fit.computed:
+            fit.computed[key] = _peaks(fit, grid, variable, at, alpha)
+        peaks, said = fit.computed[key]
+        for doubt in said:
+            emit(doubt)
+        if peaks:
+            found[label] = pd.DataFrame(peaks, fit.spec.species.rename("species"))
+    if not found:
+        raise ValueError(
+            f"The curve along {variable.name!r} cannot be estimated, as the design has empty "
+            "cells. Give by, or fit a simpler curve."
+        )
+    if lacking := [label for label in places if label not in found]:
+        text = f"Left out {listing(lacking)}: the sites there are too few for a curve."
+        warn(text, LeftOutWarning, lacking)
+    return pd.concat(found, names=["by", "species"]) if others else found[""]
+
+
+def _peaks(
+    fit: Fit, grid: ReferenceGrid, variable: Variable, at: dict[str, float], alpha: float
+) -> tuple[list[Peak], list[PLNWarning]]:
+    """Return each species' peak, or none if the sites give no curve; and any doubts about them."""
+    spec, coordinates = fit.spec, fit.spec.prepared.coordinates
+    if len(values := np.unique(variable.values[sites_at(grid, at)])) < 2:
+        return [], []
+    x = _steps(values)
+    rows = grid.mean_rows(at, {variable.name: x})
+    if np.isnan(rows := grid.aliasing.reduced(rows - rows[0])).any():
+        return [], []
+    slopes, tested = np.gradient(rows, x, axis=0, edge_order=2), np.arange(0, len(x), _BETWEEN)
+
+    whole = Hypothesis(variable.name, independent(rows[tested]))
+    tests = tests_of(fit, whole, alpha, None)
+    t, critical = np.zeros((2, len(tested), len(spec.species)))
+    with progress_bar(fit.options.disp or None, "optima", "test", len(tested)) as bar:
+        for k, weights in enumerate(slopes[tested]):
+            if weights.any():
+                fits = term_fits(fit, Hypothesis(variable.name, weights[None]))
+                t[k], critical[k] = t_values(fit, fits, alpha)
+            bar.update()
+
+    coef, internal = own_fits(fit).params.coef, coordinates.on_internal(rows)
+    curves, gradients = coef @ internal.T, coef @ coordinates.on_internal(slopes).T
+    unknown = np.abs(spec.prepared.reduced.unidentified_coef @ internal[tested].T).max(axis=(1, 2))
+    levels = np.median(critical, axis=0)
+    t *= levels / np.maximum(critical, 1e-300)  # degrees of freedom can differ along the curve
+    found = []
+    for j, pvalue in zip(coordinates.rank, tests["pvalue"], strict=True):
+        if np.isnan(pvalue):
+            found.append(Peak(np.nan, np.nan, np.nan, "not converged"))
+        elif unknown[j] > 1e-7 * np.abs(internal).max():
+            found.append(Peak(np.nan, np.nan, np.nan, "found at too few values for a curve"))
+        else:
+            found.append(peak(x, curves[j], gradients[j], tested, t[:, j], levels[j]))
+    return found, doubts(fit, whole, tests)
+
+
+def _steps(values: Array) -> Array:
+    """Return a grid over sorted values, half by their range and half by their ranks."""
+    shares = (values - values[0]) / np.ptp(values) + np.linspace(0, 1, len(values))
+    return np.interp(np.linspace(0, 2, (_N_TESTED - 1) * _BETWEEN + 1), shares, values)
