@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pln_cl._formula.quoting import quoted
 from pln_cl._plots.counts import mark_optima
 from pln_cl._report.findings import Findings
 from pln_cl._report.leading import MOST_ROWS, first_rows
@@ -13,6 +14,7 @@ from pln_cl._results.display.count_figure import plot_counts
 from pln_cl._utils.messages import short_labels
 
 _N_DRAWN = 12
+_PARABOLA = 3  # the points that fix one
 
 
 def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[str]:
@@ -56,6 +58,13 @@ def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[s
         ),
         *first_rows(rows, header, (0, len(header) - 1)),
     ]
+    if len(grid.spanning_values(grid.variables[name])) <= _PARABOLA:
+        words = (
+            "These curves are the same on both sides of their peaks. If a species' points rise "
+            "steeply and fall slowly, or the reverse, its optimum is off by more than its interval "
+            f"says. Then write bs({quoted(name)}, df=5) for the curve."
+        )
+        parts.append(paragraph(words, "note"))
     if len(drawn := shown[:_N_DRAWN]):
         figure = plot_counts(findings.fit, grid, drawn, name, by, None)
         peaks = [optima.xs(x, level="species").to_numpy()[:, :3].astype(float) for x in drawn]

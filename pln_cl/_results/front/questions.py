@@ -163,7 +163,7 @@ class Questions(Front):
 
         The formula must have a curve, such as ``x + I(x**2)`` or ``bs(x, df=4)``. The interval
         holds the values around the peak at which the curve's slope is not clearly towards it, by
-        the test of `species_tests`.
+        the test of `species_tests`. A square is symmetric, and misplaces a lopsided peak.
 
         Parameters
         ----------
