@@ -59,7 +59,7 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
 
     totals, origin = None, ""
     if arguments.totals is not None:
-        study, totals = with_totals(study, arguments.totals, _shares(study, selected))
+        study, totals = with_totals(study, arguments.totals, _shares(study, selected, arguments))
         origin = origin_of(study.table)
     whole = study.table if study.only_counts else selected(study)
     if not study.only_counts:
@@ -112,12 +112,15 @@ def prepare(study: Study, arguments: Namespace) -> ModelInputs:
     return ModelInputs(formula, data, scope, exposure, labels, taxonomy, shape_read)
 
 
-def _shares(study: Study, selected: Callable[[Study], pd.DataFrame]) -> pd.Index:
+def _shares(
+    study: Study, selected: Callable[[Study], pd.DataFrame], arguments: Namespace
+) -> pd.Index:
     """Return the columns of shares. A few species alone would not show what they are parts of."""
     if study.only_counts:
         return study.table.columns
     named = selected(study).columns.intersection(study.table.columns)
-    adjacent = share_columns(study.table)
+    others = study.table.columns.intersection([*covariate_names(arguments), arguments.totals])
+    adjacent = share_columns(study.table.drop(columns=others))
     return adjacent if named.isin(adjacent).all() and 2 * len(named) < len(adjacent) else named
 
 

@@ -16,6 +16,7 @@ _TOKEN = re.compile(
     r"""Q\((?:"[^"]*"|'[^']*')\)|"[^"]*"|'[^']*'|`[^`]*`|%in%|[=!<>]=|&&?|\|\|?|\bc\("""
     r"""|[=<>!()\[\],]|[^\s=<>!()\[\],&|"`]+|\S"""
 )
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _SPELLINGS = {"=": "==", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGNS = {"==", "!=", "in", "not", "and", "or", "(", ")", "[", "]", "c(", ",", "", *_ORDERS}
@@ -130,7 +131,7 @@ class _Reader:
 
 def _among(column: pd.Series, values: list[str]) -> pd.Series:
     """Refuse a level that no sample has, as with != a misspelt one would change nothing."""
-    if column.dtype.kind in "iufM":
+    if (column := _as_dates(column, values)).dtype.kind in "iufM":
         return column.isin([_like(column, value) for value in values])
     texts = column.astype(object).map(label_text, na_action="ignore")
     if column.dtype.kind == "b":
@@ -148,18 +149,23 @@ def _ordered(column: pd.Series, compare: Any, value: str) -> pd.Series:
     if getattr(column.dtype, "ordered", False):
         _among(column, [value])
         return compare(column.cat.codes, [*map(label_text, column.cat.categories)].index(value))
-    if column.dtype.kind not in "iufM":
+    if (column := _as_dates(column, [value])).dtype.kind not in "iufM":
         known = column.dropna().astype(str)
-        if known.str.match(r"\d{4}-\d\d-\d\d").all():
-            column = pd.to_datetime(column.astype(object), format="ISO8601")
-        elif len(words := known[pd.to_numeric(known, errors="coerce").isna()]):
+        if len(words := known[pd.to_numeric(known, errors="coerce").isna()]):
             raise ValueError(
                 f"{column.name!r} holds text, such as {words.iloc[0]!r}, which has no order. Use "
                 "== or in; or if that word marks a gap among numbers, give it to --missing."
             )
-        else:
-            column = pd.to_numeric(column.astype(object))
+        column = pd.to_numeric(column.astype(object))
     return compare(column, _like(column, value))
+
+
+def _as_dates(column: pd.Series, values: list[str]) -> pd.Series:
+    """Return dates as such, and without their times if the values are whole days."""
+    if column.dtype.kind not in "iufb" and column.dropna().astype(str).str.match(_DAY).all():
+        column = pd.to_datetime(column.astype(object), format="ISO8601")
+        return column.dt.normalize() if all(map(_DAY.fullmatch, values)) else column
+    return column
 
 
 def _like(column: pd.Series, value: str) -> Any:

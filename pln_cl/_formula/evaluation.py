@@ -13,7 +13,7 @@ import pandas as pd
 
 from pln_cl._formula import design, numeric, random_values
 from pln_cl._formula.empty_cells import checked_aliasing
-from pln_cl._formula.factors import check_factors
+from pln_cl._formula.factors import check_factors, check_lost_levels
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.operators import check_meaning
 from pln_cl._formula.random_terms import FIELDS, Written, split_random
@@ -139,6 +139,7 @@ def evaluate_formula(
     ]
     groups = None if groups is None else site_labels(groups, "groups", sites, True)
     gaps |= {str(x.name): x.isna().to_numpy()[rows] for x in (*labels, groups) if x is not None}
+    wanted = rows
     while True:
         rows = rows[complete_rows(gaps, sites[rows], missing)]
         used = numeric.without_overflow(_take(variables, rows), codes, namespace)
@@ -154,6 +155,7 @@ def evaluate_formula(
         if not any(map(np.any, gaps.values())):
             break
 
+    check_lost_levels(info, _take(variables, wanted), used)
     check_meaning(right, known, info)
     check_factors(info, used)
     aliasing = checked_aliasing(info, evaluator, exog)

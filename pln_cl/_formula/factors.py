@@ -11,9 +11,9 @@ import pandas as pd
 import patsy
 
 from pln_cl._formula.design import Term
-from pln_cl._formula.quoting import unquoted
+from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._utils.messages import listing, show, warn
-from pln_cl.exceptions import FormulaWarning
+from pln_cl.exceptions import FormulaWarning, LeftOutWarning
 
 # A fixed factor with m sites per level makes the latent variances too small by about 1/m.
 _MANY_LEVELS, _FEW_SITES_PER_LEVEL = 6, 5
@@ -43,6 +43,20 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
         dtype = getattr(variables.get(name), "dtype", None)
         if not factor.code.startswith("C(") and not isinstance(dtype, pd.CategoricalDtype):
             _check_levels(factor.code, levels)
+
+
+def check_lost_levels(info: patsy.DesignInfo, before: dict[str, Any], used: dict[str, Any]) -> None:
+    """Warn if gaps in other covariates have cost a whole level, as a control's blank dose does."""
+    names = (plain_name(x.code) for x, y in info.factor_infos.items() if y.type == "categorical")
+    for name in (name for name in names if np.ndim(used.get(name)) == 1):
+        levels = before[name].dropna().drop_duplicates()
+        if len(lost := levels[~levels.isin(used[name])]):
+            message = (
+                f"The rows that were dropped are all those with {name} = {listing(lost)}, so no "
+                "result is about them. If a blank there means none, as for a control's dose, "
+                "write 0."
+            )
+            warn(message, LeftOutWarning, lost)
 
 
 def _without(factor: Any, info: patsy.DesignInfo) -> str:

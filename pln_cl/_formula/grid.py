@@ -14,7 +14,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,13 +105,11 @@ class Factor(NamedTuple):
         if not self.inputs:
             return self.values
         points = np.column_stack([at[name] for name in self.inputs])
-        if self.kind != "curve":
-            is_line = self.kind == "line"
-            return (
-                self.values[0] + (points - self.points) * self.values[1]
-                if is_line
-                else points[:, 0].astype(int)
-            )
+        if self.kind == "levels":
+            return points[:, 0].astype(int)
+        if self.kind == "line":
+            found = self.values[0] + (points - self.points) * self.values[1]
+            return np.where(np.abs(found) > 1e-12 * np.abs(self.values[0]), found, 0)  # rounding
         if len(self.points) and (self.run is None or len(points) * len(self.points) < 1e5):
             gaps = np.abs(points[:, None] - self.points) / (np.ptp(self.points, axis=0) + 1e-300)
             if (gaps := gaps.max(axis=2)).min(axis=1).max() < 1e-9:
@@ -249,6 +247,20 @@ class ReferenceGrid:
         """Return the variables that interact with some others, taken together."""
         shared = {x for p in self.products if set(names) <= set(p.inputs) for x in p.inputs}
         return [other for other in self.variables if other in shared and other not in names]
+
+    @cached_property
+    def absorbed(self) -> list[tuple[Variable, Variable]]:
+        """Each variable that has no term of its own, with a factor whose levels fix its value.
+
+        In ``station + year:zone`` the stations stand in for the zones, though no column is lost.
+        """
+        alone = {product.inputs[0] for product in self.products if len(product.inputs) == 1}
+        return [
+            (x, fine)
+            for x, fine in itertools.permutations(self.variables.values(), 2)
+            if x.name not in alone and fine.name in alone and fine.levels
+            if len(set(zip(fine.values, x.values, strict=True))) == len(fine.levels)
+        ]
 
     def mean_rows(self, at: Mapping[str, float], varied: Points) -> Array:
         """(m, D): the rows at m points, with those in ``at`` fixed, and other variables averaged.

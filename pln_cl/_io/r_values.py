@@ -134,7 +134,7 @@ class RValue:
         if self.is_a("factor"):
             levels = pd.Index(self.words("levels"))
             named = pd.Series(levels).reindex(np.nan_to_num(values).astype(int) - 1)
-            return pd.Categorical(named, levels.dropna())
+            return pd.Categorical(named, levels.dropna(), self.is_a("ordered"))
         if self.is_a("Date"):
             return pd.to_datetime(values, unit="D")
         if self.is_a("POSIXct"):  # as the clock showed it there

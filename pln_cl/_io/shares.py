@@ -71,12 +71,18 @@ def share_columns(table: pd.DataFrame) -> pd.Index:
         start, sums = 0, np.zeros(len(table))
         for stop, column in enumerate(values.T.clip(max=2 * scale), 1):
             sums += column
-            while start < stop and (sums.max() > scale * _ROUNDING or not can_end[start]):
+            while start < stop and (_usual(sums) > scale * _ROUNDING or not can_end[start]):
                 start, sums = start + 1, sums - values[:, start].clip(max=2 * scale)
             if can_end[stop - 1] and stop - start > 1:
-                nearness = 1 - np.abs(sums / scale - 1).mean() + 1e-4 * (stop - start)
+                nearness = 1 - np.abs(sums / scale - 1).clip(max=1).mean() + 1e-4 * (stop - start)
                 best = max(best, (nearness, slice(start, stop)), key=lambda x: x[0])
     return table.columns[best[1]]
+
+
+def _usual(sums: Array) -> float:
+    """Return the upper quartile: a few samples above the whole are an error, and no boundary."""
+    place = 3 * len(sums) // 4
+    return float(np.partition(sums, place)[place])
 
 
 def counts_of(table: pd.DataFrame, species: pd.Index, totals: pd.Series) -> pd.DataFrame:

@@ -166,7 +166,10 @@ def with_totals(study: Study, totals: Any, species: pd.Index | None) -> tuple[St
     """Return the study with counts for its shares, and each site's total."""
     table = study.table
     found = totals_for(totals, table.index, study.whole())
-    species = share_columns(table) if species is None else species
+    if species is None:
+        species = share_columns(
+            table.drop(columns=[totals] * isinstance(totals, str), errors="ignore")
+        )
     return replace(study, table=counts_of(table, species, found)), found
 
 

@@ -29,7 +29,10 @@ class Axis(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """A species: (n,) counts, NaN where missing; and (4, m) places, means and bounds by colour."""
+    """A species: (n,) counts, NaN where missing; and (4, m) places, means and bounds by colour.
+
+    A fifth row is drawn dashed.
+    """
 
     name: Any
     counts: Array
@@ -84,7 +87,7 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
     slot, jitter = room / n_groups, np.random.default_rng(0).uniform(-0.35, 0.35, len(groups))
     shifts = slot * (np.arange(n_groups) - (n_groups - 1) / 2)
     area = float(np.clip(900 / len(groups), 6, 20))
-    for group, (places, fitted, lower, upper) in enumerate(panel.fits):
+    for group, (places, fitted, lower, upper, *typical) in enumerate(panel.fits):
         (hue, marker), across = _look(group), x.values + shifts[group] + slot * jitter
         for some, face in ((panel.counts > 0, hue), (panel.counts == 0, "none")):
             some = some & (groups == group)
@@ -97,6 +100,8 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
         else:
             ax.fill_between(places, lower, upper, color=hue, alpha=0.18, linewidth=0)
             ax.plot(places, fitted, color=hue if colour else "black", linewidth=1.8)
+            for curve in typical:
+                ax.plot(places, curve, "--", color=hue if colour else "black", linewidth=1.2)
     _count_axis(ax, max(np.nanmax(panel.counts), *(np.nanmax(f[3], initial=1) for f in panel.fits)))
     if x.levels:
         labels = style.literal(x.levels)

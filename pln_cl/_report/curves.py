@@ -66,13 +66,13 @@ def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[s
         )
         parts.append(paragraph(words, "note"))
     if len(drawn := shown[:_N_DRAWN]):
-        figure = plot_counts(findings.fit, grid, drawn, name, by, None)
+        figure = plot_counts(findings.fit, grid, drawn, name, by, None, typical=True)
         peaks = [optima.xs(x, level="species").to_numpy()[:, :3].astype(float) for x in drawn]
         mark_optima(figure, peaks, bool(by))
         words = (
-            "Each point is a sample, and each line the mean count. The triangle and its bar mark "
-            "the optimum and its interval. They are for a typical sample, so a few large counts "
-            "can put the line's top elsewhere."
+            "Each point is a sample. The dashed curve is the count in a typical sample, and the "
+            "triangle and its bar mark its optimum, with the interval. The solid line is a "
+            "cautious estimate of the mean, which a few large counts pull towards them."
         )
         parts += [paragraph(words), image(figure, "The leading species' curves")]
     return parts

@@ -72,7 +72,8 @@ def _asked(findings: Findings, question: Hypothesis) -> str:
         names, known = list(map(plain_name, term.factors)), [set(t.factors) for t in spec.terms]
         # It is about a factor if the formula has the same term without that factor.
         inner = [plain_name(code) for code in term.factors if set(term.factors) - {code} in known]
-        if len(inner) == len(names):
+        is_absorbed = any(x.name in inner for x, _ in findings.grid.absorbed)
+        if len(inner) == len(names) or is_absorbed:
             planned = ([x.name for x in own.variables][::-1] for own in findings.plan)
             names = next((own for own in planned if set(own) == set(names)), names)
             return f"Does the effect of {names[0]} depend on {' and '.join(names[1:])}?"

@@ -16,7 +16,7 @@ ABOUT = pd.DataFrame(
         "body-site": ["gut", "left palm", "gut", "it's", None],
         "age": [1, 20, np.nan, 40, -5],
         "ill": [True, False, True, False, True],
-        "day": ["2024-01-05", "2024-02-01", "2023-12-31", None, "2024-03-01"],
+        "day": ["2024-01-05 09:00", "2024-02-01", "2023-12-31", None, "2024-03-01"],
         "size": pd.Categorical(list("SMLSL"), list("SML"), ordered=True),
     }
 )
@@ -36,6 +36,8 @@ ABOUT = pd.DataFrame(
         ("age == 40 or age < 10 and ill == true", [0, 3, 4]),
         ("age > -6e0 && age != 20.0", [0, 3, 4]),
         ("day >= 2024-01-05", [0, 1, 4]),
+        ("day <= 2024-01-05", [0, 2]),
+        ("day == 2024-01-05", [0]),
         ("size >= M", [1, 2, 4]),
     ],
 )

@@ -167,3 +167,34 @@ def test_a_row_is_estimable_if_it_is_a_sum_of_the_sites_rows(seed):
     inside = rng.normal(size=(1, 7)) @ exog
     np.testing.assert_allclose(aliasing.expanded(aliasing.reduced(inside)), inside, atol=1e-7)
     assert np.isnan(aliasing.reduced(rng.normal(size=(1, 9)) * exog.max(axis=0).clip(1e-3))).all()
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+@pytest.mark.parametrize("variable", ["region", "east"])
+def test_a_factor_within_which_plots_lie_has_no_effect_of_its_own_through_a_slope(variable):
+    data = cohort().assign(year=np.resize([2003, 2010], 120))
+    data["east"] = (data.region == "east") * 1
+    results = PLN.from_formula(f"a ~ C(plot) + year + year:{variable}", data).fit()
+    with pytest.raises(ValueError, match="cannot be estimated"):
+        results.species_contrasts(variable, by="year")
+    assert results.species_contrasts("plot").index.unique(0).tolist() == [
+        "1 vs 0",
+        "2 vs 0",
+        "3 vs 0",
+    ]
+    assert abs(results.species_contrasts(f"{variable}:year")["coef"].item()) < 1
+
+
+@pytest.mark.parametrize("doses", [(1, 2), (0.1, 0.3), (5, 50), (1, 10)])
+def test_a_dose_of_zero_is_exactly_zero(doses):
+    data = cohort()[:40]
+    data["dose"] = data.dose.map({0: 0, 1: doses[0], 10: doses[1]})
+    found = PLN.from_formula("a ~ drug * dose", data).fit().species_contrasts(["drug", "dose"])
+    assert [name.endswith("vs control") for name in found.index.unique(0)] == [True] * 4
+
+
+def test_a_control_whose_dose_is_blank_does_not_vanish_unnamed():
+    data = cohort()
+    with pytest.warns(LeftOutWarning) as said:
+        PLN.from_formula("a ~ drug * C(dose)", data.assign(dose=data.dose.replace(0, np.nan)))
+    assert "all those with drug = 'control'" in str(said[1].message)

@@ -95,6 +95,11 @@ def test_metaphlan_s_clades_count_each_read_once(tmp_path, is_merged, total):
         (lambda x: x, 0, "number of reads"),
         (lambda x: x, pd.Series({"s0": 1000}), "for 's1'"),
         (lambda x: x.mul(np.where(np.arange(20) == 3, 100, 1), axis=0), 1000, "'s3' add up to 100"),
+        (
+            lambda x: x.mul(np.where(np.arange(20) == 3, 1.03, 1), axis=0),
+            1000,
+            "'s3' add up to 1.03",
+        ),
         (lambda x: np.log(x + 0.01), 1000, "totals is for shares"),
     ],
 )

@@ -38,7 +38,9 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Study:
     for name in covariates.columns.intersection(frame.select_dtypes("category").columns):
         levels = list(map(as_text, frame[name].cat.categories))
         if (words := covariates[name].dropna().map(as_text)).isin(levels).all():
-            covariates[name] = pd.Categorical(words.reindex(covariates.index), levels)
+            covariates[name] = pd.Categorical(
+                words.reindex(covariates.index), levels, frame[name].cat.ordered
+            )
     return replace(study, covariates=covariates)
 
 

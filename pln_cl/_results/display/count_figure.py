@@ -12,6 +12,7 @@ from pln_cl._records import Fit
 from pln_cl._results.display.wording import is_telling
 from pln_cl._results.lookup import species_places
 from pln_cl._results.prediction.marginal_means import N_STEPS, Axis, Cells, axes_of, values_of
+from pln_cl._results.species.species_tests import own_fits
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
@@ -25,8 +26,15 @@ _ALPHA = 0.05
 
 @serial_blas
 def plot_counts(
-    fit: Fit, grid: ReferenceGrid, species: Any, term: Any, by: Any, ax: Axes | None
+    fit: Fit,
+    grid: ReferenceGrid,
+    species: Any,
+    term: Any,
+    by: Any,
+    ax: Axes | None,
+    typical: bool = False,
 ) -> Figure:
+    """Draw the counts and their means; if ``typical``, also the model's own curve."""
     spec = fit.spec
     if not np.size(species):
         raise ValueError("species is empty. Name one, or a few.")
@@ -42,6 +50,16 @@ def plot_counts(
         np.full((3, len(cells), len(places)), np.nan),
     )
     found[:, averaged.used.any(axis=1)] = averaged.means(_ALPHA)
+    if typical:
+        coordinates, own = spec.prepared.coordinates, np.full(found[:1].shape, np.nan)
+        logs = (
+            coordinates.on_internal(averaged.exog)
+            @ own_fits(fit).params.coef[coordinates.rank[places]].T
+        )
+        own[:, averaged.used.any(axis=1)] = np.exp(
+            logs.clip(max=50) + spec.dataset.median_effort[places]
+        )
+        found = np.vstack([found, own])
     by_group = np.split(found, np.cumsum([len(own) for own in steps])[:-1], axis=1)
 
     efforts = spec.dataset.log_effort[:, places]

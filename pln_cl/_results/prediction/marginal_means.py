@@ -168,8 +168,9 @@ class Cells:
         self.cells = cells[self.used.any(axis=1)]
         if not exogs:
             raise ValueError(f"The study cannot give any of these means. {grid.aliasing.note}")
-        self.df = self.calibrated.df(np.array(exogs))
-        self._known = np.where(self.calibrated.uncounted(np.array(exogs)), np.nan, 1)
+        self.exog = np.array(exogs)  # each cell's mean row
+        self.df = self.calibrated.df(self.exog)
+        self._known = np.where(self.calibrated.uncounted(self.exog), np.nan, 1)
 
     def averaged(self, is_presence: bool) -> tuple[Averages, Regression]:
         found = self.calibrated.presences if is_presence else self.calibrated.means

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -154,8 +155,25 @@ class _Rows:
         )
         terms = np.array([self.row(values) * math.prod(weights) for values, weights in cells])
         total = terms.sum(axis=0)
+        if len(parts) == 1 and self._crosses_nesting(parts[0]):
+            total += np.nan
         total[np.abs(total) <= 1e-14 * np.abs(terms).sum(axis=0)] = 0
         return self.grid.aliasing.reduced(total[None] / math.prod(part.per for part in parts))
+
+    def _crosses_nesting(self, part: Comparison) -> bool:
+        """Return whether it compares stations in different zones, or zones at the same stations."""
+        points = [part.variable.point(value) for value in part.weights]
+        for x, fine in self.grid.absorbed:
+            if (x.name in points[0]) != (fine.name in points[0]):
+                value_of = dict(zip(fine.values, x.values, strict=True))
+                totals: dict[float, float] = defaultdict(float)
+                for point, weight in zip(points, part.weights.values(), strict=True):
+                    totals[point[x.name] if x.name in point else value_of[point[fine.name]]] += (
+                        weight
+                    )
+                if any(totals.values()):
+                    return True
+        return False
 
     def contrast(self, parts: tuple[Comparison, ...]) -> Contrast:
         inner = (

@@ -95,8 +95,11 @@ def _peaks(
     levels = np.median(critical, axis=0)
     t *= levels / np.maximum(critical, 1e-300)  # degrees of freedom can differ along the curve
     found = []
-    for j, pvalue in zip(coordinates.rank, tests["pvalue"], strict=True):
-        if np.isnan(pvalue):
+    is_found = (spec.counts[sites_at(grid, at)] > 0).any(axis=0)
+    for j, pvalue, is_here in zip(coordinates.rank, tests["pvalue"], is_found, strict=True):
+        if not is_here:
+            found.append(Peak(np.nan, np.nan, np.nan, "never seen here"))
+        elif np.isnan(pvalue):
             found.append(Peak(np.nan, np.nan, np.nan, "not converged"))
         elif unknown[j] > 1e-7 * np.abs(internal).max():
             found.append(Peak(np.nan, np.nan, np.nan, "found at too few values for a curve"))

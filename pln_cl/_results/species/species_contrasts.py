@@ -81,7 +81,7 @@ def requested(
         text = f"The formula sets {listing(names)} to zero, so those are left out."
         warn(text, LeftOutWarning, names)
     if names := [x.name for x in found if not x.is_estimable]:
-        text = f"Left out {listing(names)}: they cannot be estimated, as they need an empty cell."
+        text = f"Left out {listing(names)}, which an empty cell leaves without an estimate."
         warn(text, LeftOutWarning, names)
     return kept
 
@@ -114,6 +114,8 @@ def check_way(spec: Specification, variable: Variable, way: str, has_reference: 
             f"{variable.name!r} is a number, which has a slope and no levels to compare. To "
             f"compare its values, write C({name}) in the formula."
         )
+    if way in IN_ORDER and variable.parts:
+        raise ValueError(f"compare={way!r} needs one factor. Name one, and the other in by.")
     if way in IN_ORDER and not has_order(spec, variable):
         warn(
             f"The levels of {variable.name!r} are taken in alphabetical order: "

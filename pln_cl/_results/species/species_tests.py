@@ -188,7 +188,8 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> list[PLNWarning
             f"The latent spread differs with {name!r}, and is widest where sites are few, so its "
             f"p-values are too small: its effects vary about {effect:.1f} times as much as the "
             "model assumes. (The latent spread is the variation between sites that the formula "
-            "does not explain.) Use cov_type='robust', in fit or get_robustcov_results."
+            "does not explain.) Use cov_type='robust', in fit or get_robustcov_results "
+            "(--cov-type robust)."
         )
         found.append(UnequalSpreadWarning(text, [name]))
     if text := doubt_about_effects(fit, fits, name, hypothesis.weights, pvalues):
