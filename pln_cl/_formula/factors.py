@@ -48,7 +48,7 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
 def check_lost_levels(info: patsy.DesignInfo, before: dict[str, Any], used: dict[str, Any]) -> None:
     """Warn if gaps in other covariates have cost a whole level, as a control's blank dose does."""
     names = (plain_name(x.code) for x, y in info.factor_infos.items() if y.type == "categorical")
-    for name in (name for name in names if np.ndim(used.get(name)) == 1):
+    for name in (name for name in names if isinstance(used.get(name), pd.Series)):
         levels = before[name].dropna().drop_duplicates()
         if len(lost := levels[~levels.isin(used[name])]):
             message = (

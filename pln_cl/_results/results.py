@@ -93,8 +93,8 @@ class PLNResults(Questions, Estimates, OtherTests, Community, Predictions, Plann
         groups : str or array_like, optional
             Each site's cluster, or a column's name.
         n_tables : int, optional
-            How many tables "model", "cluster" and "robust" simulate, for blocks of several species.
-            More make the standard errors depend less on the seed.
+            How many tables "model" simulates, for blocks of several species. More make the standard
+            errors depend less on the seed. "cluster" and "robust" need none, and ignore it.
         n_jobs : int, optional
             The number of joblib workers, for the jackknife.
 

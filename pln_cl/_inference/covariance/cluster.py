@@ -15,6 +15,7 @@ from pln_cl._estimation.solution import Options, Solution
 from pln_cl._inference.covariance.base import CovarianceType, Source
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.covariance.godambe import AtEstimate, Godambe
+from pln_cl._inference.covariance.influence import Influences
 from pln_cl._inference.covariance.loadings import Loadings, from_scores
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
@@ -32,8 +33,7 @@ class Cluster(CovarianceType):
     small_sample = True
 
     def source(self, problem: Problem, solution: Solution, options: Options) -> Source:
-        at = AtEstimate.of(problem, solution, options)
-        return clustered(at, self.clusters(problem).groups, self.n_tables)
+        return Influences.of(problem, self.clusters(problem), options)
 
     def loadings(self, problem: Problem) -> Callable[..., Loadings]:
         return partial(from_scores, problem.design, self.clusters(problem))
@@ -85,12 +85,12 @@ class Robust(Cluster):
         return np.arange(n_sites)
 
 
-def clustered(at: AtEstimate, groups: Array, n_tables: int | None = None) -> Godambe:
-    """Return J from the observed scores summed by cluster, with the model's H.
+def clustered(at: AtEstimate, groups: Array) -> Godambe:
+    """Return J from the observed scores summed by cluster, and the model's H, for a ratio test.
 
     Dependence between sites does not change H, and the model's is the less noisy estimate.
     """
-    model, layout = at.simulated(n_tables), at.problem.layout
+    model, layout = at.simulated(), at.problem.layout
     clusters = Clusters(groups, at.problem.design, np.ones(len(groups), bool))
     sets = list(clusters.for_species(at.problem.counted))
 

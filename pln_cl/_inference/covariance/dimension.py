@@ -61,7 +61,7 @@ def _expected(at: AtEstimate, covariance: Covariance) -> Godambe:
     """Return the model's H, from draws that do not depend on the design's columns."""
     n_sites = default_sites(at.problem, n_columns=1)
     drawn = covariance.options.seed, covariance.kind.n_tables, default_sites(at.problem)
-    if drawn == (_SEED, None, n_sites):  # the standard errors rest on the same sites
+    if covariance.kind.from_model and drawn == (_SEED, None, n_sites):  # the errors' own sites
         assert isinstance(covariance.source, Godambe)
         return covariance.source
     return at.over_sites(n_sites)

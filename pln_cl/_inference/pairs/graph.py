@@ -24,7 +24,7 @@ from scipy import special
 from pln_cl._utils.linalg import from_pairs
 from pln_cl._utils.typing import Array
 
-_N_ROUNDS = 3
+_N_ROUNDS, _MOST_STEPS = 3, 3000
 _LEAST_EIGENVALUE = 0.05
 _CHANCE_EDGES = 0.5  # for each species: the pairs that pass the default penalty by chance
 # What an edge needs, in units of the penalty: in the regression, and as the lasso's estimate.
@@ -57,11 +57,18 @@ def partial_correlations(corr: Array, information: Array, n_species: int, penalt
     estimates, fitted = square(np.nan_to_num(corr)), np.eye(n_species)
     for _ in range(_N_ROUNDS):
         target = _definite(weights * estimates + (1 - weights) * fitted)
-        with warnings.catch_warnings():  # its test of the duality gap is far stricter than needed
+        # max_iter also bounds the inner lassos, and ones that stop short make the result singular.
+        with warnings.catch_warnings():  # a few of them may still not reach so strict a tolerance
             warnings.simplefilter("ignore", ConvergenceWarning)
-            fitted, precision = graphical_lasso(
-                target, penalty, tol=1e-3, enet_tol=1e-6, max_iter=30
-            )
+            try:
+                fitted, precision = graphical_lasso(
+                    target, penalty, tol=1e-3, enet_tol=1e-9, max_iter=_MOST_STEPS
+                )
+            except FloatingPointError as error:
+                raise ValueError(
+                    f"The species covary too closely for a network with the penalty {penalty:.2g}. "
+                    "Give a larger one, or fewer species."
+                ) from error
     scale = np.sqrt(np.diag(precision))
     partial = -(precision + precision.T) / (2 * np.outer(scale, scale))
     unit = min(penalty, default_penalty(information, n_species))  # a larger one is strict enough

@@ -95,7 +95,7 @@ def _peaks(
     levels = np.median(critical, axis=0)
     t *= levels / np.maximum(critical, 1e-300)  # degrees of freedom can differ along the curve
     found = []
-    is_found = (spec.counts[sites_at(grid, at)] > 0).any(axis=0)
+    is_found: Any = (spec.counts[sites_at(grid, at)] > 0).any(axis=0)
     for j, pvalue, is_here in zip(coordinates.rank, tests["pvalue"], is_found, strict=True):
         if not is_here:
             found.append(Peak(np.nan, np.nan, np.nan, "never seen here"))
