@@ -69,6 +69,40 @@ def named_by(table: pd.DataFrame, column: str, source: Any) -> pd.DataFrame:
     return table.set_axis(pd.Index(names.tolist(), name=column))
 
 
+def by_position(
+    study: Study, covariates: pd.DataFrame, are_numbered: bool, arguments: Namespace
+) -> tuple[Study, pd.DataFrame]:
+    """Give two tables the same row names, if one has none and no column can join them."""
+    table, first = study.table, study.table.columns[0]
+    if study.is_numbered and first in (covariates.index.name, *covariates.columns[:1]):
+        table = named_by(table, first, arguments.table).drop(columns=first)
+        return replace(study, table=table, blanks=None), named_by(
+            covariates, first, arguments.covariates
+        )
+    ours, theirs = (
+        [key for key in _keys(x, True) if key.column or not has_none]
+        for x, has_none in ((table, study.is_numbered), (covariates, are_numbered))
+    )
+    if any(2 * a.names.isin(b.names).sum() >= len(table) for a in ours for b in theirs):
+        return study, covariates
+    unnamed = arguments.table if study.is_numbered else arguments.covariates
+    start = f"{unnamed} does not name its rows"
+    if len(table) != len(covariates):
+        raise ValueError(
+            f"{start}, and the files have {len(table)} and {len(covariates)} of them, so they "
+            "cannot be matched. Name the samples in both; in R, with rownames()."
+        )
+    for names in (table.index, covariates.index):
+        if names.str.isdecimal().all() and not names.map(int).is_monotonic_increasing:
+            raise ValueError(
+                f"{start}, and the other file's are numbered {listing(names, 3)}, as after "
+                "sorting. Name the samples in both, or give --id if a column numbers the rows."
+            )
+    text = f"{start}, so the files are matched by position. That is right only in the same order."
+    warn(text, ReadingWarning)
+    return study, covariates.set_axis(table.index)
+
+
 def _choose_keys(study: Study, covariates: pd.DataFrame, arguments: Namespace) -> tuple[_Key, _Key]:
     """Prefer names to row numbers, which R and pandas write first and which sorting changes."""
     ours, theirs = _keys(study.table, not study.only_counts), _keys(covariates, not arguments.id)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from pln_cl._cli.gaps import with_gaps
-from pln_cl._cli.joining import join, named_by
+from pln_cl._cli.joining import by_position, join, named_by
 from pln_cl._cli.where import columns_in, matching
 from pln_cl._formula import design
 from pln_cl._formula.random_terms import split_random
@@ -49,6 +49,7 @@ def read_files(arguments: Namespace) -> Study:
 
 def _joined(arguments: Namespace) -> Study:
     shared = Request(files=arguments.table, decimal=arguments.decimal, encoding=arguments.encoding)
+    shared = replace(shared, is_joined=arguments.covariates is not None)
     study = read_checked(
         replace(
             shared,
@@ -79,7 +80,9 @@ def _joined(arguments: Namespace) -> Study:
     if arguments.taxonomy:
         files = Files.of(arguments.taxonomy)
         sheet = arguments.sheet if files == arguments.table else None
-        study = replace(study, about=read_about(replace(shared, files=files, sheet=sheet))[0])
+        study = replace(
+            study, about=read_about(replace(shared, files=files, sheet=sheet, is_joined=False))[0]
+        )
         if study.taxonomy() is None and not arguments.rank:
             raise ValueError(f"{files} cannot be read: {NO_LINEAGES}")
     if arguments.covariates:
@@ -87,6 +90,7 @@ def _joined(arguments: Namespace) -> Study:
             shared,
             files=Files.of(arguments.covariates),
             index=arguments.id is None,
+            is_joined=arguments.id is None,
             id=arguments.id,
             sheet=arguments.covariates_sheet,
         )
@@ -96,6 +100,8 @@ def _joined(arguments: Namespace) -> Study:
         covariates = other.table if other.covariates is None else other.covariates
         if arguments.id:
             covariates = named_by(covariates, arguments.id, arguments.covariates)
+        if (study.is_numbered or other.is_numbered) and not arguments.id:
+            study, covariates = by_position(study, covariates, other.is_numbered, arguments)
         return join(study, covariates, arguments)
     if arguments.id:
         names = named_by(study.whole(), arguments.id, arguments.table).index

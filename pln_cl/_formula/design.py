@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from pln_cl._formula import r_syntax
+from pln_cl._formula import dates, r_syntax
 from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.quoting import quoted_names
 from pln_cl._utils.messages import listing, suggestion
 from pln_cl._utils.typing import Array
 
 # What a formula can use without importing it, in a script, on the command line or after loading.
-NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd} | {
+NAMESPACE: dict[str, Any] = {"np": np, "numpy": np, "pd": pd, "_days": dates.days} | {
     name: getattr(np, name) for name in ("exp", "log", "log10", "log1p", "log2", "sqrt")
 }
 _BUILTINS = patsy.builtins.__all__
@@ -192,6 +192,8 @@ def plain(value: Any) -> Any:
         return series.cat.remove_unused_categories()
     if series.dtype == object:
         series = series.where(series.notna(), np.nan).infer_objects()
+        if pd.api.types.infer_dtype(series) == "decimal":  # as databases give numbers
+            series = series.astype(float)
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
         return widened(series)
     if series.dtype.kind in "iub" and series.notna().all():

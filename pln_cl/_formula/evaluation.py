@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._formula import design, numeric, random_values
+from pln_cl._formula.code import check_code
+from pln_cl._formula.derived import check_derived
 from pln_cl._formula.empty_cells import checked_aliasing
-from pln_cl._formula.factors import check_factors, check_lost_levels
+from pln_cl._formula.factors import check_factors, check_levels, check_lost_levels
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.operators import check_meaning
 from pln_cl._formula.random_terms import FIELDS, Written, split_random
@@ -89,9 +91,11 @@ def evaluate_formula(
     tables = (x[name] for name in re.findall(r"\w+", left) for x in (data, scope) if name in x)
     origin = origin_of(counts, data, *tables)
 
-    mentioned = design.names_in(code for t in written if t.kind in FIELDS for code in t.parts)
-    coordinates = _gather(mentioned, data, scope, sites, species)[0]
-    random_codes = [random_values.right_side(term, coordinates) for term in written]
+    parts = [code for term in written if term.kind in FIELDS for code in term.parts]
+    mentioned = design.names_in(parts)
+    coordinates, functions = _gather(mentioned, data, scope, sites, species)
+    places = design.Evaluator(_take(coordinates, _subset_rows(subset, sites)), functions)
+    random_codes = [random_values.right_side(term, places) for term in written]
     inner = [
         t
         for pair in zip(written, random_codes, strict=True)
@@ -113,7 +117,9 @@ def evaluate_formula(
     offset_variables, offset_namespace = _gather(
         design.names_in(offset_codes), data, scope, sites, species
     )
-    known = [str(name) for name in data]
+    known, every_row = [str(name) for name in data], np.arange(len(sites))
+    values = _take(variables | offset_variables, every_row)
+    check_code([*codes, *offset_codes], design.Evaluator(values, namespace, known), values, known)
     if study:
         study.check_clear([*covariates, *offset_variables, offset, exposure])
     check_filled(data, [*covariates, *offset_variables, offset, exposure])
@@ -126,7 +132,7 @@ def evaluate_formula(
     named = {k: v if isinstance(v, str) else None for k, v in keywords.items() if v is not None}
     offset, exposure = cells(offset, "offset"), cells(exposure, "exposure")
     for code in offset_codes:
-        inputs = _take(offset_variables, np.arange(len(sites)))
+        inputs = _take(offset_variables, every_row)
         term = offset_term(code, inputs, offset_namespace, sites, species, known)
         offset = term if offset is None else offset + term
 
@@ -159,6 +165,8 @@ def evaluate_formula(
     check_meaning(right, known, info)
     check_factors(info, used)
     aliasing = checked_aliasing(info, evaluator, exog)
+    check_levels(info, evaluator)
+    check_derived(info, used)
     exog = aliasing.fitted(exog)
     record = FittedDesign(
         formula,

@@ -4,19 +4,30 @@ from __future__ import annotations
 
 import datetime
 import re
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.categorical import categorical_to_int
 
-from pln_cl._formula.design import Term
-from pln_cl._formula.quoting import plain_name, unquoted
+from pln_cl._formula import dates
+from pln_cl._formula.design import Evaluator, Term, names_in
+from pln_cl._formula.quoting import plain_name, quoted, unquoted
 from pln_cl._utils.messages import listing, show, warn
-from pln_cl.exceptions import FormulaWarning, LeftOutWarning
+from pln_cl.exceptions import FormulaWarning, LeftOutWarning, SmallSampleWarning
 
 # A fixed factor with m sites per level makes the latent variances too small by about 1/m.
 _MANY_LEVELS, _FEW_SITES_PER_LEVEL = 6, 5
+_GROUPS = re.compile(r"subj|id$|plot|site|cage|mouse|patient|block|station", re.IGNORECASE)
+_MOST_COMPARED = 12  # a factor with more levels is for blocks, of which some may well be small
+_GAP = re.compile(
+    r"|[-?.]+|n[./]?a\.?|n\.d\.?|nan|null|#n/a|<na>|-?999+(\.0)?|no[ _]data|(missing|unknown)(:.*)?"
+    r"|unspecified|not[ _](collected|provided|available|applicable|recorded|reported|known)",
+    re.IGNORECASE,
+)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(19|20)\d\d"
 _DAY_OR_MONTH_FIRST = r"[0-3]?\d([-/.])[0-3]?\d\1((19|20)?\d\d)"
@@ -43,6 +54,55 @@ def check_factors(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
         dtype = getattr(variables.get(name), "dtype", None)
         if not factor.code.startswith("C(") and not isinstance(dtype, pd.CategoricalDtype):
             _check_levels(factor.code, levels)
+
+
+def check_levels(info: patsy.DesignInfo, evaluator: Evaluator) -> None:
+    """Warn of a level that stands for a gap or has one site, and of dates packed into numbers."""
+    for factor, about in info.factor_infos.items():
+        name, value = plain_name(factor.code), evaluator.value(factor.code)
+        if about.type != "categorical":
+            _check_packed(factor.code, evaluator)
+            if np.ndim(value) != 1 or len(labels := np.unique(value)) != 2:
+                continue
+            codes = np.searchsorted(labels, value)
+        else:
+            labels = np.array(about.categories, dtype=object)
+            codes = np.asarray(categorical_to_int(value, about.categories, patsy.NAAction()))
+        sizes = np.bincount(codes, minlength=len(labels))
+        is_gap = np.array([bool(_GAP.fullmatch(str(x).strip())) for x in labels])
+        are_numbers = pd.to_numeric(pd.Series(labels[~is_gap]), errors="coerce").notna().all()
+        is_stray = are_numbers and not any(
+            isinstance(x, Real) for x in labels
+        )  # as in check_factors
+        if is_gap.any() and not is_stray:
+            message = (
+                f"{name!r} has the level {listing(labels[is_gap])} at {sizes[is_gap].sum()} sites, "
+                "which is compared like any other. If it marks a gap, make it NaN, or give it to "
+                "--missing."
+            )
+            warn(message, FormulaWarning, labels[is_gap])
+        is_lone = (sizes == 1) & ~is_gap
+        if is_lone.any() and len(labels) <= _MOST_COMPARED and sizes.max() > 2:
+            message = (
+                f"Only one site has {name} = {listing(labels[is_lone])}, so a comparison with it "
+                "rests on that site alone. If it is misspelt, correct it; otherwise merge it with "
+                "another level, or leave the site out."
+            )
+            warn(message, SmallSampleWarning, labels[is_lone])
+
+
+def _check_packed(code: str, evaluator: Evaluator) -> None:
+    for name in names_in([code]) if "to_datetime" not in code and "//" not in code else ():
+        with suppress(ValueError):  # it is no variable, or its order is in doubt
+            value = evaluator.value(quoted(name))
+            is_number = isinstance(value, pd.Series) and value.dtype.kind in "iuf"
+            if is_number and value.min() > 1e7 and dates.order_of(value, True) == "ymd":
+                message = (
+                    f"{name!r} holds dates such as {value.iloc[0]:.0f}, which as numbers jump at "
+                    f"each month's end. For a trend by day, write center(pd.to_datetime("
+                    f"{quoted(name)}, format='%Y%m%d').map(pd.Timestamp.toordinal))."
+                )
+                warn(message, FormulaWarning, [name])
 
 
 def check_lost_levels(info: patsy.DesignInfo, before: dict[str, Any], used: dict[str, Any]) -> None:
@@ -115,9 +175,23 @@ def hint_at_groups(terms: list[Term], n_sites: int) -> None:
     """Notice a factor, such as a subject, that spends a coefficient on every few sites."""
     for term in terms:
         if len(term.levels) >= _MANY_LEVELS and n_sites <= _FEW_SITES_PER_LEVEL * len(term.levels):
+            name, n_levels = plain_name(term.factors[0]), len(term.levels)
+            remedy = f"For subjects, plots or the like, write (1 | {term.factors[0]}) instead."
+            if _are_measured(term):
+                remedy = (
+                    "Its levels are numbers. If they are measurements, make it a number: write "
+                    f"pd.to_numeric({quoted(name)}.astype(object), errors='coerce') in its place."
+                )
             message = (
-                f"{term.name!r} has {len(term.levels)} levels for {n_sites} sites. As a fixed term "
-                "that makes the latent variances too small, and p-values too small. If the levels "
-                f"are subjects, plots or the like, write (1 | {term.factors[0]}) instead."
+                f"{term.name!r} has {n_levels} levels for {n_sites} sites. As a fixed term that "
+                f"makes the latent variances too small, and p-values too small. {remedy}"
             )
             warn(message, FormulaWarning, [term.name])
+
+
+def _are_measured(term: Term) -> bool:
+    """Return whether a factor's levels are numbers that no C() asked for, and no serial ones."""
+    numbers = pd.to_numeric(pd.Series(term.levels), errors="coerce").dropna()
+    if term.factors[0].startswith("C(") or len(numbers) < 0.8 * len(term.levels):
+        return False
+    return not _GROUPS.search(term.name) and not (np.diff(np.sort(numbers)) == 1).all()

@@ -16,6 +16,7 @@ from pln_cl._formula.aliasing import Aliasing
 from pln_cl._formula.evaluation import offset_term
 from pln_cl._formula.fitted_design import FittedDesign
 from pln_cl._formula.numeric import without_overflow
+from pln_cl._formula.units import check_units
 from pln_cl._inputs.dataset import Dataset, as_counts, as_exog, check_finite, site_labels
 from pln_cl._inputs.frames import as_frame, column, is_labelled, match_rows, unwrapped
 from pln_cl._inputs.groups import SiteGroups, combined
@@ -68,6 +69,8 @@ def new_sites(
         else:
             data = _as_data(data)
             exog = formula.transform(data, _index(data), dataset.exog, scope)
+            codes = [formula.right, *(term.code for term in dataset.random if not term.is_field)]
+            check_units(formula.variables, data, " ".join(codes))
         check_finite(exog)
     is_lacking = exog.isna().to_numpy().any(axis=1)
     if formula is not None and data is not None:
@@ -170,6 +173,8 @@ def known_levels(
         own = codes[named.groups.name] if named.groups else np.zeros(len(sites.exog), dtype=int)
         if term.field is not None and (data is not None or given is not None):
             positions = _values(named, formula, data, sites.exog, scope)
+            if formula is not None and data is not None:
+                check_units(formula.variables, data, named.code)
             if (unplaced := ~np.isfinite(positions).all(axis=1)).any():
                 raise ValueError(
                     f"Rows {listing(sites.exog.index[unplaced])} lack a value for {named.text}. "

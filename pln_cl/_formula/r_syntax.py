@@ -13,7 +13,8 @@ _INSTEAD = {
     "relevel": 'C(x, Treatment("level"))',
     "poly": "x + I(x**2)",
     "ns": 'cr(x, df=4, constraints="center")',
-    "s": "bs(x, df=4)",
+    "s": "bs(x, df=4), or for groups (1 | name)",
+    "Error": "(1 | name)",
 }
 
 
@@ -22,17 +23,24 @@ def check_text(right: str) -> None:
     bare = re.sub(r""" "[^"]*" | '[^']*' """, "name", right, flags=re.VERBOSE)
     if re.search(r"-\s*offset\s*\(", bare):
         raise ValueError("An offset cannot be subtracted from a formula. Write + offset(-x).")
+    if found := re.search(r"\w+\([^()]*\|\|[^()]*\)", bare):
+        raise not_a_random_term(found[0])
     if re.search(r"(^|[\s+(])\.($|[\s+)^*-])", bare):
         raise ValueError("A formula has no . for all other columns. Name the covariates.")
+
+
+def not_a_random_term(code: str, more: str = "") -> ValueError:
+    return ValueError(
+        f"The formula's term {code!r} looks like a random effect. Add that as a term of its own, "
+        "in brackets: + (1 | name), or with a slope + (1 + time | name). In place of glmmTMB's "
+        f"ar1, ou or exp, write temporal(time | name), or spatial(x, y).{more}"
+    )
 
 
 def check_operators(code: str, tree: ast.Expression) -> None:
     """Refuse ^ as a power and | as a random effect: on integers, Python takes them as bitwise."""
     if isinstance(tree.body, ast.BinOp) and isinstance(tree.body.op, ast.BitOr):
-        raise ValueError(
-            f"The formula's term {code!r} looks like a random effect. Add that as a "
-            f"term of its own, in brackets: + (1 | name). For a logical or, write I({code})."
-        )
+        raise not_a_random_term(code, f" For a logical or, write I({code}).")
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             raise ValueError(

@@ -3,43 +3,55 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 import patsy
 
-from pln_cl._formula import design
+from pln_cl._formula import dates, design
 from pln_cl._formula.factors import check_factors
-from pln_cl._formula.quoting import unquoted
 from pln_cl._formula.random_terms import Written
 from pln_cl._inputs.groups import SiteGroups
 from pln_cl._inputs.random_terms import NamedTerm
 
+# The ways to count a coordinate. Saved fits are checked against these, so none may change.
+_AS_NUMBER = "I({})"
+_AS_DAYS = {
+    "iso": "I(pd.to_datetime({}, utc=True, format='ISO8601').sub(pd.Timestamp(0, tz='UTC'))"
+    " / pd.Timedelta(days=1))",
+    **{order: f"I(_days({{}}, '{order}'))" for order in dates.ORDERS},
+}
 
-def right_side(term: Written, variables: Mapping[str, Any]) -> str:
+
+def right_side(term: Written, evaluator: design.Evaluator) -> str:
     """Return the right side of a formula for the term's values. A date counts in days."""
-    return _right_side(term, (_are_dates(variables.get(unquoted(code))) for code in term.parts))
+
+    def form(code: str) -> str:
+        try:
+            value = evaluator.value(code)
+        except ValueError:  # the design reports it
+            return _AS_NUMBER
+        try:
+            return _AS_DAYS.get(dates.order_of(value, term.kind == "temporal"), _AS_NUMBER)
+        except ValueError as error:
+            raise ValueError(f"{term.text}: {error}") from None
+
+    return term.parts[0] if term.kind == "groups" else _right_side(term, map(form, term.parts))
 
 
 def possible_right_sides(term: Written) -> set[str]:
     """Return all that `right_side` gives for a term, whichever of its coordinates are dates."""
-    choices = itertools.product([False, True], repeat=len(term.parts))
-    return {_right_side(term, are_dates) for are_dates in choices}
+    choices = itertools.product([_AS_NUMBER, *_AS_DAYS.values()], repeat=len(term.parts))
+    return {term.parts[0] if term.kind == "groups" else _right_side(term, x) for x in choices}
 
 
-def _right_side(term: Written, are_dates: Iterable[bool]) -> str:
-    # Saved fits are checked against this text, so a change to it needs a migration.
-    if term.kind == "groups":
-        return term.parts[0]
-    columns = [
-        f"I(pd.to_datetime({code}, utc=True, format='ISO8601').sub(pd.Timestamp(0, tz='UTC'))"
-        " / pd.Timedelta(days=1))"
-        if is_date
-        else f"I({code})"
-        for code, is_date in zip(term.parts, are_dates, strict=True)
-    ]
-    return " + ".join(["0", *columns])
+def counts_days(code: str) -> bool:
+    return any(form.partition("{}")[0] in code for form in _AS_DAYS.values())
+
+
+def _right_side(term: Written, forms: Iterable[str]) -> str:
+    return " + ".join(["0", *map(str.format, forms, term.parts)])
 
 
 def patsy_terms(term: Written, code: str) -> list[patsy.Term]:
@@ -72,12 +84,3 @@ def named_term(
     groups = None if labels is None else SiteGroups.of(labels, term.grouping)
     values = evaluator.matrix(info, sites)
     return NamedTerm(term.text, term.kind, code, values, groups, term.correlated)
-
-
-def _are_dates(value: Any) -> bool:
-    if value is None or getattr(value, "ndim", 1) != 1:
-        return False
-    values = pd.Series(value).dropna()
-    if values.dtype.kind in "biufM":
-        return values.dtype.kind == "M"
-    return bool(values.astype(str).str.match(r"\d{4}-\d\d-\d\d").all())

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._io.counts import BLANK_ADVICE, BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
+from pln_cl._io.counts import BLANKS_FILLED, BLANKS_MISSING, gaps_may_be_zeros
 from pln_cl._io.nesting import warn_if_nested
 from pln_cl._io.shares import CONVERTED
 from pln_cl._utils.messages import listing, warn
@@ -73,6 +73,7 @@ def check_gaps(counts: pd.DataFrame) -> None:
     if not counts.attrs.get(BLANKS_MISSING) and gaps_may_be_zeros(counts.to_numpy(), gaps):
         message = (
             f"No count is zero, but {gaps.sum()} are blank or NaN, and are taken as missing. "
-            f"{BLANK_ADVICE}"
+            "If they are absences, fill them in first, with fillna(0) (--blank zero). If they were "
+            "not counted, nothing need be done (--blank missing says so)."
         )
         warn(message, BlanksWarning, counts.columns[gaps.any(axis=0)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +13,15 @@ import pandas as pd
 from pln_cl._estimation.mixed.fields import Field
 from pln_cl._estimation.mixed.terms import RandomTerm, RandomTerms
 from pln_cl._inputs.groups import SiteGroups, check_groups
-from pln_cl._utils.messages import listing
+from pln_cl._utils.messages import listing, warn
 from pln_cl._utils.typing import Array
+from pln_cl.exceptions import FormulaWarning
 
 INTERCEPT = "Intercept"
 MOST_PLACES = 1000  # of a field in a plane, whose time grows with their cube
 _FEWEST_PLACES = 3
 _N_PROBES = 4
+_STRAY = 20  # times the usual distance from the middle
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +114,26 @@ def _check_field(named: NamedTerm) -> None:
             f"{named.text} has too few distinct values to tell how the correlation falls between "
             "them. Leave it out."
         )
+    _warn_of_strays(named)
     if named.values.shape[1] > 1 and (places.astype(float) ** 3).sum() > MOST_PLACES**3:
         raise ValueError(
             f"{named.text} has {places.sum():,} distinct places, and the limit is {MOST_PLACES:,}. "
             "Round the coordinates, so that neighbours share a place; or, if the sites lie in "
             "regions far apart, write spatial(x, y | region)."
         )
+
+
+def _warn_of_strays(named: NamedTerm) -> None:
+    """Name the few sites that lie far from all the others, as one recorded at (0, 0) does."""
+    distances = np.linalg.norm(named.values - named.values.median(), axis=1)
+    usual = np.quantile(distances, 0.85)
+    if usual > 0 and len(strays := named.values.index[distances > _STRAY * usual]):
+        message = (
+            f"In {named.text}, the rows {listing(strays)} lie {distances.max() / usual:,.0f} times "
+            "as far out as the others. If their values are unknown or in other units, correct them "
+            "or make them NaN."
+        )
+        warn(message, FormulaWarning, strays)
 
 
 def _check_size(terms: Sequence[NamedTerm]) -> None:
@@ -145,7 +162,9 @@ def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
     for number, named in enumerate(terms):
         products += named.term.standardised()[0].covariance_products(probes)
         owners += [number] * (len(products) - len(owners))
-    columns = np.transpose([left(part).ravel() / np.linalg.norm(part) for part in products])
+    columns = np.transpose(
+        [left(part).ravel() / (np.linalg.norm(part) + 1e-300) for part in products]
+    )
     factor = np.linalg.qr(np.vstack([columns, np.zeros((len(owners),) * 2)]))[1]
     if not (lost := np.abs(np.diag(factor)) < 1e-7).any():
         return
@@ -158,6 +177,18 @@ def _check_distinct(terms: Sequence[NamedTerm], design: pd.DataFrame) -> None:
         raise ValueError(
             f"{twice[0].text} and {twice[1].text} each give {named.name!r} an intercept. Keep "
             "the one with the slope, or join them in one pair of brackets."
+        )
+    if (
+        len(named.effects) > 1
+        and named.correlated
+        and named.term.grouping.is_constant(named.term.design.T)
+    ):
+        effect = re.sub(r"^[01]\s*\+\s*", "", named.code)
+        effect = effect if "[" in named.effects[-1] else f"C({effect})"
+        raise ValueError(
+            f"In {named.text}, a slope must vary within groups, and this one does not. For a "
+            f"variance for each of its values, write (0 + {effect} || {named.name}); otherwise "
+            f"(1 | {named.name})."
         )
     if len(named.effects) > 1:
         raise ValueError(

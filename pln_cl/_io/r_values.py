@@ -16,13 +16,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pln_cl._io import r_parser
 from pln_cl._io.unpacking import Refusal, check_room, check_shape
 from pln_cl._utils.messages import warn
-from pln_cl.exceptions import LeftOutWarning
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _WORKSPACE, _ONE_OBJECT = rb"RD[XAB][23]\r?\n", rb"X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}"
 _LATIN_1 = 1 << 2  # of a string's flags
 _GROWTH = 8
+_MATRICES = "dgCMatrix", "dgRMatrix", "dgTMatrix", "dgeMatrix"
 
 
 def is_r(raw: bytes) -> bool:
@@ -37,7 +39,10 @@ def load(raw: bytes) -> dict[str, RValue]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the file's extension
         try:
-            root = parse_data(raw).object
+            try:
+                root = parse_data(raw).object
+            except (NotImplementedError, ValueError, RecursionError):
+                root = r_parser.parse(raw)
         except (NotImplementedError, ValueError, AssertionError) as error:
             _check_rdata(raw, error)
             if not isinstance(error, NotImplementedError):
@@ -111,11 +116,15 @@ class RValue:
 
     @property
     def is_matrix(self) -> bool:
-        return (self.is_vector and len(self.words("dim")) == 2) or self.is_a("dgCMatrix")
+        return (self.is_vector and len(self.words("dim")) == 2) or self.is_a(*_MATRICES)
 
     @property
     def is_frame(self) -> bool:
         return self.is_a("data.frame", "sample_data", "DataFrame", "DFrame")
+
+    @property
+    def zone(self) -> str:
+        return "".join(self.words("tzone")[:1])
 
     def flat(self) -> np.ndarray:
         """Return a vector's bare values. A missing one is NaN, or None among text."""
@@ -136,10 +145,11 @@ class RValue:
             named = pd.Series(levels).reindex(np.nan_to_num(values).astype(int) - 1)
             return pd.Categorical(named, levels.dropna(), self.is_a("ordered"))
         if self.is_a("Date"):
-            return pd.to_datetime(values, unit="D")
+            return _times(np.where(np.isnan(values), np.nan, values) * 86400)  # R's NA signals
         if self.is_a("POSIXct"):  # as the clock showed it there
-            times = pd.to_datetime(values, unit="s", utc=True)
-            return times.tz_convert("".join(self.words("tzone")[:1]) or "UTC").tz_localize(None)
+            return (
+                _times(values).tz_localize("UTC").tz_convert(self.zone or "UTC").tz_localize(None)
+            )
         if self.kind == "LGL" and values.dtype != bool:
             return pd.array(values, "boolean")
         return np.where(pd.isna(values), np.nan, values) if self.kind == "STR" else values
@@ -152,11 +162,15 @@ class RValue:
         plain: dict[str, Any] = {}
         for name, member in members.items():
             if member.is_matrix or member.is_frame:  # as PLNmodels keeps its counts
-                inner = member.frame()
+                if (inner := member.frame()).shape[1] == 1:  # as scale() leaves it
+                    plain[name] = inner.iloc[:, 0].array
+                    continue
                 is_new = inner.columns.dtype.kind == "O" and {*plain, *members}.isdisjoint(inner)
                 plain |= {str(k) if is_new else f"{name}.{k}": v.array for k, v in inner.items()}
             elif member.is_vector:
                 plain[name] = member.column()
+                if member.is_a("POSIXct") and not member.zone:
+                    _warn_of_zone(name)
             else:
                 message = f"Left out the column {name!r}, which holds R objects."
                 warn(message, LeftOutWarning, [name])
@@ -174,13 +188,39 @@ class RValue:
         check_shape(*shape)
         if self.is_vector:
             values = self.flat().reshape(shape, order="F")
+        elif self.is_a("dgeMatrix"):
+            values = self.slots["x"].flat().reshape(shape, order="F")
+        elif self.is_a("dgTMatrix"):  # as in R, entries at one place add up
+            x, *places = (self.slots[name].flat() for name in "xij")
+            values = sparse.coo_array((x, places), tuple(shape)).toarray()
         else:
-            matrix = sparse.csc_array(tuple(self.slots[x].flat() for x in "xip"), tuple(shape))
+            kind, parts = (
+                (sparse.csr_array, "xjp") if "j" in self.slots else (sparse.csc_array, "xip")
+            )
+            matrix = kind(tuple(self.slots[name].flat() for name in parts), tuple(shape))
             matrix.check_format(full_check=True)
             values = matrix.toarray()
         names = self.slot("dimnames") or self.slot("Dimnames")
         axes = map(RValue, names.node.value) if names else ()
         return pd.DataFrame(values, *(x.flat() if x.is_vector else None for x in axes))
+
+
+def _times(seconds: np.ndarray) -> pd.DatetimeIndex:
+    """Return times since 1970. In nanoseconds, pandas ends in 2262, and 9999 stands for never."""
+    seconds = np.where(np.abs(seconds) < 1e12, seconds, np.nan)
+    if not (np.abs(seconds) > 9e9).any():
+        return pd.to_datetime(seconds, unit="s")
+    whole = np.nan_to_num(seconds).astype("int64").astype("datetime64[s]")
+    return pd.DatetimeIndex(whole).where(~np.isnan(seconds))
+
+
+def _warn_of_zone(name: str) -> None:
+    message = (
+        f"The file names no time zone for {name!r}, so its times are read as UTC. They may be "
+        "hours from what R showed, and near midnight fall on another day or year. In R, name the "
+        f"zone, as in attr(data${name}, 'tzone') <- 'Europe/Paris', and save it again."
+    )
+    warn(message, ReadingWarning, [name])
 
 
 def _pairs(node: Any) -> Iterator[tuple[str, RValue]]:

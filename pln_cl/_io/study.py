@@ -57,6 +57,7 @@ class Request:
     long: tuple[str, ...] | None = None
     round: bool = False
     has_shares: bool = False  # whether totals are given
+    is_joined: bool = False  # to another file, by its first column only if that looks like names
     id: str | None = None  # the column that names the rows, if it is not the first
     wanted: Literal["counts", "covariates", "lineages"] = "counts"  # if a file has several parts
 
@@ -77,6 +78,8 @@ class Study:
         The file's columns of text about the species, which are not in ``table``.
     unclear : dict
         The covariates that cannot be typed without the user's word, each with the reason.
+    is_numbered : bool
+        Whether the file names no rows, so that those of ``table`` are only their places.
     """
 
     table: pd.DataFrame  # a row for each site
@@ -86,6 +89,7 @@ class Study:
     blanks: Array | None = None
     notes: tuple[str, ...] = ()
     unclear: Mapping[str, str] = field(default_factory=dict)
+    is_numbered: bool = False
 
     def whole(self) -> pd.DataFrame:
         """Return the covariates and the table side by side."""

@@ -22,7 +22,7 @@ from pln_cl._results.display.render import Summary
 from pln_cl._results.display.summary import summarise
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import emit
-from pln_cl.exceptions import DesignWarning, PLNWarning
+from pln_cl.exceptions import DesignWarning, PLNWarning, RandomTermsWarning
 
 
 class Report:
@@ -114,7 +114,10 @@ class Report:
             findings = Findings(fit, plan, *self._level, formula)
 
             def raised() -> list[Any]:
-                return [*earlier, *(x.message for x in caught)]
+                found = [x.message for x in caught]
+                # Each table warns of the random terms, with the same causes and the same formula.
+                again = [x for x in found if isinstance(x, RandomTermsWarning)][1:]
+                return [*earlier, *(x for x in found if x not in again)]
 
             write_results(self._folder, findings, shown, self._intercept, methods, raised)
         for warning in {str(x): x for x in raised()[len(earlier) :]}.values():

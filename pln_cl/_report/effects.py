@@ -18,9 +18,9 @@ from pln_cl._results.composition import shift
 from pln_cl._results.display.count_figure import plot_counts
 from pln_cl._results.display.render import Table
 from pln_cl._results.display.wording import average_words, term_words
-from pln_cl._results.lookup import term_of
+from pln_cl._results.lookup import inputs_of, term_of
 from pln_cl._results.species.contrasts import Contrast
-from pln_cl._results.species.hypotheses import Average, Hypothesis, inputs_of
+from pln_cl._results.species.hypotheses import Average, Hypothesis
 
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
 _SIZES = (

@@ -14,7 +14,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pln_cl._io.atomic import replacing
+from pln_cl._io.atomic import drafted, finished, replace_all, replacing
 from pln_cl._report.unrecorded import recognised
 from pln_cl._utils.messages import listing
 
@@ -68,18 +68,23 @@ class Folder:
         self.check(writers)
         self.path.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            new = {}
-            for name, write in writers.items():
-                write(temporary := stack.enter_context(replacing(self.path / name)))
-                new[name] = _checksum(temporary)
+            drafts = {self.path / x: stack.enter_context(drafted(self.path / x)) for x in writers}
+            for path, draft in drafts.items():
+                with finished(draft, path):
+                    writers[path.name](draft)
+            new = {path.name: _checksum(draft) for path, draft in drafts.items()}
             old = self.check(writers)  # saving a large fit takes a while
             self._record(old, new)  # if the run is cut short, files of both are still ours
-        stale = set() if keep_others else old.keys() - new.keys()
-        for name in stale:  # it would pass for a result of this fit
-            path = self.path / name
-            is_new = any(_is_same(path, self.path / x) for x in new if x.lower() == name.lower())
-            if not is_new and not self._input_at(path):
-                path.unlink(missing_ok=True)
+            stale = [self.path / name for name in old if name not in new and not keep_others]
+            gone = [  # they would pass for results of this fit
+                path
+                for path in stale
+                if not self._input_at(path)
+                and not any(
+                    _is_same(path, x) for x in drafts if x.name.lower() == path.name.lower()
+                )
+            ]
+            replace_all({**drafts, **dict.fromkeys(gone)})
         self._record({k: v for k, v in old.items() if (self.path / k).exists()} | new)
 
     def _input_at(self, path: Path) -> Path | None:

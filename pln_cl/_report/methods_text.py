@@ -128,7 +128,7 @@ def _compared(findings: Findings, own: Comparisons) -> str:
         "trend": f"by a linear trend with equal steps between {', '.join(first.levels)}",
         "rest": "each with the mean of the others",
     }
-    averaged = average_words({x: bool(findings.grid.variables[x].levels) for x in own.partners})
+    averaged = average_words(findings.grid.variables[name] for name in own.partners)
     is_within = [bool(x.at) for x in own.contrasts]
     where = f", both {averaged} and separately" * any(is_within)
     where = f", at each value of {' and '.join(own.partners)}" if all(is_within) else where

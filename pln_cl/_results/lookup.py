@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
-from pln_cl._formula.design import Term
+from pln_cl._formula.design import Term, names_in
 from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._inputs.constraints import places_of
 from pln_cl._records import Specification
+from pln_cl._utils.messages import listing, suggestion
 from pln_cl._utils.typing import Array
 
 
@@ -86,5 +89,35 @@ def column_places(spec: Specification, names: Any) -> dict[str, list[int]]:
     for spell in (unquoted, lambda name: name.replace(" ** ", "**")):
         known = {spell(name): columns for name, columns in known.items()} | known
     known |= {name: columns for name, columns in plain.items() if name and name not in known}
-    index = pd.Index(known)
-    return {name: known[name] for name in index[places_of(names, index, "term")]}
+    for name, terms in _by_variables(spec).items():
+        known.setdefault(name, [column for term in terms for column in term.columns])
+    wanted = list(names) if pd.api.types.is_list_like(names) else [names]
+    if unknown := [name for name in wanted if not isinstance(name, Hashable) or name not in known]:
+        every = listing([term.name for term in spec.terms if term.factors] or spec.columns, 30)
+        raise ValueError(
+            f"There is no term {listing(unknown)}.{suggestion(unknown[0], known)} "
+            f"There are {every}."
+        )
+    return {name: known[name] for name in wanted}
+
+
+def inputs_of(spec: Specification, term: Term) -> frozenset[str]:
+    """Return the data's variables that a term is made from; or its factors, if that is unclear."""
+    return frozenset(name for code in term.factors for name in _inputs(spec, code))
+
+
+def _inputs(spec: Specification, code: str) -> list[str]:
+    data = spec.formula.variables if spec.formula else {}
+    used = [name for name in names_in([code]) if name in data] if data else []
+    return used if used and all(np.ndim(data[name]) == 1 for name in used) else [code]
+
+
+def _by_variables(spec: Specification) -> dict[str, list[Term]]:
+    """Return the terms under their variables' plain names: ``g:age`` for ``g:bs(age, df=4)``."""
+    found: dict[str, list[Term]] = {}
+    for term in spec.terms:
+        inputs = [_inputs(spec, code) for code in term.factors]
+        if inputs and all(len(own) == 1 for own in inputs):
+            for order in set(itertools.permutations(own[0] for own in inputs)):
+                found.setdefault(":".join(order), []).append(term)
+    return found

@@ -187,7 +187,7 @@ def test_a_run_that_is_cut_short_can_be_repeated(monkeypatch):
         patched.setattr(Path, "replace", replace)
         with pytest.raises(KeyboardInterrupt):
             write("one", "two")
-    assert (contents()["one"], contents()["two"]) == (b"old", b"new")
+    assert (contents()["one"], contents()["two"]) == (b"old", b"old")
     write("one")
     assert contents().keys() == {"one", RECORD}
 

@@ -17,9 +17,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import pln_cl
 from pln_cl import PLN
 from pln_cl._cli import main
-from pln_cl._inference.diagnostics.varying_effects import Evidence
+from pln_cl._inference.diagnostics.misfit import Evidence
 from pln_cl._methods import support
-from pln_cl._results.diagnostics import missing_slopes as too_simple
+from pln_cl._results.diagnostics import missing_terms as too_simple
 
 pytestmark = pytest.mark.filterwarnings("ignore:With block_size=1 the species")
 RICH = "treated * week + (1 | cage) + (1 + scale(week) | mouse) + spatial(east, north)"
@@ -224,13 +224,17 @@ def with_counts(data, rng):
 @pytest.mark.parametrize(
     ("right", "term", "expected"),
     [
-        ("treated * week + z + (1 | mouse)", "treated:week", "(1 + week | mouse)"),
-        ("week + (1 | mouse) + (1 | run)", "week", "(1 | run) + (1 + week | mouse)"),
+        ("treated * week + z + (1 | mouse)", "treated:week", "(1 + center(week) | mouse)"),
+        ("week + (1 | mouse) + (1 | run)", "week", "(1 | run) + (1 + center(week) | mouse)"),
         ("treated + week + z + (1 | mouse)", "treated", None),
         ("z + (1 | mouse)", "z", None),
-        ("treated * C(week) + (1 | mouse)", "treated:C(week)", "C(week) (1 + week | mouse)"),
-        ("treated * week + (1 + week || mouse)", "treated:week", "(1 + week | mouse)"),
-        ("week + (1 | mouse) + (0 + week | mouse)", "week", "(1 + week | mouse)"),
+        (
+            "treated * C(week) + (1 | mouse)",
+            "treated:C(week)",
+            "C(week) (1 + center(week) | mouse)",
+        ),
+        ("treated * week + (1 + week || mouse)", "treated:week", "(1 + center(week) | mouse)"),
+        ("week + (1 | mouse) + (0 + week | mouse)", "week", "(1 + center(week) | mouse)"),
     ],
 )
 def test_a_missing_slope_is_noticed(right, term, expected):
@@ -241,6 +245,7 @@ def test_a_missing_slope_is_noticed(right, term, expected):
         assert found is None
     else:
         assert set(re.findall(r"\(.*?\)", found)) == set(re.findall(r"\(.*?\)", expected))
+        assert found.endswith("| mouse)")
         assert advice(found, data, term) is None
 
 
@@ -331,7 +336,7 @@ def test_a_warning_never_asks_for_a_term_that_would_be_refused(monkeypatch):
     """With one sample a visit, (1 | t:s) cannot be fitted, whatever the evidence for it."""
 
     def always(fits, groups, columns):
-        return None if groups.is_constant(columns.T) else Evidence(9, 10)
+        return None if groups.is_constant(columns.T) else Evidence(9, 10, 50)
 
     monkeypatch.setattr(too_simple, "varying_effect", always)
     rng, (subject, visit) = np.random.default_rng(0), np.divmod(np.arange(80), 4)

@@ -35,7 +35,11 @@ class Field:
     def of(cls, positions: Array, series: Array) -> tuple[Field, Array]:
         """Return the field, with a first guess at its range, and each site's place in it."""
         extent = float(np.linalg.norm(np.ptp(positions, axis=0))) or 1.0
-        grid = np.rint((positions - positions.min(axis=0)) / (_RESOLUTION * extent))
+        usual = np.quantile(np.linalg.norm(positions - np.median(positions, axis=0), axis=1), 0.85)
+        scale = np.clip(
+            100 * usual, extent / 1000, extent
+        )  # a stray site must not merge the others
+        grid = np.rint((positions - positions.min(axis=0)) / (_RESOLUTION * scale))
         places = Grouping.by_rows(np.column_stack([series, grid]))
         return cls(positions[places.firsts], series[places.firsts], extent / 5), places.codes
 

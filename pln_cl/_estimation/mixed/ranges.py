@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
 from pln_cl._estimation.parameters import SpeciesParams
@@ -16,7 +17,7 @@ from pln_cl._utils.typing import Array
 
 _MOST_SPECIES = 32
 _FIT_TOLERANCE = 0.2  # in standard errors; the last step's gain is still counted
-_RANGE_TOLERANCE = 0.2  # on the log scale
+_STEP, _FAR = 0.8, 10  # on the log scale; and in half steps
 
 
 def fit_ranges(problem: Problem, n_threads: int) -> tuple[list[float], SpeciesParams]:
@@ -43,12 +44,40 @@ def fit_ranges(problem: Problem, n_threads: int) -> tuple[list[float], SpeciesPa
 
     fields = [term.field for term in problem.random if term.field]
     for number in [*range(len(fields)), *range(len(fields) - 1)]:
-        bounds, settings = np.log(fields[number].plausible_ranges()), {"xatol": _RANGE_TOLERANCE}
-        best = minimize_scalar(loss, bounds=bounds, args=(number,), options=settings)
-        ranges[number] = float(np.exp(best.x))
+        bounds = np.log(fields[number].plausible_ranges())
+        ranges[number] = float(np.exp(_least(partial(loss, number=number), *bounds)))
     assert start is not None
     rows[species] = start.flat
     return ranges, SpeciesParams.of(rows, problem.design.shape[1])
+
+
+def _least(loss: Callable[[float], float], low: float, high: float) -> float:
+    """Return where a loss is least, by even steps from the short end and then a parabola.
+
+    At ranges far beyond the neighbours' distances the loss is flat, and a search that starts there
+    stays there.
+    """
+    steps = np.linspace(low, high, 2 * max(round((high - low) / _STEP), 2) + 1)
+    known: dict[int, float] = {}
+
+    def at(place: int) -> float:
+        if place not in known:
+            known[place] = loss(steps[place])
+        return known[place]
+
+    def descend(place: int, stride: int) -> int:
+        for side in (stride, -stride):
+            while 0 <= place + side < len(steps) and at(place) > at(place + side):
+                place += side
+        return place
+
+    best = descend(min(4, len(steps) - 3), 2)
+    best = min([best, *range(best + _FAR, len(steps), _FAR)], key=at)  # plots may lie far apart
+    if (best := descend(descend(best, 2), 1)) in (0, len(steps) - 1):
+        return float(steps[best])
+    before, least, after = map(at, (best - 1, best, best + 1))
+    shift = (before - after) / (2 * (before - 2 * least + after) + 1e-300)
+    return float(steps[best] + shift * (steps[1] - steps[0]))
 
 
 def _log_det(problem: Problem, params: SpeciesParams) -> Array:

@@ -45,8 +45,7 @@ class Influences:
         params, factors = fit_species(problem, options).params, np.empty(len(problem.counts))
         for species, own in clusters.for_species(problem.counted):
             factors[species] = own.variance_factor
-        cells = map(np.ascontiguousarray, (problem.counts, problem.offset))
-        arrays = *cells, params, problem.unidentified_coef, problem.counted
+        arrays = problem.counts, problem.offset, params, problem.unidentified_coef, problem.counted
         (level,) = from_scores(problem.design, clusters, *arrays)
         scores, weights = cell_scores(problem, params, options)
         return cls(problem.layout, clusters.grouping, level.by_unit, scores, weights, factors)

@@ -14,6 +14,7 @@ from scipy import stats
 
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.prepared import without_separation
+from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.species import derivatives, fit_species
 from pln_cl._inference.species.species_ratio import Reference
 from pln_cl._inference.species.term_fits import RATIO_TOLERANCE, TermFits
@@ -31,7 +32,7 @@ _DECISIVE_CHANGE = 2  # in the statistic; less may carry a borderline result acr
 
 def uneven_spread(fits: TermFits) -> float | None:
     """Return the term's design effect, if unequal spread among the sites clearly inflates it."""
-    full, species = fits.full, commonest(fits)
+    full, species = fits.full, commonest(fits.whole)
     species = species[~fits.separates[species]]
     if len(species) == 0:
         return None
@@ -48,7 +49,7 @@ def uneven_spread(fits: TermFits) -> float | None:
 
 def common_shift(fits: TermFits, groupings: Sequence[Grouping]) -> float | None:
     """Return the share of the commoner species that move together with the term, if most do."""
-    species, (n, d) = commonest(fits), fits.whole.design.shape
+    species, (n, d) = commonest(fits.whole), fits.whole.design.shape
     if len(species) < _FEWEST_TO_SHIFT:
         return None
     scores, added = fits.null_scores[species], fits.added
@@ -66,10 +67,10 @@ def common_shift(fits: TermFits, groupings: Sequence[Grouping]) -> float | None:
     return share if share >= _MOST_SPECIES and stats.f.sf(f, q, df) < _SURE_SHIFT else None
 
 
-def commonest(fits: TermFits) -> Array:
+def commonest(problem: Problem) -> Array:
     """Return the species that are worth pooling, from the commonest down."""
-    species = fits.whole.by_prevalence()[:_MOST_POOLED]
-    return species[np.count_nonzero(fits.whole.counts, axis=1)[species] >= _FEWEST_PRESENCES]
+    species = problem.by_prevalence()[:_MOST_POOLED]
+    return species[np.count_nonzero(problem.counts, axis=1)[species] >= _FEWEST_PRESENCES]
 
 
 def decisive_sites(fits: TermFits, reference: Reference, alpha: float, n_real: int) -> Array:

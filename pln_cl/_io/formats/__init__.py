@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +41,10 @@ _TEXT_READERS = (
     profiles.read_clades,
     profiles.read_feature_counts,
     profiles.read_humann,
+    profiles.read_htseq,
     qiime.read_metadata,
 )
+_BESIDE = ".summary", ".jcounts"  # what featureCounts writes beside its counts
 _OBJECT_READERS: dict[tuple[str, str], Callable[[Any], Study]] = {
     ("anndata", "AnnData"): h5ad.from_anndata,
     ("biom", "Table"): biom.from_table,
@@ -65,7 +68,8 @@ def read_study(request: Request) -> Study:
 
 def open_files(request: Request) -> Study | Grid | pd.DataFrame:
     """Return a study if the format fixes the layout; otherwise typed columns, or rows of cells."""
-    paths, found = request.files.paths, {}
+    paths = tuple(x for x in request.files.paths if x.suffix not in _BESIDE) or request.files.paths
+    request, found = replace(request, files=Files(paths)), {}
     for path in paths:
         with naming(path):
             content = _open(path, request)

@@ -24,11 +24,19 @@ _NOT_A_SITE = re.compile(
     r"|confidence|entrez[ _]?(gene)?[ _]?(id)?",
     re.IGNORECASE,
 )
+_SPECIES = re.compile(
+    r"otu|asv|feature|gene|tax|species|clade|cluster|entrez|name|code|num|index|row|(\b|_)(id|no|x)\b",
+    re.IGNORECASE,
+)
 _POSITION = re.compile(r"chr(om(osome)?)?|start|end|stop|strand|width", re.IGNORECASE)
 
 
 def read(grid: Grid, request: Request) -> Study:
-    return from_cells(find_cells(grid), grid.separator, request)
+    if (cells := find_cells(grid)).shape[1] > 1:
+        _check_header(cells)
+        if request.transpose:
+            _check_names(cells.iloc[:, 0], cells.columns[1])
+    return from_cells(cells, grid.separator, request)
 
 
 def from_cells(
@@ -51,9 +59,53 @@ def from_cells(
 
 def from_frame(frame: pd.DataFrame, request: Request) -> Study:
     """Read a table whose columns have types already, as R's and Parquet's do."""
-    frame = named_rows(frame, request.index or request.transpose)
-    study = Study(frame, only_counts=False, blanks=np.zeros(frame.shape, dtype=bool))
+    is_numbered = request.is_joined and not request.transpose and _has_no_names(frame)
+    if request.transpose and isinstance(frame.index, pd.RangeIndex) and frame.shape[1] > 1:
+        _check_names(frame.iloc[:, 0], str(frame.columns[1]))
+    frame = named_rows(frame, (request.index and not is_numbered) or request.transpose)
+    frame = frame.set_axis((frame.index + 1).map(str)) if is_numbered else frame
+    blanks = np.zeros(frame.shape, dtype=bool)
+    study = Study(frame, only_counts=False, blanks=blanks, is_numbered=is_numbered)
     return _transposed(study) if request.transpose else study
+
+
+def _has_no_names(frame: pd.DataFrame) -> bool:
+    if frame.empty or not isinstance(frame.index, pd.RangeIndex) or frame.index.name:
+        return False
+    first = frame.iloc[:, 0]
+    return not (_NAMES.fullmatch(str(first.name)) or (first.dtype.kind == "O" and first.is_unique))
+
+
+def _check_names(first: pd.Series, second: str) -> None:
+    """Refuse a sample's counts as the species' names."""
+    name, texts = str(first.name), first.astype(object).map(as_text)
+    if texts.str.fullmatch(r"\d+(\.0)?|NA|").all() and name:
+        is_like_a_sample = bool(re.search(r"\d", name)) and _form(name) == _form(second)
+        is_serial = (pd.to_numeric(texts, errors="coerce").diff()[1:] == 1).all()
+        if is_like_a_sample or not (_SPECIES.search(name) or is_serial):
+            raise ValueError(
+                f"its first column, {name!r}, holds numbers, and so seems to be a sample and not "
+                "the species' names. Put a column of names first; or if these are identifiers, "
+                "call the column 'id'."
+            )
+
+
+def _check_header(cells: pd.DataFrame) -> None:
+    name, *others = cells.columns
+    forms = set(cells.iloc[:, 0].map(as_text).map(_form))
+    if (
+        all(map(str.isdecimal, others))
+        and re.search(r"\d", name)
+        and forms == {_form(name)} != {""}
+    ):
+        raise ValueError(
+            f"it has no header: its first line, which starts with {name!r}, is like the others. "
+            "Put a line with the columns' names above it."
+        )
+
+
+def _form(name: str) -> str:
+    return re.sub(r"\d+", "", name)
 
 
 def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:

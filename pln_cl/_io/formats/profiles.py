@@ -10,11 +10,12 @@ import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.generic import species_in_rows
+from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.nesting import parents
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
-from pln_cl.exceptions import LeftOutWarning
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
@@ -43,10 +44,21 @@ def read_bracken(grid: Grid, request: Request) -> Study | None:
             "totals= (--totals)."
         )
     names, ids, levels = (cells.iloc[:, j].map(as_text) for j in range(3))
-    labels, about = bracken_taxa(names, ids, bracken_level(levels))
-    counts = cells[samples].set_axis([name[: -len(ending)] for name in samples], axis=1)
-    study = species_in_rows(pd.concat([labels, counts], axis=1), grid.separator, request)
-    return replace(study, about=about)
+    level, counts = bracken_level(levels), cells[samples]
+    counts = counts.set_axis([name[: -len(ending)] for name in samples], axis=1)
+    rows = pd.Series(counts.index.map(str), counts.index, object, cells.columns[0])
+    study = species_in_rows(pd.concat([rows, counts], axis=1), grid.separator, request)
+    if ids.duplicated().any() and study.table.dtypes.map(lambda x: x.kind in "if").all():
+        kept = common_names({name: taxid} for name, taxid in zip(names, ids, strict=True))
+        names = pd.Series([own[name] for own, name in zip(kept, names, strict=True)], names.index)
+        summed = study.table.T.groupby(ids.to_numpy(), sort=False).sum(min_count=1).T
+        study, names, ids = (
+            replace(study, table=summed, blanks=None),
+            names[~ids.duplicated()],
+            ids.drop_duplicates(),
+        )
+    labels, about = bracken_taxa(names, ids, level)
+    return replace(study, table=study.table.set_axis(labels.tolist(), axis=1), about=about)
 
 
 def bracken_level(levels: Iterable[str]) -> str:
@@ -92,9 +104,41 @@ def read_feature_counts(grid: Grid, request: Request) -> Study | None:
         return None
     cells = find_cells(grid, top)
     places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
-    files = [name for name in cells.columns if name.lower().endswith((".bam", ".sam"))]
-    places += list(cells.loc[:, : files[0]].columns[1:-1]) if files else []  # extra attributes
+    places += [name for name in cells.columns[1:] if name in extra_attributes(grid)]
     return species_in_rows(cells.drop(columns=places), grid.separator, request)
+
+
+def extra_attributes(grid: Grid) -> list[str]:
+    """Return the columns about the genes that featureCounts' own command line asked for."""
+    command = " ".join(map(as_text, next(iter(grid.rows.values()))))
+    found = re.search(r'--extraAttributes"?[ =]+"?([^"\s]+)', command)
+    return found[1].split(",") if found else []
+
+
+def read_htseq(grid: Grid, request: Request) -> Study | None:
+    """Read several samples as htseq-count prints them, with no header."""
+    rows = list(grid.rows.values())
+    names, first = [as_text(row[0]) for row in rows], [as_text(cell) for cell in rows[0]]
+    is_header = re.fullmatch(r"|#?(gene|feature)?[ _]?(id|name)?s?", first[0], re.IGNORECASE)
+    if is_header or not first[-1].isdecimal() or not any(map(TALLY.fullmatch, names)):
+        return None
+    if names[0] == "N_unmapped" and len(first) == 4:
+        raise ValueError(
+            "it is STAR's table of one sample, with a column for each strandedness. Keep the genes "
+            "and the one column that suits your library, in a file for each sample."
+        )
+    tally = rows[next(k for k, name in enumerate(names) if TALLY.fullmatch(name))]
+    n_about = 1 + [as_text(cell) for cell in tally[1:]].count("")  # it has no --additional-attr
+    samples = [f"sample{k + 1}" for k in range(len(first) - n_about)]
+    message = (
+        f"HTSeq's table has no header, so its samples are called {listing(samples)}, in the order "
+        "of the files that were counted. To name them, put a header above it."
+    )
+    warn(message, ReadingWarning, samples)
+    header = {min(grid.rows) - 1: ["gene", *(f"attribute{j}" for j in range(1, n_about)), *samples]}
+    return species_in_rows(
+        find_cells(grid._replace(rows=header | grid.rows), 0), grid.separator, request
+    )
 
 
 def read_humann(grid: Grid, request: Request) -> Study | None:

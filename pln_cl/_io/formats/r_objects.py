@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 
 import pandas as pd
@@ -13,7 +14,7 @@ from pln_cl._io.study import Request, Study
 from pln_cl._io.taxonomies import find_taxonomy
 from pln_cl._io.unpacking import Refusal, damaged
 from pln_cl._utils.messages import SEQUENCE, listing, warn
-from pln_cl.exceptions import ReadingWarning
+from pln_cl.exceptions import PLNWarning, ReadingWarning
 
 _HOW = "sheet= in Python, or --sheet (--covariates-sheet for the covariates)"
 
@@ -41,7 +42,8 @@ def read(raw: bytes, request: Request) -> Study | pd.DataFrame:
     for names, in_rows in ((frame.columns, False), (frame.index, True)):
         if all(SEQUENCE.fullmatch(str(name)) for name in names) and _is_numeric(frame):
             return Study(_counts(frame, in_rows))  # DADA2 names its variants by their sequences
-    if value.is_matrix and _is_unnamed(frame.index) and (request.index or request.transpose):
+    is_named = request.transpose or (request.index and not request.is_joined)
+    if value.is_matrix and _is_unnamed(frame.index) and is_named:
         return frame.set_axis((frame.index + 1).map(str))  # its first column holds no names
     return frame
 
@@ -61,7 +63,7 @@ def _parts(name: str, value: RValue, depth: int = 0) -> Iterator[tuple[str, _Par
         yield name, (value, None)
     elif value.kind == "VEC" and _is_gene_list(members := value.items()):
         yield name, (value, members["counts"])
-    elif value.kind == "VEC" and depth < 2:
+    elif value.kind == "VEC" and depth < 2 and "call" not in members:  # a fitted model has one
         for label, member in value.items().items():
             yield from _parts(start + label, member, depth + 1)
 
@@ -77,7 +79,9 @@ def _choose(parts: dict[str, _Part], request: Request) -> str:
     best = names
     for clue in _clues(request.wanted):  # each narrows the choice, unless it would leave nothing
         if len(best) > 1:
-            best = [name for name in best if clue(name, *parts[name])] or best
+            with warnings.catch_warnings():  # they are about tables that may not be taken
+                warnings.simplefilter("ignore", PLNWarning)
+                best = [name for name in best if clue(name, *parts[name])] or best
     if len(best) > 1:
         raise Refusal(f"it holds the tables {listing(names, 12)}. Choose one with {_HOW}.")
     others = [name for name in names if name != best[0]]

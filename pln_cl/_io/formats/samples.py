@@ -14,6 +14,7 @@ import pandas as pd
 from pln_cl._io.cells import Grid
 from pln_cl._io.counts import SHARES_ADVICE, count_table
 from pln_cl._io.formats import profiles
+from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
 from pln_cl._io.study import Request, Study
@@ -40,6 +41,7 @@ class Sample(NamedTuple):
 
     kind: str
     counts: Mapping[str, float]
+    taxids: Mapping[str, str] = {}  # of its taxa, and of the clades above them
 
 
 def read(grid: Grid, text: str, request: Request) -> Sample | None:
@@ -60,14 +62,22 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
             shares = _column(_below(grid, top), header.index("relative_abundance"))
             return _clades("MetaPhlAn", shares, _ROUNDING)
         if _METAPHLAN_READS in header:
-            return _clades("MetaPhlAn", _column(_below(grid, top), header.index(_METAPHLAN_READS)))
+            place = header.index(_METAPHLAN_READS)
+            known = {n: x for n, x in _below(grid, top).items() if x[place : place + 1] != ["-"]}
+            return _clades("MetaPhlAn", _column(known, place))  # such reads stay with the parent
         if header[0] == "clade_name" and "relative_abundance" in header:
             raise ValueError(
                 f"it holds MetaPhlAn's percentages, and the model needs counts. {SHARES_ADVICE} Or "
                 "run MetaPhlAn with -t rel_ab_w_read_stats."
             )
-        if among_several and profiles.is_feature_counts(header) and len(header) == 7:
-            return Sample("featureCounts", _column(_below(grid, top), 6))
+        if among_several and profiles.is_feature_counts(header):
+            below, extra = _below(grid, top), profiles.extra_attributes(grid)
+            is_text = [
+                any(parse("".join(x[j : j + 1]), ".") is None for x in below.values())
+                for j in range(6, len(row) - 1)
+            ]
+            if all(text or name in extra for text, name in zip(is_text, row[6:-1], strict=True)):
+                return Sample("featureCounts", _column(below, len(row) - 1))
     body = _below(grid, 0)
     if not body or any(len(row) != 2 for row in body.values()):
         return None
@@ -87,7 +97,8 @@ def merged(samples: Mapping[Path, Sample]) -> Study:
     if len(kinds) > 1:
         mixed = " and ".join(f"{kind} ({path.name})" for kind, path in kinds.items())
         raise ValueError(f"they mix {mixed}. Give files of one kind.")
-    table = pd.DataFrame([sample.counts for sample in samples.values()], list(samples))
+    common = common_names(sample.taxids for sample in samples.values())
+    table = pd.DataFrame(list(map(_renamed, samples.values(), common)), list(samples))
     _check_alike(table.notna(), next(iter(kinds)))
     table = table.fillna(0)
     names, sites = table.columns.to_series(), _sample_names(list(samples))
@@ -96,6 +107,15 @@ def merged(samples: Mapping[Path, Sample]) -> Study:
         labels, about = profiles.bracken_taxa(parts[0], parts[1], kind[-1])
         return Study(count_table(table.to_numpy(), sites, list(labels)), about=about)
     return Study(count_table(table.to_numpy(), sites, list(names)))
+
+
+def _renamed(sample: Sample, names: Mapping[str, str]) -> Mapping[str, float]:
+    counts: dict[str, float] = {}
+    for name, reads in sample.counts.items() if names else ():
+        clade = name.removesuffix(f"|{_UNCLASSIFIED}")
+        name = names.get(clade, clade) + name[len(clade) :]
+        counts[name] = counts.get(name, 0) + reads
+    return counts or sample.counts
 
 
 def _check_alike(listed: pd.DataFrame, kind: str) -> None:
@@ -125,7 +145,7 @@ def _is_kraken(row: list[str]) -> bool:
 def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
     counts: dict[str, float] = {}
     above: list[tuple[int, str]] = []  # the indent and the name of each ancestor at a usual rank
-    total = 0.0
+    total, taxids = 0.0, {}
     for number, row in rows.items():
         if not _is_kraken(row):
             raise ValueError(f"line {number} is not a line of a Kraken report. Remove it.")
@@ -142,8 +162,10 @@ def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
             above.append((indent, f"{rank.lower()}__{re.sub('[;|]', ' ', name)}"))
             lineage = "|".join(clade for _, clade in above)
             counts[lineage] = counts.get(lineage, 0) + reads
+            taxids[lineage] = row[-2]
     ranked = sum(reads for lineage, reads in counts.items() if "|" not in lineage)
-    return _clades("Kraken", {_UNCLASSIFIED: max(total - ranked, 0)} | counts)
+    found = _clades("Kraken", {_UNCLASSIFIED: max(total - ranked, 0)} | counts)
+    return found._replace(taxids=taxids if len(set(taxids.values())) == len(taxids) else {})
 
 
 def _clades(kind: str, counts: dict[str, float], rounding: float = 0) -> Sample:
@@ -164,7 +186,8 @@ def _clades(kind: str, counts: dict[str, float], rounding: float = 0) -> Sample:
 def _bracken(body: dict[int, list[str]], place: int) -> Sample:
     keyed = {n: ["\t".join(row[:2]), *row[1:]] for n, row in body.items()}
     counts = _column(keyed, place)
-    return Sample(f"Bracken's level {profiles.bracken_level(x[2] for x in body.values())}", counts)
+    kind = f"Bracken's level {profiles.bracken_level(x[2] for x in body.values())}"
+    return Sample(kind, counts, {key: key.rpartition("\t")[2] for key in counts if "|" not in key})
 
 
 def _column(rows: dict[int, list[str]], place: int) -> dict[str, float]:

@@ -9,8 +9,9 @@ from pln_cl._formula.design import Term
 from pln_cl._inference.community.finite_effects import finite_effects
 from pln_cl._inference.community.partition import MOST_TERMS, term_variances
 from pln_cl._records import Fit, Specification
+from pln_cl._results.lookup import inputs_of
 from pln_cl._results.prediction.random_effects import distinct
-from pln_cl._results.species.hypotheses import inputs_of, siblings
+from pln_cl._results.species.hypotheses import siblings
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 

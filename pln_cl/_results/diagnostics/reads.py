@@ -118,7 +118,7 @@ def _would_move(fit: Fit, fits: TermFits) -> bool:
         contrasts = fit.spec.spanning_contrasts()
         shift, _ = centre.common_shift(fits.full, fits.large.params, contrasts, fits.options)
         fit.computed["shift"] = shift
-    median = np.median(fits.large.params.coef[cautions.commonest(fits)] @ fits.tested, axis=0)
+    median = np.median(fits.large.params.coef[cautions.commonest(fits.whole)] @ fits.tested, axis=0)
     return bool(fit.computed["shift"] @ fits.tested @ median > median @ median / 2)
 
 

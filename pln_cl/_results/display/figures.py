@@ -44,14 +44,17 @@ def plot_species(
         raise ValueError(f"plot_species draws one term. Name one of {known}.")
     (whole,), own = tested, only_term(spec, tested[0])
     is_lone = own and len(own.factors) == 1 and plain_name(whole.name) == plain_name(own.name)
+    is_variable = not is_lone and whole.name in (spec.formula.variables if spec.formula else ())
     wanted = []
-    if own and is_lone and (own.levels or own not in main_terms(spec)):
+    if is_variable or (own and is_lone and (own.levels or own not in main_terms(spec))):
         with suppress(ValueError):  # the term has no one variable
-            grid, variable = spec.grid(scope).about(own.factors[0])
-            wanted = [] if grid.is_curved(variable) else testable(contrasts(grid, [variable]))
+            grid, variable = spec.grid(scope).about(own.factors[0] if own else whole.name)
+            if is_variable or not grid.is_curved(variable):
+                wanted = testable(contrasts(grid, [variable]))
     if wanted:
         tests_table(fit, wanted, alpha, adjust, "contrast")  # for its checks and warnings
-        words: list[Any] = [(x.averaged_title(grid), x.directions, x) for x in wanted]
+        more = ", its slope at the mean" * grid.is_curved(variable)
+        words: list[Any] = [(x.averaged_title(grid) + more, x.directions, x) for x in wanted]
     else:
         species_tests(fit, term, alpha, adjust)
         parts = (Hypothesis(whole.name, row[None]) for row in whole.weights)

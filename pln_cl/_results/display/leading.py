@@ -12,7 +12,7 @@ from pln_cl._results.display.wording import direction_words, hypothesis_words, t
 from pln_cl._results.lookup import term_of
 from pln_cl._results.species.contrasts import questions
 from pln_cl._results.species.hypotheses import Hypothesis
-from pln_cl._results.species.species_tests import doubts, tests_of
+from pln_cl._results.species.species_tests import doubts, doubts_about_random_terms, tests_of
 from pln_cl._utils.messages import short_labels
 from pln_cl._utils.typing import Array
 
@@ -28,7 +28,7 @@ def leading_tables(
     level = f"at a False Discovery Rate of {100 * alpha:g}%"
     if adjust != "fdr_bh":
         level = f"with p < {alpha:g} ({adjust or 'unadjusted'})"
-    for question in asked or questions(spec):
+    for question in (asked := asked or questions(spec)):
         tests, words = tests_of(fit, question, alpha, adjust), hypothesis_words(spec, question)
         term = term_of(spec, question.columns[0])
         if term.levels and not words.startswith(term_words(term)):
@@ -41,6 +41,7 @@ def leading_tables(
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
         notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests)]
+    notes += [f"WARNING: {doubt}" for doubt in doubts_about_random_terms(fit, asked)]
     if tables:
         notes.append(
             "The first tables test as species_tests() does. species_contrasts(term) compares a "

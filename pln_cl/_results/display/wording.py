@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from pln_cl._formula.design import Term
+from pln_cl._formula.grid import Variable
 from pln_cl._formula.quoting import plain_name
 from pln_cl._records import Specification
 from pln_cl._results.lookup import term_of
@@ -77,11 +79,25 @@ def hypothesis_words(spec: Specification, hypothesis: Hypothesis) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
-def average_words(has_levels: dict[str, bool]) -> str:
+def average_words(others: Iterable[Variable]) -> str:
     """Return words for an average over some factors, with some numbers at their means."""
-    factors, numbers = ([x for x in has_levels if has_levels[x] == kind] for kind in (True, False))
-    parts = (("averaged over", factors), ("at the mean", numbers))
-    return ", ".join(f"{start} {' and '.join(names)}" for start, names in parts if names)
+    others = list(others)
+    numbers = [x.name for x in others if not x.levels and not weight_words(x)]
+    parts = ("averaged over", [x.name for x in others if x.levels]), ("at the mean", numbers)
+    words = [f"{start} {' and '.join(names)}" for start, names in parts if names]
+    return ", ".join([*words, *filter(None, map(weight_words, others))])
+
+
+def weight_words(variable: Variable) -> str:
+    """Return how a number's two values are weighed, if a factor's two levels would be otherwise."""
+    values, sizes = np.unique(variable.values, return_counts=True)
+    share = sizes[-1] / sizes.sum()
+    if variable.levels or len(values) != 2 or abs(share - 0.5) < 0.05:
+        return ""
+    return (
+        f"at the mean {variable.name}, so weighted as the samples are ({share:.0%} have "
+        f"{variable.text(values[1])})"
+    )
 
 
 def direction_words(spec: Specification, hypothesis: Hypothesis) -> tuple[str, str]:

@@ -14,12 +14,11 @@ from pln_cl._inputs.dataset import site_codes
 from pln_cl._inputs.frames import column
 from pln_cl._records import Fit, Specification
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
-from pln_cl._results.diagnostics.missing_slopes import missing_terms
 from pln_cl._results.display.wording import misreadings
 from pln_cl._results.joint.exchangeability import respecting_groups
 from pln_cl._results.joint.outcomes import PermutationResults
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
-from pln_cl._results.species.species_tests import term_fits
+from pln_cl._results.species.species_tests import doubts_about_random_terms, term_fits
 from pln_cl._utils.messages import check_integer, check_seed, emit, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -49,7 +48,7 @@ def permutation_test(
         warn(message, SmallSampleWarning, [term])
     doubts = misreadings(spec, hypothesis)
     if scheme.startswith("sites"):  # whole groups are exchangeable whatever their slopes
-        doubts += missing_terms(spec, term_fits(fit, hypothesis), hypothesis)
+        doubts += doubts_about_random_terms(fit, [hypothesis])
     for doubt in doubts:
         emit(doubt)
     table = pd.DataFrame(

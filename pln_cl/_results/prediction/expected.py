@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -210,8 +211,8 @@ class PredictionResults:
     """Predictions and their uncertainty, by the delta method.
 
     Intervals are built on the log scale for a mean and the logit scale for a presence, so they stay
-    in range. Except for calibrated means, they are NaN
-    where a species is predicted to be absent (see ``res.separated``).
+    in range. Where a species is predicted to be absent (see ``res.separated``), they run from zero
+    to the upper bound of its calibrated mean.
 
     Attributes
     ----------
@@ -229,6 +230,7 @@ class PredictionResults:
     _df: Array
     _use_t: bool
     _shrinkage: Any = 0
+    _calibrated: PredictionResults | None = None
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``lower`` and ``upper`` for each (site, species).
@@ -255,6 +257,19 @@ class PredictionResults:
             margin = critical_value(alpha, self._df, self._use_t) * self._link_se
             with np.errstate(over="ignore"):
                 bounds = [_INVERSE_LINK[self._which](self._link + s * margin) for s in (-1, 1)]
+            if self._calibrated is not None:
+                most = self._calibrated.conf_int(alpha=alpha)["upper"].to_numpy()
+                # By Jensen's inequality, a bound on the mean is one on the other two as well.
+                ends = {
+                    "mean": (0, most),
+                    "linear": (-np.inf, np.log(most)),
+                    "presence": (0, -np.expm1(-most)),
+                }
+                is_absent = np.isneginf(self._mu).ravel()
+                bounds = [
+                    np.where(is_absent, *x)
+                    for x in zip(ends[self._which], map(np.ravel, bounds), strict=True)
+                ]
         predicted = self.predicted_mean
         sites = np.repeat(np.arange(len(predicted)), predicted.shape[1])
         rows = [predicted.index.to_flat_index()[sites], np.tile(predicted.columns, len(predicted))]
@@ -310,7 +325,14 @@ def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
         labels = sites.exog.index, fit.spec.species
         mean, se = (pd.DataFrame(x, *labels, copy=True) for x in (predicted, slope * link_se))
     df = fit.covariance.prediction_df(np.nan_to_num(design))[:, rank]
-    return PredictionResults(mean, se, which, link, link_se, mu, variance, df, fit.use_t)
+    calibrated = None
+    if np.isneginf(mu).any():
+        with warnings.catch_warnings():  # they are about the other sites' calibrated means
+            warnings.simplefilter("ignore", PredictionWarning)
+            calibrated = get_prediction(fit, sites, "calibrated")
+    return PredictionResults(
+        mean, se, which, link, link_se, mu, variance, df, fit.use_t, 0, calibrated
+    )
 
 
 def _link_and_slopes(mu: Array, variance: Array, which: str) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from scipy import special
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._formula.grid import MOST_VALUES, ReferenceGrid, Variable
 from pln_cl._formula.quoting import plain_name
+from pln_cl._formula.random_values import counts_days
 from pln_cl._formula.responses import split_outside
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.prediction.calibration import Regression, mean_bounds
@@ -56,9 +57,7 @@ def temporal_axes(spec: Specification) -> Iterator[Axis]:
     for place, term in enumerate(spec.dataset.random):
         if term.kind == "temporal":
             name = plain_name(split_outside(term.text[len("temporal(") : -1], "|")[0].strip())
-            yield Axis(
-                Variable(name, term.values.to_numpy()[:, 0]), place, "to_datetime" in term.code
-            )
+            yield Axis(Variable(name, term.values.to_numpy()[:, 0]), place, counts_days(term.code))
 
 
 def find_axis(spec: Specification, grid: ReferenceGrid, name: Any, what: str) -> Axis:

@@ -68,11 +68,13 @@ class Contrast(Hypothesis):
         words = ", in ".join([self.first.words, *(part.change_words for part in self.parts[1:])])
         return f"{words}, where {self.where}" if self.where else words
 
-    def averaged_title(self, grid: ReferenceGrid) -> str:
-        """Return the title, with what the effect is averaged over."""
+    def averaged(self, grid: ReferenceGrid) -> list[Variable]:
+        """Return the variables that it is averaged over."""
         names = [x.name for part in self.parts for x in part.variable.members]
-        others = [name for name in grid.partners(*names) if name not in self.at]
-        words = average_words({name: bool(grid.variables[name].levels) for name in others})
+        return [grid.variables[name] for name in grid.partners(*names) if name not in self.at]
+
+    def averaged_title(self, grid: ReferenceGrid) -> str:
+        words = average_words(self.averaged(grid))
         return f"{self.title}, {words}" if words else self.title
 
     @property
@@ -228,7 +230,7 @@ def oriented(question: Hypothesis, wanted: Iterable[Contrast]) -> Hypothesis:
 
 
 def _average(grid: ReferenceGrid, variable: Variable) -> Average:
-    others = {name: bool(grid.variables[name].levels) for name in grid.partners(variable.name)}
+    others = [grid.variables[name] for name in grid.partners(variable.name)]
     if grid.is_curved(variable):
         (first, *values), rows = grid.spanning_values(variable), _Rows(grid, [variable], {})
         own = [rows.contrast((comparisons.difference(variable, x, first),)) for x in values]

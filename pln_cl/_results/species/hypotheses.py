@@ -14,11 +14,12 @@ import pandas as pd
 import patsy
 from scipy.linalg import qr
 
-from pln_cl._formula.design import Term, names_in
+from pln_cl._formula.design import Term
+from pln_cl._formula.grid import Variable
 from pln_cl._formula.quoting import plain_name, unquoted
 from pln_cl._formula.responses import split_outside
 from pln_cl._records import Specification
-from pln_cl._results.lookup import column_places, main_terms, term_of
+from pln_cl._results.lookup import column_places, inputs_of, main_terms, term_of
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
@@ -133,17 +134,6 @@ def _combination(spec: Specification, text: str) -> Array:
     return weights
 
 
-def inputs_of(spec: Specification, term: Term) -> frozenset[str]:
-    """Return the data's variables that a term is made from; or its factors, if that is unclear."""
-    data = spec.formula.variables if spec.formula else {}
-
-    def inputs(code: str) -> list[str]:
-        used = [name for name in names_in([code]) if name in data] if data else []
-        return used if used and all(np.ndim(data[name]) == 1 for name in used) else [code]
-
-    return frozenset(name for code in term.factors for name in inputs(code))
-
-
 def terms_of_variable(spec: Specification, name: str) -> list[Term]:
     return [term for term in spec.terms if name in inputs_of(spec, term)]
 
@@ -175,7 +165,7 @@ class Average(Hypothesis):
 
     variable: str
     compared: tuple[str, tuple[str, ...]] | None  # as in a Contrast, if there is just one
-    others: dict[str, bool]  # whether each has levels
+    others: list[Variable]
 
 
 def only_term(spec: Specification, hypothesis: Hypothesis) -> Term | None:

@@ -14,7 +14,14 @@ from pln_cl._records import Fit
 from pln_cl._results.species.hypotheses import Hypothesis, independent
 from pln_cl._results.species.rows import t_values
 from pln_cl._results.species.species_contrasts import by_variables, sites_at
-from pln_cl._results.species.species_tests import doubts, own_fits, term_fits, tests_of, units_key
+from pln_cl._results.species.species_tests import (
+    doubts,
+    doubts_about_random_terms,
+    own_fits,
+    term_fits,
+    tests_of,
+    units_key,
+)
 from pln_cl._utils.messages import check_alpha, emit, listing, warn
 from pln_cl._utils.parallel import progress_bar
 from pln_cl._utils.threads import serial_blas
@@ -105,7 +112,7 @@ def _peaks(
             found.append(Peak(np.nan, np.nan, np.nan, "found at too few values for a curve"))
         else:
             found.append(peak(x, curves[j], gradients[j], tested, t[:, j], levels[j]))
-    return found, doubts(fit, whole, tests)
+    return found, doubts(fit, whole, tests) + doubts_about_random_terms(fit, [whole])
 
 
 def _steps(values: Array) -> Array:

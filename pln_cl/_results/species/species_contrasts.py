@@ -14,9 +14,11 @@ from pln_cl._formula.quoting import quoted
 from pln_cl._formula.responses import split_outside
 from pln_cl._inputs.offsets import compact
 from pln_cl._records import Fit, Specification
+from pln_cl._results.display.wording import average_words, weight_words
 from pln_cl._results.species.comparisons import IN_ORDER, WAYS, combinations, has_order
 from pln_cl._results.species.contrasts import Contrast, contrasts, is_pair, testable
 from pln_cl._results.species.hypotheses import terms_of_variable
+from pln_cl._results.species.rows import joined
 from pln_cl._results.species.species_tests import tests_table
 from pln_cl._utils.messages import check_choice, listing, warn
 from pln_cl._utils.typing import Array
@@ -36,6 +38,14 @@ def species_contrasts(
 ) -> pd.DataFrame:
     wanted = requested(fit.spec, grid, term, by, reference, way)
     table = tests_table(fit, wanted, alpha, adjust, "contrast", part)
+    if uneven := [x for x in wanted[0].averaged(grid) if weight_words(x)]:
+        words, name = average_words(uneven), quoted(uneven[0].name)
+        table["note"] = joined(np.full(len(table), words), table["note"].to_numpy())
+        text = (
+            f"These effects are {words}. To weigh its two values equally, write C({name}) in the "
+            f"formula; for the effect at each, give by={uneven[0].name!r}."
+        )
+        warn(text, InterpretationWarning, [x.name for x in uneven])
     if len(wanted[0].parts) > 1 or not wanted[0].first.levels:
         return table
     sides = pd.concat([observed(fit.spec, grid, contrast) for contrast in wanted])

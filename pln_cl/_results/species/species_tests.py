@@ -15,7 +15,7 @@ from pln_cl._records import Fit
 from pln_cl._results.composition.shift import reference_notes, taken_off
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
 from pln_cl._results.diagnostics.health import warn_of_inner_fits
-from pln_cl._results.diagnostics.missing_slopes import missing_terms
+from pln_cl._results.diagnostics.missing_terms import missing_terms
 from pln_cl._results.diagnostics.reads import doubt_about_effects
 from pln_cl._results.display.wording import misreadings
 from pln_cl._results.lookup import term_of
@@ -29,7 +29,6 @@ from pln_cl.exceptions import (
     CompositionWarning,
     CovarianceWarning,
     PLNWarning,
-    RandomTermsWarning,
     UnequalSpreadWarning,
 )
 
@@ -68,9 +67,10 @@ def tests_table(
         term = term_of(spec, hypothesis.columns[0]).name
         # The doubts are about the model, and so are judged on the whole counts.
         whole = tests_of(fit, hypothesis, alpha, None) if part else table
-        for place, doubt in enumerate(doubts(fit, hypothesis, whole)):
-            key = type(doubt), isinstance(doubt, RandomTermsWarning) * place, term
-            said.setdefault(key, []).append(doubt)
+        for doubt in doubts(fit, hypothesis, whole):
+            said.setdefault((type(doubt), term), []).append(doubt)
+    for doubt in doubts_about_random_terms(fit, wanted):
+        emit(doubt)
     for doubt in {str(alike[0]): merged(alike) for alike in said.values()}.values():
         emit(doubt)
     if not tables:
@@ -146,8 +146,11 @@ def tests_of(
         )
     table = fit.computed[key] if part else fit.computed[key].iloc[places]
     table = table.copy().set_axis(fit.spec.species[places].rename("species"))
+    is_tested = table["df"].to_numpy() > 0  # the others must not weigh on the adjustment
     for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
-        table[name] = adjusted(table[name].to_numpy(), adjust, alpha)
+        pvalues = table[name].to_numpy(float, copy=True)
+        pvalues[is_tested] = adjusted(pvalues[is_tested], adjust, alpha)
+        table[name] = pvalues
     if composition := fit.spec.dataset.composition:
         moved = taken_off(fit.spec, hypothesis.weights)[composition.libraries[places]].any(axis=1)
         notes = np.where(moved, reference_notes(table, alpha), "")
@@ -163,6 +166,11 @@ def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
     return rows.iloc[coordinates.rank]
 
 
+@serial_blas
+def doubts_about_random_terms(fit: Fit, wanted: Sequence[Hypothesis]) -> list[PLNWarning]:
+    return missing_terms(fit, own_fits(fit), wanted) if fit.spec.random else []
+
+
 def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:
     """Return a warning for each sign that its ``table`` of tests misleads."""
     key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, units_key(fit)
@@ -176,7 +184,7 @@ def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> list[PLNWarning
     spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
         return []
-    found, by_model = missing_terms(spec, fits, hypothesis), units_key(fit) is None
+    found, by_model = list[PLNWarning](), units_key(fit) is None
     if by_model and fit.cov_type.name not in ("model", fit.method.kind.cov_type):
         text = (
             f"The tests by species ignore cov_type={fit.cov_type.name!r}, which serves the Wald "

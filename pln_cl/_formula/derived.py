@@ -1,0 +1,90 @@
+"""Notice a column that was made by hand from others in the formula, such as a square.
+
+The fit is right. But a comparison moves one variable and holds the others, which cannot be.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy.linalg import orth
+
+from pln_cl._formula.design import factor_codes, names_in
+from pln_cl._formula.quoting import quoted
+from pln_cl._utils.messages import warn
+from pln_cl._utils.typing import Array
+from pln_cl.exceptions import FormulaWarning
+
+_MOST_VARIABLES, _MOST_SITES, _MOST_LEVELS = 25, 300, 6
+_ROUNDING = 1e-4  # of the squares that the other variables leave, as after rounding to 3 digits
+_TRANSFORMS = {
+    "I({}**2)": np.square,
+    "I({}**3)": lambda x: x**3,
+    "log({})": np.log,
+    "sqrt({})": np.sqrt,
+    "I(1 / {})": np.reciprocal,
+}
+
+
+def check_derived(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
+    used = (name for name in names_in(factor_codes(info.terms)) if name in variables)
+    columns = {name: variables[name] for name in used if isinstance(variables[name], pd.Series)}
+    if not 1 < len(columns) <= _MOST_VARIABLES:
+        return
+    table = pd.DataFrame(columns)
+    table = table.iloc[:: -(-len(table) // _MOST_SITES)]
+    numbers = table.select_dtypes("number").astype(float)
+    numbers, made = numbers.loc[:, np.isfinite(numbers).all()], dict[str, tuple[str, list[str]]]()
+    for code, sources, plain, more in _candidates(table, numbers):
+        if numbers.empty or len(np.unique(plain, axis=0)) < 2 + plain.shape[1] + (
+            len(sources) == 1
+        ):
+            continue
+        before, after = (_left(numbers.to_numpy(), x) for x in (plain, np.hstack([plain, more])))
+        is_made = (after < _ROUNDING * before) & (before > 1e-12 * numbers.var() * len(numbers))
+        for name in (
+            numbers.columns[is_made] if len(plain) > 5 + plain.shape[1] + more.shape[1] else ()
+        ):
+            if name not in sources and not made.keys() & set(sources):
+                made.setdefault(name, (code, sources))
+    for name, (code, sources) in made.items():
+        message = (
+            f"{name!r} is made from {' and '.join(map(repr, sources))}, but the formula cannot "
+            "know that. So contrasts and means would change one and hold the other, and be wrong. "
+            f"Write {code} in place of {quoted(name)}."
+        )
+        warn(message, FormulaWarning, [name, *sources])
+
+
+def _candidates(
+    table: pd.DataFrame, numbers: pd.DataFrame
+) -> Iterator[tuple[str, list[str], Array, Array]]:
+    """Yield a term's code, its variables, their own columns, and what the term adds to those."""
+    own = {name: x.to_numpy()[:, None] for name, x in numbers.items()}
+    for (code, transform), (name, x) in itertools.product(_TRANSFORMS.items(), own.items()):
+        is_power = "**" in code
+        with np.errstate(all="ignore"):
+            more = transform(x - x.mean() * is_power)
+        if np.isfinite(more).all():
+            plain = np.hstack([x, (x - x.mean()) ** 2]) if "**3" in code else x
+            yield code.format(quoted(name)), [name], plain, more
+    for name, x in table.drop(columns=numbers.columns).items():
+        if x.dtype.kind not in "fM" and x.nunique() <= _MOST_LEVELS:
+            own[name] = pd.get_dummies(x).to_numpy(float)[:, 1:]
+    for (one, x), (other, y) in itertools.combinations(own.items(), 2):
+        product = ((x - x.mean(axis=0))[:, :, None] * (y - y.mean(axis=0))[:, None]).reshape(
+            len(x), -1
+        )
+        yield f"{quoted(one)}:{quoted(other)}", [one, other], np.hstack([x, y]), product
+
+
+def _left(values: Array, columns: Array) -> Array:
+    """Return each of some columns' sums of squares, once others and a constant are taken out."""
+    centred, values = columns - columns.mean(axis=0), values - values.mean(axis=0)
+    basis = orth(centred / (np.linalg.norm(centred, axis=0) + 1e-300), 1e-10)
+    return ((values - basis @ (basis.T @ values)) ** 2).sum(axis=0)

@@ -1,0 +1,224 @@
+"""Formulas that Python would run, and covariates that a model would take, but not as meant."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import gaussian, survey
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pln_cl
+from pln_cl import PLN
+from pln_cl._formula import dates
+from pln_cl.exceptions import (
+    FormulaWarning,
+    InterpretationWarning,
+    PredictionWarning,
+    SmallSampleWarning,
+)
+
+
+@pytest.fixture
+def data():
+    places = np.arange(90)
+    more = {
+        "time": places % 6,
+        "id": places // 6,
+        "male": (places % 10 == 0) * 1,
+        "wet": places % 2,
+    }
+    return survey().assign(**more, **{"time.index": places % 5, "depth.size": places % 7})
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("time.index", r"write Q\('time.index'\)"),
+        ("soil * scale(depth.size)", r"write Q\('depth.size'\)"),
+        ("offset(log1p(time.index))", r"write Q\('time.index'\)"),
+        ("(1 + time.index | id)", r"write Q\('time.index'\)"),
+        ("temporal(time.index)", r"write Q\('time.index'\)"),
+        ("noise.index", "no column"),
+        ("noise.size", "no column"),
+        *(
+            (f"depth + {code}", r"temporal\(time \| name\)")
+            for code in (
+                "exp(time + 0 | id)",
+                "exp(wet + 0 | male)",
+                "ar1(factor(time) + 0 | soil)",
+                "us(time | id)",
+                "diag(time || id)",
+                "I(1 | id)",
+                "C(1 | wet)",
+                "log(1 | id):depth",
+            )
+        ),
+    ],
+)
+def test_what_python_would_misread_is_refused(data, right, message):
+    with pytest.raises(ValueError, match=message):
+        PLN.from_formula(f"a ~ {right}", data)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["I(wet | male)", "I((time > 3) | (soil == 'sand'))", "depth.values", "I(depth / depth.size)"],
+)
+def test_python_that_is_meant_still_runs(data, code):
+    assert PLN.from_formula(f"a ~ {code}", data.drop(columns="depth.size")).exog.shape == (90, 2)
+
+
+@pytest.mark.parametrize(
+    ("made", "code"),
+    [
+        (lambda d: (d.depth**2).round(1), r"I\(depth\*\*2\)"),
+        (lambda d: ((d.depth - 10) / 2) ** 2, r"I\(depth\*\*2\)"),
+        (lambda d: np.log10(d.depth), r"log\(depth\)"),
+        (lambda d: d.depth * d.noise, "depth:noise"),
+        (lambda d: (d.soil == "sand") * d.depth, "depth:soil"),
+        (lambda d: (d.soil == "sand") * d.wet, "wet:soil"),
+    ],
+)
+def test_a_column_that_was_made_by_hand_is_named(data, made, code):
+    with pytest.warns(FormulaWarning, match=f"Write {code} in place of made"):
+        PLN.from_formula("a ~ depth + noise + wet + made + soil", data.assign(made=made(data)))
+
+
+@pytest.mark.parametrize("name", ["barents.csv", "spider.csv", "ants.csv"])
+def test_real_covariates_pass_for_measured(external, name):
+    table = pd.read_csv(external(name)).select_dtypes("number")
+    PLN.from_formula(f"{table.columns[-1]} ~ {' + '.join(table.columns[:5])}", table)
+
+
+@pytest.mark.parametrize("right", ["soil", "C(soil, Treatment('clay')) * depth"])
+@pytest.mark.parametrize("word", ["", " ", "missing", "Unknown", "not collected", "N/A"])
+def test_a_level_that_marks_a_gap_is_questioned(data, right, word):
+    with pytest.warns(FormulaWarning, match="If it marks a gap"):
+        PLN.from_formula(f"a ~ {right}", data.replace({"soil": {"sand": word}}))
+
+
+def test_a_level_that_is_left_with_one_site_is_named(data):
+    with pytest.warns(SmallSampleWarning, match="Only one site has soil = 'sand'"):
+        PLN.from_formula("a ~ soil", data, subset=(data.soil != "sand") | (data.index == "s2"))
+
+
+def test_ages_as_a_factor_get_advice_that_works(data):
+    data["age"] = pd.Categorical((20 + 2 * (np.arange(90) % 30)).astype(str))
+    with pytest.warns(FormulaWarning, match="make it a number") as said:
+        PLN.from_formula("a ~ age", data)
+    advised = re.search("write (.*) in its place", str(said[0].message))[1]
+    assert PLN.from_formula(f"a ~ {advised}", data).exog[:3, 1].tolist() == [20, 22, 24]
+
+
+def test_an_average_over_a_zero_one_number_says_how_it_weighs(data):
+    results = PLN.from_formula("a ~ soil * male", data).fit()
+    each = results.species_contrasts("soil", by="male")["coef"].to_numpy().reshape(2, 2)
+    with pytest.warns(InterpretationWarning, match=r"10% have 1.*C\(male\)"):
+        average = results.species_contrasts("soil")
+    np.testing.assert_allclose(average["coef"], [0.9, 0.1] @ each, atol=1e-6)
+    assert average["note"].str.contains("weighted as the samples are").all()
+    assert "10% have 1" in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.parametrize("curve", ["bs(depth, df=4)", "log(depth)"])
+def test_a_curve_is_found_by_its_variable_s_name(data, curve):
+    results = PLN.from_formula(f"a + b ~ {curve} + soil * noise", data).fit()
+    np.testing.assert_array_equal(*(results.species_tests(x)["pvalue"] for x in ("depth", curve)))
+    assert "depth" in results.plot_species("depth").axes[0].get_title()
+    assert len(results.species_tests("noise:soil")) == 2
+    with pytest.raises(ValueError, match=re.escape(f"'{curve}'") + ".*'soil:noise'"):
+        results.species_tests("zzz")
+
+
+FORMS = [
+    "%Y%m%d",
+    "%d%m%Y",
+    "%Y/%m/%d",
+    "%d.%m.%Y",
+    "%m/%d/%Y %I:%M %p",
+    "%d %B %Y",
+    "%b %d, %Y",
+    "%d-%b-%y",
+]
+
+
+@given(st.integers(0, 999), st.sampled_from(FORMS), st.booleans())
+def test_dates_are_read_in_any_form_that_leaves_no_doubt(seed, form, as_numbers):
+    days = np.r_[np.random.default_rng(seed).integers(12000, 20000, 20), 18290]
+    texts = pd.Series(pd.to_datetime(days, unit="D").strftime(form))
+    texts = texts.astype(int) if as_numbers and texts.str.isdecimal().all() else texts
+    assert dates.days(texts, dates.order_of(texts, True)).tolist() == days.tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["01/02/2021", "01/03/2021", "02/03/2021"], "in doubt"),
+        ([1022021, 1032021, 2032021], "in doubt"),
+        ([200701, 200708, 200715, 210302], "in doubt"),
+        (["Nov", "Dec", "Jan"], "need their year"),
+        (["2021/03/01", "2021/03/15", "2021/02/30"], "'2021/02/30' is no date"),
+        ([202050, 202052, 202101, 202130], "a week or a day"),
+    ],
+)
+def test_dates_in_doubt_are_refused(data, values, message):
+    with pytest.raises(ValueError, match=message):
+        PLN.from_formula("a ~ temporal(day)", data.assign(day=np.resize(values, 90)))
+
+
+@pytest.mark.parametrize(
+    "values", [[1984, 1985, 1990], [0, 7, 14], [43831, 43838, 43900], [0.5, 1, 2]]
+)
+def test_plain_numbers_are_no_dates(values):
+    assert dates.order_of(pd.Series(values), True) == ""
+
+
+def test_packed_dates_give_the_fit_of_real_ones_also_once_saved(data, tmp_path):
+    data["day"] = pd.Timestamp("2020-07-01") + pd.to_timedelta(9 * (np.arange(90) // 2), "D")
+    packed = data.assign(day=data.day.dt.strftime("%Y%m%d").astype(int))
+    real = PLN.from_formula("a + b ~ temporal(day)", data).fit()
+    PLN.from_formula("a + b ~ temporal(day)", packed).fit().save(tmp_path / "fit.pln")
+    found = pln_cl.load(tmp_path / "fit.pln").predict(packed[:9], random_effects=True)
+    np.testing.assert_allclose(found, real.predict(data[:9], random_effects=True))
+    with pytest.warns(FormulaWarning, match="holds dates such as 20200701") as said:
+        PLN.from_formula("a ~ day", packed)
+    advised = re.search(r"write (.*)\.", str(said[0].message))[1]
+    assert np.ptp(PLN.from_formula(f"a ~ {advised}", packed).exog[:, 1]) == 9 * 44
+
+
+def plots(seed, n_plots=1):
+    """Return 60 sites in UTM, with a field whose range is 20 m."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(0, 100, (60, 2)) + rng.uniform(0, 1e6, (n_plots, 2)).repeat(
+        60 // n_plots, 0
+    )
+    field = gaussian(rng, np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 20), 30).T
+    counts = rng.poisson(np.exp(2 + field + rng.normal(0, 0.3, (60, 30))))
+    return {"counts": counts, "x": places[:, 0] + 5e5, "y": places[:, 1] + 5e6}
+
+
+def fit_field(data):
+    return PLN.from_formula("counts ~ spatial(x, y)", data, block_size=1, exposure=1).fit()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_range_is_found_beside_a_stray_site_and_in_plots_far_apart(seed):
+    assert 13 < fit_field(plots(seed, 3)).correlation_ranges.item() < 30
+    data = plots(seed)
+    data["x"][7] = data["y"][7] = 0
+    with pytest.warns(FormulaWarning, match="the rows 7 lie"):
+        assert 13 < fit_field(data).correlation_ranges.item() < 30
+
+
+@pytest.mark.filterwarnings("ignore:These means")
+def test_new_data_in_other_units_is_questioned(data):
+    sites = plots(0)
+    results, new = fit_field(sites), pd.DataFrame({k: sites[k][:5] for k in "xy"})
+    results.predict(new + 30, exposure=1, random_effects=True)
+    for rows in (new, new[:1]):
+        with pytest.warns(PredictionWarning, match="If its units"):
+            results.predict(rows / 1000, exposure=1, random_effects=True)
+    with pytest.warns(PredictionWarning, match="'depth' runs from"):
+        PLN.from_formula("a ~ depth", data).fit().predict(data.assign(depth=data.depth / 1000))

@@ -1,0 +1,214 @@
+"""Files that are right, but not as the readers first expected them."""
+
+import decimal
+import errno
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+
+import pln_cl
+from pln_cl import read_table
+from pln_cl._cli.entry import main
+from pln_cl._report.folder import Folder
+from pln_cl.exceptions import ReadingWarning, TaxonomyWarning
+
+R_FILES = Path(__file__).parents[1] / "reference" / "r_objects"
+COUNTS = [[4, 1, 5], [0, 3, 9], [2, 0, 6], [7, 0, 8]]
+COMMAND = '# Program:featureCounts v2.0.3; Command:"featureCounts" {}"-a" "g.gtf"\n'
+GENES = (
+    "Geneid\tChr\tStart\tEnd\tStrand\tLength\t{}\nG1\t1\t1\t9\t+\t9\t{}\nG2\t1\t11\t19\t+\t9\t{}\n"
+)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def written(**texts):
+    for name, text in texts.items():
+        Path(name.replace("_", ".")).write_text(text)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"{kind}Matrix.rds" for kind in ("Tsparse", "Rsparse", "unpacked")),
+        *("beside.rds", "beside_text.rds", "many.RData"),
+    ],
+)
+def test_r_s_tables_are_read_whatever_lies_beside_them(name):
+    if name == "beside.rds" and rdata.__version__.startswith("0."):
+        pytest.skip("this rdata cannot read a package's function")
+    table = read_table(R_FILES / name)
+    assert table.to_numpy().tolist() == COUNTS
+    assert (table.index[0], table.columns[0]) == ("s1", "a")
+
+
+def test_r_s_columns_keep_their_names_and_kinds():
+    table = read_table(R_FILES / "columns.rds")
+    assert table["until"].dt.year.fillna(0).tolist() == [2020, 9999, 0, 1600]
+    assert (table["stage"] < "adult").tolist() == [True, False, True, True]
+    np.testing.assert_allclose(table["depth"], (np.array([1, 2, 3, 6]) - 3) / np.sqrt(14 / 3))
+    with pytest.warns(ReadingWarning, match="no time zone for 'when'"):
+        read_table(R_FILES / "no_zone.rds")
+
+
+def test_the_faults_of_phyloseq_s_sequences_and_a_workspace(external):
+    folder = external("barents.csv").parents[1] / "faults"
+    counts, about = (f(folder / "refseq.rds") for f in (read_table, pln_cl.read_covariates))
+    means = counts["ASV1"].groupby(about.iloc[:, 0], observed=True).mean()
+    assert counts.shape == (24, 10)
+    assert 2.5 < means["ko"] / means.drop("ko").item() < 6
+    assert read_table(folder / "workspace.RData", sheet="counts").shape == (3, 4)
+
+
+@pytest.mark.parametrize("counts", ["matrix", "frame"])
+def test_tables_without_row_names_are_matched_by_position(counts, capsys):
+    def run(about):
+        file = str(R_FILES / "unnamed.rds")
+        files = [file, "--sheet", counts, "--covariates", file, "--covariates-sheet", about]
+        return main(["fit", *files, "--formula", "counts ~ wet + rank", "--out", "out"])
+
+    assert run("about") == 0
+    assert "matched by position" in capsys.readouterr().err
+    assert pln_cl.load("out/fit.pln").coef.loc["wet", "a"] == pytest.approx(np.log(8), abs=0.25)
+    assert run("sorted") == 1
+    assert "as after sorting" in capsys.readouterr().err
+
+
+def test_one_taxid_is_one_taxon_and_so_are_its_relatives():
+    def report(phylum, name, other):
+        rows = [
+            (9, 0, "R", 1, "root"),
+            (9, 0, "D", 2, "  Bacteria"),
+            (9, 2, "P", 3, f"    {phylum}"),
+        ]
+        rows += [(4, 4, "S", 4, f"      {name}"), (3, 3, "S", other, f"      Only {other}")]
+        return "".join("1.0\t" + "\t".join(map(str, row)) + "\n" for row in rows)
+
+    old, new = report("Firmicutes", "L. casei", 5), report("Bacillota", "Lc. casei", 6)
+    written(a_kreport=old, b_kreport=new, c_kreport=new)
+    with pytest.warns(TaxonomyWarning, match="3, 'p__Bacillota', also 'p__Firmicutes'"):
+        table = read_table(".")
+    assert table["d__Bacteria|p__Bacillota|s__Lc. casei"].tolist() == [4, 4, 4]
+    assert pln_cl.sum_to_rank(table, "phylum").to_dict("list") == {"Bacillota": [9, 9, 9]}
+
+
+@pytest.mark.parametrize("is_combined", [True, False])
+def test_bracken_s_taxids_too(is_combined):
+    start = "name\ttaxonomy_id\ttaxonomy_lvl\t"
+    if is_combined:
+        rows = "Old\t7\tS\t5\t.5\t0\t0\nSame\t8\tS\t1\t.5\t2\t.5\nNew\t7\tS\t0\t0\t6\t.5\n"
+        written(all_txt=f"{start}a_num\ta_frac\tb_num\tb_frac\n{rows}")
+    else:
+        start += "new_est_reads\n"
+        written(
+            a_txt=f"{start}Old\t7\tS\t5\nSame\t8\tS\t1\n",
+            b_txt=f"{start}New\t7\tS\t6\nSame\t8\tS\t2\n",
+        )
+    with pytest.warns(TaxonomyWarning, match="7, 'New', also 'Old'"):
+        assert read_table(".").to_dict("list") == {"New": [5, 6], "Same": [1, 2]}
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+@pytest.mark.parametrize(("name", "blank"), [("", ""), ("Actb\t", "\t")])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_htseq_s_samples_have_no_header(name, blank, transpose):
+    written(t_tsv=f"G1\t{name}3\t3\nG2\t{name}4\t0\n__no_feature\t{blank}7\t9\n")
+    with pytest.warns(ReadingWarning, match="no header"):
+        table = read_table("t.tsv", transpose=transpose)
+    assert table.to_dict("list") == {"G1": [3, 3], "G2": [4, 0]}
+
+
+def test_feature_counts_samples_are_all_that_its_command_did_not_add():
+    extra = COMMAND.format('"--extraAttributes" "gene_name,level" ')
+    written(t_txt=extra + GENES.format("gene_name\tlevel\tctrl\tt.bam", "A\t2\t5\t1", "B\t1\t0\t4"))
+    assert read_table("t.txt").to_dict("index") == {
+        "ctrl": {"G1": 5, "G2": 0},
+        "t.bam": {"G1": 1, "G2": 4},
+    }
+    for name in "tu":
+        text = extra + GENES.format("gene_name\tlevel\tx.sam", "A\t2\t5", "B\t1\t3")
+        written(**{f"{name}_txt": text, f"{name}_txt_summary": "Status\tx.sam\nAssigned\t8\n"})
+    assert read_table(".").to_dict("list") == {"G1": [5, 5], "G2": [3, 3]}
+
+
+def test_metaphlan_s_clade_without_an_estimate_stays_with_its_parent():
+    header = "#clade_name\tclade_taxid\trelative_abundance\tcoverage\t"
+    rows = "k__B\t2\t100\t1\t100\nk__B|p__X\t2|\t90\t-\t-\nk__B|p__X|s__Y\t2||5\t90\t1\t90\n"
+    written(a_txt=f"{header}estimated_number_of_reads_from_the_clade\n{rows}")
+    assert read_table("a.txt").iloc[0].to_dict() == {"k__B|unclassified": 10, "k__B|p__X|s__Y": 90}
+
+
+def test_parquet_s_columns_come_as_they_were_saved():
+    pytest.importorskip("pyarrow")
+    numbers = [decimal.Decimal("1.25"), None, decimal.Decimal("-0.50")]
+    pd.DataFrame({"g": pd.Categorical([10, 2, 10], ordered=True), "x": numbers}).to_parquet("t.pq")
+    table = read_table("t.pq")
+    assert table["g"].dtype == pd.CategoricalDtype([2, 10], ordered=True)
+    np.testing.assert_array_equal(table["x"], [1.25, np.nan, -0.5])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("S1,S2,S3\n5,1,2\n17,0,4\n3,3,3\n", "seems to be a sample"),
+        ("gut,skin\n5,1\n17,0\n3,3\n", "seems to be a sample"),
+        ("sample_id_1,sample_id_2\n5,1\n17,0\n3,3\n", "seems to be a sample"),
+        ("G1,5,1\nG2,17,0\nG3,3,3\n", "has no header"),
+        ("#OTU ID,S1,S2\n4479944,1,2\n17,0,4\n", None),
+        (",S1,S2\n5,1,2\n17,0,4\n", None),
+    ],
+)
+def test_counts_are_never_taken_for_names(text, message):
+    written(t_csv=text)
+    if message is None:
+        assert read_table("t.csv", transpose=True).shape == (2, 2)
+    else:
+        with pytest.raises(ValueError, match=message):
+            read_table("t.csv", transpose=True)
+
+
+def write(names, text):
+    Folder.of(Path("out"), []).write(dict.fromkeys(names, lambda path: path.write_text(text)))
+
+
+def contents():
+    return {x.name: x.read_text() for x in Path("out").iterdir() if x.name != ".pln-cl.json"}
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, PermissionError])
+@pytest.mark.parametrize("turn", [1, 2, 3, 4])
+def test_a_run_that_is_stopped_among_the_renames_leaves_all_as_it_was(monkeypatch, stop, turn):
+    write(["a.csv", "b.csv", "stale.csv"], "old")
+    calls, rename = iter(range(1, 99)), Path.replace
+
+    def failing(self, target):
+        if next(calls) == turn:
+            raise stop
+        return rename(self, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", failing)
+        with pytest.raises(stop):
+            write(["a.csv", "new.csv", "b.csv"], "new")
+    assert contents() == dict.fromkeys(["a.csv", "b.csv", "stale.csv"], "old")
+    write(["a.csv"], "newer")
+    assert contents() == {"a.csv": "newer"}
+
+
+def test_a_full_disk_is_reported_with_the_file_s_path(monkeypatch, fitted):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*a\.csv"):
+        write(["a.csv"], "text")
+    with pytest.raises(OSError, match=r"No space.*fit\.pln"):
+        fitted.save("fit.pln")
+    assert not contents()

@@ -1,0 +1,30 @@
+# Files with what rdata cannot parse, or that R holds in an unusual way. Run from this folder.
+library(Matrix)
+counts <- matrix(c(4, 0, 2, 7, 1, 3, 0, 0, 5, 9, 6, 8), 4, dimnames = list(paste0("s", 1:4), c("a", "b", "c")))
+to <- function(name) file.path("r_objects", name)
+for (kind in c("TsparseMatrix", "RsparseMatrix", "unpackedMatrix")) {
+  saveRDS(as(Matrix(counts, sparse = TRUE), kind), to(paste0(kind, ".rds")))
+}
+beside <- list(
+  bytes = structure(as.raw(1:5), note = "x"), model = glm(counts[, 1] ~ counts[, 2], poisson),
+  places = list(as.environment("package:stats"), .BaseNamespaceEnv, as.environment("package:stats")),
+  table = counts, again = as.name("note")
+)
+beside$model$family[c("aic", "simulate", "initialize", "dev.resids")] <- NULL
+saveRDS(beside, to("beside.rds"))
+saveRDS(beside[c("bytes", "table")], to("beside_text.rds"), ascii = TRUE)
+many <- list2env(c(setNames(as.list(1:1500), paste0("n", 1:1500)), list(counts = counts)))
+save(list = ls(many), envir = many, file = to("many.RData"))
+
+columns <- data.frame(
+  until = as.Date(c("2020-01-31", "9999-12-31", NA, "1600-01-01")),
+  stage = ordered(c("egg", "adult", "egg", "larva"), c("egg", "larva", "adult"))
+)
+columns$depth <- scale(c(1, 2, 3, 6))
+saveRDS(columns, to("columns.rds"))
+saveRDS(data.frame(when = .POSIXct(1735686000, "")), to("no_zone.rds"))
+
+set.seed(1)
+about <- data.frame(rank = sample(20), wet = rep(0:1, 10))
+found <- cbind(a = rpois(20, 10 * 8^about$wet), b = rpois(20, 10))
+saveRDS(list(matrix = found, frame = as.data.frame(found), about = about, sorted = about[order(about$rank), ]), to("unnamed.rds"))
