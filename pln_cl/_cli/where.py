@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pln_cl._formula import dates
 from pln_cl._inputs.groups import label_text
 from pln_cl._utils.messages import listing, suggestion, warn
 from pln_cl.exceptions import LeftOutWarning
@@ -162,8 +163,15 @@ def _ordered(column: pd.Series, compare: Any, value: str) -> pd.Series:
 
 def _as_dates(column: pd.Series, values: list[str]) -> pd.Series:
     """Return dates as such, and without their times if the values are whole days."""
-    if column.dtype.kind not in "iufb" and column.dropna().astype(str).str.match(_DAY).all():
-        column = pd.to_datetime(column.astype(object), format="ISO8601")
+    if all(map(_DAY.match, values)) and (order := dates.order_of(column, True)):
+        if order == "iso":
+            column = pd.to_datetime(column.astype(object), format="ISO8601")
+        else:
+            column = (
+                pd.to_datetime(dates.days(column, order), unit="D")
+                .set_axis(column.index)
+                .rename(column.name)
+            )
         return column.dt.normalize() if all(map(_DAY.fullmatch, values)) else column
     return column
 

@@ -48,7 +48,8 @@ def totals_for(totals: Any, sites: pd.Index, covariates: pd.DataFrame) -> pd.Ser
     else:
         raise TypeError(f"totals must be a number, a Series or a covariate's name, not {totals!r}.")
     values = pd.to_numeric(found.astype(object), errors="coerce").astype(float)
-    if (bad := ~(np.isfinite(values) & (values >= _FEWEST_READS))).any():
+    is_whole = (values % 1 == 0) | (values > 1000)  # 12.345 is a misread 12,345, or in millions
+    if (bad := ~(np.isfinite(values) & (values >= _FEWEST_READS) & is_whole)).any():
         raise ValueError(
             f"totals must give each sample its number of reads, but for {listing(sites[bad])} it "
             f"has {listing(found[bad], 3)}. Fill those in, or leave those samples out."
@@ -109,9 +110,10 @@ def counts_of(table: pd.DataFrame, species: pd.Index, totals: pd.Series) -> pd.D
             counts[:, above[child]] += np.nan_to_num(counts[:, child])
     warn(
         f"Made counts of the {_SCALES[scale]} in {len(species):,} columns, from {show(species[0])} "
-        f"to {show(species[-1])}, with {totals.name}."
-        + f" {n_lost:,} shares were below half a read, and became zeros."
-        * bool(n_lost),
+        f"to {show(species[-1])}, with {totals.name}"
+        + f", from {totals.min():,.0f} to {totals.max():,.0f}" * (totals.nunique() > 1)
+        + "."
+        + f" {n_lost:,} shares were below half a read, and became zeros." * bool(n_lost),
         SharesWarning,
         species,
     )

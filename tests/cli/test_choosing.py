@@ -17,6 +17,7 @@ ABOUT = pd.DataFrame(
         "age": [1, 20, np.nan, 40, -5],
         "ill": [True, False, True, False, True],
         "day": ["2024-01-05 09:00", "2024-02-01", "2023-12-31", None, "2024-03-01"],
+        "packed": [20240105, 20240201, 20231231, 20240301, 20240301],
         "size": pd.Categorical(list("SMLSL"), list("SML"), ordered=True),
     }
 )
@@ -38,6 +39,7 @@ ABOUT = pd.DataFrame(
         ("day >= 2024-01-05", [0, 1, 4]),
         ("day <= 2024-01-05", [0, 2]),
         ("day == 2024-01-05", [0]),
+        ("packed < 2024-02-01", [0, 2]),
         ("size >= M", [1, 2, 4]),
     ],
 )

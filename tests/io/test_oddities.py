@@ -118,8 +118,10 @@ def test_bracken_s_taxids_too(is_combined):
 @pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
 @pytest.mark.parametrize(("name", "blank"), [("", ""), ("Actb\t", "\t")])
 @pytest.mark.parametrize("transpose", [False, True])
-def test_htseq_s_samples_have_no_header(name, blank, transpose):
-    written(t_tsv=f"G1\t{name}3\t3\nG2\t{name}4\t0\n__no_feature\t{blank}7\t9\n")
+@pytest.mark.parametrize(("title", "end"), [("", ""), ("My counts\n", ".0\t")])
+def test_htseq_s_samples_have_no_header(name, blank, transpose, title, end):
+    rows = f"G1\t{name}3\t3", f"G2\t{name}4\t0", f"__no_feature\t{blank}7\t9"
+    written(t_tsv=title + "".join(f"{row}{end}\n" for row in rows))
     with pytest.warns(ReadingWarning, match="no header"):
         table = read_table("t.tsv", transpose=transpose)
     assert table.to_dict("list") == {"G1": [3, 3], "G2": [4, 0]}

@@ -13,6 +13,7 @@ from pln_cl._io.formats.generic import species_in_rows
 from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.nesting import parents
+from pln_cl._io.numbers import parse
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import LeftOutWarning, ReadingWarning
@@ -117,17 +118,22 @@ def extra_attributes(grid: Grid) -> list[str]:
 
 def read_htseq(grid: Grid, request: Request) -> Study | None:
     """Read several samples as htseq-count prints them, with no header."""
-    rows = list(grid.rows.values())
-    names, first = [as_text(row[0]) for row in rows], [as_text(cell) for cell in rows[0]]
-    is_header = re.fullmatch(r"|#?(gene|feature)?[ _]?(id|name)?s?", first[0], re.IGNORECASE)
-    if is_header or not first[-1].isdecimal() or not any(map(TALLY.fullmatch, names)):
+    tally = next((x for x in reversed(grid.rows.values()) if TALLY.fullmatch(as_text(x[0]))), None)
+    if tally is None:
         return None
-    if names[0] == "N_unmapped" and len(first) == 4:
+    width = len(tally) - (tally[-1] == "")
+    rows = {n: x[:width] for n, x in grid.rows.items() if len(x) >= width and x[width - 1] != ""}
+    top, first = next(iter(rows.items()))
+    name, tally = as_text(first[0]), tally[:width]
+    is_header = re.fullmatch(r"|#?(gene|feature)?[ _]?(id|name)?s?", name, re.IGNORECASE)
+    if is_header or parse(first[-1], ".") is None:
+        return None
+    rows = {n: x[:width] for n, x in grid.rows.items() if n >= top}
+    if name == "N_unmapped" and len(first) == 4:
         raise ValueError(
             "it is STAR's table of one sample, with a column for each strandedness. Keep the genes "
             "and the one column that suits your library, in a file for each sample."
         )
-    tally = rows[next(k for k, name in enumerate(names) if TALLY.fullmatch(name))]
     n_about = 1 + [as_text(cell) for cell in tally[1:]].count("")  # it has no --additional-attr
     samples = [f"sample{k + 1}" for k in range(len(first) - n_about)]
     message = (
@@ -135,9 +141,9 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
         "of the files that were counted. To name them, put a header above it."
     )
     warn(message, ReadingWarning, samples)
-    header = {min(grid.rows) - 1: ["gene", *(f"attribute{j}" for j in range(1, n_about)), *samples]}
+    header = {top - 1: ["gene", *(f"attribute{j}" for j in range(1, n_about)), *samples]}
     return species_in_rows(
-        find_cells(grid._replace(rows=header | grid.rows), 0), grid.separator, request
+        find_cells(grid._replace(rows=header | rows), 0), grid.separator, request
     )
 
 
