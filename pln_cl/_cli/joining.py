@@ -74,11 +74,13 @@ def by_position(
 ) -> tuple[Study, pd.DataFrame]:
     """Give two tables the same row names, if one has none and no column can join them."""
     table, first = study.table, study.table.columns[0]
-    if study.is_numbered and first in (covariates.index.name, *covariates.columns[:1]):
+    if study.is_numbered and first in (covariates.index.name, *covariates.columns):
         table = named_by(table, first, arguments.table).drop(columns=first)
         return replace(study, table=table, blanks=None), named_by(
             covariates, first, arguments.covariates
         )
+    if not study.is_numbered and table.index.name in covariates.columns:
+        return study, named_by(covariates, table.index.name, arguments.covariates)
     ours, theirs = (
         [key for key in _keys(x, True) if key.column or not has_none]
         for x, has_none in ((table, study.is_numbered), (covariates, are_numbered))
@@ -91,6 +93,12 @@ def by_position(
         raise ValueError(
             f"{start}, and the files have {len(table)} and {len(covariates)} of them, so they "
             "cannot be matched. Name the samples in both; in R, with rownames()."
+        )
+    if all(keys and not keys[0].names.str.isdecimal().all() for keys in (ours, theirs)):
+        raise ValueError(
+            f"The samples are {listing(ours[0].names, 2)} in {arguments.table}, but "
+            f"{listing(theirs[0].names, 2)} in {arguments.covariates}. Spell them alike, or "
+            "give --id."
         )
     for names in (table.index, covariates.index):
         if names.str.isdecimal().all() and not names.map(int).is_monotonic_increasing:

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._inputs.groups import label_text
+from pln_cl._utils.messages import warn
+from pln_cl.exceptions import FormulaWarning
 
 ORDERS = ("ymd", "dmy", "mdy")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(r"[ T,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*([ap]m)?$", re.IGNORECASE)
 _FIRST_YEAR, _LAST_YEAR = 1800, 2100
 _FEWEST_PACKED = 3  # distinct numbers that all read as dates, before that is no chance
+_FEWEST_DIGITS = 6  # a spreadsheet's days since 1900 have five
 _REWRITE = "Write them as 2024-05-31."
 
 
@@ -27,12 +30,19 @@ def order_of(value: Any, may_be_packed: bool) -> str:
     if getattr(value, "ndim", 0) != 1 or (values := pd.Series(value).dropna()).empty:
         return ""
     texts = pd.Series([label_text(x).strip() for x in values.unique()])
+    if may_be_packed and _is_year_dot_month(values):
+        raise ValueError(
+            f"{texts[0]} seems to be a year and a month, which as a number jumps at each new "
+            f"year. Count from the study's start, or give dates. {_REWRITE}"
+        )
     if values.dtype.kind == "M" or texts.str.match(r"\d{4}-\d\d-\d\d").all():
         return "iso"
     are_digits = texts.str.isdecimal().all()
     if (values.dtype.kind in "biuf" or are_digits) and not (
         are_digits and may_be_packed and len(texts) >= _FEWEST_PACKED
     ):
+        return ""
+    if are_digits and texts.str.len().max() < _FEWEST_DIGITS:
         return ""
     readings = {order: tuple(_day(text, order) for text in texts) for order in ORDERS}
     valid = {days: order for order, days in reversed(readings.items()) if not np.isnan(days).any()}
@@ -44,6 +54,27 @@ def order_of(value: Any, may_be_packed: bool) -> str:
     if not valid:
         _check_others(texts, bool(are_digits), readings)
     return next(iter(valid.values()), "")
+
+
+def warn_if_guessed(value: Any, order: str, term: str) -> None:
+    """Say how short numbers were read, since they may be no dates at all."""
+    texts = pd.Series(value).dropna().map(label_text)
+    if order in ORDERS and texts.str.fullmatch(r"\d{5,6}").all():
+        first, last = pd.to_datetime(days(texts, order).agg(["min", "max"]), unit="D").dt.date
+        message = (
+            f"In {term}, numbers such as {texts.iloc[0]} are read as dates, from {first} to "
+            f"{last}. If they are plain numbers, subtract the least of them."
+        )
+        warn(message, FormulaWarning, [term])
+
+
+def _is_year_dot_month(values: pd.Series) -> bool:
+    """Return whether numbers such as 2020.07 and 2021.01 are months, in more than one year."""
+    if values.dtype.kind != "f":
+        return False
+    years, months = np.divmod((100 * values).round(6), 100)
+    are_months = years.between(_FIRST_YEAR, _LAST_YEAR).all() and months.isin(range(1, 13)).all()
+    return bool(are_months and years.nunique() > 1 and months.nunique() > 1)
 
 
 def days(values: Any, order: str) -> pd.Series:
@@ -78,8 +109,8 @@ def _month(word: str) -> int:
 def _day(text: str, order: str) -> float:
     """Return one date's days since 1970, or NaN if it cannot be read in that order."""
     order, share = "ymd" if re.match(r"\d{4}-\d\d-\d\d", text) else order, 0.0
-    if text.isdecimal() and len(text) in (12, 14):
-        text = f"{text[:8]} {text[8:10]}:{text[10:12]}:{text[12:] or '00'}"
+    if text.isdecimal() and len(text) in (10, 12, 14):
+        text = f"{text[:8]} {text[8:10]}:{text[10:12] or '00'}:{text[12:] or '00'}"
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
         share, text = (

@@ -26,6 +26,7 @@ _TRANSFORMS = {
     "I({}**2)": np.square,
     "I({}**3)": lambda x: x**3,
     "log({})": np.log,
+    "log1p({})": np.log1p,
     "sqrt({})": np.sqrt,
     "I(1 / {})": np.reciprocal,
 }
@@ -40,6 +41,11 @@ def check_derived(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
     table = table.iloc[:: -(-len(table) // _MOST_SITES)]
     numbers = table.select_dtypes("number").astype(float)
     numbers, made = numbers.loc[:, np.isfinite(numbers).all()], dict[str, tuple[str, list[str]]]()
+    for code, sources, values in _exact_candidates(numbers):
+        for name in numbers.columns[np.isclose(numbers.T, values, 1e-9, 0).all(axis=1)]:
+            is_curved = len(np.unique(values)) > 2 and not np.allclose(values, numbers[sources[0]])
+            if is_curved and name not in sources and not made.keys() & set(sources):
+                made.setdefault(name, (code, sources))
     for code, sources, plain, more in _candidates(table, numbers):
         if numbers.empty or len(np.unique(plain, axis=0)) < 2 + plain.shape[1] + (
             len(sources) == 1
@@ -59,6 +65,20 @@ def check_derived(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
             f"Write {code} in place of {quoted(name)}."
         )
         warn(message, FormulaWarning, [name, *sources])
+
+
+def _exact_candidates(numbers: pd.DataFrame) -> Iterator[tuple[str, list[str], Array]]:
+    """Yield what only its own values give away: a square of three doses, and a ratio."""
+    for name, x in numbers.items():
+        yield f"I({quoted(name)}**2)", [name], np.square(x.to_numpy())
+    for (one, x), (other, y) in itertools.permutations(numbers.items(), 2):
+        # A product's factor is a ratio too. The derived column is the one with the most digits.
+        if y.all() and _digits(x / y) > _digits(x):
+            yield f"I({quoted(one)} / {quoted(other)})", [one, other], (x / y).to_numpy()
+
+
+def _digits(values: pd.Series) -> int:
+    return next((k for k in range(9) if np.allclose(values, values.round(k), 1e-12, 0)), 9)
 
 
 def _candidates(

@@ -16,6 +16,7 @@ from patsy.categorical import categorical_to_int
 from pln_cl._formula import dates
 from pln_cl._formula.design import Evaluator, Term, names_in
 from pln_cl._formula.quoting import plain_name, quoted, unquoted
+from pln_cl._inputs.groups import label_text
 from pln_cl._utils.messages import listing, show, warn
 from pln_cl.exceptions import FormulaWarning, LeftOutWarning, SmallSampleWarning
 
@@ -70,6 +71,7 @@ def check_levels(info: patsy.DesignInfo, evaluator: Evaluator) -> None:
             codes = np.asarray(categorical_to_int(value, about.categories, patsy.NAAction()))
         sizes = np.bincount(codes, minlength=len(labels))
         is_gap = np.array([bool(_GAP.fullmatch(str(x).strip())) for x in labels])
+        is_gap &= ~np.isin(labels, ["Na", "-"] if "+" in labels.tolist() else ["Na"])  # sodium
         are_numbers = pd.to_numeric(pd.Series(labels[~is_gap]), errors="coerce").notna().all()
         is_stray = are_numbers and not any(
             isinstance(x, Real) for x in labels
@@ -96,13 +98,25 @@ def _check_packed(code: str, evaluator: Evaluator) -> None:
         with suppress(ValueError):  # it is no variable, or its order is in doubt
             value = evaluator.value(quoted(name))
             is_number = isinstance(value, pd.Series) and value.dtype.kind in "iuf"
-            if is_number and value.min() > 1e7 and dates.order_of(value, True) == "ymd":
+            if is_number and (form := _packed_form(value)):
+                text = quoted(name) + ".map('{:08.0f}'.format)" * form.endswith("Y")
                 message = (
                     f"{name!r} holds dates such as {value.iloc[0]:.0f}, which as numbers jump at "
-                    f"each month's end. For a trend by day, write center(pd.to_datetime("
-                    f"{quoted(name)}, format='%Y%m%d').map(pd.Timestamp.toordinal))."
+                    f"each month's or year's end. For a trend by day, write center(pd.to_datetime("
+                    f"{text}, format={form!r}).map(pd.Timestamp.toordinal))."
                 )
                 warn(message, FormulaWarning, [name])
+
+
+def _packed_form(value: pd.Series) -> str:
+    """Return the format of numbers that are all dates with a year of four digits."""
+    texts = value.dropna().map(label_text)
+    if not (order := dates.order_of(value, True)):
+        return ""
+    if texts.str.fullmatch(r"(19|20)\d\d(0\d|1[0-2])").all():
+        return "%Y%m" * (texts.str[:4].nunique() > 1)
+    forms = {"ymd": "%Y%m%d", "dmy": "%d%m%Y", "mdy": "%m%d%Y"}
+    return forms[order] * bool(texts.str.len().isin([7, 8]).all())
 
 
 def check_lost_levels(info: patsy.DesignInfo, before: dict[str, Any], used: dict[str, Any]) -> None:

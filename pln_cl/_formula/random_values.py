@@ -33,9 +33,12 @@ def right_side(term: Written, evaluator: design.Evaluator) -> str:
         except ValueError:  # the design reports it
             return _AS_NUMBER
         try:
-            return _AS_DAYS.get(dates.order_of(value, term.kind == "temporal"), _AS_NUMBER)
+            order = dates.order_of(value, term.kind == "temporal")
         except ValueError as error:
             raise ValueError(f"{term.text}: {error}") from None
+        if order:
+            dates.warn_if_guessed(value, order, term.text)
+        return _AS_DAYS.get(order, _AS_NUMBER)
 
     return term.parts[0] if term.kind == "groups" else _right_side(term, map(form, term.parts))
 

@@ -127,11 +127,14 @@ def _warn_of_strays(named: NamedTerm) -> None:
     """Name the few sites that lie far from all the others, as one recorded at (0, 0) does."""
     distances = np.linalg.norm(named.values - named.values.median(), axis=1)
     usual = np.quantile(distances, 0.85)
-    if usual > 0 and len(strays := named.values.index[distances > _STRAY * usual]):
+    strays = named.values.index[(is_far := distances > _STRAY * usual)]
+    # A late visit to most subjects is a part of the design.
+    is_planned = named.kind == "temporal" and len(set(named.term.units.codes[is_far])) > 2
+    if usual > 0 and len(strays) and not (is_planned and named.groups):
+        rows = f"rows {listing(strays)} lie" if len(strays) > 1 else f"row {listing(strays)} lies"
         message = (
-            f"In {named.text}, the rows {listing(strays)} lie {distances.max() / usual:,.0f} times "
-            "as far out as the others. If their values are unknown or in other units, correct them "
-            "or make them NaN."
+            f"In {named.text}, the {rows} {distances.max() / usual:,.0f} times as far out as the "
+            "others. Correct a value that is in other units, and make an unknown one NaN."
         )
         warn(message, FormulaWarning, strays)
 

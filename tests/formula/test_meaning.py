@@ -76,6 +76,7 @@ def test_python_that_is_meant_still_runs(data, code):
         (lambda d: (d.depth**2).round(1), r"I\(depth\*\*2\)"),
         (lambda d: ((d.depth - 10) / 2) ** 2, r"I\(depth\*\*2\)"),
         (lambda d: np.log10(d.depth), r"log\(depth\)"),
+        (lambda d: np.log1p(d.depth), r"log(1p)?\(depth\)"),
         (lambda d: d.depth * d.noise, "depth:noise"),
         (lambda d: (d.soil == "sand") * d.depth, "depth:soil"),
         (lambda d: (d.soil == "sand") * d.wet, "wet:soil"),
@@ -84,6 +85,19 @@ def test_python_that_is_meant_still_runs(data, code):
 def test_a_column_that_was_made_by_hand_is_named(data, made, code):
     with pytest.warns(FormulaWarning, match=f"Write {code} in place of made"):
         PLN.from_formula("a ~ depth + noise + wet + made + soil", data.assign(made=made(data)))
+
+
+def test_a_square_of_three_doses_and_a_ratio_are_named(data):
+    data = data.assign(dose=data.time % 3, mass=data.depth.round(1), size=data.time + 3)
+    with pytest.warns(FormulaWarning, match=r"I\(dose\*\*2\) in place of made"):
+        PLN.from_formula("a ~ dose + made", data.assign(made=data.dose**2))
+    with pytest.warns(FormulaWarning, match=r"I\(mass / size\) in place of made"):
+        PLN.from_formula("a ~ size + mass + made", data.assign(made=data.mass / data["size"]))
+
+
+@pytest.mark.parametrize("levels", [["+", "-"], ["K", "Na", "Ca"]])
+def test_signs_and_sodium_are_no_gaps(data, levels):
+    assert len(PLN.from_formula("a ~ g", data.assign(g=np.resize(levels, 90))).endog) == 90
 
 
 @pytest.mark.parametrize("name", ["barents.csv", "spider.csv", "ants.csv"])
@@ -161,6 +175,7 @@ def test_dates_are_read_in_any_form_that_leaves_no_doubt(seed, form, as_numbers)
         (["Nov", "Dec", "Jan"], "need their year"),
         (["2021/03/01", "2021/03/15", "2021/02/30"], "'2021/02/30' is no date"),
         ([202050, 202052, 202101, 202130], "a week or a day"),
+        ([2020.11, 2020.12, 2021.01], "a year and a month"),
     ],
 )
 def test_dates_in_doubt_are_refused(data, values, message):
@@ -169,10 +184,27 @@ def test_dates_in_doubt_are_refused(data, values, message):
 
 
 @pytest.mark.parametrize(
-    "values", [[1984, 1985, 1990], [0, 7, 14], [43831, 43838, 43900], [0.5, 1, 2]]
+    "values",
+    [[1984, 1985, 1990], [0, 7, 14], [43831, 43838, 43900], [42007, 42014, 42021], [0.5, 1, 2]],
 )
 def test_plain_numbers_are_no_dates(values):
     assert dates.order_of(pd.Series(values), True) == ""
+
+
+def test_short_numbers_that_pass_for_dates_say_so(data):
+    with pytest.warns(FormulaWarning, match="from 1999-12-25 to 1999-12-30"):
+        PLN.from_formula("a ~ temporal(day)", data.assign(day=991225 + data.time))
+    hours = pd.Series([2020073100, 2020073112, 2020080100])
+    np.testing.assert_allclose(dates.days(hours, dates.order_of(hours, True)).diff()[1:], 0.5)
+
+
+@pytest.mark.parametrize("values", [[202011, 202012, 202101], [30112020, 1122020, 25012021]])
+def test_packed_dates_as_a_covariate_get_advice_that_works(data, values):
+    data = data.assign(day=np.resize(values, 90))
+    with pytest.warns(FormulaWarning, match="holds dates") as caught:
+        PLN.from_formula("a ~ day", data)
+    code = re.search(r"write (.*)\.$", str(caught[0].message))[1]
+    assert np.ptp(PLN.from_formula(f"a ~ {code}", data).exog[:, 1]) in (56, 61)
 
 
 def test_packed_dates_give_the_fit_of_real_ones_also_once_saved(data, tmp_path):
@@ -208,7 +240,7 @@ def test_the_range_is_found_beside_a_stray_site_and_in_plots_far_apart(seed):
     assert 13 < fit_field(plots(seed, 3)).correlation_ranges.item() < 30
     data = plots(seed)
     data["x"][7] = data["y"][7] = 0
-    with pytest.warns(FormulaWarning, match="the rows 7 lie"):
+    with pytest.warns(FormulaWarning, match="the row 7 lies"):
         assert 13 < fit_field(data).correlation_ranges.item() < 30
 
 

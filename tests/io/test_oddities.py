@@ -38,11 +38,11 @@ def written(**texts):
     "name",
     [
         *(f"{kind}Matrix.rds" for kind in ("Tsparse", "Rsparse", "unpacked")),
-        *("beside.rds", "beside_text.rds", "many.RData"),
+        *("beside.rds", "beside_text.rds", "many.RData", "compiled.rds"),
     ],
 )
 def test_r_s_tables_are_read_whatever_lies_beside_them(name):
-    if name == "beside.rds" and rdata.__version__.startswith("0."):
+    if name in ("beside.rds", "compiled.rds") and rdata.__version__.startswith("0."):
         pytest.skip("this rdata cannot read a package's function")
     table = read_table(R_FILES / name)
     assert table.to_numpy().tolist() == COUNTS
@@ -79,6 +79,35 @@ def test_tables_without_row_names_are_matched_by_position(counts, capsys):
     assert pln_cl.load("out/fit.pln").coef.loc["wet", "a"] == pytest.approx(np.log(8), abs=0.25)
     assert run("sorted") == 1
     assert "as after sorting" in capsys.readouterr().err
+
+
+def test_a_shared_column_joins_tables_whatever_its_type(capsys):
+    pytest.importorskip("pyarrow")
+    tube, order = np.arange(101, 125), np.random.default_rng(0).permutation(24)
+    about = pd.DataFrame({"tube": 1.0 * tube, "wet": tube % 2})
+    counts = pd.DataFrame({"tube": tube, "a": 10 + 70 * (tube % 2)})
+    counts.to_csv("t.csv", index=False)
+    about.iloc[order].to_parquet("d.pq", index=False)
+    command = ["fit", "t.csv", "--covariates", "d.pq", "--formula", "a ~ wet", "--out", "out"]
+    assert main(command) == 0
+    assert pln_cl.load("out/fit.pln").coef.loc["wet", "a"] == pytest.approx(np.log(8), abs=0.01)
+    counts.assign(tube=[f"S{x}" for x in tube]).to_csv("t.csv", index=False)
+    about[["wet"]].assign(label=[f"s-{x}" for x in tube]).to_parquet("d.pq", index=False)
+    assert main(command) == 1
+    assert "Spell them alike" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+@pytest.mark.parametrize("corner", ["ensembl_gene_id\t", "symbol\t", ""])
+def test_htseq_s_samples_may_have_numbers_for_a_header(corner):
+    written(t_tsv=f"{corner}101\t102\t103\nG0\t3\t5\t7\nG1\t4\t6\t8\n__no_feature\t1\t1\t1\n")
+    assert read_table("t.tsv", transpose=True)["G0"].to_dict() == {"101": 3, "102": 5, "103": 7}
+
+
+def test_a_first_line_that_may_be_a_gene_is_questioned():
+    written(t_tsv="A1BG\t3\t5\nTP53\t4\t6\nMYC\t5\t7\n")
+    with pytest.warns(ReadingWarning, match="Took the first line as the header"):
+        read_table("t.tsv", transpose=True)
 
 
 def test_one_taxid_is_one_taxon_and_so_are_its_relatives():
@@ -134,6 +163,9 @@ def test_feature_counts_samples_are_all_that_its_command_did_not_add():
         "ctrl": {"G1": 5, "G2": 0},
         "t.bam": {"G1": 1, "G2": 4},
     }
+    written(t_txt=GENES.format("gc\ta.bam\tb.bam", "41\t5\t7", "55\t6\t8"))
+    with pytest.warns(pln_cl.exceptions.LeftOutWarning, match="'gc'"):
+        assert read_table("t.txt").index.tolist() == ["a.bam", "b.bam"]
     for name in "tu":
         text = extra + GENES.format("gene_name\tlevel\tx.sam", "A\t2\t5", "B\t1\t3")
         written(**{f"{name}_txt": text, f"{name}_txt_summary": "Status\tx.sam\nAssigned\t8\n"})
@@ -164,6 +196,7 @@ def test_parquet_s_columns_come_as_they_were_saved():
         ("sample_id_1,sample_id_2\n5,1\n17,0\n3,3\n", "seems to be a sample"),
         ("G1,5,1\nG2,17,0\nG3,3,3\n", "has no header"),
         ("#OTU ID,S1,S2\n4479944,1,2\n17,0,4\n", None),
+        *((f"{name},S1,S2\n126436,1,2\n17,0,4\n", None) for name in ("AphiaID", "KO", "ID_REF")),
         (",S1,S2\n5,1,2\n17,0,4\n", None),
     ],
 )

@@ -13,6 +13,8 @@ beside <- list(
 beside$model$family[c("aic", "simulate", "initialize", "dev.resids")] <- NULL
 saveRDS(beside, to("beside.rds"))
 saveRDS(beside[c("bytes", "table")], to("beside_text.rds"), ascii = TRUE)
+compiled <- compiler::cmpfun(eval(call("function", as.pairlist(alist(x = )), structure(quote(f(function(y, z = 2) y, x)), note = 1))))
+saveRDS(list(code = compiled, table = counts, call = quote(f(x))), to("compiled.rds"))
 many <- list2env(c(setNames(as.list(1:1500), paste0("n", 1:1500)), list(counts = counts)))
 save(list = ls(many), envir = many, file = to("many.RData"))
 

@@ -15,7 +15,7 @@ from pln_cl._io.header import TOTAL, find_cells, row_names
 from pln_cl._io.numbers import MISSING, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
-from pln_cl.exceptions import LeftOutWarning
+from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
 _NAMES = re.compile(r"(otu|asv|feature|gene|sample|site)?[ _.-]?(id|name)?", re.IGNORECASE)
@@ -25,7 +25,13 @@ _NOT_A_SITE = re.compile(
     re.IGNORECASE,
 )
 _SPECIES = re.compile(
-    r"otu|asv|feature|gene|tax|species|clade|cluster|entrez|name|code|num|index|row|(\b|_)(id|no|x)\b",
+    r"otu|asv|feature|gene|tax|species|clade|cluster|entrez|name|code|num|index|row|type|ncbi"
+    r"|(\b|_)(id|no|x|sp|ko|tsn|bin)(\b|_)|(?-i:[a-z]I[Dd]$)",
+    re.IGNORECASE,
+)
+_HEADING = re.compile(
+    r"(^|[\W_])(gene|feature|symbol|locus|transcript|otu|asv|id|name)(id|name)?s?"
+    r"(?![\W_]?\d)($|[\W_])",
     re.IGNORECASE,
 )
 _POSITION = re.compile(r"chr(om(osome)?)?|start|end|stop|strand|width", re.IGNORECASE)
@@ -102,6 +108,17 @@ def _check_header(cells: pd.DataFrame) -> None:
             f"it has no header: its first line, which starts with {name!r}, is like the others. "
             "Put a line with the columns' names above it."
         )
+    if all(map(str.isdecimal, others)) and re.search(r"\d", name) and not is_heading(name):
+        message = (
+            f"Took the first line as the header, so the columns are called {listing(others, 3)}. "
+            f"If {name!r} and those numbers are data, put a line with the columns' names above it."
+        )
+        warn(message, ReadingWarning, [name])
+
+
+def is_heading(name: str) -> bool:
+    """Return whether a word is the name of a column of identifiers, and not one of them."""
+    return _HEADING.search(name) is not None or not name
 
 
 def _form(name: str) -> str:

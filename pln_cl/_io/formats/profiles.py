@@ -9,7 +9,7 @@ from dataclasses import replace
 import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats.generic import species_in_rows
+from pln_cl._io.formats.generic import is_heading, species_in_rows
 from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.nesting import parents
@@ -106,6 +106,13 @@ def read_feature_counts(grid: Grid, request: Request) -> Study | None:
     cells = find_cells(grid, top)
     places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
     places += [name for name in cells.columns[1:] if name in extra_attributes(grid)]
+    # Without the command's own line, the samples start where the alignments' files do.
+    are_files = cells.columns.str.fullmatch(r".+\.(bam|sam|cram)")
+    if top == 0 and are_files.any() and are_files[are_files.argmax() :].all():
+        places += list(more := cells.columns[1 : are_files.argmax()].difference(places))
+        if len(more):
+            message = f"Left out {listing(more)}: about the genes, and no alignment's file."
+            warn(message, LeftOutWarning, more)
     return species_in_rows(cells.drop(columns=places), grid.separator, request)
 
 
@@ -125,8 +132,9 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     rows = {n: x[:width] for n, x in grid.rows.items() if len(x) >= width and x[width - 1] != ""}
     top, first = next(iter(rows.items()))
     name, tally = as_text(first[0]), tally[:width]
-    is_header = re.fullmatch(r"|#?(gene|feature)?[ _]?(id|name)?s?", name, re.IGNORECASE)
-    if is_header or parse(first[-1], ".") is None:
+    above = [x for n, x in grid.rows.items() if n < top][-1:]
+    is_from_r = any(len(x) == width - 1 > 1 and "" not in x for x in above)  # it has no corner
+    if is_heading(name) or is_from_r or parse(first[-1], ".") is None:
         return None
     rows = {n: x[:width] for n, x in grid.rows.items() if n >= top}
     if name == "N_unmapped" and len(first) == 4:

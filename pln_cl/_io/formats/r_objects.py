@@ -63,7 +63,7 @@ def _parts(name: str, value: RValue, depth: int = 0) -> Iterator[tuple[str, _Par
         yield name, (value, None)
     elif value.kind == "VEC" and _is_gene_list(members := value.items()):
         yield name, (value, members["counts"])
-    elif value.kind == "VEC" and depth < 2 and "call" not in members:  # a fitted model has one
+    elif value.kind == "VEC" and depth < 2 and not (name and "call" in members):  # a fitted model
         for label, member in value.items().items():
             yield from _parts(start + label, member, depth + 1)
 
