@@ -1,0 +1,111 @@
+"""Time the whole command, report included, beside an earlier release.
+
+The release is built from this repository's history on first use, and runs with the same libraries.
+The studies are in the folder that PLN_CL_DATA names.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+ROOT = Path(__file__).parents[1]
+RELEASE = "78e85b9"
+
+
+def built_release(folder):
+    if not folder.exists():
+        with tempfile.TemporaryDirectory() as work:
+            source = Path(work, "source.tar.gz")
+            archive = ["git", "archive", "--prefix=source/", "-o", source, RELEASE]
+            subprocess.run(archive, cwd=ROOT, check=True)
+            install = ["-m", "pip", "install", "-q", "--no-deps", "--target", folder, source]
+            subprocess.run([sys.executable, *install], check=True)
+    return folder
+
+
+def measured(arguments, release=None):
+    """Return the seconds, and the peak MB of the command and its children together."""
+    environment = os.environ | ({"PYTHONPATH": str(release)} if release else {})
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as said:
+        command = [sys.executable, "-m", "pln_cl", "fit", *arguments, "--out", "out"]
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(command, cwd=folder, env=environment, stdout=said, stderr=said)
+        while process.poll() is None:
+            try:
+                family = [process, *process.children()]
+                peak = max(peak, sum(x.memory_info().rss for x in family))
+                process.wait(0.1)
+            except psutil.Error:
+                continue
+        seconds = time.perf_counter() - start
+        if not Path(folder, "out", "report.html").exists():
+            said.seek(0)
+            sys.exit(said.read().decode())
+    return seconds, peak / 1e6
+
+
+def study(name, right):
+    path = Path(os.environ["PLN_CL_DATA"], f"{name}.csv.gz").resolve()
+    columns = pd.read_csv(path, nrows=0).columns
+    first = columns[columns.get_loc("reads") + 1]
+    return [path, "--compositional", "--formula", f"{first}:{columns[-1]} ~ {right}"]
+
+
+def simulated(folder, n, p, n_levels, *more):
+    rng, level = np.random.default_rng(0), np.arange(n) % n_levels
+    latent = rng.uniform(0, 4, p) + rng.normal(0, 0.4, (n_levels, p))[level]
+    counts = rng.poisson(np.exp(latent + rng.normal(0, 1, (n, p))))
+    table = pd.DataFrame(counts).add_prefix("sp").assign(level=[f"L{k:02}" for k in level])
+    table.to_csv(path := Path(folder, f"{n}_{p}.csv"), index=False)
+    return [path, "--formula", f"sp0:sp{p - 1} ~ level", *more]
+
+
+CASES = {
+    "ibd": lambda _: study("ibd", "group"),
+    "soil": lambda _: study("soil", "amendment * C(day)"),
+    "infants": lambda _: study("infant_diet_he", "diet * C(month) + (1 + month | subject)"),
+    "plots": lambda _: study("soil", "amendment * C(day) + (1 | plot)"),
+    "levels": lambda folder: simulated(folder, 250, 8, 50, "--pairwise"),
+}
+GROWTH = {"taxa": ((100, 200), (100, 2000)), "samples": ((500, 60), (5000, 60))}
+
+
+def beside_the_release(name, folder, options):
+    """Take turns, so that both meet the same load on the machine."""
+    arguments, release = CASES[name](folder), built_release(options.release_folder)
+    turns = [(measured(arguments), measured(arguments, release)) for _ in range(options.turns)]
+    (now, size), (then, earlier_size) = np.median(turns, axis=0)
+    ratio = statistics.median(ours[0] / theirs[0] for ours, theirs in turns)
+    print(
+        f"{name}: {now:.1f} s, {size:.0f} MB; the release {then:.1f} s, {earlier_size:.0f} MB; "
+        f"ratio {ratio:.2f}"
+    )
+
+
+def growth(name, folder, options):
+    small, large = np.array([measured(simulated(folder, *shape, 2)) for shape in GROWTH[name]])
+    print(
+        f"ten times the {name}, to {GROWTH[name][1]}: {large[0]:.1f} s, {large[1]:.0f} MB; "
+        "{:.1f} times the time, and {:.1f} times the memory".format(*large / small)
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *GROWTH], default=[*CASES, *GROWTH])
+    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--release-folder", type=Path, default=ROOT / ".venv-release")
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.only:
+            (growth if name in GROWTH else beside_the_release)(name, folder, options)
