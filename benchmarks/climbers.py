@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.likelihood import Slopes, no_stand_ins
 from pln_cl._estimation.mixed.newton import MixedSpecies
 from pln_cl._estimation.parameters import SpeciesParams
@@ -27,6 +28,7 @@ class PlainSpecies(MixedSpecies):
 
     def __init__(self, counts, offset, design):
         self.counts, self.offset, self.design, self.d = counts, offset, design, design.shape[1]
+        self.cell = Cell.COUNT
         self.likelihood, self.square = SimpleNamespace(slopes=slopes), np.ones((1, 1, 1))
 
     def _first(self, start, species, tol=0):

@@ -87,15 +87,6 @@ def sequencing(options):
     )
 
 
-def command_line(options):
-    table = Path(os.environ["PLN_CL_DATA"], "ibd.csv.gz")
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "pln_cl", "fit", table, "--compositional", "--out", folder]
-        command += ["--formula", "otu1:otu616 ~ group"]
-        seconds = work.timed(subprocess.run, command, check=True, capture_output=True)
-    print(f"pln-cl fit --compositional on ibd: {seconds:.1f} s")
-
-
 def all_pairs(options):
     joint, alone = ours("all_pairs", "ibd"), ours("pair_tests", "ibd")
     print(
@@ -140,6 +131,11 @@ def series(options):
         )
 
 
+def places(options):
+    few, many = (ours("places", n)["seconds"] for n in (100, 1000))
+    print(f"spatial: {few:.2f} s at 100 places, {many:.1f} s at 1,000, ratio {many / few:.0f}")
+
+
 def kernel(options):
     print(ours("kernel")["text"])
 
@@ -182,10 +178,10 @@ PARTS = {
     for part in (
         against_the_peer,
         sequencing,
-        command_line,
         all_pairs,
         random_terms,
         series,
+        places,
         kernel,
         sites,
         large,

@@ -158,6 +158,21 @@ def series(n_dates):
     }
 
 
+def places(n):
+    """Time a spatial field of 40 species, from the formula to species_tests."""
+    rng = np.random.default_rng(0)
+    east, north, x = rng.random((3, n))
+    gaps = np.hypot(east - east[:, None], north - north[:, None])
+    shared, own = rng.normal(0, 0.7, (2, n, 40))
+    latent = rng.uniform(*common.RICH, 40) + np.linalg.cholesky(np.exp(-gaps / 0.15)) @ shared + own
+    data = {"counts": rng.poisson(np.exp(latent)), "x": x, "east": east, "north": north}
+
+    def run():
+        PLN.from_formula("counts ~ x + spatial(east, north)", data).fit().species_tests()
+
+    return {"seconds": statistics.median(timed(run) for _ in range(3))}
+
+
 def full():
     return {"seconds": timed(fit, *barents_table(), block_size="full")}
 

@@ -15,13 +15,13 @@ from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.covariance.base import CovarianceType
 from pln_cl._inference.species.pooling import FEWEST_SPECIES, estimate_prior
 from pln_cl._inputs.params import as_params, check_definite, check_variances
-from pln_cl._inputs.size import seconds_alone, seconds_in_pairs
+from pln_cl._inputs.size import LONG_SECONDS, seconds_alone, seconds_in_pairs
 from pln_cl._methods import Method
 from pln_cl._records import Fit, Specification
 from pln_cl._results.diagnostics import health
 from pln_cl._results.diagnostics.reads import doubts_about_the_table
 from pln_cl._utils.messages import duration, emit, warn
-from pln_cl._utils.parallel import progress_bar
+from pln_cl._utils.progress import progress
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import CovarianceWarning, SlowWarning
@@ -64,12 +64,10 @@ def fit_model(
     elif alone is not None and spec.for_effects is not spec.prepared:  # the site levels are new
         warm = fit_species(problem, exact_options(options, problem), alone.params)
 
-    # Species that are fitted alone report their progress by chunks, not by steps.
-    with progress_bar(method.is_joint and options.disp, f"PLN {method.name}", "step") as bar:
+    with progress("climbing", None, options.disp) as step:
 
         def report(distance: float) -> None:
-            bar.set_postfix_str(f"distance {distance:.2g}, stops at {options.tol:g}", False)
-            bar.update()
+            step.update(f"step {step.done + 1}, distance {distance:.2g}, stops at {options.tol:g}")
 
         reporting = replace(options, report=report)
         solution = None if start is None else method.solve(problem, start, reporting)
@@ -121,6 +119,10 @@ def warn_beforehand(spec: Specification, method: Method, options: Options) -> No
         health.warn_of_overfitting(spec)
     if method.has_likelihood and spec.layout.has_pairs:
         _warn_if_long(spec, options.n_threads)
+    elif method.has_likelihood:
+        seconds = seconds_alone(len(spec.sites), len(spec.species), len(spec.columns), spec.random)
+        if (seconds := seconds / options.n_threads) > LONG_SECONDS:
+            warn(f"This fit and its first test will take about {duration(seconds)}.", SlowWarning)
 
 
 def _start(spec: Specification, start_params: Any) -> Array | None:

@@ -31,6 +31,7 @@ from pln_cl._records import Fit, Specification
 from pln_cl._results.covariance.covariance_choice import choose_covariance, covariance_keywords
 from pln_cl._results.results import PLNResults
 from pln_cl._utils.messages import check_choice
+from pln_cl._utils.progress import progress
 from pln_cl._utils.threads import default_threads, serial_blas
 from pln_cl._utils.typing import Array
 
@@ -134,7 +135,8 @@ class PLN(LikelihoodModel):
         block_weights: Any = None,
         missing: str = "drop",
     ) -> None:
-        dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
+        with progress("checking the data"):
+            dataset = make_dataset(endog, exog, offset, exposure, groups, missing)
         if not isinstance(compositional, bool | np.bool_):
             raise TypeError(f"compositional must be True or False, not {compositional!r}.")
         if compositional:
@@ -143,8 +145,9 @@ class PLN(LikelihoodModel):
             block_size = 1 if is_default else block_size
         elif libraries is not None:
             raise ValueError("libraries is for sequencing reads. Set compositional=True too.")
-        chosen = choose_blocks(block_size, blocks, block_weights, dataset)
-        self._adopt(Specification.of(dataset, *chosen))
+        with progress("setting up the model"):
+            chosen = choose_blocks(block_size, blocks, block_weights, dataset)
+            self._adopt(Specification.of(dataset, *chosen))
 
     def _settled(self, options: Options | None = None) -> Specification:
         """Return the specification, once what the species share has been estimated."""
@@ -325,7 +328,7 @@ class PLN(LikelihoodModel):
             ``block_size=1`` and for `PLNResults.species_tests`. It changes no result.
         disp : bool, optional
             Whether to show progress. By default it appears in a terminal or a notebook, once the
-            work has taken three seconds.
+            work has taken a second.
 
         Returns
         -------
@@ -343,9 +346,10 @@ class PLN(LikelihoodModel):
         covariance = choose_covariance(spec, chosen, cov_type, **keywords)
         pools = wants_pooling(spec, covariance, pool_variances)
         warn_beforehand(spec, chosen, options)
-        spec = self._settled(options)
-        fit = fit_model(spec, self._alone, chosen, start_params, options, covariance)
-        fit = with_pooled_variances(fit, pool_variances != "auto") if pools else fit
+        with progress(f"PLN {chosen.name}", None, options.disp):
+            spec = self._settled(options)
+            fit = fit_model(spec, self._alone, chosen, start_params, options, covariance)
+            fit = with_pooled_variances(fit, pool_variances != "auto") if pools else fit
         return PLNResults(self, fit if use_t is None else replace(fit, use_t=bool(use_t)))
 
     def loglike(self, params: Any) -> float:

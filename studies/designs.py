@@ -8,6 +8,7 @@ import os
 import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import common
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import pln_cl
+from pln_cl._estimation.mixed import fields
 
 MOST_SPECIES = 48  # drawn anew for each run
 
@@ -209,7 +211,40 @@ def right_model(options):
     common.report("designs_right_model", means(one_right_model, options, LONGITUDINAL))
 
 
-PARTS = {part.__name__: part for part in (levels, hard_levels, clustered, power, right_model)}
+def one_field(rng, design):
+    """Test with the exact field, and with the nearest neighbours that serve for many places."""
+    drawn, found = draw(rng, design, False), {}
+    for name, most in (("exact", fields.MOST_EXACT), ("neighbours", 0)):
+        with mock.patch.object(fields, "MOST_EXACT", most):
+            found[name] = term_tests(*drawn, design, design.random)[0]
+    row = {f"{name}: {k}": x for name in found for k, x in rejections(found[name]).items()}
+    exact, near = (x["pvalue"] for x in found.values())
+    return row | {"largest gap in a p-value": (exact - near).abs().max()}
+
+
+def one_map(rng, n_places=1000):
+    """Simulate an exact field at many places, with a covariate that is as smooth."""
+    samples = pd.DataFrame(rng.random((n_places, 2)), columns=["x", "y"])
+    root = np.linalg.cholesky(np.exp(-cdist(samples, samples) / 0.15))
+    smooth, own = root @ rng.normal(size=(n_places, 17)), rng.normal(0, 0.6, (n_places, 16))
+    counts = pd.DataFrame(rng.poisson(np.exp(rng.uniform(-1, 3, 16) + 0.7 * smooth[:, 1:] + own)))
+    samples, design = samples.assign(made_up=smooth[:, 0]), DESIGNS["Barents"]
+    return rejections(term_tests(samples, counts, design, design.random)[0])
+
+
+def neighbours(options):
+    common.report("designs_neighbours", means(one_field, options, {"Barents": DESIGNS["Barents"]}))
+
+
+def many_places(options):
+    found = common.mean_percentages(one_map, options.tables, options, {"1,000 places": {}})
+    common.report("designs_many_places", found)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (levels, hard_levels, clustered, power, right_model, neighbours, many_places)
+}
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, 100, list(PARTS))

@@ -15,6 +15,7 @@ from pln_cl._cli.planning import power
 from pln_cl._cli.preparing import prepare
 from pln_cl._cli.provenance import provenance
 from pln_cl._cli.reading import input_paths, read_files
+from pln_cl._utils.progress import clear_line, progress
 from pln_cl.exceptions import PLNWarning
 
 
@@ -29,6 +30,7 @@ def run(arguments: Namespace) -> int:
             return  # these concern the libraries' code, and not the results
         if str(message) not in raised:
             raised[str(message)] = message
+            clear_line()
             print(f"pln-cl: warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
@@ -92,7 +94,8 @@ def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
         intercept=not arguments.slopes_only,
         inputs=input_paths(arguments),
     )
-    prepared = prepare(read_files(arguments), arguments)
+    with progress("reading the files"):
+        prepared = prepare(read_files(arguments), arguments)
     model = pln_cl.PLN.from_formula(
         prepared.formula,
         prepared.data,
@@ -114,7 +117,6 @@ def _fit(arguments: Namespace, raised: dict[str, Any]) -> str:
         seed=arguments.seed,
         maxiter=arguments.maxiter,
         n_threads=arguments.threads,
-        disp=None if sys.stderr.isatty() else False,
     )
     if len(results.mle_retvals["failed"]) == len(model.species):  # otherwise they are marked
         raise ValueError("The fit did not converge, so nothing was written.")

@@ -40,17 +40,20 @@ class Coordinates:
     @cached_property
     def to_user(self) -> sparse.csr_array:
         """The matrix that takes an internal theta to the user's."""
-        inverse = solve_triangular(self.factor, np.eye(len(self.factor)))
-        return self._map(self.rank, inverse, np.linalg.inv(self.random_factor))
+        return self._map(self.rank, self._inverse, np.linalg.inv(self.random_factor))
 
     @cached_property
     def to_internal(self) -> sparse.csr_array:
         """The inverse of ``to_user``. Its transpose takes an internal score to the user's."""
         return self._map(self.order, self.factor, self.random_factor)
 
+    @cached_property
+    def _inverse(self) -> Array:
+        return solve_triangular(self.factor, np.eye(len(self.factor)))
+
     def on_internal(self, weights: Array) -> Array:
         """Return (q, d) weights on a species' coefficients as weights on its internal ones."""
-        return solve_triangular(self.factor, weights.T, trans="T").T
+        return weights @ self._inverse
 
     def _map(self, source: Array, on_coef: Array, on_random: Array) -> sparse.csr_array:
         layout = self.layout

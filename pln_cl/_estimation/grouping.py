@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
+from pln_cl._utils.caching import cached_property
 from pln_cl._utils.typing import Array
 
 
@@ -24,6 +25,15 @@ class Grouping:
     def by_rows(cls, rows: Array) -> Grouping:
         """Group the equal rows of a scaled design, or of several codes."""
         return cls(np.unique(rows.round(11), axis=0, return_inverse=True)[1].ravel())
+
+    @classmethod
+    def of_design(cls, design: Array) -> Grouping:
+        """Do the same quickly, by two mixtures of the columns, and in no particular order."""
+        mixtures = _mixers(design.shape[1]) @ design.T
+        order, codes = mixtures[0].argsort(), np.zeros(len(design), np.intp)
+        steps = np.abs(mixtures[:, order[1:]] - mixtures[:, order[:-1]])
+        codes[order[1:]] = (steps[0] + steps[1] > 1e-12).cumsum()
+        return cls(codes)
 
     @cached_property
     def sizes(self) -> Array:
@@ -62,6 +72,11 @@ class Grouping:
         return bool(np.abs(self.centred(values)).max() < 1e-8)
 
 
+@cache
+def _mixers(n_columns: int) -> Array:
+    return np.random.default_rng(0).normal(size=(2, n_columns))
+
+
 def by_pattern(seen: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each set of species that share a row of a (p, n) mask, and that row."""
     sets: dict[bytes, list[int]] = {}
@@ -74,6 +89,6 @@ def alike(species: Array, design: Array, *masks: Array) -> Iterator[Array]:
     """Split some species into sets that meet the same rows of the design in each (p, n) mask."""
     if len(species) == 0:
         return
-    rows = Grouping.by_rows(design)
+    rows = Grouping.of_design(design)
     for members, _ in by_pattern(np.hstack([rows.any(mask[species]) for mask in masks])):
         yield species[members]

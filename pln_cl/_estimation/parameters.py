@@ -37,7 +37,7 @@ class SpeciesParams:
     @property
     def components(self) -> Array:
         """(m, 1 + K): all that is not a coefficient."""
-        return np.column_stack([self.variance, self.random])
+        return np.concatenate([self.variance[:, None], self.random], axis=1)
 
     def __len__(self) -> int:
         return len(self.coef)

@@ -118,9 +118,24 @@ class Prepared:
         return limits[self.coordinates.rank]
 
 
-def without_separation(problem: Problem) -> Problem:
-    """Return the problem with its separated cells left out."""
-    cells = separated_cells(problem.counts, problem.seen, problem.design)
+def without_separation(
+    problem: Problem, guess: tuple[Array, Array] | None = None, doubtful: Array | None = None
+) -> Problem:
+    """Return the problem with its separated cells left out.
+
+    A ``guess`` gives the (p, n) cells that stay and ``unidentified_coef``, which must be right for
+    all but the ``doubtful`` species.
+    """
+    if guess is None:
+        return _without(problem, separated_cells(problem.counts, problem.seen, problem.design))
+    cells, unidentified = problem.seen & ~guess[0], guess[1]
+    if doubtful is not None and len(doubtful):
+        own, unidentified = without_separation(problem.of_species(doubtful)), unidentified.copy()
+        cells[doubtful], unidentified[doubtful] = own.counted & ~own.seen, own.unidentified_coef
+    return _without(problem, cells).knowing(unidentified)
+
+
+def _without(problem: Problem, cells: Array) -> Problem:
     if not cells.any():
         return problem
     return replace(problem, offset=np.where(cells, -np.inf, problem.offset), separated=cells)

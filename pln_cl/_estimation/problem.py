@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +13,10 @@ from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.grouping import alike
 from pln_cl._estimation.layout import DiagonalLayout, Layout
 from pln_cl._estimation.mixed.terms import RandomTerms
+from pln_cl._utils.caching import cached_property
 from pln_cl._utils.typing import Array
 
+_BY_SPECIES = "counts", "offset", "separated", "stand_ins"
 _SMALL = np.arange(1001.0)
 _SATURATED = xlogy(_SMALL, _SMALL) - _SMALL - gammaln(_SMALL + 1)
 
@@ -29,6 +31,8 @@ class Problem:
         Minus infinity where the count is missing, or separation makes its rate zero.
     separated : ndarray of shape (p, n), optional
         The cells that were counted, and left out for separation.
+    stand_ins : ndarray of shape (p, 2, n), optional
+        With random terms, those of a nearby fit, from which the next ones settle sooner.
     """
 
     counts: Array  # (p, n): zero where the count is missing
@@ -39,6 +43,7 @@ class Problem:
     random: RandomTerms = field(default_factory=RandomTerms)
     separated: Array | None = None
     cell: Cell = Cell.COUNT  # only the tests by species take another
+    stand_ins: Array | None = None
 
     @property
     def n_sites(self) -> int:
@@ -101,18 +106,29 @@ class Problem:
     @cached_property
     def unidentified_coef(self) -> Array:
         """(p, d, d): projections on the directions of a species' coefficients that no cell sees."""
-        n_species, d = self.layout.coef_index.shape
-        projections = np.zeros((n_species, d, d))
+        d = self.design.shape[1]
+        projections = np.zeros((len(self.counts), d, d))
         for species in alike(np.flatnonzero(~self.seen.all(axis=1)), self.design, self.seen):
             basis = null_basis(self.design[self.seen[species[0]]])
             projections[species] = basis @ basis.T
         return projections
 
+    def knowing(self, unidentified_coef: Array) -> Problem:
+        """Return the problem, with what another one has already shown of its directions."""
+        vars(self)["unidentified_coef"] = unidentified_coef
+        return self
+
+    @property
+    def first_stand_ins(self) -> Array:
+        """Return (p, 2, n) stand-ins that must not be changed; without random terms, (p, 2, 0)."""
+        shape = len(self.counts), 2, self.n_sites * bool(self.random)
+        return np.broadcast_to(0.0, shape) if self.stand_ins is None else self.stand_ins
+
     @cached_property
     def n_free(self) -> Array:
         """(p,): the number of each species' coefficients that its cells determine."""
         n_unidentified = np.rint(np.einsum("jaa->j", self.unidentified_coef)).astype(int)
-        return self.layout.n_columns - n_unidentified
+        return self.design.shape[1] - n_unidentified
 
     @cached_property
     def shared_sites(self) -> Array:
@@ -193,9 +209,13 @@ class Problem:
     def of_species(self, species: Array) -> Problem:
         """Return the problem for some species, each in a block of its own."""
         blocks, weights = np.arange(len(species))[:, None], np.ones(len(species))
-        alone = replace(self, counts=self.counts[species], offset=self.offset[species])
-        separated = None if self.separated is None else self.separated[species]
-        return replace(alone, blocks=blocks, weights=weights, separated=separated)
+        rows: dict[str, Any] = {x: getattr(self, x) for x in _BY_SPECIES}
+        rows = {name: None if x is None else x[species] for name, x in rows.items()}
+        return self._alike(replace(self, blocks=blocks, weights=weights, **rows), species)
+
+    def _alike(self, other: Problem, species: Array | slice = slice(None)) -> Problem:
+        is_known = "unidentified_coef" in vars(self)
+        return other.knowing(self.unidentified_coef[species]) if is_known else other
 
     def by_prevalence(self) -> Array:
         """Return the species from the commonest down. Ties are broken by where the counts lie."""
@@ -205,7 +225,7 @@ class Problem:
     def shifted(self, added: Array) -> Problem:
         """Return the problem with (n,) or (p, n) values added to its offsets."""
         offset = self.offset[:1] if self.offset.strides[0] == 0 else self.offset
-        return replace(self, offset=np.broadcast_to(offset + added, self.offset.shape))
+        return self._alike(replace(self, offset=np.broadcast_to(offset + added, self.offset.shape)))
 
 
 def saturated_loglike(counts: Array) -> Array:
@@ -218,6 +238,8 @@ def saturated_loglike(counts: Array) -> Array:
 
 def weighted_gram(weights: Array, design: Array) -> Array:
     """(m, d, d): X'WX, for each row of (m, n) weights."""
+    if len(weights) < design.shape[1]:
+        return (weights[:, None] * design.T) @ design
     gram = np.empty((len(weights), design.shape[1], design.shape[1]))
     for a, column in enumerate(design.T):
         gram[:, a] = weights @ (design * column[:, None])
@@ -233,3 +255,12 @@ def null_basis(rows: Array) -> Array:
     n, d = rows.shape
     _, singular, right = np.linalg.svd(np.vstack([rows, np.zeros((max(d - n, 0), d))]), False)
     return right[singular <= 1e-8 * max(singular.max(initial=0), 1)].T
+
+
+def complement(rows: Array) -> Array:
+    """Return orthonormal columns that complete some orthonormal rows."""
+    if len(rows) + 1 != rows.shape[1]:
+        return null_basis(rows)
+    left = np.eye(rows.shape[1]) - rows.T @ rows  # the projection on the one that is wanted
+    place = left.diagonal().argmax()
+    return left[:, [place]] / np.sqrt(left[place, place])

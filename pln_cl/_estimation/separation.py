@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import orth
 from scipy.optimize import linprog, nnls
 
-from pln_cl._estimation.grouping import Grouping, alike
+from pln_cl._estimation.grouping import Grouping, by_pattern
 from pln_cl._estimation.problem import null_basis, weighted_gram
 from pln_cl._utils.typing import Array
 
@@ -32,20 +32,25 @@ def separated_cells(counts: Array, observed: Array, design: Array) -> Array:
     doubtful = np.flatnonzero((spans <= _TOLERANCE * np.maximum(spans[:, -1:], 1)).any(axis=1))
     if len(doubtful) == 0:
         return cells
-    rows = Grouping.by_rows(design)
-    for species in alike(doubtful, design, present, observed):
-        found = _separated(present[species[0]], observed[species[0]], design)
-        cells[species] = rows.any(found)[rows.codes] & observed[species]
+    rows = Grouping.of_design(design)
+    distinct, marks = design[rows.firsts], rows.any(np.stack([present, observed])[:, doubtful])
+    size = len(distinct)
+    for members, own in by_pattern(np.hstack([*marks])):
+        species, found = doubtful[members], _separated(own[:size], own[size:], distinct)
+        cells[species] = found[rows.codes] & observed[species]
     return cells
 
 
 def _separated(present: Array, observed: Array, design: Array) -> Array:
-    """(n,): the separated cells of one species."""
+    """Return the separated rows of one species."""
     cells, zeros = np.zeros(len(design), dtype=bool), np.flatnonzero(observed & ~present)
     rows = design[zeros] @ null_basis(design[present])
     lengths = np.linalg.norm(rows, axis=1)
     moves = lengths > _TOLERANCE
     zeros, rows = zeros[moves], rows[moves] / lengths[moves, None]
+    if 0 < len(rows) <= rows.shape[1] and np.linalg.svd(rows, compute_uv=False)[-1] > 1e-3:
+        cells[zeros] = True  # independent rows can each be moved alone
+        return cells
     while len(zeros) and (pushed := _some_separated(rows)).any():
         cells[zeros[pushed]] = True
         zeros, rows = zeros[~pushed], rows[~pushed]

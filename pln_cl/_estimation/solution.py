@@ -37,6 +37,11 @@ class Options:
     disp: bool | None = False  # whether such work shows its progress
     report: Callable[[float], None] = field(default=_ignore, repr=False)
 
+    @property
+    def inner_disp(self) -> bool | None:
+        """``disp`` for what follows the fit, which shows its progress only if it is long."""
+        return None if self.disp else self.disp
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:

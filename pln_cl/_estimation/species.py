@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pln_cl._estimation.cell import Cell
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, mixed_cells
 from pln_cl._estimation.mixed.newton import MixedSpecies
 from pln_cl._estimation.mixed.terms import RandomTerms
@@ -31,8 +32,8 @@ MAX_STEPS = 200
 ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
 _CELLS_PER_CHUNK = 2**14
 # With random terms a chunk's species climb in step, in the kernel's lanes, so chunks are larger.
-_LANES, _FEWEST_CHUNKS, _CELLS_IN_STEP = 8, 4, (2**11, 2**16)
-_FEW_LEVELS = 20
+_LANES, _FEWEST_CHUNKS, _CELLS_IN_STEP = 8, 2, (2**13, 2**16)
+_FEW_LEVELS, _FEW_COLUMNS = 20, 4
 
 
 class SpeciesFits(NamedTuple):
@@ -74,19 +75,22 @@ def map_species(
     options: Options,
     description: str = "species",
     in_step: bool = False,
+    depth: int = 1,
 ) -> list[Array]:
     """Call a function on chunks of the arrays' rows, and join each of its results.
 
-    The first array is (p, n); the others may be SpeciesParams. ``in_step`` is for random terms.
+    The first array is (p, n); the others may be SpeciesParams. ``in_step`` is for random terms,
+    where a function may hold ``depth`` numbers for each cell.
     """
     n_species, n_sites = arrays[0].shape
     size = -(-max(n_species, 1) // max(-(-n_species * n_sites // _CELLS_PER_CHUNK), 1))
     if in_step:
         cells = np.clip(n_species * n_sites // _FEWEST_CHUNKS, *_CELLS_IN_STEP)
+        cells = min(cells, max(_CELLS_IN_STEP[1] // depth, _CELLS_IN_STEP[0]))  # for the cache
         size = -(-int(cells) // (n_sites * _LANES)) * _LANES
     chunks = [[part[j : j + size] for part in arrays] for j in range(0, max(n_species, 1), size)]
     run, disp = partial(_on_chunk, function), options.disp
-    parts = parallel_map(run, chunks, options.n_jobs, disp, description, "chunk", options.n_threads)
+    parts = parallel_map(run, chunks, options.n_jobs, disp, description, options.n_threads)
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
 
@@ -95,24 +99,37 @@ def _on_chunk(function: Callable[..., Sequence[Array]], chunk: Sequence[Any]) ->
 
 
 def fit_species(
-    problem: Problem, options: Options, start: SpeciesParams | None = None
+    problem: Problem,
+    options: Options,
+    start: SpeciesParams | None = None,
+    enough: Array | float = np.inf,
 ) -> SpeciesFits:
-    """Maximise each species' own likelihood. One with NaN in ``start`` gets the default start."""
+    """Maximise each species' own likelihood. One with NaN in ``start`` gets the default start.
+
+    No second peak is sought for a species whose log-likelihood is above ``enough``.
+    """
     rows = np.full(problem.layout.species_index.shape, np.nan) if start is None else start.flat
     design, random = np.ascontiguousarray(problem.design), problem.random
     maximise = partial(_maximise, design, random, problem.cell, options.tol, options.maxiter)
-    arrays = problem.counts, problem.offset, problem.unidentified_coef, rows
-    rows, *outcome = map_species(maximise, arrays, options, "fitting", bool(random))
+    arrays = problem.counts, problem.offset, problem.first_stand_ins, problem.unidentified_coef
+    more = np.full(len(rows), enough), rows
+    rows, *outcome = map_species(maximise, (*arrays, *more), options, "fitting", bool(random))
     return SpeciesFits(SpeciesParams.of(rows, design.shape[1]), *outcome)
 
 
 def climber(
-    counts: Array, offset: Array, design: Array, random: RandomTerms, cell: Cell
+    counts: Array,
+    offset: Array,
+    design: Array,
+    random: RandomTerms,
+    cell: Cell,
+    stand_ins: Array | None = None,
 ) -> Species | MixedSpecies:
     """Return what maximises and profiles some species' likelihoods."""
     if random:
-        return MixedSpecies(counts, offset, design, random, cell)
-    return Species(counts, offset, design, cell)
+        return MixedSpecies(counts, offset, design, random, cell, stand_ins)
+    rows = Grouping.of_design(design).codes if design.shape[1] > _FEW_COLUMNS else None
+    return Species(counts, offset, design, cell, rows)
 
 
 def _maximise(
@@ -123,15 +140,17 @@ def _maximise(
     maxiter: int,
     counts: Array,
     offset: Array,
+    stand_ins: Array,
     unidentified: Array,
+    enough: Array,
     start: Array,
 ) -> list[Array]:
     def climb(species: Array | slice, start: Array) -> SpeciesFits:
-        found = climber(counts[species], offset[species], design, random, cell)
+        found = climber(counts[species], offset[species], design, random, cell, stand_ins[species])
         return _read(found.maximise(start, tol, maxiter), design)
 
     if (new := np.isnan(start).any(axis=1)).any():
-        start = start.copy()
+        start, stand_ins = start.copy(), stand_ins * ~np.reshape(new, (-1, 1, 1))
         start[new] = _first_guess(counts[new], offset[new], design, unidentified[new], random, cell)
     if cell is Cell.PRESENCE:
         start = replace(
@@ -142,7 +161,7 @@ def _maximise(
     # With few groups, a variance of zero can be a peak and a large one a higher peak.
     few = np.array([term.n_levels <= _FEW_LEVELS for term in random], bool)[random.entry_terms]
     at_zero = (found.params.random == 0) & few & random.is_variance
-    if len(edge := np.flatnonzero(at_zero.any(axis=1))):
+    if len(edge := np.flatnonzero(at_zero.any(axis=1) & (found.loglike < enough))):
         old = found.params[edge]
         raised = old.random + at_zero[edge] * (3 + old.variance[:, None])
         other = climb(edge, replace(old, random=raised).flat)
@@ -170,9 +189,8 @@ def _first_guess(
     if not random:
         return start
     # A fit without the random terms is far cheaper. They get half of its variance.
-    plain = _read(
-        Species(counts, offset, design, cell).maximise(start, 0.3, MAX_STEPS), design
-    ).params
+    alone = climber(counts, offset, design, RandomTerms(), cell)
+    plain = _read(alone.maximise(start, 0.3, MAX_STEPS), design).params
     half = np.maximum(plain.variance, 2 if cell is Cell.PRESENCE else 0.02) / 2
     shares = random.is_variance / random.is_variance.sum()
     return SpeciesParams(plain.coef, half, np.outer(half, shares)).flat
@@ -233,9 +251,7 @@ def coef_information(problem: Problem, params: SpeciesParams, weights: Array) ->
     """(p, d, d): the information on the coefficients, given the weights of `cell_scores`."""
     if not problem.random:
         return weighted_gram(weights, problem.design)
-    columns = np.tile(problem.design.T, (len(params), 1, 1))
-    left = MixedLikelihood(problem.random).residuals(weights, params.random, columns)
-    return (weights[:, None] * left) @ problem.design
+    return MixedLikelihood(problem.random).information(weights, params.random, problem.design)
 
 
 def information(design: Array, mu_mu: Array, mu_variance: Array, variance_variance: Array) -> Array:
@@ -253,5 +269,5 @@ def site_scores(cells: Derivatives, design: Array) -> Array:
 def exact_options(options: Options, problem: Problem) -> Options:
     """Return settings for the fits inside a test, which a fit's own tolerance must not loosen."""
     tol = MIXED_TOLERANCE if problem.random else TOLERANCE
-    spread = options.n_threads, options.n_jobs, None if options.disp else options.disp
+    spread = options.n_threads, options.n_jobs, options.inner_disp
     return Options(MAX_STEPS, tol, options.seed, None, *spread)

@@ -34,7 +34,7 @@ def make_options(
     n_particles: Any,
     n_threads: Any,
     n_jobs: Any = 1,
-    disp: bool | None = False,
+    disp: bool | None = None,
 ) -> Options:
     """Return checked settings, with the method's defaults for those that are None."""
     if tol is not None and not tol > 0:

@@ -41,6 +41,7 @@ class NamedTerm:
     values: pd.DataFrame  # by site: what multiplies the effects of groups, or a field's coordinates
     groups: SiteGroups | None  # for a field, the series between which it is independent
     correlated: bool = True
+    is_exact: bool = False  # a field with many places, as version 0.2 fitted it
 
     @classmethod
     def intercept(cls, groups: SiteGroups, sites: pd.Index) -> NamedTerm:
@@ -66,7 +67,7 @@ class NamedTerm:
         codes = np.zeros(len(values), dtype=int) if self.groups is None else self.groups.codes
         if not self.is_field:
             return RandomTerm(codes, values, self.correlated)
-        field, places = Field.of(values, codes)
+        field, places = Field.of(values, codes, self.is_exact)
         return RandomTerm(places, np.ones((len(values), 1)), field=field)
 
     @cached_property

@@ -9,10 +9,11 @@ from pln_cl._inference.pairs.pair_within import trace_probes
 from pln_cl._utils.memory import shortage
 
 MOST_SPECIES = 100_000
+LONG_SECONDS = 90  # work that is expected to take longer says so first
 _BYTES_PER_CELL = 100  # the counts, offsets and scores that a fit and its tests hold at once
-_SECONDS_PER_CELL = 4e-6  # of one core, for the fit and species_tests
-_SECONDS_PER_PRODUCT = 2e-8  # for each multiplication in factorising the random effects' precision
-_SLOWDOWN_WITH_TERMS = 15
+_SECONDS_PER_CELL = 6e-7  # of one core, to test one hypothesis; the fit takes about as long
+_SECONDS_PER_PRODUCT = 5e-9  # for each multiplication in factorising the random effects' precision
+_SECONDS_PER_TEST, _SLOWDOWN_WITH_TERMS = 0.004, 6
 
 
 def check_table(table: Any) -> None:
@@ -32,12 +33,18 @@ def check_table(table: Any) -> None:
     )
 
 
-def seconds_alone(n: int, p: int, d: int, random: RandomTerms) -> float:
-    """Return rough core-seconds for fitting and testing each species alone."""
-    seconds = _SECONDS_PER_CELL * n * p * (1 + d**2 / 100)
+def seconds_in_tests(n: int, p: int, d: int, random: RandomTerms) -> float:
+    """Return rough core-seconds for testing one hypothesis in each species."""
+    seconds = _SECONDS_PER_TEST + _SECONDS_PER_CELL * n * p * (1 + d**2 / 1000)
     if not random:
         return seconds
-    return seconds * _SLOWDOWN_WITH_TERMS + _SECONDS_PER_PRODUCT * p * random.envelope.work
+    seconds *= _SLOWDOWN_WITH_TERMS * (1 + random.size * d / 30)
+    return seconds + _SECONDS_PER_PRODUCT * p * random.envelope.work
+
+
+def seconds_alone(n: int, p: int, d: int, random: RandomTerms) -> float:
+    """Return rough core-seconds for fitting each species alone, and for one test."""
+    return (2 + len(random.ranges) * min(100 / p, 3)) * seconds_in_tests(n, p, d, random)
 
 
 def seconds_in_pairs(n: int, p: int, random: RandomTerms) -> float:

@@ -36,7 +36,7 @@ def write(path: str | os.PathLike[str], contents: Mapping[str, Any], version: in
     document["contents"] = _encode(dict(contents), arrays)
     with (
         replacing(path) as temporary,
-        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED) as archive,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         with archive.open(_DOCUMENT, "w") as member:
             member.write(json.dumps(document).encode())

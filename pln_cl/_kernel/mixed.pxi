@@ -350,14 +350,14 @@ cdef class Mixed:
         self.gather(inputs.covariance, self.width, self.covariance)
         self.covariance[0] = self.covariance[0] + LEAST_OWN_VARIANCE
         self.gather(inputs.tol, 1, &tol)
-        for j in range(LANES):
-            at = self.species[j] * n
-            for i in range(n):
+        for i in range(n):
+            for j in range(LANES):
+                at = self.species[j] * n
                 site, seen = self.sites + i, inputs.mu[at + i] != -INFINITY
                 lane(&site.y, j)[0], lane(&site.seen, j)[0] = inputs.counts[at + i], seen
                 lane(&site.mu, j)[0] = inputs.mu[at + i] if seen else 0
-                lane(&site.precision, j)[0] = inputs.stand_ins[2 * at + i]
-                lane(&site.shift, j)[0] = inputs.stand_ins[2 * at + n + i]
+                lane(&site.precision, j)[0] = inputs.stand_ins[2 * at + i] if seen else 0
+                lane(&site.shift, j)[0] = inputs.stand_ins[2 * at + n + i] if seen else 0
         for sweep in range(MAX_SWEEPS):
             self.solve(self.covariance)
             length = self.compare(length, sweep == 0)
@@ -379,16 +379,20 @@ cdef class Mixed:
         Zeros in one group each make the same correction, and together overshoot. So the length is
         Aitken's: the one that, in hindsight, would have minimised the miss after the last update.
         """
-        cdef Py_ssize_t i, part
+        cdef Py_ssize_t i, k, part
         cdef Site* site
-        cdef Latent latent
+        cdef vec[BATCH] y, centre
+        cdef Latent[BATCH] latent
+        cdef Count[BATCH] count
         cdef vec in_score, in_bend, scale, total = splat(0), shared = total
         for i in range(self.n):
             site = self.sites + i
-            latent = latent_of(site.spread)
-            site.count = integrate_cell(self.cell, site.y, site.centre, &latent)
+            if i % BATCH == 0:
+                for k in range(min(<Py_ssize_t>BATCH, self.n - i)):
+                    y[k], centre[k], latent[k] = site[k].y, site[k].centre, latent_of(site[k].spread)
+                integrate_cells(self.cell, min(<Py_ssize_t>BATCH, self.n - i), y, centre, latent, count)
             for part in range(6):
-                (<vec*>&site.count)[part] = (<vec*>&site.count)[part] * site.seen
+                (<vec*>&site.count)[part] = (<vec*>&count[i % BATCH])[part] * site.seen
             scale = site.spread + splat(0.1) / (site.y + 1.0)  # a miss counts at a variance of zero too
             in_score = (site.count.mu - site.score) * vsqrt(scale)
             in_bend = (site.count.mu_mu - site.weight * site.kept) * scale

@@ -302,13 +302,23 @@ cdef class Pairs:
         cdef vec start = centre + span.z / outer.sd
         cdef vec dv = sd * sd * (-2 * rho), peak = splat(-1e300), total = splat(0)
         cdef vec delta, u, dmu, logs, w, first, second, m1 = total, m2 = total
-        cdef Count count
-        cdef int node, rule = max(guide.rule, 1)
-        for node in range(RULE_NODES[rule]):
+        cdef vec[MOST_NODES] counts, centres
+        cdef Latent[BATCH] rests
+        cdef Count[MOST_NODES] given
+        cdef const Count* count
+        cdef int node, batch, rule = max(guide.rule, 1), n_nodes = RULE_NODES[rule]
+        for node in range(n_nodes):
+            u = start + (span.right - NODE[rule][node] * span.width) / outer.sd
+            counts[node], centres[node], rests[node % BATCH] = inner.y, inner.mu + sd * u * rho, rest
+        for batch in range((n_nodes + BATCH - 1) // BATCH):
+            node = batch * BATCH
+            integrate_cells(
+                WHOLE_COUNT, min(<int>BATCH, n_nodes - node), counts + node, centres + node, rests, given + node
+            )
+        for node in range(n_nodes):
             delta = span.right - NODE[rule][node] * span.width
             u = start + delta / outer.sd
-            dmu = sd * u
-            count = integrate_count(inner.y, inner.mu + dmu * rho, &rest)
+            dmu, count = sd * u, given + node
             logs = outer.y * delta - span.rate * (vexp(delta) - 1.0) - 0.5 * u * u + count.loglike
             w = vexp(vmin(peak - logs, splat(0)))  # the sums are kept relative to the highest node
             peak, total, m1, m2 = vmax(peak, logs), total * w, m1 * w, m2 * w

@@ -89,14 +89,13 @@ cdef Count integrate_presence(vec y, vec mu, const Latent* latent) noexcept nogi
     return count_of(top, sums.m1, sums.m2, sums.m3, sums.m4)
 
 
-cdef Count integrate_abundance(vec k, vec mu, const Latent* latent) noexcept nogil:
+cdef Count integrate_abundance(vec k, const Span* span, const Latent* latent) noexcept nogil:
     """Integrate the Poisson probability of k + 1, given that the count is not zero.
 
     That is the probability of k, times (rate + t) / (k + 1) with t = rate / (e^rate - 1). The factor
     is smooth and grows slowly, so the nodes for a count of k serve.
     """
     cdef int node
-    cdef Span span = span_of(k, mu, latent)
     cdef vec one = splat(1), zero = splat(0), precision = latent.precision
     cdef vec spread = latent.v * (span.rate + one)  # as in integrate_count
     cdef vec delta, growth, rate, weight, t, t1, t2, t3, rest
@@ -122,7 +121,7 @@ cdef Count integrate_abundance(vec k, vec mu, const Latent* latent) noexcept nog
         )
     sums = cumulants(sums)
     cdef vec squared = precision * precision
-    cdef vec loglike = at_mode(k, &span) - 0.5 * precision * span.z * span.z
+    cdef vec loglike = at_mode(k, span) - 0.5 * precision * span.z * span.z
     loglike = loglike + vlog(sums.total * span.width / (k + one))
     return count_of(
         loglike - 0.5 * (latent.log_v + log(2 * M_PI)),
@@ -133,9 +132,18 @@ cdef Count integrate_abundance(vec k, vec mu, const Latent* latent) noexcept nog
     )
 
 
-cdef inline Count integrate_cell(int cell, vec y, vec mu, const Latent* latent) noexcept nogil:
-    if cell == PRESENCE:
-        return integrate_presence(y, mu, latent)
-    if cell == ABUNDANCE:
-        return integrate_abundance(y, mu, latent)
-    return integrate_count(y, mu, latent)
+cdef void integrate_cells(
+    int cell, int count, const vec* y, const vec* mu, const Latent* latent, Count* out
+) noexcept nogil:
+    """Integrate up to BATCH vectors of cells."""
+    cdef Span[BATCH] span
+    cdef int k
+    if cell != PRESENCE:
+        find_spans(count, y, mu, latent, span)
+    for k in range(count):
+        if cell == PRESENCE:
+            out[k] = integrate_presence(y[k], mu[k], latent + k)
+        elif cell == ABUNDANCE:
+            out[k] = integrate_abundance(y[k], span + k, latent + k)
+        else:
+            out[k] = integrate_span(y[k], span + k, latent + k)

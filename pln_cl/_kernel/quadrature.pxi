@@ -9,6 +9,7 @@
 cdef enum:
     N_RULES = 6
     MOST_NODES = 48
+    BATCH = 8  # vectors that go through each stage together, so that none waits for its own result
 
 cdef double DROP = 19
 cdef double LEAST_VARIANCE = 1e-18  # stands for zero, even for counts of 1e12
@@ -60,22 +61,38 @@ cdef inline int rule_for(double variance) noexcept nogil:
 cdef inline Latent latent_of(vec variance) noexcept nogil:
     cdef Latent latent
     cdef int i
-    latent.v, latent.rule = vmax(variance, splat(LEAST_VARIANCE)), 0
+    cdef double most = 0
+    latent.v = vmax(variance, splat(LEAST_VARIANCE))
     latent.precision = splat(1) / latent.v
     latent.log_v = vlog(latent.v)
     for i in range(LANES):
-        latent.rule = max(latent.rule, rule_for(lane(&latent.v, i)[0]))
+        most = max(lane(&latent.v, i)[0], most)
+    latent.rule = rule_for(most)
     return latent
 
 
-cdef inline vec mode(vec y, vec mu, const Latent* latent) noexcept nogil:
-    """Return the z where y - exp(mu + z) = z / v. With W = v exp(mu + z), W + log W is known."""
-    cdef vec one = splat(1), t = vmax(mu + latent.v * y + latent.log_v, splat(-290))
-    cdef vec grown = vexp(t), W = vmax(vmax(vlog(one + grown), grown / (one + grown)), t)
-    W = W * (one - vlog(one + W) / (W + 2.0))  # Winitzki's approximation, within 2%
-    W = W * (one + t - vlog(W)) / (one + W)
-    cdef vec log_W = vlog(W), step = (t - log_W - W) / (one + W)
-    return if_below(W, one, latent.v * y - W * (one + step), log_W + step - latent.log_v - mu)
+cdef inline void find_modes(
+    int count, const vec* y, const vec* mu, const Latent* latent, Span* span
+) noexcept nogil:
+    """Set each z where y - exp(mu + z) = z / v. With W = v exp(mu + z), W + log W is known."""
+    cdef vec[BATCH] t, W
+    cdef vec one = splat(1), log_W, step
+    cdef int k
+    for k in range(count):
+        t[k] = vmax(mu[k] + latent[k].v * y[k] + latent[k].log_v, splat(-290))
+        W[k] = vexp(t[k])
+    for k in range(count):
+        W[k] = vmax(vmax(vlog(one + W[k]), W[k] / (one + W[k])), t[k])
+    for k in range(count):  # Winitzki's approximation, within 2%
+        W[k] = W[k] * (one - vlog(one + W[k]) / (W[k] + 2.0))
+    for k in range(count):
+        W[k] = W[k] * (one + t[k] - vlog(W[k])) / (one + W[k])
+    for k in range(count):
+        log_W = vlog(W[k])
+        step = (t[k] - log_W - W[k]) / (one + W[k])
+        span[k].z = if_below(
+            W[k], one, latent[k].v * y[k] - W[k] * (one + step), log_W + step - latent[k].log_v - mu[k]
+        )
 
 
 cdef inline vec edge(vec delta, vec rate, vec precision) noexcept nogil:
@@ -85,17 +102,33 @@ cdef inline vec edge(vec delta, vec rate, vec precision) noexcept nogil:
     return delta - (fall - DROP) / (growth + precision * delta)
 
 
+cdef void find_spans(
+    int count, const vec* y, const vec* mu, const Latent* latent, Span* span
+) noexcept nogil:
+    cdef vec[BATCH] log_rate, left
+    cdef int k, _
+    find_modes(count, y, mu, latent, span)
+    for k in range(count):
+        log_rate[k] = vmax(mu[k] + span[k].z, splat(-300))
+        span[k].rate = vexp(log_rate[k])
+        span[k].pull = y[k] - latent[k].precision * span[k].z
+        span[k].clipped = mu[k] + span[k].z - log_rate[k]
+    for k in range(count):  # large counts need more digits than vexp's
+        span[k].rate = span[k].rate * (splat(1) + log_rate[k] - vlog(span[k].rate))
+    for k in range(count):
+        left[k] = -vsqrt(splat(2 * DROP) / (span[k].rate + latent[k].precision))
+        span[k].right = vmin(-left[k], vlog(2.0 * (span[k].rate + DROP)) - log_rate[k])
+    for _ in range(2):
+        for k in range(count):
+            span[k].right = edge(span[k].right, span[k].rate, latent[k].precision)
+            left[k] = edge(left[k], span[k].rate, latent[k].precision)
+    for k in range(count):
+        span[k].width = span[k].right - left[k]
+
+
 cdef inline Span span_of(vec y, vec mu, const Latent* latent) noexcept nogil:
     cdef Span span
-    cdef vec precision = latent.precision, z = mode(y, mu, latent)
-    cdef vec log_rate = vmax(mu + z, splat(-300)), rate = vexp(log_rate)
-    rate = rate * (splat(1) + log_rate - vlog(rate))  # large counts need more digits than vexp's
-    span.z, span.rate, span.pull, span.clipped = z, rate, y - precision * z, mu + z - log_rate
-
-    cdef vec reach = vsqrt(splat(2 * DROP) / (rate + precision))
-    cdef vec right = vmin(reach, vlog(2.0 * (rate + DROP)) - log_rate)
-    span.right = edge(edge(right, rate, precision), rate, precision)
-    span.width = span.right - edge(edge(-reach, rate, precision), rate, precision)
+    find_spans(1, &y, &mu, latent, &span)
     return span
 
 
@@ -110,22 +143,31 @@ cdef inline vec at_mode(vec y, const Span* span) noexcept nogil:
 
 
 cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept nogil:
+    cdef Span span = span_of(y, mu, latent)
+    return integrate_span(y, &span, latent)
+
+
+cdef inline Count integrate_span(vec y, const Span* span, const Latent* latent) noexcept nogil:
     cdef Count out
     cdef int node
-    cdef Span span = span_of(y, mu, latent)
     cdef vec precision = latent.precision, one = splat(1), z = span.z, rate = span.rate
     cdef vec pull = span.pull, right = span.right, width = span.width
 
     # Derivatives in mu follow from the cumulants of z, or of the rate. The first lose digits when
     # v (rate + 1) is small and the second when it is large, so the choice changes at one.
     cdef vec spread = latent.v * (rate + one)
-    cdef vec delta, growth, w, x
+    cdef vec delta, w, x
+    cdef vec[MOST_NODES] growth, weights
     cdef vec total = splat(0), m1 = splat(0), m2 = splat(0), m3 = splat(0), m4 = splat(0)
+    cdef const double* nodes = NODE[latent.rule]
     for node in range(RULE_NODES[latent.rule]):
-        delta = right - NODE[latent.rule][node] * width
-        growth = rate * (vexp(delta) - 1.0)
-        w = vexp((pull - 0.5 * precision * delta) * delta - growth) * NODE_WEIGHT[latent.rule][node]
-        x = if_below(spread, one, growth, delta)
+        growth[node] = rate * (vexp(right - nodes[node] * width) - 1.0)
+    for node in range(RULE_NODES[latent.rule]):
+        delta = right - nodes[node] * width
+        weights[node] = vexp((pull - 0.5 * precision * delta) * delta - growth[node])
+    for node in range(RULE_NODES[latent.rule]):
+        w = weights[node] * NODE_WEIGHT[latent.rule][node]
+        x = if_below(spread, one, growth[node], right - nodes[node] * width)
         total = total + w
         w = w * x
         m1 = m1 + w
@@ -147,7 +189,7 @@ cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept 
     cdef vec l3 = if_below(spread, one, 3.0 * k2 - k1 - k3, k3 * (squared * precision))
     cdef vec l4 = if_below(spread, one, 7.0 * k2 - k1 - 6.0 * k3 + k4, k4 * (squared * squared))
 
-    out.loglike = at_mode(y, &span) - 0.5 * precision * z * z
+    out.loglike = at_mode(y, span) - 0.5 * precision * z * z
     out.loglike = out.loglike + vlog(total * width) - 0.5 * (latent.log_v + log(2 * M_PI))
     # On p, a derivative in v is half of two in mu.
     out.mu, out.mu_mu = l1, vmax(-l2, splat(0))
@@ -175,7 +217,7 @@ def count_derivatives(counts, mu, variance, int cell=WHOLE_COUNT):
         log p(y), less that of a Poisson with mean y; the scores in mu and in v; and minus the
         second derivatives in (mu, mu), (mu, v) and (v, v).
     """
-    cdef Py_ssize_t m, n, j, group, i, at, part
+    cdef Py_ssize_t m, n, j, start, size, i, k, at, part
     m, n = counts.shape
     result = np.empty((6, m, n))
     cdef const double* y = doubles(counts, (m, n))
@@ -183,24 +225,30 @@ def count_derivatives(counts, mu, variance, int cell=WHOLE_COUNT):
     cdef bint by_cell = variance.ndim == 2
     cdef const double* v = doubles(variance, counts.shape[: 1 + by_cell])
     cdef double* out = doubles(result, (6, m, n))
-    cdef vec some_y = splat(0), some_mu = splat(0), some_v = splat(0)
-    cdef Latent latent
-    cdef Count count
+    cdef vec[BATCH] some_y, some_mu, some_v
+    cdef Latent[BATCH] latent
+    cdef Count[BATCH] count
+    cdef int n_vecs
     with nogil:
         for j in range(m):
-            for group in range((n + LANES - 1) // LANES):
-                for i in range(LANES):
-                    at = j * n + min(group * LANES + i, n - 1)
-                    lane(&some_y, i)[0] = y[at]
-                    lane(&some_mu, i)[0] = centre[at] if centre[at] != -INFINITY else 0
-                    lane(&some_v, i)[0] = v[at if by_cell else j]
-                if by_cell or group == 0:
-                    latent = latent_of(some_v)
-                count = integrate_cell(cell, some_y, some_mu, &latent)
-                for i in range(min(<Py_ssize_t>LANES, n - group * LANES)):
-                    at = j * n + group * LANES + i
+            start = 0
+            while start < n:
+                size = min(<Py_ssize_t>BATCH * LANES, n - start)
+                n_vecs = (size + LANES - 1) // LANES
+                for i in range(n_vecs * LANES):
+                    at = j * n + min(start + i, n - 1)
+                    lane(some_y, i)[0] = y[at]
+                    lane(some_mu, i)[0] = centre[at] if centre[at] != -INFINITY else 0
+                    lane(some_v, i)[0] = v[at if by_cell else j]
+                for k in range(n_vecs):
+                    latent[k] = latent_of(some_v[k]) if by_cell or k == 0 else latent[0]
+                integrate_cells(cell, n_vecs, some_y, some_mu, latent, count)
+                for i in range(size):
+                    at = j * n + start + i
                     for part in range(6):
                         out[part * m * n + at] = (
-                            lane(<vec*>&count + part, i)[0] if centre[at] != -INFINITY else 0
+                            lane(<vec*>&count[i // LANES] + part, i % LANES)[0]
+                            if centre[at] != -INFINITY else 0
                         )
+                start += size
     return result

@@ -12,7 +12,7 @@ cdef enum:
 cdef double MOST_VARIANCE = 1e4  # even one count of 1e9 among 10,000 zeros needs less
 cdef double SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this to rounding
 cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
-cdef double BOUND_TOLERANCE = 0.01
+cdef double BOUND_TOLERANCE = 0.003  # for the second-order term of the last step to a bound
 # The climber for random terms, in _estimation/mixed/newton.py, takes them from here.
 CLIMBING = MOST_VARIANCE, SURE_STEP, PROFILE_TOLERANCE, BOUND_TOLERANCE
 
@@ -29,18 +29,23 @@ cdef class Species:
         With columns of about unit size.
     cell : int
         Which likelihood; see parts.pxi.
+    rows : ndarray of shape (n,), optional
+        A code from 0, which sites share only if their rows of the design are equal.
     """
 
     cdef object arrays
     cdef int cell
     cdef const double* counts
     cdef const double* offset
-    cdef const double* design
-    cdef Py_ssize_t m, n, d, size, n_free, n_vecs, n_steps
-    # The species at hand: its cells in runs of LANES, and sums over them.
+    cdef const Py_ssize_t* rows
+    cdef Py_ssize_t m, n, d, size, stride, n_free, n_cells, n_vecs, n_runs, n_steps
+    # The species at hand: its cells in n_vecs runs of LANES, and the row of each.
     cdef vec* y
     cdef vec* o
     cdef vec* seen
+    cdef vec* mu
+    cdef Py_ssize_t* row_of
+    # The distinct rows, in n_runs runs: the design by columns, and three sums over a row's cells.
     cdef vec* x
     cdef vec* sums
     cdef double loglike, decrement, c
@@ -53,29 +58,37 @@ cdef class Species:
     cdef double* tangent
     cdef double* ridge  # how the coefficients follow the variance
     cdef double* information
-    cdef double* factor
+    cdef double* factor  # upper triangular, with room after each row for a whole vec
     cdef double* kept  # a log-likelihood, its score and its information
 
-    def __init__(self, counts, offset, design, int cell=WHOLE_COUNT):
-        cdef Py_ssize_t m, n, d, size, n_vecs
+    def __init__(self, counts, offset, design, int cell=WHOLE_COUNT, rows=None):
+        cdef Py_ssize_t m, n, d, size, n_vecs, i, a
         (m, n), d = counts.shape, design.shape[1]
         self.m, self.n, self.d, self.cell = m, n, d, cell
         self.counts, self.offset = doubles(counts, (m, n)), doubles(offset, (m, n))
-        self.design = doubles(design, (n, d))
+        rows = np.arange(n, dtype=np.intp) if rows is None else rows
+        cdef const double* columns = doubles(design, (n, d))
+        self.rows = indices(rows, (n,))
         self.size = size = d + 1
-        n_vecs = (n + LANES - 1) // LANES
-        vectors = np.zeros(LANES * (n_vecs * (3 + d) + size * (size + 1)))
-        numbers = np.zeros(1 + size * (7 + 3 * size))
-        self.arrays = counts, offset, design, vectors, numbers
-        self.y = <vec*>doubles(vectors, vectors.shape)
-        self.o, self.seen, self.x = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
-        self.sums = self.x + d * n_vecs
+        self.stride, n_vecs = size + LANES, (n + LANES - 1) // LANES
+        self.n_runs = (int(rows.max(initial=0)) + <Py_ssize_t>LANES) // LANES
+        space, row_of = vectors(4 * n_vecs + (d + 4) * self.n_runs), np.zeros(n + LANES, np.intp)
+        numbers = np.zeros(1 + size * (7 + 2 * size + self.stride))
+        self.arrays = counts, offset, rows, space, row_of, numbers
+        self.y, self.row_of = aligned(space), indices(row_of, row_of.shape)
+        self.o, self.seen, self.mu = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
+        self.x = self.y + 4 * n_vecs
+        self.sums = self.x + d * self.n_runs
         self.params = doubles(numbers, numbers.shape)
         self.before, self.score = self.params + size, self.params + 2 * size
         self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
         self.ridge, self.information = self.params + 5 * size, self.params + 6 * size
         self.factor = self.information + size * size
-        self.kept = self.factor + size * size
+        self.kept = self.factor + size * self.stride
+        memset(self.x, 0, d * self.n_runs * sizeof(vec))
+        for i in range(n):
+            for a in range(d):
+                lane(self.x + a * self.n_runs, self.rows[i])[0] = columns[i * d + a]
 
     def maximise(self, start, double tol, Py_ssize_t maxiter):
         """Climb from (m, d + 1) parameters until the next step is under ``tol`` standard errors.
@@ -141,18 +154,18 @@ cdef class Species:
 
     cdef void load(self, Py_ssize_t j) noexcept nogil:
         """Pack the cells that species j has."""
-        cdef Py_ssize_t i, a, at = 0
+        cdef Py_ssize_t i, at = 0
         cdef double noise = 0
-        memset(self.y, 0, (self.sums - self.y) * sizeof(vec))
+        memset(self.y, 0, (self.x - self.y) * sizeof(vec))
         for i in range(self.n):
             if self.offset[j * self.n + i] == -INFINITY:
                 continue
             lane(self.y, at)[0] = self.counts[j * self.n + i]
             lane(self.o, at)[0], lane(self.seen, at)[0] = self.offset[j * self.n + i], 1
-            for a in range(self.d):
-                lane(self.x + at // LANES * self.d + a, at % LANES)[0] = self.design[i * self.d + a]
+            self.row_of[at] = self.rows[i]
             noise += 1 / (self.counts[j * self.n + i] + 0.5)
             at += 1
+        self.n_cells = at
         self.n_vecs, self.c = (at + LANES - 1) // LANES, noise / at if at else 1
 
     cdef inline double root(self, const double* params) noexcept nogil:
@@ -184,64 +197,91 @@ cdef class Species:
             memcpy(self.kept + 1 + size, self.information, size * size * sizeof(double))
 
     cdef void evaluate_sites(self) noexcept nogil:
-        cdef Py_ssize_t run, a, b, d = self.d, size = self.size
-        cdef Latent latent = latent_of(splat(self.params[d]))
-        cdef Count count
-        cdef vec mu, seen, weighted, loglike = splat(0)
-        cdef vec* score = self.sums + size * size
+        cdef Py_ssize_t run, a, b, d = self.d, size = self.size, n_runs = self.n_runs
+        cdef vec* scores = self.sums
+        cdef vec* weights = scores + n_runs
+        cdef vec* crosses = weights + n_runs
+        cdef vec* scratch = crosses + n_runs
         cdef const vec* x
-        memset(self.sums, 0, size * (size + 1) * sizeof(vec))
-        for run in range(self.n_vecs):
-            x, mu, seen = self.x + run * d, self.o[run], self.seen[run]
-            for a in range(d):
-                mu = mu + self.params[a] * x[a]
-            count = integrate_cell(self.cell, self.y[run], mu, &latent)
-            loglike = loglike + count.loglike * seen
-            score[d] = score[d] + count.v * seen
-            self.sums[d * size + d] = self.sums[d * size + d] + count.v_v * seen
-            for a in range(d):
-                score[a] = score[a] + count.mu * x[a]
-                self.sums[d * size + a] = self.sums[d * size + a] + count.mu_v * x[a]
-                weighted = count.mu_mu * x[a]
-                for b in range(a + 1):
-                    self.sums[a * size + b] = self.sums[a * size + b] + weighted * x[b]
-        self.loglike = vsum(loglike)
-        for a in range(size):
-            self.score[a] = vsum(score[a])
+        cdef double* H = self.information
+        memset(self.sums, 0, 4 * n_runs * sizeof(vec))
+        for a in range(d):
+            for run in range(n_runs):
+                scratch[run] = scratch[run] + self.params[a] * self.x[a * n_runs + run]
+        for a in range(self.n_cells):
+            lane(self.mu, a)[0] = lane(self.o, a)[0] + lane(scratch, self.row_of[a])[0]
+        self.sum_cells(scores, weights, crosses)
+        for a in range(d):
+            x = self.x + a * n_runs
+            self.score[a] = vsum(inner(scores, x, 0, n_runs))
+            H[d * size + a] = H[a * size + d] = vsum(inner(crosses, x, 0, n_runs))
+            for run in range(n_runs):
+                scratch[run] = weights[run] * x[run]
             for b in range(a + 1):
-                self.information[a * size + b] = vsum(self.sums[a * size + b])
-                self.information[b * size + a] = self.information[a * size + b]
+                H[a * size + b] = H[b * size + a] = vsum(inner(scratch, self.x + b * n_runs, 0, n_runs))
+
+    cdef void sum_cells(self, vec* scores, vec* weights, vec* crosses) noexcept nogil:
+        """Add the cells' derivatives in mu to their rows, and set all that concerns v alone."""
+        cdef Py_ssize_t run, i, row
+        cdef Latent[BATCH] latent
+        cdef Count[BATCH] counts
+        cdef const Count* count
+        cdef vec loglike = splat(0), score = loglike, bend = loglike
+        for i in range(BATCH):
+            latent[i] = latent[0] if i else latent_of(splat(self.params[self.d]))
+        for run in range(self.n_vecs):
+            if run % BATCH == 0:
+                i = min(<Py_ssize_t>BATCH, self.n_vecs - run)
+                integrate_cells(self.cell, i, self.y + run, self.mu + run, latent, counts)
+            count = counts + run % BATCH
+            loglike = loglike + count.loglike * self.seen[run]
+            score, bend = score + count.v * self.seen[run], bend + count.v_v * self.seen[run]
+            for i in range(min(<Py_ssize_t>LANES, self.n_cells - run * LANES)):
+                row = self.row_of[run * LANES + i]
+                lane(scores, row)[0] += lane(&count.mu, i)[0]
+                lane(weights, row)[0] += lane(&count.mu_mu, i)[0]
+                lane(crosses, row)[0] += lane(&count.mu_v, i)[0]
+        self.loglike, self.score[self.d] = vsum(loglike), vsum(score)
+        self.information[self.size * self.size - 1] = vsum(bend)
 
     cdef void factorise(self) noexcept nogil:
         """Eliminate the free coefficients. Unidentified directions have no score, so stay put."""
-        cdef Py_ssize_t a, b, k, size = self.size
-        cdef double* L = self.factor
-        cdef double total, least = 1e-12
-        for a in range(self.n_free):
-            least += 1e-12 * self.information[a * size + a]
-        for a in range(self.n_free):
-            for b in range(a + 1):
-                total = self.information[a * size + b]
-                for k in range(b):
-                    total -= L[a * size + k] * L[b * size + k]
-                L[a * size + b] = total / L[b * size + b] if b < a else sqrt(max(total, 0) + least)
-        self.schur = self.eliminate(self.information + self.d * size, self.ridge)
+        cdef Py_ssize_t a, b, k, n_free = self.n_free
+        cdef double* pivots
+        cdef double* row
+        cdef double scale, least = 1e-12
+        for a in range(n_free):
+            least += 1e-12 * self.information[a * self.size + a]
+            row = self.factor + a * self.stride
+            memcpy(row, self.information + a * self.size, n_free * sizeof(double))
+            memset(row + n_free, 0, LANES * sizeof(double))
+        for k in range(n_free):
+            pivots = self.factor + k * self.stride
+            pivots[k] = scale = 1 / sqrt(max(pivots[k], 0) + least)  # kept as its reciprocal
+            for b in range(k + 1, n_free):
+                pivots[b] *= scale
+            for a in range(k + 1, n_free):
+                row, scale, b = self.factor + a * self.stride, pivots[a], a
+                while b < n_free:
+                    (<vec*>(row + b))[0] = (<vec*>(row + b))[0] - scale * (<vec*>(pivots + b))[0]
+                    b += LANES
+        self.schur = self.eliminate(self.information + self.d * self.size, self.ridge)
 
     cdef double eliminate(self, const double* right, double* out) noexcept nogil:
         """Solve for the free coefficients, and return what remains of the variance's equation."""
-        cdef Py_ssize_t a, k, size = self.size
-        cdef double* L = self.factor
-        cdef double rest = right[self.d]
+        cdef Py_ssize_t a, k
+        cdef const double* U = self.factor
+        cdef double value, rest = right[self.d]
+        memcpy(out, right, self.n_free * sizeof(double))
         for a in range(self.n_free):
-            out[a] = right[a]
-            for k in range(a):
-                out[a] -= L[a * size + k] * out[k]
-            out[a] /= L[a * size + a]
-        for a in range(self.n_free - 1, -1, -1):
+            out[a] = value = out[a] * U[a * self.stride + a]
             for k in range(a + 1, self.n_free):
-                out[a] -= L[k * size + a] * out[k]
-            out[a] /= L[a * size + a]
-            rest -= out[a] * self.information[self.d * size + a]
+                out[k] -= U[a * self.stride + k] * value
+        for a in range(self.n_free - 1, -1, -1):
+            out[a] = value = out[a] * U[a * self.stride + a]
+            for k in range(a):
+                out[k] -= U[k * self.stride + a] * value
+            rest -= value * self.information[self.d * self.size + a]
         return rest
 
     cdef double solve(self, const double* right, double* step, bint bounded) noexcept nogil:
@@ -316,7 +356,7 @@ cdef class Species:
         cdef Py_ssize_t a, _, last = self.d - 1
         cdef const double* cross = self.information + last * self.size
         cdef double goal = sqrt(2 * (top - floor)), inside = -INFINITY, outside = INFINITY
-        cdef double at, root, slope, bend, change, reach
+        cdef double at, root, slope, bend, change, reach, turn
         for _ in range(MAX_PROFILE_STEPS):
             if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
                 return NAN
@@ -332,10 +372,15 @@ cdef class Species:
             bend = cross[last] - self.dot(cross, self.tangent)
             if root > 0.1 * goal and side * slope > 0:
                 change = (goal - root) * root / (side * slope)
+                # With r = sqrt(2 f) and f'' = bend, the second order shortens the step by this share.
+                turn = (goal - root) * (bend * root * root / (slope * slope) - 1) / (2 * root)
+                if fabs(goal - root) < PROFILE_TOLERANCE and fabs((goal - root) * turn) < BOUND_TOLERANCE:
+                    return side * (at + change * (1 - turn))
+                change /= 1 + min(max(turn, -0.3), 0.3)
             else:
                 change = (goal - root) / sqrt(max(bend, 1e-12))
-            if fabs(goal - root) < BOUND_TOLERANCE and self.decrement < BOUND_TOLERANCE**2 * 10:
-                return side * (at + change)
+                if fabs(goal - root) < BOUND_TOLERANCE:
+                    return side * (at + change)
             reach = 2 + sqrt(self.params[self.d]) + fabs(at) / 2
             change = min(max(change, -reach), reach)
             if not inside <= at + change <= outside and fabs(goal - root) >= BOUND_TOLERANCE:

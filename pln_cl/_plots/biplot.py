@@ -47,6 +47,7 @@ def biplot(
             f"color has {color.nunique()} levels, and a reader can tell {most} apart at most. "
             "Merge some, or give numbers."
         )
+    is_own = ax is None
     figure, ax = style.one_panel(ax, (7 if color is None else 8.2, 7.2))
     points, loadings = sites.to_numpy(), species.to_numpy()
     reach = np.abs(points).max() or 1.0
@@ -82,7 +83,7 @@ def biplot(
     shafts = np.linspace(0.3, 0.95, 12)[:, None, None] * tips[leading]
     others = np.vstack([points, tips, shafts.reshape(-1, 2)])
     halo = [withStroke(linewidth=2, foreground="white")]
-    figure.draw_without_rendering()
+    style.lay_out(figure, is_own)
     name_points(ax, tips[leading], names, others, color=_SPECIES, path_effects=halo)
     return figure
 

@@ -58,15 +58,16 @@ def plot_counts(
     titles = style.literal(panel.name for panel in panels)
     for number, (panel, own) in enumerate(zip(panels, axes, strict=False)):
         _panel(own, panel, x, colour)
-        own.set_title(titles[number], fontsize=10)
+        own.set_title(titles[number], fontsize=10, y=1)
         own.set_ylabel(label if number % across == 0 else "")
         own.set_xlabel(style.literal([x.name])[0] if number >= len(panels) - across else "")
     figure_legend(axes[0], _keys(colour), outside=ax is None)
     return figure
 
 
-def mark_optima(figure: Figure, peaks: list[Array], is_coloured: bool) -> None:
+def with_optima(counts: style.Drawing, peaks: list[Array], is_coloured: bool) -> Figure:
     """Mark optima along the top of each panel, from (colours, 3) optima and their bounds."""
+    figure = counts()
     for ax, own in zip(figure.axes, peaks, strict=True):
         limits, place = ax.get_xlim(), ax.get_xaxis_transform()
         for group, (optimum, *ends) in enumerate(own):
@@ -74,6 +75,7 @@ def mark_optima(figure: Figure, peaks: list[Array], is_coloured: bool) -> None:
             ax.plot(np.clip(ends, *limits), [height] * 2, color=hue, linewidth=1, transform=place)
             ax.plot(optimum, height, "v", color=hue, markersize=6, transform=place)
         ax.set_xlim(limits)
+    return figure
 
 
 def _look(group: int) -> tuple[str, str]:

@@ -55,8 +55,11 @@ def plot_diagnostics(
     dots: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "rasterized": True}
     dots["color"] = style.NEGATIVE
 
-    expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
-    qq.plot(expected, np.sort(values), **dots)
+    points = np.array(
+        [special.ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values)]
+    )
+    is_apart = np.r_[True, np.diff((500 * points).round()).any(axis=0)]  # by a tenth of a pixel
+    qq.plot(*points[:, is_apart | (len(values) < 10_000)], **dots)
     qq.fill_between(*normal_envelope, **_ENVELOPE)
     qq.axline((0, 0), slope=1, color="black", linewidth=0.8)
     qq.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Normality")

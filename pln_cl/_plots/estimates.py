@@ -95,9 +95,10 @@ def _map(
     tilt = {"rotation": 90} if len(columns) > 12 else tilt
     labels, font = style.literal(columns, _WIDEST_COLUMN), style.label_size(ax, len(columns), False)
     ax.set_xticks(range(len(columns)), labels, fontsize=font, **tilt)
-    ax.set_xticks(np.arange(len(columns) + 1) - 0.5, minor=True)
-    ax.set_yticks(np.arange(len(rows) + 1) - 0.5, minor=True)
-    ax.grid(which="minor", color="0.88", linewidth=0.4)
+    across, down = np.arange(len(columns) + 1) - 0.5, np.arange(len(rows) + 1) - 0.5
+    lines: dict[str, Any] = {"colors": "0.88", "linewidth": 0.4}
+    ax.vlines(across, down[0], down[-1], **lines)
+    ax.hlines(down, across[0], across[-1], **lines)
     ax.tick_params(which="both", length=0)
     extend = "both" if (np.abs(values[significant]) > reach).any() else "neither"
     shrink = min(1.0, 3.5 * ax.figure.dpi / ax.get_window_extent().height)

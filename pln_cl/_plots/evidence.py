@@ -10,13 +10,14 @@ import pandas as pd
 
 from pln_cl._plots import style
 from pln_cl._plots.labels import name_points
+from pln_cl._utils.messages import short_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NAMED, _FEWEST_NAMED = 12, 5
-_MOST_PANELS_ACROSS = 3
+_MOST_PANELS_ACROSS, _TITLE_WIDTH = 3, 48
 
 
 def volcano(
@@ -26,13 +27,16 @@ def volcano(
     ax: Axes | None,
 ) -> Figure:
     """Draw a panel for each title, words for its two directions, and table of ``species_tests``."""
+    is_own = ax is None
     if len(tables) == 1:
         figure, ax = style.one_panel(ax, (7, 5))
         axes = [ax]
     elif ax is None:
         across = 2 if len(tables) in (2, 4) else _MOST_PANELS_ACROSS
         down = -(-len(tables) // across)
-        figure, axes = style.subplots(down, across, (4.2 * across, 4 * down))
+        n_lines = max(len(style.title(title, _TITLE_WIDTH).splitlines()) for title, _, _ in tables)
+        margins = 0.7, 0.3, 0.95, 0.55 + 0.17 * n_lines
+        figure, axes = style.evenly(down, across, (4.5, 4 + 0.17 * n_lines), margins)
     else:
         titles = [title for title, _, _ in tables]
         raise ValueError(f"There is a panel for each of {titles}. With ax, name one of them.")
@@ -42,13 +46,19 @@ def volcano(
         _panel(panel, name, table, words, alpha, adjust)
         for panel, (name, words, table) in zip(axes, tables, strict=False)
     ]
-    figure.draw_without_rendering()
+    if len(tables) == 1:
+        style.lay_out(figure, is_own)
     for panel, shown in zip(axes, points, strict=False):
         most = _MOST_NAMED if len(tables) == 1 else _FEWEST_NAMED
         n_named = np.clip(shown["significant"].sum(), _FEWEST_NAMED, most)
-        leading = shown.assign(label=style.literal(shown.index)).nlargest(n_named, "y")
+        leading = shown.assign(label=short_labels(shown.index)).nlargest(n_named, "y")
         xy = ["x", "y"]
-        name_points(panel, leading[xy].to_numpy(), leading["label"].tolist(), shown[xy].to_numpy())
+        name_points(
+            panel,
+            leading[xy].to_numpy(),
+            style.literal(leading["label"], 999),
+            shown[xy].to_numpy(),
+        )
     return figure
 
 
@@ -61,19 +71,22 @@ def _panel(
     adjust: str | None,
 ) -> pd.DataFrame:
     """Draw the points, and return where they are."""
+    from matplotlib.colors import to_rgba_array
+
     n_species, table = len(table), table.dropna(subset=["coef", "pvalue"])
     coef, significant = table["coef"].to_numpy(), (table["pvalue_adj"] < alpha).to_numpy()
     finite, x = np.isfinite(coef), table["shrunk"].to_numpy()
     reach = 1.05 * (np.abs(x).max(initial=0) or 1)
     y = -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
-    colours = np.where(significant, np.where(coef > 0, style.POSITIVE, style.NEGATIVE), style.MUTED)
+    hues = to_rgba_array([style.MUTED, style.NEGATIVE, style.POSITIVE])
+    colours = hues[significant * (1 + (coef > 0))]
     area = float(np.clip(1500 / max(len(x), 1), 7, 24))
     for marker, some in (("o", finite), ("<", coef == -np.inf), (">", coef == np.inf)):
         for kind, opacity in ((some & ~significant, 0.55), (some & significant, 1)):
             if kind.any():
                 shape = {"marker": marker, "linewidths": 0, "rasterized": bool(kind.sum() > 2000)}
                 sizes = area * (1 if marker == "o" else 1.8) * (1 + opacity) / 1.5
-                ax.scatter(x[kind], y[kind], sizes, colours[kind].tolist(), alpha=opacity, **shape)  # type: ignore[arg-type]
+                ax.scatter(x[kind], y[kind], sizes, colours[kind], alpha=opacity, **shape)  # type: ignore[arg-type]
     shares = table.get("pvalue_adj_share", table["pvalue_adj"]).to_numpy() < alpha
     opposed = shares & (np.sign(table.get("coef_share", coef)) * np.sign(coef) < 0)
     if opposed.any():
@@ -94,5 +107,6 @@ def _panel(
     found = f"{significant.sum():,} of {n_species:,} species with {style.level(alpha, adjust)}"
     if (shares != significant).any():
         found += f"\n({shares.sum():,} as shares)"
-    ax.set_title(f"{style.title(name, 48)}\n{found}", fontsize=10)
+    ax.set_title(f"{style.title(name, _TITLE_WIDTH)}\n{found}", fontsize=10, y=1)
+    ax.locator_params(nbins=5)
     return pd.DataFrame({"x": x, "y": y, "significant": significant}, table.index)

@@ -25,7 +25,8 @@ def name_points(
     A name keeps clear of the named points, and of as many ``others`` as it can. One that finds no
     place is left out. Call this last, once the figure has been laid out.
     """
-    from matplotlib.textpath import TextPath
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
 
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     unit = 72 / ax.figure.dpi
@@ -37,14 +38,18 @@ def name_points(
     sides = np.tile(np.sign(turns.round(6)) * [1, 0], (len(_DISTANCES), 1))
     taken = [(point, np.full(2, 2.5)) for point in named]
     for number, (point, at, name) in enumerate(zip(points, named, names, strict=True)):
-        half = np.array([TextPath((0, 0), name + ".", size).get_extents().width, 1.15 * size]) / 2
+        font = FontProperties(size=size)
+        width = text_to_path.get_text_width_height_descent(f"{name}.", font, False)[0]
+        half = np.array([width, 1.15 * size]) / 2
         centres = at + steps + sides * half
         free = ((centres - half > low) & (centres + half < high)).all(axis=1)
         for centre, reach in taken:
             free &= (np.abs(centres - centre) > half + reach).any(axis=1)
         if not free.any():
             continue
-        hidden = (np.abs(centres[:, None] - others) < half + 1).all(axis=2).sum(axis=1)
+        x, y = others[(np.abs(others - at) < 2 * half + _DISTANCES[-1] + 1).all(axis=1)].T
+        is_under = (abs(centres[:, :1] - x) < half[0] + 1) & (abs(centres[:, 1:] - y) < half[1] + 1)
+        hidden = is_under.sum(axis=1)
         # A name that lies nearer to another named point would be read as that one's.
         gaps = np.linalg.norm((np.abs(centres[:, None] - named) - half).clip(min=0), axis=2)
         misleads = gaps.min(axis=1) < gaps[:, number]

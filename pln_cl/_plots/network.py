@@ -61,7 +61,7 @@ def plot_network(partial_corr: pd.DataFrame, ax: Axes | None) -> Figure:
     along = np.linspace(0.2, 0.8, 4)[:, None, None]
     others = np.vstack([places, *(along * places[first] + (1 - along) * places[second])])
     halo = [withStroke(linewidth=2, foreground="white")]
-    figure.draw_without_rendering()
+    style.lay_out(figure, is_own)
     name_points(ax, places[named], names.tolist(), others, path_effects=halo)
     return figure
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 import unicodedata
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from pln_cl._utils.messages import listing, short_labels, warn
@@ -14,6 +14,8 @@ from pln_cl.exceptions import FontWarning
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Drawing = Callable[[], "Figure"]  # a plot with its data, which another process can draw
 
 # Blue and red of ColorBrewer's RdBu, which colour-blind readers can tell apart.
 NEGATIVE, POSITIVE, MUTED = "#2166ac", "#b2182b", "#8c8c8c"
@@ -26,10 +28,29 @@ def subplots(
 ) -> tuple[Figure, list[Axes]]:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(
-        n_rows, n_columns, figsize=size, layout="constrained", squeeze=False, **options
-    )
+    options = {"layout": "constrained", "squeeze": False} | options
+    figure, axes = pyplot.subplots(n_rows, n_columns, figsize=size, **options)
     return figure, list(axes.ravel())
+
+
+def evenly(
+    n_rows: int, n_columns: int, panel: tuple[float, float], margins: tuple[float, ...]
+) -> tuple[Figure, list[Axes]]:
+    """Return panels of one size, each with left, right, bottom and top margins, all in inches.
+
+    Measuring the text to find the margins would take longer than drawing the panels.
+    """
+    (width, height), (left, right, bottom, top) = panel, margins
+    size = width * n_columns, height * n_rows
+    places = {
+        "left": left / size[0],
+        "right": 1 - right / size[0],
+        "bottom": bottom / size[1],
+        "top": 1 - top / size[1],
+        "wspace": (left + right) / (width - left - right),
+        "hspace": (bottom + top) / (height - bottom - top),
+    }
+    return subplots(n_rows, n_columns, size, layout="none", gridspec_kw=places)
 
 
 def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]:
@@ -39,6 +60,17 @@ def one_panel(ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, Axes]
         return figure, ax
     top: Any = ax.figure
     return top.figure, ax
+
+
+def lay_out(figure: Figure, is_own: bool) -> None:
+    """Put the axes in their places. Those of a figure of our own then stay there."""
+    if not is_own or (layout := figure.get_layout_engine()) is None:
+        figure.draw_without_rendering()
+        return
+    layout.execute(figure)
+    figure.set_layout_engine("none")
+    for ax in figure.axes:
+        ax.apply_aspect()
 
 
 def literal(names: Iterable[Any], width: int = 45) -> list[str]:

@@ -21,7 +21,9 @@ from pln_cl._results.diagnostics.reads import doubts_about_the_table
 from pln_cl._results.display.render import Summary
 from pln_cl._results.display.summary import summarise
 from pln_cl._results.results import PLNResults
+from pln_cl._results.species.species_tests import warn_if_long
 from pln_cl._utils.messages import emit
+from pln_cl._utils.progress import progress
 from pln_cl.exceptions import DesignWarning, PLNWarning, RandomTermsWarning
 
 
@@ -112,9 +114,16 @@ class Report:
             warnings.simplefilter("always", PLNWarning)
             plan = plan_comparisons(fit.spec, self._wishes)
             findings = Findings(fit, plan, *self._level, formula)
+        unplanned = [x.message for x in caught]
+        warn_if_long(fit, [*findings.questions, *(x for own in plan for x in own.contrasts)])
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            progress("report", None, fit.options.inner_disp),
+        ):
+            warnings.simplefilter("always", PLNWarning)
 
             def raised() -> list[Any]:
-                found = [x.message for x in caught]
+                found = [*unplanned, *(x.message for x in caught)]
                 # Each table warns of the random terms, with the same causes and the same formula.
                 again = [x for x in found if isinstance(x, RandomTermsWarning)][1:]
                 return [*earlier, *(x for x in found if x not in again)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pln_cl._report.findings import Findings
-from pln_cl._report.markup import heading, image, paragraph
+from pln_cl._report.markup import heading, paragraph
 from pln_cl._results.display import community_figures, figures
 from pln_cl._results.display.render import Table
 from pln_cl._utils.messages import short_labels
@@ -18,7 +18,7 @@ def community_sections(findings: Findings) -> list[str]:
     if findings.questions or spec.random:
         parts.append(heading("How much does each covariate explain?"))
         try:
-            figure = community_figures.plot_variance_partition(fit, None, None)
+            figure = community_figures.partition_drawing(fit, None, None)
         except ValueError as error:  # too many terms; the rest of the report is still worth having
             parts.append(paragraph(str(error)))
         else:
@@ -27,7 +27,7 @@ def community_sections(findings: Findings) -> list[str]:
                     "Each bar shares out how much a species' abundance varies between the samples, "
                     "beyond the chance of counting. Grey is what nothing in the formula explains."
                 ),
-                image(figure, "Each species' shares of its variance"),
+                findings.images.add(figure, "Each species' shares of its variance"),
             ]
     if len(spec.species) > 1:
         parts += [heading("Which species covary beyond the covariates?"), *_pairs(findings)]
@@ -40,8 +40,8 @@ def community_sections(findings: Findings) -> list[str]:
                 "Samples that lie close together have similar communities. A species is commoner "
                 "than expected in the samples that lie far along its arrow."
             ),
-            image(
-                community_figures.plot_ordination(fit, None, None), "The samples and the species"
+            findings.images.add(
+                community_figures.ordination_drawing(fit, None, None), "The samples and the species"
             ),
         ]
     return parts
@@ -90,6 +90,6 @@ def _pairs(findings: Findings) -> list[str]:
         *([Table(rows, header, None, (0, 1, 2, 6)).as_html()] if rows else []),
     ]
     if len(labels) <= _MOST_SPECIES:
-        figure = figures.plot_corr(findings.fit, alpha, findings.adjust, None, None)
-        parts.append(image(figure, "Map of the correlations"))
+        figure = figures.corr_drawing(findings.fit, alpha, findings.adjust, None, None)
+        parts.append(findings.images.add(figure, "Map of the correlations"))
     return parts

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from pln_cl._formula.quoting import quoted
-from pln_cl._plots.counts import mark_optima
+from pln_cl._plots.counts import with_optima
 from pln_cl._report.findings import Findings
 from pln_cl._report.leading import MOST_ROWS, first_rows
-from pln_cl._report.markup import image, paragraph
-from pln_cl._results.display.count_figure import plot_counts
+from pln_cl._report.markup import paragraph
+from pln_cl._results.display.count_figure import counts_drawing
 from pln_cl._utils.messages import short_labels
 
 _N_DRAWN = 12
@@ -66,13 +68,13 @@ def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[s
         )
         parts.append(paragraph(words, "note"))
     if len(drawn := shown[:_N_DRAWN]):
-        figure = plot_counts(findings.fit, grid, drawn, name, by, None, typical=True)
+        counts = counts_drawing(findings.fit, grid, drawn, name, by, None, typical=True)
         peaks = [optima.xs(x, level="species").to_numpy()[:, :3].astype(float) for x in drawn]
-        mark_optima(figure, peaks, bool(by))
+        figure = partial(with_optima, counts, peaks, bool(by))
         words = (
             "Each point is a sample. The dashed curve is the count in a typical sample, and the "
             "triangle and its bar mark its optimum, with the interval. The solid line is a "
             "cautious estimate of the mean, which a few large counts pull towards them."
         )
-        parts += [paragraph(words), image(figure, "The leading species' curves")]
+        parts += [paragraph(words), findings.images.add(figure, "The leading species' curves")]
     return parts

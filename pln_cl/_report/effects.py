@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -12,10 +14,10 @@ from pln_cl._plots.style import level
 from pln_cl._report.curves import optima_section
 from pln_cl._report.findings import Findings
 from pln_cl._report.leading import leading
-from pln_cl._report.markup import folded, heading, image, paragraph
+from pln_cl._report.markup import folded, heading, paragraph
 from pln_cl._report.plan import Comparisons
 from pln_cl._results.composition import shift
-from pln_cl._results.display.count_figure import plot_counts
+from pln_cl._results.display.count_figure import counts_drawing
 from pln_cl._results.display.render import Table
 from pln_cl._results.display.wording import average_words, term_words
 from pln_cl._results.lookup import inputs_of, term_of
@@ -134,6 +136,7 @@ def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
 
 def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     alpha, (first, *others) = findings.alpha, own.variables
+    findings.prepare(own.contrasts, f"comparing {own.name}")
     tables = {contrast: findings.of(contrast) for contrast in own.contrasts}
     parts = [heading(f"The effect of {first.name}")]
     if others:
@@ -162,8 +165,8 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     details = [
         *_leading_counts(findings, evidence, across),
         paragraph("Below, each point is a species. The coloured ones have a clear effect."),
-        image(
-            volcano(panels[:_MOST_PANELS], alpha, findings.adjust, None),
+        findings.images.add(
+            partial(volcano, panels[:_MOST_PANELS], alpha, findings.adjust, None),
             "Each effect and its evidence",
         ),
         *(
@@ -243,10 +246,10 @@ def _leading_counts(findings: Findings, pvalues: pd.Series, names: list[str]) ->
     if not names or not len(species):
         return []
     try:
-        figure = plot_counts(findings.fit, findings.grid, species, names[0], names[1:2], None)
+        figure = counts_drawing(findings.fit, findings.grid, species, names[0], names[1:2], None)
     except ValueError as error:  # the rest of the report is still worth having
         return [paragraph(str(error), "note")]
     words = "The data of the species with the strongest evidence. Each point is a sample."
     if (composition := findings.fit.spec.dataset.composition) and composition.shift.any():
         words += " These are the reads as counted, so they also show what the majority does."
-    return [paragraph(words), image(figure, "The leading species' counts")]
+    return [paragraph(words), findings.images.add(figure, "The leading species' counts")]

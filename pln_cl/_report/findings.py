@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import pandas as pd
 from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._records import Fit, Specification
+from pln_cl._report.images import Images
 from pln_cl._report.plan import Comparisons, curves
 from pln_cl._report.sizes import sizes
 from pln_cl._results.covariance import estimate_tables
@@ -22,7 +25,7 @@ from pln_cl._results.pairs import pair_tests
 from pln_cl._results.species.contrasts import Contrast, oriented, questions
 from pln_cl._results.species.hypotheses import Average, Hypothesis, hypotheses
 from pln_cl._results.species.optima import species_optima
-from pln_cl._results.species.species_tests import tests_of, tests_table
+from pln_cl._results.species.species_tests import each, tests_of, tests_table
 from pln_cl._utils.messages import warn
 from pln_cl.exceptions import LeftOutWarning, PartialTestWarning
 
@@ -43,6 +46,8 @@ class Findings:
     alpha: float
     adjust: str | None
     formula: str = ""  # as it is shown
+    images: Images = field(default_factory=Images)
+    _sizes: dict[Any, pd.DataFrame] = field(default_factory=dict)  # shared with a relabelled copy
 
     @cached_property
     def grid(self) -> ReferenceGrid:
@@ -65,7 +70,18 @@ class Findings:
         return tests_of(self.fit, hypothesis, self.alpha, self.adjust)
 
     def sizes(self, contrast: Contrast) -> pd.DataFrame:
-        return sizes(self.fit, self.grid, contrast, self.of(contrast), self.alpha)
+        if contrast not in self._sizes:
+            tests = self.of(contrast)
+            self._sizes[contrast] = sizes(self.fit, self.grid, contrast, tests, self.alpha)
+        return self._sizes[contrast].set_axis(self.fit.spec.species)
+
+    def prepare(self, wanted: Sequence[Hypothesis], description: str = "testing") -> None:
+        """Compute some hypotheses' tests and sizes side by side."""
+
+        def work(x: Hypothesis) -> pd.DataFrame:
+            return self.sizes(x) if isinstance(x, Contrast) else self.of(x)
+
+        each(self.fit, wanted, work, description)
 
     def species(self) -> pd.DataFrame:
         """Return ``species_tests``' table, and the tests of a variable's terms together."""
@@ -121,11 +137,6 @@ class Findings:
     @property
     def has_pairs(self) -> bool:
         return has_pair_tests(self.fit.spec)
-
-    def prepare_pairs(self) -> None:
-        """Do the work of `pairs`, in any thread."""
-        if self.has_pairs:
-            pair_tests.quietly_tested(self.fit, np.arange(len(self.fit.spec.species)), self.alpha)
 
     def pairs(self) -> pd.DataFrame:
         return pair_tests.pair_tests(self.fit, None, self.alpha, self.adjust)

@@ -2,14 +2,8 @@
 
 from __future__ import annotations
 
-import base64
 import html
-import io
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The generator tells this page from those that unrecorded.py recognises.
 _HEAD = """<!DOCTYPE html>
@@ -66,19 +60,3 @@ def folded(title: str, parts: Iterable[str], is_open: bool = False) -> str:
     """Return parts that a click on their title shows or hides."""
     start = f"<details{' open' * is_open}><summary>{html.escape(title)}</summary>"
     return "\n".join([start, *parts, "</details>"])
-
-
-def image(figure: Figure, description: str) -> str:
-    from matplotlib import pyplot
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    buffer = io.BytesIO()
-    pyplot.close(figure)
-    figure.set_dpi(130)
-    if (layout := figure.get_layout_engine()) is not None:  # savefig would draw it all twice
-        layout.execute(figure)
-        figure.set_layout_engine(None)
-    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 4})
-    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-    width = f"{figure.get_figwidth() * 90:.0f}"
-    return f'<img alt="{html.escape(description)}" width="{width}" src="{source}">'

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,17 +13,19 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._records import Specification
+from pln_cl._report.community import community_sections
 from pln_cl._report.effects import effect_sections
 from pln_cl._report.findings import Findings, has_pair_tests
 from pln_cl._report.folder import Folder
 from pln_cl._report.methods_text import methods_text
 from pln_cl._report.naming import relabelled, with_taxa
-from pln_cl._report.page import html_report
+from pln_cl._report.page import fit_section, html_report
 from pln_cl._report.plan import Comparisons, curves
 from pln_cl._results.covariance.estimate_tables import corr_table
 from pln_cl._results.display.render import spreadsheet_text
 from pln_cl._results.prediction.random_effects import variance_components
 from pln_cl._saving import save
+from pln_cl._utils.progress import progress
 
 _FILES = {
     "contrasts.csv": "The main table. Each comparison for each species: its direction, whether it "
@@ -70,7 +71,12 @@ def write_results(
 ) -> None:
     fit = findings.fit
     written = file_names(fit.spec, findings.plan)
-    tables = {"species.csv": findings.species(), "terms.csv": findings.terms()}
+    shown = replace(findings, fit=relabelled(fit, names))
+    # Each figure is handed over as early as it can be, to be drawn while the rest is computed.
+    checks = fit_section(shown)
+    findings.prepare(findings.questions)
+    tables = {"species.csv": findings.species(), "terms.csv": (terms := findings.terms())}
+    effects = effect_sections(shown, terms)
     tables["coefficients.csv"] = findings.coefficients(intercept)
     if "contrasts.csv" in written:
         tables["contrasts.csv"] = findings.contrasts()
@@ -80,17 +86,18 @@ def write_results(
         tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
     if "variance_components.csv" in written:
         tables["variance_components.csv"] = variance_components(fit)
-    files = {name: _FILES[name] for name in written if name in (*tables, "pairs.csv", "fit.pln")}
-    terms, shown = tables["terms.csv"], replace(findings, fit=relabelled(fit, names))
-    methods = methods_text(findings, provenance, terms["pvalue_permutation"].count() > 0)
-    with ThreadPoolExecutor(1) as pool:  # drawing the figures keeps only one core busy
-        pairs = pool.submit(findings.prepare_pairs)
-        effects = effect_sections(shown, terms)
-        pairs.result()
+    sections = [*effects, *community_sections(shown), *checks]
     if "pairs.csv" in written:
         tables["pairs.csv"] = findings.pairs()
-    texts = {name: _csv(table, names) for name, table in tables.items()}
-    texts["report.html"] = html_report(shown, effects, files, methods, raised)
+    with progress("writing the tables", len(tables)) as step:
+        texts = {}
+        for name, table in tables.items():
+            texts[name] = _csv(table, names)
+            step.update()
+    files = {name: _FILES[name] for name in written if name in (*tables, "fit.pln")}
+    methods = methods_text(findings, provenance, terms["pvalue_permutation"].count() > 0)
+    findings.images.finish()  # drawing can warn too
+    texts["report.html"] = html_report(shown, sections, files, methods, raised())
     writers = {name: partial(_write_text, name, text) for name, text in texts.items()}
     folder.write({"fit.pln": partial(save, fit), **writers})
 
@@ -105,17 +112,22 @@ def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
     flat = with_taxa(table, names).reset_index()
     digits = "%.6g" if len(flat) > _LONG else "%r"
     header = ",".join(_cell(str(name)) for name in flat.columns)
-    columns = [_cells(values, digits) for _, values in flat.items()]
-    return "\n".join([header, *map(",".join, zip(*columns, strict=True)), ""])
+    cells, forms = np.empty(flat.shape, dtype=object), []
+    for place, (_, values) in enumerate(flat.items()):
+        is_full = values.dtype.kind == "f" and values.notna().all()
+        cells[:, place] = values.to_numpy() if is_full else _cells(values, digits)
+        forms.append(digits if is_full else "%s")
+    # pandas' own writer takes seconds for a table of pairs.
+    return f"{header}\n" + f"{','.join(forms)}\n" * len(flat) % tuple(cells.ravel().tolist())
 
 
-def _cells(values: pd.Series, digits: str) -> list[str]:
-    """Write a column. pandas' own writer takes seconds for a table of pairs."""
+def _cells(values: pd.Series, digits: str) -> np.ndarray:
     if values.dtype.kind == "f":
-        text = f"{digits}\n" * len(values) % tuple(values.tolist())
-        return text.replace("nan", "").split("\n")[:-1]
+        known, cells = values.dropna().tolist(), np.full(len(values), "", dtype=object)
+        cells[values.notna().to_numpy()] = (f"{digits}\n" * len(known) % tuple(known)).split()
+        return cells
     codes, labels = pd.factorize(values)
-    return np.array([*(_cell(str(label)) for label in labels), ""], object)[codes].tolist()
+    return np.array([*(_cell(str(label)) for label in labels), ""], object)[codes]
 
 
 def _cell(text: str) -> str:

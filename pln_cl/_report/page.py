@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from pln_cl._records import Specification
-from pln_cl._report.community import community_sections
 from pln_cl._report.findings import Findings
-from pln_cl._report.markup import block, folded, heading, image, page, paragraph
+from pln_cl._report.markup import block, folded, heading, page, paragraph
 from pln_cl._results.composition import shift
 from pln_cl._results.diagnostics import health
-from pln_cl._results.display import diagnostic_figure, figures, summary
+from pln_cl._results.display import figures, summary
+from pln_cl._results.display.diagnostic_figure import diagnostics_drawing
 from pln_cl._results.display.render import Table
 from pln_cl._results.display.wording import in_words
 from pln_cl.exceptions import PLNWarning
@@ -18,29 +18,36 @@ from pln_cl.exceptions import PLNWarning
 _GRAVITIES = {"serious": "warning serious", "caution": "warning", "note": "note"}
 
 
-def html_report(
-    findings: Findings,
-    effects: list[str],
-    files: Mapping[str, str],
-    methods: str,
-    raised: Callable[[], list[Warning]],
-) -> str:
-    """Return the report. ``raised`` gives the warnings, which grow while the figures are drawn."""
-    fit, spec = findings.fit, findings.fit.spec
-    parts = [*effects, *community_sections(findings)]
-    checks = [
-        image(diagnostic_figure.plot_diagnostics(fit), "Residuals, and observed and expected zeros")
-    ]
+def fit_section(findings: Findings) -> list[str]:
+    fit, add = findings.fit, findings.images.add
+    check = add(diagnostics_drawing(fit), "Residuals, and observed and expected zeros")
     details = [summary.header(fit, None).as_html(), *map(paragraph, summary.notes_on_the_fit(fit))]
     if health.history(fit.solution)["objective"].count() > 1:
-        details.append(image(figures.plot_convergence(fit), "Convergence by iteration"))
-    parts += [
+        details.append(add(figures.convergence_drawing(fit), "Convergence by iteration"))
+    return [
         heading("Does the model fit?"),
         paragraph(
             "If it does, points follow the black lines or stay in their bands. Strays are named."
         ),
-        *checks,
+        check,
         folded("Details of the fit", details),
+    ]
+
+
+def html_report(
+    findings: Findings,
+    sections: list[str],
+    files: Mapping[str, str],
+    methods: str,
+    raised: list[Warning],
+) -> str:
+    spec = findings.fit.spec
+    relative = f" {shift.reference_words(spec)}" if spec.dataset.composition else ""
+    parts = [
+        paragraph(findings.formula, "formula"),
+        paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),
+        *_warnings(spec, raised),
+        *sections,
         heading("The files"),
         Table(
             [[*pair] for pair in files.items()], ["file", "what it is for"], None, (0, 1)
@@ -48,12 +55,7 @@ def html_report(
         heading("Methods"),
         paragraph(methods),
     ]
-    relative = f" {shift.reference_words(spec)}" if spec.dataset.composition else ""
-    opening = [
-        paragraph(findings.formula, "formula"),
-        paragraph(f"{len(spec.sites):,} samples and {len(spec.species):,} species.{relative}"),
-    ]
-    return page([*opening, *_warnings(spec, raised()), *parts])
+    return findings.images.filled(page(parts))
 
 
 def _warnings(spec: Specification, raised: list[Warning]) -> list[str]:

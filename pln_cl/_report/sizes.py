@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._records import Fit
 from pln_cl._results.species.contrasts import Contrast
+from pln_cl._results.species.parts import part_rows
 from pln_cl._results.species.species_contrasts import observed
 from pln_cl._results.species.species_tests import tests_of
 
@@ -26,7 +29,7 @@ def sizes(
     ``size``, ``size_lower`` and ``size_upper`` are logs of a fold change, and ``size_of`` says
     whether that is of "all samples" or "where present". ``size_note`` is the latter's own note.
     """
-    spec, sides = fit.spec, observed(fit.spec, grid, contrast)
+    spec, sides = fit.spec, observed(fit.spec, grid, [contrast]).set_axis(tests.index)
     is_shown = tests["pvalue"].rank(method="first") <= FEWEST_SHOWN
     is_shown = (is_shown | (tests["pvalue_adj"] < alpha)).to_numpy() & (tests["df"] > 0).to_numpy()
     is_everywhere = (sides.filter(like="presence").min(axis=1) >= _EVERYWHERE).to_numpy()
@@ -34,12 +37,15 @@ def sizes(
 
     parts, is_clear = np.full(whole.shape, np.nan), np.zeros((2, len(tests)), dtype=bool)
     notes = np.full(len(tests), "", dtype=object)
-    for clear, part in zip(is_clear, ("presence", "abundance"), strict=True):
-        if len(patchy):
+    for clear, part in zip(is_clear, ("presence", "abundance"), strict=True) if len(patchy) else ():
+        found: Any
+        if part == "presence":  # only its verdict is shown
+            found = part_rows(fit, contrast, alpha, part, patchy, is_brief=True)
+        else:
             found = tests_of(fit, contrast, alpha, None, part, patchy)
             parts[patchy], notes[patchy] = found[_ESTIMATES].to_numpy(float), found["note"]
-            agrees = np.sign(parts[patchy, 0]) == np.sign(whole[patchy, 0])
-            clear[patchy] = agrees & (found["pvalue"] < alpha)
+        agrees = np.sign(found["coef"]) == np.sign(whole[patchy, 0])
+        clear[patchy] = agrees & (found["pvalue"] < alpha)
     is_one_sided = (sides.filter(like="presence") == 0).any(axis=1).to_numpy()
     presence, abundance = is_clear[0] | (is_one_sided & ~is_clear[1]), is_clear[1] | is_everywhere
     matters = np.select(

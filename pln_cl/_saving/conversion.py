@@ -106,6 +106,7 @@ def _saved_term(term: NamedTerm) -> schema.RandomTerm:
         "columns": term.values.columns,
         "groups": None if term.groups is None else _saved_groups(term.groups),
         "correlated": term.correlated,
+        "is_exact": term.is_exact,
     }
 
 
@@ -120,6 +121,7 @@ def _term(saved: schema.RandomTerm, sites: pd.Index) -> NamedTerm:
         if groups is None
         else SiteGroups(groups["labels"], groups["codes"], groups["columns"]),
         saved["correlated"],
+        saved["is_exact"],
     )
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from pln_cl._utils.typing import Array
 
-VERSION = 8
+VERSION = 9
 
 
 class Groups(TypedDict):
@@ -31,6 +31,7 @@ class RandomTerm(TypedDict):
     columns: pd.Index  # (w,)
     groups: Groups | None
     correlated: bool
+    is_exact: bool  # whether a field of many places does without nearest neighbours
 
 
 class Composition(TypedDict):
@@ -228,6 +229,12 @@ def _with_full_designs(contents: dict[str, Any]) -> dict[str, Any]:
     return contents | {"formula": formula, "data": contents["data"] | {"origin": ""}}
 
 
+def _with_exact_fields(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 8 has no fields of nearest neighbours."""
+    terms = [term | {"is_exact": True} for term in contents["data"]["random"]]
+    return contents | {"data": contents["data"] | {"random": terms}}
+
+
 # For each old version, the step that turns its contents into the next version's.
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _without_groups,
@@ -237,6 +244,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     5: _without_a_grid,
     6: _without_pooling,
     7: _with_full_designs,
+    8: _with_exact_fields,
 }
 
 

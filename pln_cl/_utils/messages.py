@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pln_cl._utils.progress import clear_line
+
 if TYPE_CHECKING:
     from pln_cl.exceptions import PLNWarning
 
@@ -49,7 +51,10 @@ def duration(seconds: float) -> str:
 
 def short_labels(labels: Iterable[Any], width: int = 45) -> list[str]:
     """Shorten long labels, such as lineages, to the end that tells them apart."""
-    texts = [sequence_label(x) if SEQUENCE.fullmatch(x) else x for x in map(str, labels)]
+    texts = list(map(str, labels.tolist() if hasattr(labels, "tolist") else labels))
+    if max(map(len, texts), default=0) < min(width, 32):
+        return texts
+    texts = [sequence_label(x) if SEQUENCE.fullmatch(x) else x for x in texts]
     short = [text if len(text) <= width else "…" + text[1 - width :] for text in texts]
     clashes: dict[str, list[int]] = {}
     for place, label in enumerate(short):
@@ -122,6 +127,7 @@ def emit(warning: Warning) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
+    clear_line()
     warnings.warn(warning, stacklevel=level)
 
 

@@ -39,8 +39,10 @@ def thread_map(
     function: Callable[[Task], Result], tasks: Sequence[Task], n_threads: int
 ) -> Iterator[Result]:
     """Yield results in order. Few tasks are queued, so Ctrl-C is prompt and memory is bounded."""
-    if n_threads == 1 or len(tasks) == 1:
-        yield from map(function, tasks)
+    if n_threads == 1 or len(tasks) == 1 or is_worker():  # a worker's share of the cores is one
+        for task in tasks:
+            stop_if_abandoned()
+            yield function(task)
         return
     pool = _pool(n_threads, os.getpid())
     queued: deque[Future[Result]] = deque()
@@ -63,9 +65,13 @@ def thread_map(
             future.cancel()
 
 
+def is_worker() -> bool:
+    return hasattr(_worker, "ended")
+
+
 def stop_if_abandoned() -> None:
     """End a long task of `thread_map` whose caller has left, since Ctrl-C reaches no worker."""
-    if hasattr(_worker, "ended") and _worker.ended.is_set():
+    if is_worker() and _worker.ended.is_set():
         raise CancelledError
 
 

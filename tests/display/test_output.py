@@ -5,6 +5,7 @@ import io
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import survey
 from matplotlib import pyplot
@@ -202,3 +203,10 @@ def test_the_fit_in_plot_counts_is_the_mean_of_simulated_points():
     bars = results.plot_counts("y", "g").axes[0].collections[-1].get_segments()
     expected = [counts[group == level].mean() for level in (0, 1)]
     np.testing.assert_allclose(np.array(bars)[:, 0, 1], expected, rtol=0.1)
+
+
+def test_the_summary_leads_with_the_means_and_presences_to_quote():
+    counts = {"a": [0, 0, 0, 4, 10, 20, 30, 40, 5, 5, np.nan, 8], "g": np.repeat(list("uvw"), 4)}
+    text = str(PLN.from_formula("a ~ g", pd.DataFrame(counts)).fit().summary())
+    leading = " ".join(text.partition("Coefficients")[0].split())
+    assert "v 25 (100%) u 1 (25%)" in leading

@@ -279,3 +279,13 @@ def test_format_8_keeps_its_empty_cells_and_where_its_counts_came_from():
     with pytest.raises(ValueError, match="cannot be estimated"):
         results.species_contrasts("treated")
     assert "an assumed total of 1,000 reads" in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.parametrize("name", ["format8_exact_field", "format9_neighbours"])
+def test_a_field_of_many_places_stays_as_it_was_fitted(name, tmp_path):
+    pln_cl.load(FIXTURES / f"{name}.pln").save(tmp_path / "again.pln")
+    results = pln_cl.load(tmp_path / "again.pln")
+    expected = pd.read_csv(FIXTURES / f"{name}_tests.csv")
+    assert (results._fit.spec.random.terms[0].field.neighbours is None) == ("exact" in name)
+    columns = ["coef", "statistic"]
+    np.testing.assert_allclose(results.species_tests()[columns], expected[columns], rtol=1e-3)

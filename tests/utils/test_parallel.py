@@ -14,7 +14,7 @@ from helpers import survey, table
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pln_cl import PLN, select_terms
-from pln_cl._utils import parallel
+from pln_cl._utils import progress
 from pln_cl._utils.parallel import parallel_map, threads_per_job
 from pln_cl._utils.threads import default_threads, serial_blas, stop_if_abandoned, thread_map
 
@@ -83,7 +83,7 @@ def test_ctrl_c_stops_a_long_fit():
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     try:
-        while b"1step" not in (seen := process.stderr.read1()):
+        while b"distance" not in (seen := process.stderr.read1()):
             assert seen
         process.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
@@ -123,7 +123,7 @@ def test_a_schedulers_thread_limit_is_respected(monkeypatch):
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     assert parallel_map(abs, [-1, -2], 1, None, "work") == [1, 2]
     assert ("work" in capsys.readouterr().err) == terminal

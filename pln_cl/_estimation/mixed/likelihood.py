@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.terms import RandomTerms
@@ -56,11 +55,14 @@ class MixedLikelihood:
         self.random, envelope = random, random.envelope
         self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays, cell=cell)
         self._log_roots = envelope.log_roots
+        self._to_rows = np.pad(random.units_of_entries.reshape(random.size, -1), (1, 0))
+        self._to_rows[0, 0] = 1
         # The kernel differentiates by small steps, which must keep even a singular covariance
         # positive semi-definite. So an entry off the diagonal steps together with its variances.
         rows, columns = random.entries
         both = random.is_variance[:, None] & ((rows[:, None] == rows) | (rows[:, None] == columns))
-        self.steps = block_diag(1, np.maximum(np.eye(random.size), both))
+        self.steps = np.maximum(np.eye(1 + random.size), np.pad(both, (1, 0)))
+        self._back, self._directions = np.linalg.inv(self.steps), self._rows(self.steps.T)
 
     def slopes(
         self,
@@ -75,18 +77,21 @@ class MixedLikelihood:
         stop_if_abandoned()
         m, k, size = len(counts), len(self.steps), design.shape[1] + len(self.steps)
         mu, covariance = offset + params.coef @ design.T, self._rows(params.components)
-        directions = np.tile(self._rows(self.steps.T), (m, 1, 1))
+        directions = np.broadcast_to(self._directions, (m, *self._directions.shape))
         arrays = counts, mu, covariance, stand_ins, np.full(m, tol), design, directions
         found = self._kernel.derivatives(*map(np.ascontiguousarray, arrays))
-        first, score, information, expected = np.split(found, np.cumsum([2, size, size**2]), axis=1)
-        back, whole = np.linalg.inv(self.steps), np.eye(size)
-        whole[-k:, -k:] = back
+        d, back = size - k, self._back
+        score, information = (
+            found[:, 2 : 2 + size],
+            found[:, 2 + size : -(k**2)].reshape(m, size, size),
+        )
+        expected = found[:, -(k**2) :].reshape(m, k, k)
+        if not self.random.is_variance.all():
+            score[:, d:], expected = score[:, d:] @ back, back.T @ expected @ back
+            information[:, :, d:] = information[:, :, d:] @ back
+            information[:, d:] = back.T @ information[:, d:]
         return Slopes(
-            first[:, 0] + self._log_roots.sum(),
-            first[:, 1],
-            score @ whole,
-            whole.T @ information.reshape(m, size, size) @ whole,
-            back.T @ expected.reshape(m, k, k) @ back,
+            found[:, 0] + self._log_roots.sum(), found[:, 1], score, information, expected
         )
 
     def cells(
@@ -113,6 +118,11 @@ class MixedLikelihood:
         arrays = weights, self._rows(np.column_stack([np.zeros(len(random)), random])), columns
         return self._kernel.residuals(*map(np.ascontiguousarray, arrays))
 
+    def information(self, weights: Array, random: Array, design: Array) -> Array:
+        """(m, d, d): X'P X."""
+        left = self.residuals(weights, random, np.tile(design.T, (len(weights), 1, 1)))
+        return (weights[:, None] * left) @ design
+
     def site_terms(self, cells: Cells) -> tuple[Array, Array]:
         """(m, 1 + K, n) twice: each site's term of a'K a and of tr(P K), for each component.
 
@@ -127,8 +137,8 @@ class MixedLikelihood:
         )
 
     def _rows(self, components: Array) -> Array:
-        matrices = self.random.matrices(components[:, 1:])
-        return np.hstack([components[:, :1], matrices.reshape(-1, matrices.shape[-1] ** 2)])
+        """Return the kernel's v and Sigma, from ``SpeciesParams.components``."""
+        return components @ self._to_rows
 
 
 def no_stand_ins(counts: Array) -> Array:

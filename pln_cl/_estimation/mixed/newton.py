@@ -8,11 +8,10 @@ coefficients, so they are eliminated, and the roots' step uses the Schur complem
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pln_cl._estimation.cell import Cell
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, no_stand_ins
@@ -28,8 +27,10 @@ _PATIENCE, _STALLED = 15, 2e-3  # a climb ends if 15 trials together gain less t
 _ESCAPE = 0.1  # the least move of a root from a saddle, or half a standard error if that is less
 _FAR = 25  # in squared standard errors; while the coefficients are further off, only they move
 _ROUGH = 0.1  # the tolerance on the stand-ins' squared misses, far from the maximum
+_SETTLED = 1e-4  # the same along a profile
 _NEGLIGIBLE = 0.01  # in standard errors: a variance that is smaller is zero
 _MAX_PROFILE_STEPS = 60
+_QUICK_STEPS, _ON_THE_WAY = 5, 0.6  # a walk's first steps stay this near to the profile
 
 
 @dataclass(eq=False)
@@ -46,11 +47,11 @@ class _Points:
     expected: Array  # the diagonal, for the variances themselves
 
     def __getitem__(self, rows: Array) -> _Points:
-        return _Points(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return _Points(*[values[rows] for values in vars(self).values()])
 
     def __setitem__(self, rows: Array, other: _Points) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        for name, values in vars(self).items():
+            values[rows] = getattr(other, name)
 
 
 class MixedSpecies:
@@ -63,12 +64,14 @@ class MixedSpecies:
         design: Array,
         random: RandomTerms,
         cell: Cell = Cell.COUNT,
+        stand_ins: Array | None = None,
     ) -> None:
+        self.stand_ins = no_stand_ins(counts) if stand_ins is None else stand_ins
         self.counts, self.offset, self.design, self.random = counts, offset, design, random
         self.d, self.cell, self.likelihood = design.shape[1], cell, MixedLikelihood(random, cell)
         # Component c is the sum of square[c, a, b] root[a] root[b].
-        units = np.array([block_diag(0, unit) for unit in random.units_of_entries])
-        units = np.insert(units, 0, block_diag(1, 0 * units[0, 1:, 1:]), axis=0)
+        units = np.pad(random.units_of_entries, (1, 0))
+        units[0, 0, 0] = 1
         rows, columns = np.insert(random.entries + 1, 0, 0, axis=1)
         square = (units[:, None] @ units)[:, :, rows, columns].transpose(2, 0, 1)
         self.square = (square + square.mT) / 2
@@ -89,16 +92,19 @@ class MixedSpecies:
         if len(species) == 0:
             return bounds
         wanted, place = np.unique(species, return_inverse=True)
-        points = self._first(start[wanted], wanted, _BOUND_TOLERANCE**2)[place]
+        points = self._first(start[wanted], wanted, _SETTLED)[place]
         bracket = np.tile([-np.inf, np.inf], (len(species), 1))
-        for _ in range(_MAX_PROFILE_STEPS):
-            steps, distance, _ = self._climb(points, last, _PROFILE_TOLERANCE, _MAX_PROFILE_STEPS)
+        for number in range(_MAX_PROFILE_STEPS):
+            tol = _ON_THE_WAY if number < _QUICK_STEPS else _PROFILE_TOLERANCE
+            steps, distance, _ = self._climb(points, last, tol, _MAX_PROFILE_STEPS)
             species, side, params = points.species, 2 * ends - 1, self._params(points.x)
             height = points.loglike + np.vecdot(points.score, steps) / 2
             goal = np.sqrt(2 * (top[species] - floor[species, ends]))
             root = np.sqrt(2 * np.maximum(top[species] - height, 0))
             at, is_near = side * points.x[:, last], np.abs(goal - root) < _BOUND_TOLERANCE
-            bracket[np.arange(len(at)), (root >= goal).astype(int)] = at
+            is_exact = distance < _PROFILE_TOLERANCE
+            sure = np.flatnonzero(is_exact | (np.abs(goal - root) > distance))
+            bracket[sure, (root >= goal)[sure].astype(int)] = at[sure]
 
             # How the other parameters follow the coefficient, and the profile's derivatives.
             cross = points.information[:, last]
@@ -106,10 +112,15 @@ class MixedSpecies:
             fall = side * (np.vecdot(cross, steps) - points.score[:, last])
             bend = np.maximum(cross[:, last] - np.vecdot(cross, tangent), 1e-12)
             is_steep = (root > 0.1 * goal) & (fall > 0)
-            change = (goal - root) * np.divide(root, fall, bend**-0.5, where=is_steep)
+            width = np.divide(root, fall, bend**-0.5, where=is_steep)
+            turn = is_steep * (goal - root) * (bend * width**2 - 1) / (2 * root + 1e-300)
+            change = (goal - root) * width / (1 + turn.clip(-0.3, 0.3))
+            is_near |= is_steep & (
+                (np.abs(goal - root) < _PROFILE_TOLERANCE)
+                & (np.abs((goal - root) * turn) < _BOUND_TOLERANCE)
+            )
 
-            failed = ~(distance < _PROFILE_TOLERANCE)
-            found = is_near & ~failed
+            failed, found = ~(distance < tol), is_near & is_exact
             flat = (root < goal) & (params.random.max(axis=1) > _FLAT_VARIANCE)
             bounds[species[found], ends[found]] = (side * (at + change))[found]
             bounds[species[flat], ends[flat]] = side[flat] * np.inf
@@ -123,8 +134,7 @@ class MixedSpecies:
             pull = points.score - (side * change)[:, None] * cross
             x = points.x + _newton(points.information, pull, last, self.d, self._reach(points.x))[0]
             x[:, last] += side * change
-            tol = _BOUND_TOLERANCE**2
-            points = self._at(species[going], x[going], points.stand_ins[going], tol)
+            points = self._at(species[going], x[going], points.stand_ins[going], _SETTLED)
             ends, bracket = ends[going], bracket[going]
         return bounds
 
@@ -142,7 +152,7 @@ class MixedSpecies:
         active = np.flatnonzero(np.isfinite(points.loglike))
         earlier = points.loglike.copy()
         for turn in count(1):
-            now = points[active]
+            now = points if len(active) == m else points[active]
             steps[active], decrement[active] = _newton(
                 now.information, now.score, n_free, self.d, self._reach(now.x)
             )
@@ -174,44 +184,47 @@ class MixedSpecies:
 
     def _return_to_ridge(self, trial: _Points, to_beat: Array, n_free: int, tol: Array) -> None:
         """Move the coefficients of points that fell short only because the ridge is curved."""
-        information, score = trial.information[:, :n_free, :n_free], trial.score[:, :n_free]
+        if not len(rows := np.flatnonzero(trial.loglike < to_beat)):
+            return
+        information, score = trial.information[rows, :n_free, :n_free], trial.score[rows, :n_free]
         step = _solve(information, score[:, :, None])[:, :, 0]
         gain = np.vecdot(score, step) / 2
-        rows = np.flatnonzero(
-            (trial.loglike < to_beat) & (to_beat < trial.loglike + gain) & (gain > 0.1)
-        )
-        if len(rows):
+        helps = (to_beat[rows] < trial.loglike[rows] + gain) & (gain > 0.1)
+        if len(rows := rows[helps]):
             x = trial.x[rows]
-            x[:, :n_free] += step[rows]
+            x[:, :n_free] += step[helps]
             trial[rows] = self._at(trial.species[rows], x, trial.stand_ins[rows], tol[rows])
 
     def _first(self, start: Array, species: Array, tol: float = _ROUGH) -> _Points:
         params = SpeciesParams.of(start, self.d)
         roots = self.random.values(self.random.roots(params.random))
         x = np.column_stack([params.coef, np.sqrt(params.variance), roots])
-        return self._at(species, x, no_stand_ins(self.counts[species]), tol)
+        return self._at(species, x, self.stand_ins[species], tol)
 
     def _at(self, species: Array, x: Array, stand_ins: Array, tol: Array | float) -> _Points:
         d, arrays = self.d, (self.counts[species], self.offset[species], self.design)
         x[:, d:] = x[:, d:].clip(-_MOST_ROOT, _MOST_ROOT)
         with np.errstate(all="ignore"):
             found = self.likelihood.slopes(*arrays, self._params(x), stand_ins, tol)
-            chain = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
-            chain[:, d:, d:] = 2 * np.tensordot(x[:, d:], self.square, (1, 2))
-            score = (found.score[:, None] @ chain)[:, 0]
-            information = chain.mT @ found.information @ chain
-            information[:, d:, d:] -= 2 * np.tensordot(found.score[:, d:], self.square, 1)
+            score, information = found.score, found.information
+            chain = 2 * (x[:, d:] @ self.square).swapaxes(0, 1)
+            curving = score[:, d:] @ self.square.reshape(len(self.square), -1)
+            score[:, d:] = np.vecdot(chain.mT, score[:, None, d:])
+            information[:, :, d:] = information[:, :, d:] @ chain
+            information[:, d:] = chain.mT @ information[:, d:]
+            information[:, d:, d:] -= 2 * curving.reshape(chain.shape)
         if self.cell is Cell.PRESENCE:  # the sites' own root has no score at zero, and must stay
             information[:, d, d] = 1
         failed = ~(np.isfinite(information).all(axis=(1, 2)) & np.isfinite(found.loglike))
-        expected = np.einsum("jaa->ja", found.expected).copy()
-        score[failed], information[failed], expected[failed] = 0, np.eye(x.shape[1]), np.inf
-        loglike = np.where(failed, np.nan, found.loglike)
+        expected, loglike = found.expected.diagonal(0, 1, 2).copy(), found.loglike
+        if failed.any():
+            score[failed], information[failed], expected[failed] = 0, np.eye(x.shape[1]), np.inf
+            loglike[failed] = np.nan
         return _Points(species, x, stand_ins, loglike, found.miss, score, information, expected)
 
     def _params(self, x: Array) -> SpeciesParams:
         roots = x[:, self.d :]
-        components = np.vecdot(np.tensordot(roots, self.square, (1, 2)), roots[:, None])
+        components = np.vecdot(roots @ self.square, roots).T
         return SpeciesParams(x[:, : self.d], components[:, 0], components[:, 1:])
 
     def _spread(self, x: Array) -> Array:
@@ -243,13 +256,15 @@ def _missed_curvature(old: _Points, new: _Points, is_short: Array) -> Array:
     missed = old.score - new.score - modelled
     size = np.vecdot(missed, step)
     used = is_short & (size > np.abs(np.vecdot(modelled, step)) / 3)
+    if not used.any():
+        return np.zeros(1)
     scale = np.divide(1, size, np.zeros(len(size)), where=used)
     return scale[:, None, None] * missed[:, :, None] * missed[:, None]
 
 
 def _solve(information: Array, right: Array) -> Array:
     """Solve for the coefficients. Unidentified directions have no score, so do not move."""
-    ridge = 1e-12 * (1 + np.abs(np.einsum("jaa->j", information)))[:, None, None]
+    ridge = 1e-12 * (1 + np.abs(information.trace(0, 1, 2)))[:, None, None]
     return np.linalg.solve(information + ridge * np.eye(information.shape[1]), right)
 
 

@@ -13,6 +13,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import MAX_STEPS, coef_information, fit_species
+from pln_cl._utils.progress import progress
 from pln_cl._utils.typing import Array
 
 _MOST_SPECIES = 32
@@ -45,7 +46,8 @@ def fit_ranges(problem: Problem, n_threads: int) -> tuple[list[float], SpeciesPa
     fields = [term.field for term in problem.random if term.field]
     for number in [*range(len(fields)), *range(len(fields) - 1)]:
         bounds = np.log(fields[number].plausible_ranges())
-        ranges[number] = float(np.exp(_least(partial(loss, number=number), *bounds)))
+        with progress("finding the range"):
+            ranges[number] = float(np.exp(_least(partial(loss, number=number), *bounds)))
     assert start is not None
     rows[species] = start.flat
     return ranges, SpeciesParams.of(rows, problem.design.shape[1])

@@ -163,7 +163,10 @@ class RandomTerms:
 
     def matrices(self, values: Array) -> Array:
         """(m, r, r): the covariances, from (m, K) parameters."""
-        return np.tensordot(values, self.units_of_entries, 1)
+        units = self.units_of_entries
+        return (values @ units.reshape(len(units), units.shape[1] ** 2)).reshape(
+            *values.shape[:-1], *units.shape[1:]
+        )
 
     def values(self, matrices: Array) -> Array:
         """(m, K): the inverse of `matrices`."""

@@ -94,8 +94,7 @@ def _estimates(
     return np.where(unseen.T < 1e-7, contrasts @ params.coef.T, np.nan), errors
 
 
-def inflation(information: Array, tested: Array, shift_cov: Array) -> Array:
-    """(p,): one plus the shift's (p, d, d) variance over each taxon's own, in (d, q) directions."""
-    own = tested.T @ np.linalg.inv(information + 1e-9 * np.eye(len(tested))) @ tested
+def inflation(own: Array, tested: Array, shift_cov: Array) -> Array:
+    """(p,): one plus the shift's (p, d, d) variance over a taxon's ``own`` in (d, q) directions."""
     ratios = np.linalg.solve(own, tested.T @ shift_cov @ tested)
     return 1 + np.einsum("jaa->j", ratios).clip(0) / tested.shape[1]

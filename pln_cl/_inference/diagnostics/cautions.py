@@ -7,17 +7,14 @@ species' correlation, and a term without any effect seldom sets them off.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from pln_cl._estimation.grouping import Grouping
-from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem
-from pln_cl._estimation.species import derivatives, fit_species
 from pln_cl._inference.species.species_ratio import Reference
-from pln_cl._inference.species.term_fits import RATIO_TOLERANCE, TermFits
+from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._utils.typing import Array
 
 _MOST_POOLED = 500  # the commonest species say nearly all there is to say about a site
@@ -36,11 +33,10 @@ def uneven_spread(fits: TermFits) -> float | None:
     species = species[~fits.separates[species]]
     if len(species) == 0:
         return None
-    params = fits.large.params[species]
-    cells = derivatives(full.counts[species], full.offset[species], full.design, params)
+    scores, weights = (x[species] for x in fits.shared.cells[:2])
     kept = np.maximum(1 - (full.design**2).sum(axis=1) / full.n_sites, 0.01)
-    typical = cells.mu_mu.mean(axis=1, keepdims=True) + 1e-300
-    excess = ((cells.mu**2 / kept - cells.mu_mu) / typical).mean(axis=0)
+    typical = weights.mean(axis=1, keepdims=True) + 1e-300
+    excess = ((scores**2 / kept - weights) / typical).mean(axis=0)
     leverage = (fits.added**2).sum(axis=1)
     shares = leverage / leverage.sum() - 1 / full.n_sites
     added, noise = shares @ excess, np.linalg.norm(shares) * excess.std(ddof=1)
@@ -80,7 +76,7 @@ def decisive_sites(fits: TermFits, reference: Reference, alpha: float, n_real: i
     adds most to the score, and otherwise one that is far out of line. Sites after the first
     ``n_real`` stand for a prior.
     """
-    null, counts = fits.null, fits.whole.counts[:, :n_real]
+    counts = fits.whole.counts[:, :n_real]
     n_present = np.count_nonzero(counts, axis=1)
     rejected = reference.pvalues(fits.ratio) < alpha
     squares = fits.null_scores[:, :n_real] ** 2
@@ -93,13 +89,7 @@ def decisive_sites(fits: TermFits, reference: Reference, alpha: float, n_real: i
     worth = np.where(rejected, n_present > 1, outlying & (n_present >= _FEWEST_PRESENCES))
     tried = np.flatnonzero(worth)
     if len(tried):
-        some = fits.whole.of_species(tried)
-        left_out = np.arange(some.n_sites) == sites[tried, None]
-        offset = np.where(left_out, -np.inf, some.offset)
-        some = replace(some, counts=some.counts * ~left_out, offset=offset)
-        full, options = without_separation(some), replace(fits.options, tol=RATIO_TOLERANCE)
-        fitted = full, fit_species(full, options, fits.large.params[tried])
-        before, after = fits.ratio[tried], TermFits.of(some, null.design, options, fitted).ratio
+        before, after = fits.ratio[tried], fits.ratios_without(tried, sites[tried])
         turned = (reference.of_species(tried).pvalues(after) < alpha) != rejected[tried]
         turned &= np.maximum(before, after) > _DECISIVE_CHANGE * np.minimum(before, after)
         decisive[tried[turned]] = sites[tried[turned]]

@@ -69,9 +69,7 @@ def pair_ratios(
         [part[start : start + size] for part in (pairs, null, critical)]
         for start in range(0, max(len(known), 1), size)
     ]
-    found = np.vstack(
-        parallel_map(run, chunks, None, options.disp, "pairs", "chunk", options.n_threads)
-    )
+    found = np.vstack(parallel_map(run, chunks, None, options.disp, "pairs", options.n_threads))
 
     result = np.full((5, len(first)), np.nan)
     corr, ratio = found[:, :3].T, found[:, 3]

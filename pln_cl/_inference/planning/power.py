@@ -18,12 +18,13 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
-from pln_cl._estimation.species import SpeciesFits, coef_information, fit_species
+from pln_cl._estimation.species import SpeciesFits, fit_species
 from pln_cl._inference.composition.centre import common_shift, inflation
 from pln_cl._inference.covariance.bell_mccaffrey import Clusters
 from pln_cl._inference.planning.new_study import NewStudy, Pilot
 from pln_cl._inference.prediction.draws import MAX_LOG_RATE, poisson_quantile
 from pln_cl._inference.species.design_effect import with_design_effect
+from pln_cl._inference.species.full_fits import FullFits
 from pln_cl._inference.species.term_fits import RATIO_TOLERANCE, TermFits
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.typing import Array
@@ -60,7 +61,7 @@ def power(pilot: Pilot, plan: Plan, sizes: Sequence[int], options: Options) -> A
     tol = max(options.tol, RATIO_TOLERANCE)
     simulate = partial(_study, pilot, plan, Options(options.maxiter, tol))
     tasks = [(size, number) for size in sizes for number in range(N_STUDIES)]
-    spread = options.n_jobs, options.disp, "power", "study", options.n_threads
+    spread = options.n_jobs, options.disp, "power", options.n_threads
     found = parallel_map(simulate, tasks, *spread)
     starts = range(0, len(found), N_STUDIES)
     return np.column_stack([_discovered(found[k : k + N_STUDIES], plan) for k in starts])
@@ -120,12 +121,11 @@ def group_pvalues(
     options: Options,
 ) -> Array:
     """(m,): the test of ``species_tests`` for the design's second column, without its intervals."""
-    fits = TermFits.of(whole, whole.design[:, :1].copy(), options, fitted)
+    fits = TermFits.of(whole, whole.design[:, :1].copy(), options, FullFits(*fitted, options))
     plain = with_design_effect(fits, plan.clusters(whole))
     factor = np.ones(len(whole.counts))
     if shift_cov.any():
-        information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])
-        factor = inflation(information, fits.tested, shift_cov)
+        factor = inflation(fits.null_cov, fits.tested, shift_cov)
     reference = replace(plain, inflation=plain.inflation * factor)
     is_tested = whole.seen.sum(axis=1) > 2  # a fit refuses a species with no residual
     return np.where(fits.converged & is_tested, reference.pvalues(fits.ratio), np.nan)

@@ -11,6 +11,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from pln_cl._estimation.problem import saturated_loglike
+from pln_cl._estimation.species import at_cells
 from pln_cl._utils.typing import Array
 
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
@@ -28,17 +30,26 @@ def tails(y: Array, mu: Array, variance: Array) -> tuple[Array, Array]:
     over_rate = (y >= 0) & (sd**2 < 1 / np.maximum(y + 0.5, 0.5))
     over_gamma = (y >= 0) & ~over_rate
     shapes, which = np.unique(y[over_gamma] + 1, return_inverse=True)
+    counts, by_rate, spread = y[over_rate] + 1, mu[over_rate], sd[over_rate]
+    by_gamma, scale = mu[over_gamma], 1 / sd[over_gamma]
+    first, second = np.zeros((2, len(counts))), np.zeros((2, len(scale)))
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        rate = np.exp(np.minimum(mu[over_rate] + sd[over_rate] * node, 300))
-        below[over_rate] += weight * special.gammaincc(y[over_rate] + 1, rate)
-        above[over_rate] += weight * special.gammainc(y[over_rate] + 1, rate)
+        rate = np.exp(np.minimum(by_rate + spread * node, 300))
+        is_low, smaller = rate > counts, np.empty(len(rate))
+        smaller[is_low] = special.gammaincc(counts[is_low], rate[is_low])
+        smaller[~is_low] = special.gammainc(counts[~is_low], rate[~is_low])
+        first += weight * _both(smaller, is_low)
         invert = special.gammaincinv if node < 0 else special.gammainccinv
-        log_gamma = np.log(invert(shapes, special.ndtr(-abs(node))))[which]
-        z = (log_gamma - mu[over_gamma]) / sd[over_gamma]
-        below[over_gamma] += weight * special.ndtr(z)
-        above[over_gamma] += weight * special.ndtr(-z)
+        z = (np.log(invert(shapes, special.ndtr(-abs(node))))[which] - by_gamma) * scale
+        second += weight * _both(special.ndtr(-np.abs(z)), z < 0)
+    (below[over_rate], above[over_rate]), (below[over_gamma], above[over_gamma]) = first, second
     unknown = np.isnan(y) | np.isnan(mu)
     return np.where(unknown, np.nan, below.clip(0, 1)), np.where(unknown, np.nan, above.clip(0, 1))
+
+
+def _both(smaller: Array, is_lower: Array) -> Array:
+    """Return the lower and the upper tail, from the smaller of them."""
+    return np.where([is_lower, ~is_lower], smaller, 1 - smaller)
 
 
 def presence(mu: Array, variance: Array) -> Array:
@@ -61,8 +72,16 @@ def quantile(probability: float, mu: Array, variance: Array) -> Array:
 
 def quantile_residuals(y: Array, mu: Array, variance: Array, uniform: Array) -> Array:
     """Return Dunn and Smyth's randomised quantile residuals."""
-    before, at = np.array(tails(y - 1, mu, variance)), np.array(tails(y, mu, variance))
-    below, above = np.maximum(before + uniform * (at - before), 1e-300)
+    y, mu, variance = np.broadcast_arrays(y, mu, variance)
+    known = np.isfinite(y) & np.isfinite(mu)
+    own = at_cells(*(np.where(known, x, 0).reshape(1, -1) for x in (y, mu, variance))).loglike
+    chance = np.exp(own.reshape(y.shape) + saturated_loglike(np.nan_to_num(y))).clip(max=1)
+    chance[~known] = (y == 0)[~known]  # at a rate of zero
+    below, above = chance.copy(), 1 - chance
+    rest = ~(known & (y == 0))
+    below[rest], above[rest] = tails(y[rest], mu[rest], variance[rest])
+    below = np.maximum(np.maximum(below - (1 - uniform) * chance, uniform * chance), 1e-300)
+    above = np.maximum(above + (1 - uniform) * chance, 1e-300)
     return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
 

@@ -21,6 +21,7 @@ from pln_cl._estimation.problem import Problem, weighted_gram
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import fit_species
 from pln_cl._inference.species.equal_depth import Designs
+from pln_cl._inference.species.full_fits import FullFits
 from pln_cl._inference.species.term_fits import TermFits, gap
 from pln_cl._utils.typing import Array
 
@@ -55,7 +56,7 @@ def part_fits(
             return None, notes
         problem, full = problem.of_species(kept), full.of_species(kept)
         large = large.of_species(kept)
-    return TermFits.of(problem, designs.null, options, (full, large)), notes
+    return TermFits.of(problem, designs.null, options, FullFits(full, large, options)), notes
 
 
 def _presence(whole: Problem, designs: Designs, compared: Array) -> tuple[Problem, Array]:

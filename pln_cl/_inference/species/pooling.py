@@ -25,6 +25,7 @@ from scipy import interpolate, optimize, special
 from pln_cl._estimation.problem import Problem, weighted_gram
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import at_cells, fit_species
+from pln_cl._inference.species.full_fits import FullFits
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._utils.typing import Array
 
@@ -118,5 +119,5 @@ def pooled(fits: TermFits, df: int, variances: Array) -> tuple[TermFits, float]:
     own, whole = fits.large.params, longer(fits.whole)
     full = whole if fits.full is fits.whole else longer(fits.full)
     start = replace(own, coef=own.coef / scale, variance=np.fmax(own.variance, variances))
-    fitted = full, fit_species(full, fits.options, start)
+    fitted = FullFits(full, fit_species(full, fits.options, start), fits.options)
     return TermFits.of(whole, longer(fits.null).design, fits.options, fitted), scale

@@ -37,7 +37,8 @@ def shrunk(coef: Array, lower: Array, upper: Array, pvalues: Array) -> Array:
         # The error that gives the test's own p-value; for small effects, the interval's.
         by_interval = (z < _Z) & np.isfinite(inner)
         errors = np.where(by_interval, (size - inner) / _Z, size / z).clip(1e-9, 1e9)
-    parts = _normal(size[finite], errors[finite]), _rising(z[apart], inner[apart])
+    parts = [_normal(size[finite], errors[finite])]
+    parts += [_rising(z[apart], inner[apart])] if apart.any() else []
     likelihoods, means = np.concatenate(parts, axis=1)
     order = np.r_[np.flatnonzero(finite), np.flatnonzero(apart)]
     likelihoods = np.exp(likelihoods - likelihoods.max(axis=1, keepdims=True))
@@ -57,7 +58,7 @@ def _mixture_weights(likelihoods: Array) -> Array:
         curvature = shares.T @ shares + np.diag(_IMAGINED)
         step = np.linalg.solve(curvature, shares.sum(axis=0) + _IMAGINED - total * weights)
         weights = weights * (1 + step / max(1, -step.min() / 0.7))
-        if np.abs(step).max() < 1e-8:
+        if np.abs(step).max() < 1e-4:  # what is left is its square
             break
     return weights
 

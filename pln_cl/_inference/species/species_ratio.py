@@ -28,7 +28,6 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.species import MAX_STEPS, TOLERANCE, climber, map_species
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.species.term_fits import TermFits, estimable_contrasts
-from pln_cl._inference.species.working_model import WorkingModel, map_models
 from pln_cl._utils.typing import Array
 
 _LEAST_UNBOUNDED = 0.25  # small counts can tie, which would leave no variance at all
@@ -74,8 +73,7 @@ class Reference:
 
     def with_random_terms(self, fits: TermFits) -> Reference:
         """Take n and n - d at the level where the term varies: G and G - d between G groups."""
-        function = partial(_freedom, fits.tested)
-        df, reml_factor = map_models(function, fits.widened, fits.small_widened, fits.options)
+        _, df, reml_factor = fits.at_null.with_terms
         result = replace(self, n_sites=df * reml_factor, df_resid=df, df_denom=df)
         result = replace(result, unbounded=_unbounded(fits))
         # A species that lives in one of eight groups is separated by chance one time in four: when
@@ -128,25 +126,13 @@ def _unbounded(fits: TermFits) -> Array:
     with it, 10 groups that do not differ reject half as often as alpha says. A field has no such
     exact test, and a negative variance there would let a smooth covariate pass for a precise one.
     """
-    full, params, found = fits.full, fits.large.params, np.ones(len(fits.df))
-    species = np.flatnonzero(full.random.on_edge(params.random).any(axis=1))
-    if len(species) and not full.random.ranges and full.cell is not Cell.PRESENCE:
-        function = partial(_past_the_bound, fits.tested)
-        (found[species],) = map_models(function, full, params, fits.options, species)
+    found = np.ones(len(fits.df))
+    if past := fits.shared.past_the_bound:
+        species, freedom, step = past
+        contrasts = estimable_contrasts(fits.tested, fits.full.unidentified_coef[species])
+        found[species] += freedom.change(contrasts, step) / freedom.together(contrasts)[1]
+        found[~fits.full.random.on_edge(fits.large.params.random).any(axis=1)] = 1  # if refitted
     return found.clip(_LEAST_UNBOUNDED, 1)
-
-
-def _past_the_bound(tested: Array, model: WorkingModel) -> list[Array]:
-    """Take one step of Fisher's scoring from the fit."""
-    freedom, contrasts = model.freedom, estimable_contrasts(tested, model.unidentified)
-    score = SpeciesParams.of(model.slopes.score, len(tested)).random
-    step = np.vecdot(freedom.uncertainty[:, :, 1:], score[:, None])
-    reml_factor = freedom.together(contrasts)[1]
-    return [1 + freedom.change(contrasts, step) / reml_factor]
-
-
-def _freedom(tested: Array, model: WorkingModel) -> tuple[Array, Array]:
-    return model.freedom.together(estimable_contrasts(tested, model.unidentified))
 
 
 def _explained_between_groups(fits: TermFits) -> Array:
@@ -196,7 +182,7 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
     unbounded = (estimate[:, None] == ends) | np.isnan(estimate[:, None])
     floor = fits.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
-    arrays = null.counts, null.offset, start.flat, floor, fits.large.loglike
+    arrays = null.counts, null.offset, null.first_stand_ins, start.flat, floor, fits.large.loglike
     walk = partial(_profile, np.ascontiguousarray(turned), null.random, null.cell)
     (bounds,) = map_species(walk, arrays, fits.options, "intervals", bool(null.random))
 
@@ -211,11 +197,12 @@ def _profile(
     cell: Cell,
     counts: Array,
     offset: Array,
+    stand_ins: Array,
     start: Array,
     floor: Array,
     top: Array,
 ) -> tuple[Array]:
-    bounds = climber(counts, offset, design, random, cell).profile(start, floor, top)
+    bounds = climber(counts, offset, design, random, cell, stand_ins).profile(start, floor, top)
     lost = np.isnan(bounds) & (floor < top[:, None]) & (not random and cell is not Cell.PRESENCE)
     for j, side in np.argwhere(lost):
         own = SpeciesParams.of(start[[j]], design.shape[1])

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pln_cl._estimation.grouping import Grouping
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
-from pln_cl._estimation.problem import Problem, null_basis
+from pln_cl._estimation.problem import Problem, complement, weighted_gram
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import ROUNDING, SpeciesFits, cell_scores, fit_species
+from pln_cl._inference.species.full_fits import FullFits
+from pln_cl._inference.species.working_model import WorkingModel, map_models
+from pln_cl._utils.caching import cached_property
 from pln_cl._utils.typing import Array
 
 # In standard errors, for a fit that serves a likelihood ratio alone. Its error is about this cubed.
 RATIO_TOLERANCE = 0.03
+_SMALL_RATIO = 1  # a second peak of the null could only lower it further
+
+
+class AtNull(NamedTuple):
+    """The full design's likelihood, at the null's fits."""
+
+    scores: Array  # (p, n): each cell's, in mu
+    weights: Array  # (p, n): given any random effects
+    with_terms: list[Array]  # the (p, d, d) information, and the test's (p,) df and REML factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +42,10 @@ class TermFits:
         Each without its own separated cells.
     large, small : SpeciesFits
         Their fits.
+    tested : ndarray of shape (d, q)
+        Orthonormal directions that the full design adds, in its own coordinates.
+    shared : FullFits
+        What all hypotheses on the full design have in common. No shift changes what it keeps.
     """
 
     whole: Problem  # every observed cell, on the full design
@@ -35,6 +53,8 @@ class TermFits:
     null: Problem
     large: SpeciesFits
     small: SpeciesFits
+    tested: Array
+    shared: FullFits
     options: Options
 
     @classmethod
@@ -43,35 +63,57 @@ class TermFits:
         whole: Problem,
         null_design: Array,
         options: Options,
-        fitted: tuple[Problem, SpeciesFits] | None = None,
+        fitted: FullFits | None = None,
     ) -> TermFits:
         """Fit both designs; ``fitted`` is the full one, if it is known."""
         if fitted is None:
             full = without_separation(whole)
-            fitted = full, fit_species(full, options)
-        full, large = fitted
-        null = replace(whole, design=null_design)
-        if full is not whole:  # fewer columns cannot separate more
-            null = without_separation(null)
+            fitted = FullFits(full, fit_species(full, options), options)
+        full, large = fitted.warm, fitted.fits
         embedding = null_design.T @ whole.design / whole.n_sites
-        small = fit_species(null, options, _narrowed(large.params, embedding, full))
-
-        # A likelihood can have a second maximum in the variance, which this would reveal.
-        lower = np.flatnonzero(large.loglike < small.loglike - ROUNDING)
-        if len(lower):
-            start = replace(small.params[lower], coef=small.params.coef[lower] @ embedding)
-            large = large.replaced(lower, fit_species(full.of_species(lower), options, start))
-        return cls(whole, full, null, large, small, options)
+        tested = complement(embedding)
+        null = _narrowed(whole, full, null_design, embedding, tested)
+        start = fitted.held(tested)
+        start = replace(start, coef=start.coef @ embedding.T)
+        small = _fit_null(null, start, large, options)
+        return _checked(cls(whole, full, null, large, small, tested, fitted, options))
 
     def without_shift(self, shift: Array) -> TermFits:
         """Return the fits once (p, d) or (1, d) coefficients are taken back out of the offset."""
         added = -shift @ self.whole.design.T
         whole, full, null = (x.shifted(added) for x in (self.whole, self.full, self.null))
-        large = replace(self.large.params, coef=self.large.params.coef + shift)
-        start = replace(self.small.params, coef=self.small.params.coef + shift @ self._embedding.T)
-        options = replace(self.options, tol=max(self.options.tol, RATIO_TOLERANCE))
-        small = fit_species(null, options, start)
-        return TermFits(whole, full, null, self.large._replace(params=large), small, options)
+        moved = replace(self.large.params, coef=self.large.params.coef + shift)
+        start = self.shared.held(self.tested, shift)
+        start = replace(start, coef=start.coef @ self._embedding.T)
+        small = _fit_null(null, start, self.large, self.options)
+        large = self.large._replace(params=moved)
+        return replace(self, whole=whole, full=full, null=null, large=large, small=small)
+
+    def ratios_without(self, species: Array, sites: Array) -> Array:
+        """Return the ratios of some species, each fitted again without one of its sites."""
+        whole, rows = self.whole.of_species(species), Grouping.of_design(self.whole.design)
+        left_out = np.arange(whole.n_sites) == sites[:, None]
+        # Separation depends only on which distinct rows have a presence, and which a zero.
+        is_present = whole.counts > 0
+        is_like = (rows.codes == rows.codes[sites, None]) & whole.seen & ~left_out
+        is_like &= is_present >= (is_present & left_out).any(axis=1, keepdims=True)
+        offset = np.where(left_out, -np.inf, whole.offset)
+        whole = replace(whole, counts=whole.counts * ~left_out, offset=offset)
+        full, null = (
+            without_separation(
+                replace(whole, design=known.design, stand_ins=known.stand_ins),
+                (known.seen, known.unidentified_coef),
+                np.flatnonzero(~is_like.any(axis=1)),
+            )
+            for known in (self.full.of_species(species), self.null.of_species(species))
+        )
+        options = _for_ratios(self.options)
+        large, small = (
+            fit_species(problem, options, fits.params[species], -np.inf)
+            for problem, fits in ((full, self.large), (null, self.small))
+        )
+        found = TermFits(whole, full, null, large, small, self.tested, self.shared, options)
+        return _checked(found).ratio
 
     @cached_property
     def _embedding(self) -> Array:
@@ -79,19 +121,19 @@ class TermFits:
         return self.null.design.T @ self.whole.design / self.whole.n_sites
 
     @cached_property
-    def tested(self) -> Array:
-        """(d, q): orthonormal directions that the full design adds, in its own coordinates."""
-        return null_basis(self._embedding)
-
-    @cached_property
     def added(self) -> Array:
-        """(n, q): the same as columns."""
+        """(n, q): the tested directions as columns."""
         return self.whole.design @ self.tested
 
     @cached_property
     def widened(self) -> Problem:
         """The null's cells, on the full design."""
-        return replace(self.null, design=self.whole.design)
+        widened = replace(self.null, design=self.whole.design)
+        unidentified = self.full.unidentified_coef
+        if len(apart := np.flatnonzero(self.separates)):
+            unidentified = unidentified.copy()
+            unidentified[apart] = widened.of_species(apart).unidentified_coef
+        return widened.knowing(unidentified)
 
     @property
     def small_widened(self) -> SpeciesParams:
@@ -115,17 +157,30 @@ class TermFits:
         return self.full.seen.sum(axis=1) < self.null.seen.sum(axis=1)
 
     @cached_property
-    def null_cells(self) -> list[Array]:
-        """(p, n) twice: each cell's score in mu under the null, and its weight."""
-        return cell_scores(self.null, self.small.params, self.options)
+    def at_null(self) -> AtNull:
+        if not self.whole.random:
+            scores, weights = cell_scores(self.null, self.small.params, self.options)
+            return AtNull(scores, weights, [])
+        arrays = self.widened, self.small_widened, self.options
+        scores, weights, *more = map_models(partial(_described, self.tested), *arrays)
+        return AtNull(scores, weights, more)
 
     @property
     def null_scores(self) -> Array:
-        return self.null_cells[0]
+        return self.at_null.scores
+
+    @cached_property
+    def null_cov(self) -> Array:
+        """(p, q, q): the covariance of the estimates in the tested directions, under the null."""
+        _, weights, more = self.at_null
+        information = more[0] if more else weighted_gram(weights, self.whole.design)
+        ridge = 1e-9 * np.eye(len(self.tested))
+        return self.tested.T @ np.linalg.solve(information + ridge, self.tested[None])
 
     @property
     def converged(self) -> Array:
-        return np.maximum(self.large.distance, self.small.distance) < self.options.tol
+        tolerances = self.options.tol, _for_ratios(self.options).tol
+        return (self.large.distance < tolerances[0]) & (self.small.distance < tolerances[1])
 
 
 def estimable_contrasts(tested: Array, unidentified: Array) -> Array:
@@ -134,16 +189,43 @@ def estimable_contrasts(tested: Array, unidentified: Array) -> Array:
     return (tested @ axes).mT * (openness < 1e-12)[:, :, None]
 
 
-def _narrowed(params: SpeciesParams, embedding: Array, full: Problem) -> SpeciesParams:
-    """Carry fits to the null design. What it cannot explain moves into the variances."""
-    kept, random = params.coef @ embedding.T, full.random
-    lost = np.maximum((params.coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
-    total = params.variance + params.random @ random.is_variance
-    # Fitted values say nothing where a species has no cells, or only zeros far below its range.
-    kept[(full.n_free < embedding.shape[1]) | (lost > 1 + total)] = np.nan
-    share = lost / (1 + random.is_variance.sum())
-    shared = np.outer(share, random.is_variance)
-    return SpeciesParams(kept, params.variance + share, params.random + shared)
+def _narrowed(
+    whole: Problem, full: Problem, design: Array, embedding: Array, tested: Array
+) -> Problem:
+    """Return the null's problem. Where the term is estimable, it separates as the full one does."""
+    lacking = np.flatnonzero(full.n_free < len(tested))
+    own, unidentified = full.unidentified_coef[lacking], np.zeros((len(full.counts), 1, 1))
+    unidentified = np.tile(unidentified, (1, len(embedding), len(embedding)))
+    unidentified[lacking] = embedding @ own @ embedding.T
+    doubtful = lacking[np.abs(own @ tested).max(axis=(1, 2), initial=0) > 1e-9]
+    if (stand_ins := full.stand_ins) is not None and len(doubtful):  # their nulls lie far away
+        stand_ins = stand_ins.copy()
+        stand_ins[doubtful] = 0
+    null = replace(whole, design=design, stand_ins=stand_ins)
+    return without_separation(null, (full.seen, unidentified), doubtful)
+
+
+def _checked(fits: TermFits) -> TermFits:
+    """Refit where the null is higher, as a likelihood can have a second peak in a variance."""
+    if not len(lower := np.flatnonzero(fits.large.loglike < fits.small.loglike - ROUNDING)):
+        return fits
+    again = fit_species(fits.full.of_species(lower), fits.options, fits.small_widened[lower])
+    return replace(fits, large=fits.large.replaced(lower, again))
+
+
+def _for_ratios(options: Options) -> Options:
+    return replace(options, tol=max(options.tol, RATIO_TOLERANCE))
+
+
+def _fit_null(
+    null: Problem, start: SpeciesParams, large: SpeciesFits, options: Options
+) -> SpeciesFits:
+    return fit_species(null, _for_ratios(options), start, large.loglike - _SMALL_RATIO / 2)
+
+
+def _described(tested: Array, model: WorkingModel) -> list[Array]:
+    freedom = model.freedom.together(estimable_contrasts(tested, model.unidentified))
+    return [model.cells.score, model.cells.weight, model.information, *freedom]
 
 
 def gap(column: Array) -> float:

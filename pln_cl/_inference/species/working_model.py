@@ -21,8 +21,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.problem import Problem
 from pln_cl._estimation.solution import Options
 from pln_cl._estimation.species import map_species
+from pln_cl._utils.caching import cached_property
 from pln_cl._utils.linalg import symmetric_root
 from pln_cl._utils.typing import Array
 
@@ -112,9 +113,11 @@ class WorkingModel:
         offset: Array,
         params: SpeciesParams,
         unidentified: Array,
+        stand_ins: Array | None = None,
         cell: Cell = Cell.COUNT,
     ) -> WorkingModel:
-        likelihood, stand_ins = MixedLikelihood(random, cell), no_stand_ins(counts)
+        likelihood = MixedLikelihood(random, cell)
+        stand_ins = no_stand_ins(counts) if stand_ins is None else stand_ins.copy()
         mu = offset + params.coef @ design.T
         cells = likelihood.cells(counts, mu, params.components, stand_ins)
         slopes = likelihood.slopes(counts, offset, design, params, stand_ins)
@@ -131,7 +134,7 @@ class WorkingModel:
         again = np.stack([weights * self._residuals(part) for part in products], axis=1)
         reml = (
             self.slopes.expected
-            - np.einsum("jcai,jeai->jce", by_component, again, optimize=True)
+            - by_component.reshape(*shares.shape[:2], -1) @ again.reshape(*shares.shape[:2], -1).mT
             + np.einsum("jcab,jeab->jce", shares, shares) / 2
         )
         expected = np.maximum(np.einsum("jcc->jc", self.slopes.expected), 1e-100)
@@ -196,9 +199,13 @@ class WorkingModel:
         return self._residuals(np.tile(self.design.T, (len(self.params), 1, 1)))
 
     @cached_property
+    def information(self) -> Array:
+        """(m, d, d): X'P X."""
+        return (self.cells.weight[:, None] * self._residual_design) @ self.design
+
+    @cached_property
     def _whiten(self) -> Array:
-        information = (self.cells.weight[:, None] * self._residual_design) @ self.design
-        return inverse_root((information + information.mT) / 2, self.unidentified)
+        return inverse_root((self.information + self.information.mT) / 2, self.unidentified)
 
     def _residuals(self, columns: Array) -> Array:
         return self.likelihood.residuals(self.cells.weight, self.params.random, columns)
@@ -213,23 +220,21 @@ def map_models(
 ) -> list[Array]:
     """Call a function on the working models of chunks of species, and join each of its results."""
     arrays = problem.counts, problem.offset, params, problem.unidentified_coef
-    of_chunk = partial(
-        _on_model,
-        function,
-        partial(WorkingModel.of, problem.random, problem.design, cell=problem.cell),
-    )
-    return map_species(of_chunk, [x[species] for x in arrays], options, in_step=True)
+    chosen = [x[species] for x in (*arrays, problem.first_stand_ins)]
+    of_chunk = partial(_on_model, function, problem.random, problem.design, problem.cell)
+    return map_species(of_chunk, chosen, options, in_step=True, depth=problem.design.shape[1])
 
 
 def _on_model(
     function: Callable[[WorkingModel], Sequence[Array]],
-    model_of: Callable[[Array, Array, SpeciesParams, Array], WorkingModel],
-    counts: Array,
-    offset: Array,
-    params: SpeciesParams,
-    unidentified: Array,
+    random: RandomTerms,
+    design: Array,
+    cell: Cell,
+    *arrays: Any,
 ) -> Sequence[Array]:
-    return function(model_of(counts, offset, params, unidentified))
+    counts, offset, params, unidentified, stand_ins = arrays
+    model = WorkingModel.of(random, design, counts, offset, params, unidentified, stand_ins, cell)
+    return function(model)
 
 
 def inverse_root(information: Array, unidentified: Array) -> Array:

@@ -11,8 +11,8 @@ from pln_cl._inference.community.principal_axes import principal_axes
 from pln_cl._records import Fit
 from pln_cl._results.diagnostics.health import thin_species
 from pln_cl._results.prediction import checking
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_integer, listing, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl.exceptions import InterpretationWarning, SmallSampleWarning
 
 _MOST_OF_AN_AXIS = 0.5  # one species' share of an axis' squared loadings
@@ -47,7 +47,7 @@ class OrdinationResults:
         )
 
 
-@serial_blas
+@working("ordination")
 def ordination(fit: Fit, n_components: int) -> OrdinationResults:
     spec, coordinates = fit.spec, fit.spec.prepared.coordinates
     spec.require_pairs("An ordination")

@@ -19,15 +19,15 @@ from pln_cl._results.covariance.estimate_tables import (
     two_sided,
 )
 from pln_cl._results.lookup import column_places, main_terms
+from pln_cl._results.working import working
 from pln_cl._utils.messages import listing, show, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import LeftOutWarning, SmallSampleWarning
 
 _ENTRIES_AT_ONCE = 500  # of contrasts; for species fitted alone, time grows with its square
 
 
-@serial_blas
+@working("testing the traits")
 def trait_test(fit: Fit, traits: Any, terms: Any, alpha: float, adjust: str | None) -> pd.DataFrame:
     check_adjustment(adjust, alpha)
     spec = fit.spec

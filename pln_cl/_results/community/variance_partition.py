@@ -12,11 +12,11 @@ from pln_cl._records import Fit, Specification
 from pln_cl._results.lookup import inputs_of
 from pln_cl._results.prediction.random_effects import distinct
 from pln_cl._results.species.hypotheses import siblings
-from pln_cl._utils.threads import serial_blas
+from pln_cl._results.working import working
 from pln_cl._utils.typing import Array
 
 
-@serial_blas
+@working("sharing out the variance")
 def variance_partition(fit: Fit) -> pd.DataFrame:
     spec, d = fit.spec, len(fit.spec.columns)
     problem, rank = spec.prepared.reduced, spec.prepared.coordinates.rank

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
-from pln_cl._estimation.species import coef_information
 from pln_cl._inference.composition import centre
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._inputs import depths
@@ -36,18 +37,19 @@ def shift_inflation(
     ``fits`` may be of some internal ``species``, and have a column for the depth, with no shift.
     Their design is ``scale`` times the model's.
     """
+    if spec.dataset.composition is None:
+        return np.ones(len(fits.df))
     more = (0, len(fits.tested) - len(spec.columns))
     cov = np.pad(spec.shift_cov / scale**2, ((0, 0), more, more))
     if not np.abs(fits.tested.T @ cov @ fits.tested).max() > 1e-14:
         return np.ones(len(fits.df))
-    information = coef_information(fits.widened, fits.small_widened, fits.null_cells[1])
-    return centre.inflation(information, fits.tested, cov[spec.libraries[species]])
+    return centre.inflation(fits.null_cov, fits.tested, cov[spec.libraries[species]])
 
 
-def reference_notes(table: pd.DataFrame, alpha: float) -> Array:
+def reference_notes(table: Mapping[str, Array], alpha: float) -> Array:
     """(p,): what a taxon's share does, where that is another verdict than the table's."""
-    coef, share = table["coef"].to_numpy(), table["coef_share"].to_numpy()
-    is_clear, share_is_clear = (table[["pvalue_adj", "pvalue_adj_share"]] < alpha).to_numpy().T
+    coef, share = table["coef"], table["coef_share"]
+    is_clear, share_is_clear = table["pvalue_adj"] < alpha, table["pvalue_adj_share"] < alpha
     differs = (is_clear != share_is_clear) | is_clear & (np.sign(coef) * np.sign(share) < 0)
     verdicts = np.select(
         [~share_is_clear, share > 0, share < 0],

@@ -12,6 +12,7 @@ from pln_cl._inference.covariance.intervals import correlation_test, t_quantile,
 from pln_cl._records import Fit
 from pln_cl._results.diagnostics.health import unfitted
 from pln_cl._results.diagnostics.reads import warn_of_shared_correlation
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_alpha
 from pln_cl._utils.typing import Array
 
@@ -47,6 +48,7 @@ def check_adjustment(method: str | None, alpha: float) -> None:
     adjusted(np.array([0.5]), method, alpha)
 
 
+@working("standard errors")
 def marginal_errors(fit: Fit, places: Array) -> Array:
     """Return the standard errors of some coefficients or variances, which are quick to get."""
     contrasts = fit.spec.prepared.coordinates.to_user[places]
@@ -91,6 +93,7 @@ def contrast_cov(fit: Fit, contrasts: sparse.csr_array) -> Array:
     return cov
 
 
+@working("standard errors")
 def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> pd.DataFrame:
     spec, places = fit.spec, np.arange(fit.spec.layout.n_coef)
     coef, df = fit.params[places], fit.df[places]
@@ -107,6 +110,7 @@ def coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bool) -> p
     return _with_pvalues(pd.DataFrame(columns, index)[shown], fit.use_t, alpha, adjust)
 
 
+@working("standard errors")
 def corr_table(fit: Fit, alpha: float, adjust: str | None) -> pd.DataFrame:
     spec, prepared = fit.spec, fit.spec.prepared
     spec.require_pairs("corr_table")

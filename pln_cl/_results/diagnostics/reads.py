@@ -87,7 +87,9 @@ def _joined_tables(spec: Specification) -> list[str]:
 def doubt_about_effects(fit: Fit, fits: TermFits, name: str, weights: Array, pvalues: Array) -> str:
     """Return a warning if no majority is unchanged, or if compositional=True would find one."""
     if fit.spec.dataset.composition is None:
-        share = _has_total_reads(fit.spec) and cautions.common_shift(fits, fit.groupings)
+        if "total reads" not in fit.computed:
+            fit.computed["total reads"] = _has_total_reads(fit.spec)
+        share = fit.computed["total reads"] and cautions.common_shift(fits, fit.groupings)
         if not share or not _would_move(fit, fits):
             return ""
         return (

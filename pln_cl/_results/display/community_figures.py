@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pln_cl._inputs.colours import site_colours
 from pln_cl._plots.biplot import biplot
 from pln_cl._plots.partition import stacked_bars
+from pln_cl._plots.style import Drawing
 from pln_cl._records import Fit, Specification
 from pln_cl._results.community.ordination import ordination
 from pln_cl._results.community.variance_partition import variance_partition
@@ -19,16 +21,15 @@ from pln_cl._utils.messages import listing, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
-def plot_variance_partition(fit: Fit, species: Any, ax: Axes | None) -> Figure:
+def partition_drawing(fit: Fit, species: Any, ax: Axes | None) -> Drawing:
     places = species_places(fit.spec, species)
     words = {term.name: term_words(term) for term in fit.spec.terms}
-    return stacked_bars(variance_partition(fit).iloc[places].rename(columns=words), ax)
+    return partial(stacked_bars, variance_partition(fit).iloc[places].rename(columns=words), ax)
 
 
-def plot_ordination(fit: Fit, color: Any, ax: Axes | None) -> Figure:
+def ordination_drawing(fit: Fit, color: Any, ax: Axes | None) -> Drawing:
     spec = fit.spec
     spec.require_pairs("plot_ordination")
     if len(spec.species) < 2:
@@ -37,7 +38,7 @@ def plot_ordination(fit: Fit, color: Any, ax: Axes | None) -> Figure:
         color = site_colours(_named(spec, color) if np.isscalar(color) else color, spec.dataset)
     found = ordination(fit, 2)
     title = "What the covariates leave" if np.ptp(spec.exog, axis=0).any() else "The community"
-    return biplot(found.sites, found.species, found.explained, color, title, ax)
+    return partial(biplot, found.sites, found.species, found.explained, color, title, ax)
 
 
 def _named(spec: Specification, name: Any) -> Any:

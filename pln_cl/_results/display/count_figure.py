@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pln_cl._formula.grid import ReferenceGrid
 from pln_cl._plots import counts as drawing
+from pln_cl._plots.style import Drawing
 from pln_cl._records import Fit
 from pln_cl._results.display.wording import is_telling
 from pln_cl._results.lookup import species_places
 from pln_cl._results.prediction.marginal_means import N_STEPS, Axis, Cells, axes_of, values_of
 from pln_cl._results.species.species_tests import own_fits
-from pln_cl._utils.threads import serial_blas
+from pln_cl._results.working import working
 from pln_cl._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_SPECIES = 24
 _ALPHA = 0.05
 
 
-@serial_blas
-def plot_counts(
+@working("means")
+def counts_drawing(
     fit: Fit,
     grid: ReferenceGrid,
     species: Any,
@@ -33,7 +34,7 @@ def plot_counts(
     by: Any,
     ax: Axes | None,
     typical: bool = False,
-) -> Figure:
+) -> Drawing:
     """Draw the counts and their means; if ``typical``, also the model's own curve."""
     spec = fit.spec
     if not np.size(species):
@@ -75,7 +76,7 @@ def plot_counts(
     unit = "depth" if spec.dataset.composition else "exposure"
     label = f"Count at median {unit}" if np.ptp(efforts, axis=0).any() else "Count"
     across = drawing.Axis(x.variable.name, x.variable.values, x.variable.levels, x.is_date)
-    return drawing.plot_counts(panels, across, colours, label, ax)
+    return partial(drawing.plot_counts, panels, across, colours, label, ax)
 
 
 def _colours(axis: Axis) -> tuple[Array, drawing.Axis]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,23 +15,21 @@ from pln_cl._estimation.species import at_cells
 from pln_cl._formula.grid import Variable
 from pln_cl._inference.prediction.draws import effects_draw
 from pln_cl._plots import diagnostics
+from pln_cl._plots.style import Drawing
 from pln_cl._records import Fit
 from pln_cl._results.prediction import checking, expected
 from pln_cl._results.prediction.calibrated import Calibrated
 from pln_cl._results.prediction.marginal_means import Axis, temporal_axes
-from pln_cl._utils.threads import serial_blas
+from pln_cl._results.working import working
 from pln_cl._utils.typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_CELLS = 200_000  # more would only blacken the plots
 _MOST_SIMULATED, _N_TABLES = 30_000, 39  # cells; the range of 39 tables is a 95% envelope
 _MOST_PANELS, _MOST_LEVELS, _N_BINS = 7, 30, 8
 
 
-@serial_blas
-def plot_diagnostics(fit: Fit) -> Figure:
+@working("residuals")
+def diagnostics_drawing(fit: Fit) -> Drawing:
     spec = fit.spec
     shown = slice(None, None, -(-spec.counts.size // _MOST_CELLS))
     residuals = checking.resid_quantile(fit, shown)
@@ -55,7 +54,8 @@ def plot_diagnostics(fit: Fit) -> Figure:
         for x in axes.values()
         if len(set(x.variable.values)) > 1 and len(x.variable.levels) <= _MOST_LEVELS
     ]
-    return diagnostics.plot_diagnostics(
+    return partial(
+        diagnostics.plot_diagnostics,
         residuals,
         pd.DataFrame(linear),
         checking.check_zeros(fit, shown),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pln_cl._estimation.cost import MAX_SPECIES
 from pln_cl._formula.quoting import plain_name
 from pln_cl._plots import diagnostics, estimates, evidence
 from pln_cl._plots import network as network_plot
+from pln_cl._plots.style import Drawing
 from pln_cl._records import Fit
 from pln_cl._results.covariance.estimate_tables import adjusted, coef_table
 from pln_cl._results.diagnostics.health import history
@@ -63,9 +65,9 @@ def plot_species(
     return evidence.volcano(panels, alpha, adjust, ax)
 
 
-def plot_convergence(fit: Fit) -> Figure:
+def convergence_drawing(fit: Fit) -> Drawing:
     labels = fit.method.objective_label, fit.method.distance_label
-    return diagnostics.plot_convergence(history(fit.solution), fit.options.tol, *labels)
+    return partial(diagnostics.plot_convergence, history(fit.solution), fit.options.tol, *labels)
 
 
 def plot_coef(
@@ -103,7 +105,9 @@ def _finite_coef_table(fit: Fit, alpha: float, adjust: str | None, intercept: bo
     return table.assign(pvalue_adj=adjusted(table["pvalue"].to_numpy(), adjust, alpha))
 
 
-def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None) -> Figure:
+def corr_drawing(
+    fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes | None
+) -> Drawing:
     chosen, names = species_places(fit.spec, species), fit.spec.species
     # The adjustment is over all pairs, as in pair_tests(), unless they are too many.
     tested = np.arange(len(names)) if len(names) <= MAX_SPECIES else np.sort(chosen)
@@ -115,7 +119,7 @@ def plot_corr(fit: Fit, alpha: float, adjust: str | None, species: Any, ax: Axes
 
     check_alpha(alpha)
     pvalues = square(adjusted(found.pvalue, adjust, alpha))
-    return estimates.correlation_map(square(found.corr), pvalues, alpha, adjust, ax)
+    return partial(estimates.correlation_map, square(found.corr), pvalues, alpha, adjust, ax)
 
 
 def plot_network(fit: Fit, penalty: float | None, species: Any, ax: Axes | None) -> Figure:

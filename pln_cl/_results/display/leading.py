@@ -9,15 +9,20 @@ from pln_cl._records import Fit, Specification
 from pln_cl._results.composition import shift
 from pln_cl._results.display.render import Table, number
 from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
-from pln_cl._results.lookup import term_of
+from pln_cl._results.lookup import inputs_of, term_of
 from pln_cl._results.species.contrasts import questions
-from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl._results.species.hypotheses import Average, Hypothesis, only_term
+from pln_cl._results.species.species_contrasts import presence_and_mean
 from pln_cl._results.species.species_tests import doubts, doubts_about_random_terms, tests_of
 from pln_cl._utils.messages import short_labels
 from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 10
 _ESTIMATES = "coef", "lower", "upper"
+_EXTREMES = (
+    "Quote the means: they are the observed counts at the median exposure, with the share of the "
+    "sites that have the species in brackets. coef is the model's effect, on the log scale."
+)
 
 
 def leading_tables(
@@ -37,10 +42,13 @@ def leading_tables(
         if shift.taken_off(spec, question.weights).any():
             notes.append(f"{words}: {_both_counts(spec, tests, alpha)}")
             found += f" ({shift.tally(tests, alpha, '_share')[0]:,} as Shares)"
-        tables.append(_table(tests.iloc[chosen], f"{words}: {found} {level}", alpha))
+        extremes = _extremes(spec, question)
+        title, shown = f"{words}: {found} {level}", tests.assign(**extremes).iloc[chosen]
+        tables.append(_table(shown, title, alpha, list(extremes)))
+        notes += [_EXTREMES] * bool(extremes)
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
-        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, tests)]
+        notes += [f"WARNING: {doubt}" for doubt in doubts(fit, question, alpha)]
     notes += [f"WARNING: {doubt}" for doubt in doubts_about_random_terms(fit, asked)]
     if tables:
         notes.append(
@@ -61,21 +69,41 @@ def _both_counts(spec: Specification, tests: pd.DataFrame, alpha: float) -> str:
     )
 
 
-def _table(tests: pd.DataFrame, title: str, alpha: float) -> Table:
+def _extremes(spec: Specification, question: Hypothesis) -> dict[str, list[str]]:
+    """For a factor's question, return each species' highest and lowest level, with their sizes."""
+    term, grid = only_term(spec, question), spec.known_grid
+    names = inputs_of(spec, term) if term else set()
+    names = {question.variable} if isinstance(question, Average) else names
+    x = grid.variables.get(min(names)) if grid and len(names) == 1 else None
+    if x is None or not x.levels:
+        return {}
+    presence, mean = presence_and_mean(spec, x.values == np.arange(len(x.levels))[:, None])
+    levels, found = short_labels(x.levels, 14), {}
+    order = np.lexsort([presence.T, mean.T])  # a level that was not counted comes last
+    highest = order[np.arange(len(order)), np.isfinite(mean).sum(axis=0) - 1]
+    for name, places in (("highest mean", highest), ("lowest mean", order[:, 0])):
+        found[name] = [
+            f"{levels[k]} {float(f'{mean[k, j]:.2g}'):,.10g} ({presence[k, j]:.0%})"
+            for j, k in enumerate(places)
+        ]
+    return found
+
+
+def _table(tests: pd.DataFrame, title: str, alpha: float, extremes: list[str]) -> Table:
     labels, columns = short_labels(tests.index), {name: x.to_numpy() for name, x in tests.items()}
     bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", ""]
+    header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", *extremes, ""]
     rows = [
         [
             labels[j],
             *(number(x, 2 + (0 < abs(x) < 1)) for x in (columns[name][j] for name in _ESTIMATES)),
             f"{columns['statistic'][j]:.1f}",
             *(f"{columns[name][j]:.2g}" for name in ("pvalue", "pvalue_adj")),
-            str(columns["n_present"][j]),
-            columns["note"][j],
+            *(str(columns[name][j]) for name in ("n_present", *extremes, "note")),
         ]
         for j in np.argsort(columns["pvalue"], kind="stable")[:_MOST_ROWS]
     ]
     if tests["coef"].isna().all():
         header, *rows = ([row[0], *row[4:]] for row in (header, *rows))
-    return Table(rows, header, title, left=(0, len(header) - 1))
+    words = range(len(header) - 1 - len(extremes), len(header))
+    return Table(rows, header, title, left=(0, *words))

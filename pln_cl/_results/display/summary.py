@@ -19,6 +19,7 @@ from pln_cl._results.lookup import species_places
 from pln_cl._results.pairs.pair_tests import quietly_tested
 from pln_cl._results.prediction import random_effects
 from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl._results.working import working
 from pln_cl._utils.messages import listing, short_labels
 from pln_cl._utils.typing import Array
 
@@ -34,6 +35,7 @@ _IN_FULL = "summary(species=[...]) and coef_table() give errors and intervals."
 _UNADJUSTED = "The coefficients' Wald p-values are not adjusted for multiple testing."
 
 
+@working("summary")
 def summarise(
     fit: Fit,
     alpha: float,

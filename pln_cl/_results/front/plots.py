@@ -37,7 +37,7 @@ class Plots(Front):
             For one species.
         """
         grid = self._fit.spec.grid(EvalEnvironment.capture(1).namespace, anywhere=True)
-        return count_figure.plot_counts(self._fit, grid, species, term, by, ax)
+        return count_figure.counts_drawing(self._fit, grid, species, term, by, ax)()
 
     def plot_species(
         self,
@@ -102,7 +102,7 @@ class Plots(Front):
         ax: Axes | None = None,
     ) -> Figure:
         """Plot the significant correlations of `pair_tests`. The arguments are `plot_coef`'s."""
-        return figures.plot_corr(self._fit, alpha, adjust, species, ax)
+        return figures.corr_drawing(self._fit, alpha, adjust, species, ax)()
 
     def plot_network(
         self, penalty: float | None = None, *, species: Any = None, ax: Axes | None = None
@@ -119,7 +119,7 @@ class Plots(Front):
             All by default. With more than 120, each bar is the mean of several, with no names.
         ax : matplotlib Axes, optional
         """
-        return community_figures.plot_variance_partition(self._fit, species, ax)
+        return community_figures.partition_drawing(self._fit, species, ax)()
 
     def plot_ordination(self, color: Any = None, *, ax: Axes | None = None) -> Figure:
         """Draw the biplot of `ordination`, and name the species that load most.
@@ -131,7 +131,7 @@ class Plots(Front):
             After `pln_cl.load`, a name must be one of the model's own terms.
         ax : matplotlib Axes, optional
         """
-        return community_figures.plot_ordination(self._fit, color, ax)
+        return community_figures.ordination_drawing(self._fit, color, ax)()
 
     def plot_diagnostics(self) -> Figure:
         """Plot the residuals, and observed against expected zeros and means.
@@ -140,8 +140,8 @@ class Plots(Front):
         band is the range of 39 simulated tables, which one point in twenty leaves by chance. For a
         very large table, only a sample of the species is shown.
         """
-        return diagnostic_figure.plot_diagnostics(self._fit)
+        return diagnostic_figure.diagnostics_drawing(self._fit)()
 
     def plot_convergence(self) -> Figure:
         """Plot the objective, the stopping rule and the effective sample size, by iteration."""
-        return figures.plot_convergence(self._fit)
+        return figures.convergence_drawing(self._fit)()

@@ -19,15 +19,15 @@ from pln_cl._results.joint.exchangeability import respecting_groups
 from pln_cl._results.joint.outcomes import PermutationResults
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.species.species_tests import doubts_about_random_terms, term_fits
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_integer, check_seed, emit, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import InterpretationWarning, SmallSampleWarning
 
 _USEFUL_PVALUE = 0.05
 
 
-@serial_blas
+@working("shuffling")
 def permutation_test(
     fit: Fit, term: str, n_resamples: int, strata: Any, seed: Any
 ) -> PermutationResults:
@@ -73,7 +73,7 @@ def _units(fit: Fit, hypothesis: Hypothesis, strata: Any) -> tuple[Units, str]:
     fits = term_fits(fit, hypothesis)
     warn_of_inner_fits(spec, np.flatnonzero(~fits.converged), f"permutation_test({term!r})")
     added = (added - added.mean(axis=0)) / added.std(axis=0)
-    scores, variances = fits.null_cells
+    scores, variances, _ = fits.at_null
     units = Units(
         scores, variances, added, others, Grouping(codes), fits.whole.seen, np.arange(len(codes))
     )

@@ -29,6 +29,7 @@ from pln_cl._results.joint.outcomes import BootstrapResults, RatioTestResults, T
 from pln_cl._results.lookup import find_term, species_places
 from pln_cl._results.species.hypotheses import of_columns
 from pln_cl._results.species.species_tests import term_fits
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_integer, listing, warn
 from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
@@ -36,7 +37,7 @@ from pln_cl._utils.typing import Array
 _NULL_FIT_TOL = 0.03  # standard errors; a fit that is only resampled from needs no more
 
 
-@serial_blas
+@working("testing the terms")
 def wald_test_terms(
     fit: Fit, species: Any, skip_single: bool, extra_constraints: Any, combine_terms: Any
 ) -> TermTestResults:
@@ -141,7 +142,7 @@ def bootstrap_test(
     return BootstrapResults(term, statistic, found.joint_pvalue, table, n_resamples)
 
 
-@serial_blas
+@working("comparing the models")
 def compare_lr_test(fit: Fit, restricted: Fit) -> RatioTestResults:
     for each in (fit, restricted):
         support.require(each.method.kind, "compare_lr_test")

@@ -13,7 +13,7 @@ from pln_cl._inference.pairs import graph
 from pln_cl._records import Fit
 from pln_cl._results.lookup import species_places
 from pln_cl._results.pairs.pair_tests import tested_pairs
-from pln_cl._utils.threads import serial_blas
+from pln_cl._results.working import working
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class NetworkResults:
         return f"{start} at penalty {self.penalty:.3g}\n{table if n else advice}"
 
 
-@serial_blas
+@working("network")
 def network(fit: Fit, penalty: Any, species: Any) -> NetworkResults:
     places = np.sort(species_places(fit.spec, species))
     if len(places) < 2:

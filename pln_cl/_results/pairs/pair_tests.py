@@ -19,9 +19,9 @@ from pln_cl._results.diagnostics.health import warn_of_inner_fits
 from pln_cl._results.diagnostics.reads import warn_of_shared_correlation
 from pln_cl._results.lookup import species_places
 from pln_cl._results.species.species_tests import own_fits
+from pln_cl._results.working import working
 from pln_cl._utils.memory import shortage
 from pln_cl._utils.messages import warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import CompositionWarning, CovarianceWarning
 
@@ -95,7 +95,7 @@ def _check_size(p: int, n: int) -> None:
         )
 
 
-@serial_blas
+@working("testing the pairs")
 def _tested(fit: Fit, places: Array, alpha: float | None) -> tuple[PairTests, Array, Array]:
     prepared, composition = fit.spec.for_effects, fit.spec.dataset.composition
     members, options = prepared.coordinates.rank[places], exact_options(fit.options, prepared.whole)

@@ -14,8 +14,8 @@ from pln_cl._inference.prediction.draws import effects_draw, poisson_draw
 from pln_cl._records import Fit
 from pln_cl._results.prediction.expected import linear_predictor, sites_for
 from pln_cl._results.prediction.random_effects import posterior, term_correlations
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_seed, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import PredictionWarning
 
@@ -27,13 +27,14 @@ def resid_pearson(fit: Fit) -> pd.DataFrame:
     return _frame(fit, distribution.pearson_residuals(counts, mu, variances))
 
 
+@working("residuals")
 def resid_quantile(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
     counts, mu, variances = _internal(fit, some)
     uniform = np.random.default_rng((fit.options.seed, Stream.RESIDUALS)).random(counts.shape)
     return _frame(fit, distribution.quantile_residuals(counts, mu, variances, uniform), some)
 
 
-@serial_blas
+@working("latent values")
 def latent(fit: Fit) -> pd.DataFrame:
     if fit.spec.random:
         return _frame(fit, posterior(fit).own.T)
@@ -44,7 +45,7 @@ def latent(fit: Fit) -> pd.DataFrame:
     return _frame(fit, conditional.latent_means(counts, mu, sigma, fit.options.n_threads))
 
 
-@serial_blas
+@working("simulating")
 def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
     mu, sigma = _internal(fit)[1].T, fit.spec.layout.variances(fit.theta)
     rng = np.random.default_rng(check_seed(seed))
@@ -62,6 +63,7 @@ def simulate(fit: Fit, seed: Any) -> pd.DataFrame:
     return _frame(fit, poisson_draw(mu, sigma, rng).T)
 
 
+@working("checking the zeros")
 def check_zeros(fit: Fit, some: slice = _ALL) -> pd.DataFrame:
     counts, mu, variances = _internal(fit, some)
     if fit.spec.random:  # sites are independent only given the random effects

@@ -12,12 +12,12 @@ from pln_cl._inputs.dataset import site_codes
 from pln_cl._inputs.frames import column
 from pln_cl._records import Fit
 from pln_cl._results.prediction.calibrated import Calibrated
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_integer, check_seed
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 
 
-@serial_blas
+@working("cross-validating")
 def cross_validate(fit: Fit, n_folds: int, groups: Any, seed: Any) -> pd.DataFrame:
     spec, whole, codes = fit.spec, Calibrated.of(fit), _units(fit, groups)
     n_folds = min(check_integer("n_folds", n_folds, 2, len(spec.sites)), codes.max() + 1)

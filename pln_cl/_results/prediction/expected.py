@@ -21,8 +21,8 @@ from pln_cl._records import Fit
 from pln_cl._results.covariance.estimate_tables import critical_value
 from pln_cl._results.prediction.calibrated import Calibrated
 from pln_cl._results.prediction.random_effects import term_correlations, user_effects
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_alpha, check_choice, listing, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import PredictionWarning
 
@@ -81,7 +81,7 @@ def reaches_for(
     return known_levels(spec.dataset, spec.random, spec.formula, exog, groups, sites, scope)
 
 
-@serial_blas
+@working("predicting")
 def predict(
     fit: Fit, sites: Sites, which: str, given: Any = None, reaches: list[Reach] | None = None
 ) -> pd.DataFrame:
@@ -292,7 +292,7 @@ class PredictionResults:
 _INVERSE_LINK: dict[str, Any] = {"mean": np.exp, "linear": np.asarray, "presence": special.expit}
 
 
-@serial_blas
+@working("predicting")
 def get_prediction(fit: Fit, sites: Sites, which: str) -> PredictionResults:
     check_choice("which", which, WHICH)
     _warn_if_far(fit, which)

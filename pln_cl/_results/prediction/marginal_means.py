@@ -18,8 +18,8 @@ from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._inference.prediction.calibration import Regression, mean_bounds
 from pln_cl._records import Fit, Specification
 from pln_cl._results.prediction.calibrated import Calibrated
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_alpha, listing, warn
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import InterpretationWarning, LeftOutWarning, PredictionWarning
 
@@ -258,7 +258,7 @@ def _cells(fit: Fit, grid: ReferenceGrid, term: Any, by: Any, at: Any, alpha: fl
     return cells
 
 
-@serial_blas
+@working("means")
 def species_means(
     fit: Fit, grid: ReferenceGrid, term: Any, by: Any, at: Any, alpha: float
 ) -> pd.DataFrame:
@@ -277,7 +277,7 @@ def species_means(
     return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
 
-@serial_blas
+@working("means")
 def community_means(
     fit: Fit, grid: ReferenceGrid, term: Any, by: Any, at: Any, alpha: float
 ) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.species import map_species
 from pln_cl._inputs.random_terms import NamedTerm, is_one_intercept
 from pln_cl._records import Fit
+from pln_cl._results.working import working
 from pln_cl._utils.typing import Array
 
 
@@ -27,6 +28,7 @@ class Posterior(NamedTuple):
     effects: list[Array]  # (p, w, G) for each term, on the internal columns
 
 
+@working("standard errors")
 def variance_components(fit: Fit) -> pd.DataFrame:
     spec, own = fit.spec, fit.spec.layout.own(fit.params)
     names = [name for term in spec.dataset.random for name in term.components]
@@ -75,6 +77,7 @@ def user_effects(fit: Fit) -> list[Array]:
     return [term.columns_from(named.term) @ effects[rank] for named, term, effects in parts]
 
 
+@working("random effects")
 def posterior(fit: Fit) -> Posterior:
     """Return the posterior, which the Fit keeps."""
     if "posterior" not in fit.computed:

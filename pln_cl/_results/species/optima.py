@@ -17,21 +17,21 @@ from pln_cl._results.species.species_contrasts import by_variables, sites_at
 from pln_cl._results.species.species_tests import (
     doubts,
     doubts_about_random_terms,
+    each,
     own_fits,
     term_fits,
     tests_of,
     units_key,
 )
+from pln_cl._results.working import working
 from pln_cl._utils.messages import check_alpha, emit, listing, warn
-from pln_cl._utils.parallel import progress_bar
-from pln_cl._utils.threads import serial_blas
 from pln_cl._utils.typing import Array
 from pln_cl.exceptions import InterpretationWarning, LeftOutWarning, PLNWarning
 
 _N_TESTED, _BETWEEN = 17, 25  # places at which the slope is tested, and grid steps between them
 
 
-@serial_blas
+@working("optima")
 def species_optima(fit: Fit, grid: ReferenceGrid, term: Any, by: Any, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     variable = grid.find(term, "term")
@@ -88,13 +88,14 @@ def _peaks(
 
     whole = Hypothesis(variable.name, independent(rows[tested]))
     tests = tests_of(fit, whole, alpha, None)
-    t, critical = np.zeros((2, len(tested), len(spec.species)))
-    with progress_bar(fit.options.disp or None, "optima", "test", len(tested)) as bar:
-        for k, weights in enumerate(slopes[tested]):
-            if weights.any():
-                fits = term_fits(fit, Hypothesis(variable.name, weights[None]))
-                t[k], critical[k] = t_values(fit, fits, alpha)
-            bar.update()
+
+    def flatness(slope: Hypothesis) -> Any:
+        if not slope.weights.any():
+            return np.zeros((2, len(spec.species)))
+        return t_values(fit, term_fits(fit, slope), alpha)
+
+    asked = [Hypothesis(variable.name, weights[None]) for weights in slopes[tested]]
+    t, critical = np.stack(each(fit, asked, flatness, "optima"), axis=1)
 
     coef, internal = own_fits(fit).params.coef, coordinates.on_internal(rows)
     curves, gradients = coef @ internal.T, coef @ coordinates.on_internal(slopes).T
@@ -112,7 +113,7 @@ def _peaks(
             found.append(Peak(np.nan, np.nan, np.nan, "found at too few values for a curve"))
         else:
             found.append(peak(x, curves[j], gradients[j], tested, t[:, j], levels[j]))
-    return found, doubts(fit, whole, tests) + doubts_about_random_terms(fit, [whole])
+    return found, doubts(fit, whole, alpha) + doubts_about_random_terms(fit, [whole])
 
 
 def _steps(values: Array) -> Array:

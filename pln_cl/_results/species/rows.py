@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from pln_cl._estimation.cell import Cell
 from pln_cl._inference.covariance.intervals import t_quantile
@@ -39,8 +38,13 @@ def columns(spec: Specification) -> list[str]:
     return _COLUMNS + _OF_SHARES * bool(spec.dataset.composition)
 
 
-def joined(*notes: Array) -> list[str]:
-    return ["; ".join(filter(None, row)) for row in zip(*(x.tolist() for x in notes), strict=True)]
+def joined(*notes: Array) -> Array:
+    """Join each row's notes that are not empty."""
+    found = notes[0].astype(object)
+    for more in notes[1:]:
+        for row in np.flatnonzero(more != "").tolist():
+            found[row] = f"{found[row]}; {more[row]}" if found[row] else str(more[row])
+    return found
 
 
 def _reference(fit: Fit, fits: TermFits) -> Reference:
@@ -70,6 +74,12 @@ def t_values(fit: Fit, fits: TermFits, alpha: float) -> tuple[Array, Array]:
     return np.where(fits.converged, t, np.nan), t_quantile(alpha, reference.df_denom)
 
 
+def brief_rows(fit: Fit, fits: TermFits, contrast: Array) -> dict[str, Array]:
+    """Return only the estimates and p-values, of fits with no pooling, shift or separation."""
+    pvalues = _pvalues(fits, _reference(fit, fits))
+    return {"coef": fits.large.params.coef @ contrast, "df": fits.df, "pvalue": pvalues}
+
+
 def rows_of(
     fit: Fit,
     hypothesis: Hypothesis,
@@ -78,8 +88,8 @@ def rows_of(
     weights: Array,
     species: Array,
     prior: VariancePrior | None,
-) -> pd.DataFrame:
-    """Return unadjusted rows for the internal ``species`` of ``fits``.
+) -> dict[str, Array]:
+    """Return unadjusted rows, as columns, for the internal ``species`` of ``fits``.
 
     ``weights`` are the hypothesis' on the columns of ``fits``, and ``prior`` is for its species.
     """
@@ -94,12 +104,15 @@ def rows_of(
     coef, lower, upper, shrunk = estimates
 
     sites = cautions.decisive_sites(fits, reference, alpha, len(spec.sites))
-    labels = [f"row {site}" if isinstance(site, int) else site for site in spec.sites]
+    hangs = np.full(len(sites), "", dtype=object)
+    if (sites >= 0).any():
+        labels = (f"row {x}" if isinstance(x, int) else x for x in spec.sites[sites[sites >= 0]])
+        hangs[sites >= 0] = [f"hangs on one sample ({label})" for label in labels]
     notes = [
         np.where(fits.converged, "", "not converged"),
         np.where(fits.df == 0, "no information", np.where(fits.separates, "separated", "")),
         np.where(is_single & (np.isnan(lower) | np.isnan(upper)), "no interval", ""),
-        np.array([*(f"hangs on one sample ({label})" for label in labels), ""], object)[sites],
+        hangs,
     ]
     values = (
         *(coef, lower, upper),
@@ -111,7 +124,7 @@ def rows_of(
         joined(*notes),
         shrunk,
     )
-    table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+    table = dict(zip(_COLUMNS, values, strict=True))
     if composition := spec.dataset.composition:
         if (taken := taken_off(spec, hypothesis.weights) * is_shifted).any():
             shifts = composition.shift @ spec.prepared.coordinates.factor.T / scale

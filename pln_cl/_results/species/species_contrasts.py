@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def species_contrasts(
         warn(text, InterpretationWarning, [x.name for x in uneven])
     if len(wanted[0].parts) > 1 or not wanted[0].first.levels:
         return table
-    sides = pd.concat([observed(fit.spec, grid, contrast) for contrast in wanted])
+    sides = observed(fit.spec, grid, wanted)
     return pd.concat([table, sides.set_axis(table.index)], axis=1)
 
 
@@ -157,18 +157,28 @@ def sites_at(grid: ReferenceGrid, at: Mapping[str, float]) -> Array:
     return within
 
 
-def observed(spec: Specification, grid: ReferenceGrid, contrast: Contrast) -> pd.DataFrame:
-    """Return each side's share of sites with the species, and mean count at the median exposure.
-
-    For a difference of differences, the columns with ``_ref`` are at the second one's reference.
-    """
-    dataset, within = spec.dataset, sites_at(grid, contrast.at)
-    cells = itertools.product(*(part.sides for part in contrast.parts[1::-1]))
-    sides = np.array([np.all([within, *cell], axis=0) for cell in cells], dtype=float)
+def presence_and_mean(spec: Specification, sites: Array) -> list[Array]:
+    """(..., p) twice: over each of some (..., n) masks, and at the median exposure."""
+    dataset, sites = spec.dataset, sites.astype(float)
     scaled = spec.counts * np.exp(dataset.median_effort - compact(dataset.log_effort))
     with np.errstate(invalid="ignore"):
-        n_counted = sides @ ~np.isnan(scaled)
-        found = [*(sides @ (scaled > 0) / n_counted), *(sides @ np.nan_to_num(scaled) / n_counted)]
+        n_counted = sites @ (1.0 - np.isnan(scaled))
+        return [sites @ x / n_counted for x in (1.0 * (scaled > 0), np.nan_to_num(scaled))]
+
+
+def observed(spec: Specification, grid: ReferenceGrid, wanted: Sequence[Contrast]) -> pd.DataFrame:
+    """Return each side's share of sites with the species, and mean count at the median exposure.
+
+    The rows are by contrast and species. For differences of differences, the columns with ``_ref``
+    are at the second one's reference.
+    """
+
+    def sides_of(contrast: Contrast) -> list[Array]:
+        cells = itertools.product(*(part.sides for part in contrast.parts[1::-1]))
+        return [np.all([sites_at(grid, contrast.at), *cell], axis=0) for cell in cells]
+
+    sides = np.array(list(map(sides_of, wanted))).swapaxes(0, 1)
+    found = presence_and_mean(spec, sides)
     ends = ["a", "b", "a_ref", "b_ref"][: len(sides)]
     names = [f"{what}_{end}" for what in ("presence", "mean") for end in ends]
-    return pd.DataFrame(np.transpose(found), spec.species, names)
+    return pd.DataFrame(np.reshape(found, (len(names), -1)).T, columns=names)

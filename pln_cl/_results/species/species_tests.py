@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 
 from pln_cl._estimation.species import SpeciesFits, exact_options, fit_species
 from pln_cl._inference.diagnostics import cautions
+from pln_cl._inference.species.full_fits import FullFits
 from pln_cl._inference.species.term_fits import TermFits
+from pln_cl._inputs.size import LONG_SECONDS, seconds_in_tests
 from pln_cl._records import Fit
 from pln_cl._results.composition.shift import reference_notes, taken_off
 from pln_cl._results.covariance.estimate_tables import adjusted, check_adjustment
@@ -22,17 +25,23 @@ from pln_cl._results.lookup import term_of
 from pln_cl._results.species.hypotheses import Hypothesis, hypotheses
 from pln_cl._results.species.parts import PARTS, part_rows
 from pln_cl._results.species.rows import columns, joined, rows_of
-from pln_cl._utils.messages import check_choice, emit, merged
-from pln_cl._utils.threads import serial_blas
-from pln_cl._utils.typing import Array
+from pln_cl._results.working import working
+from pln_cl._utils.messages import check_choice, duration, emit, merged, warn
+from pln_cl._utils.parallel import has_workers
+from pln_cl._utils.progress import progress
+from pln_cl._utils.threads import serial_blas, thread_map
+from pln_cl._utils.typing import Array, Result
 from pln_cl.exceptions import (
     CompositionWarning,
     CovarianceWarning,
     PLNWarning,
+    SlowWarning,
     UnequalSpreadWarning,
 )
 
-_MOST_CELLS_KEPT = 2**21  # limits the cache of null fits: pairwise contrasts make many
+_MOST_KEPT, _MOST_CELLS_KEPT = 64, 2**21  # of null fits: pairwise contrasts make many
+# Cells of the hypotheses that run side by side. With fewer, the threads only wait for each other.
+_FEWEST_CELLS, _MOST_AT_ONCE = 2**13, 2**23
 
 
 def species_tests(
@@ -59,15 +68,15 @@ def tests_table(
     check_choice("part", part, (None, *PARTS))
     spec, tables = fit.spec, {}
     said: dict[Any, list[PLNWarning]] = {}
-    for hypothesis in wanted:
-        tables[hypothesis.name] = table = tests_of(fit, hypothesis, alpha, adjust, part)
-        is_fitted = table["df"].to_numpy() > 0 if part else True
-        failed = spec.prepared.coordinates.rank[table["pvalue"].isna().to_numpy() & is_fitted]
+    for hypothesis, table in zip(
+        wanted, each(fit, wanted, partial(_examined, fit, alpha, adjust, part)), strict=True
+    ):
+        tables[hypothesis.name] = table
+        is_fitted = table["df"] > 0 if part else True
+        failed = spec.prepared.coordinates.rank[np.isnan(table["pvalue"]) & is_fitted]
         warn_of_inner_fits(spec, failed, f"the test of {hypothesis.name!r}")
         term = term_of(spec, hypothesis.columns[0]).name
-        # The doubts are about the model, and so are judged on the whole counts.
-        whole = tests_of(fit, hypothesis, alpha, None) if part else table
-        for doubt in doubts(fit, hypothesis, whole):
+        for doubt in doubts(fit, hypothesis, alpha):
             said.setdefault((type(doubt), term), []).append(doubt)
     for doubt in doubts_about_random_terms(fit, wanted):
         emit(doubt)
@@ -76,10 +85,55 @@ def tests_table(
     if not tables:
         index = pd.MultiIndex.from_arrays([[], []], names=[level, "species"])
         return pd.DataFrame([], index, columns(spec))
-    return pd.concat(tables, names=[level, "species"])
+    places = np.indices((len(tables), len(spec.species))).reshape(2, -1)
+    index = pd.MultiIndex([list(tables), spec.species], list(places), names=[level, "species"])
+    stacked = {name: np.concatenate([x[name] for x in tables.values()]) for name in columns(spec)}
+    return pd.DataFrame(stacked, index)
 
 
-@serial_blas
+def each(
+    fit: Fit,
+    wanted: Sequence[Hypothesis],
+    work: Callable[[Hypothesis], Result],
+    description: str = "testing",
+) -> list[Result]:
+    """Do some work for each hypothesis, which must give no warning. Many run side by side."""
+    spec, options = fit.spec, full_fits(fit).options
+    warn_if_long(fit, wanted)
+    # Otherwise the threads or workers share out the species of one hypothesis.
+    is_many = len(wanted) >= 1.5 * options.n_threads and not has_workers(options.n_jobs)
+    n_cells = spec.counts.size * (10 if spec.random else 1)
+    is_many &= n_cells >= _FEWEST_CELLS and spec.counts.size * options.n_threads <= _MOST_AT_ONCE
+    with serial_blas, progress(description, len(wanted), options.disp) as step:
+        if is_many:
+            full_fits(fit).prepare()
+        found = []
+        for result in thread_map(work, wanted, options.n_threads if is_many else 1):
+            found.append(result)
+            step.update()
+    return found
+
+
+def warn_if_long(fit: Fit, wanted: Sequence[Hypothesis]) -> None:
+    """Say so if some tests will take minutes. None is counted twice."""
+    spec, known = fit.spec, fit.computed.setdefault("announced", set())
+    known |= (new := {hypothesis.key for hypothesis in wanted} - known)
+    (n, p), d = spec.counts.shape, len(spec.columns)
+    seconds = len(new) * seconds_in_tests(n, p, d, spec.random)
+    if (seconds := seconds / fit.options.n_threads) > LONG_SECONDS:
+        text = f"The tests will take about {duration(seconds)}: each species has {len(new):,}."
+        warn(text, SlowWarning)
+
+
+def _examined(
+    fit: Fit, alpha: float, adjust: str | None, part: str | None, hypothesis: Hypothesis
+) -> dict[str, Array]:
+    table = _columns_of(fit, hypothesis, alpha, adjust, part, np.arange(len(fit.spec.species)))
+    doubts(fit, hypothesis, alpha)
+    return table
+
+
+@working("fitting")
 def own_fits(fit: Fit) -> SpeciesFits:
     """Return each species' fit alone, which depends on neither the seed nor the blocks."""
     if "species" not in fit.computed:
@@ -93,17 +147,23 @@ def own_fits(fit: Fit) -> SpeciesFits:
     return fit.computed["species"]
 
 
+def full_fits(fit: Fit) -> FullFits:
+    if "full" not in fit.computed:
+        problem = fit.spec.for_effects.reduced
+        fit.computed["full"] = FullFits(problem, own_fits(fit), exact_options(fit.options, problem))
+    return fit.computed["full"]
+
+
 @serial_blas
 def term_fits(fit: Fit, hypothesis: Hypothesis) -> TermFits:
     """Return each species' own fits, free and under a hypothesis. The Fit keeps the latest."""
-    known, prepared = fit.computed, fit.spec.for_effects
-    options = exact_options(fit.options, prepared.whole)
-    latest = known.get("hypotheses", {})
-    if (found := latest.get(hypothesis.key)) is None:
+    known, full = fit.computed, full_fits(fit)
+    if (found := known.get("hypotheses", {}).get(hypothesis.key)) is None:
         null_design = fit.spec.design_under(hypothesis.weights)
-        fitted = prepared.reduced, own_fits(fit)
-        found = TermFits.of(prepared.whole, null_design, options, fitted)
-        kept = list(latest.items())[-max(_MOST_CELLS_KEPT // fit.spec.counts.size, 1) :]
+        found = TermFits.of(fit.spec.for_effects.whole, null_design, full.options, full)
+        size = fit.spec.counts.size + 2 * len(fit.spec.species) * len(fit.spec.columns) ** 2
+        most = max(min(_MOST_CELLS_KEPT // size, _MOST_KEPT), 1)
+        kept = list(known.get("hypotheses", {}).items())[-most:]
         known["hypotheses"] = dict([*kept, (hypothesis.key, found)])
     return found
 
@@ -137,51 +197,68 @@ def tests_of(
     a part's ``shrunk``.
     """
     places = np.arange(len(fit.spec.species)) if species is None else np.asarray(species, np.intp)
-    key = "tests", hypothesis.key, alpha, units_key(fit), part, places.tobytes() if part else None
-    if key not in fit.computed:
-        fit.computed[key] = (
-            part_rows(fit, hypothesis, alpha, part, places)
-            if part
-            else _whole_rows(fit, hypothesis, alpha)
-        )
-    table = fit.computed[key] if part else fit.computed[key].iloc[places]
-    table = table.copy().set_axis(fit.spec.species[places].rename("species"))
-    is_tested = table["df"].to_numpy() > 0  # the others must not weigh on the adjustment
-    for name in table.columns.intersection(["pvalue_adj", "pvalue_adj_share"]):
-        pvalues = table[name].to_numpy(float, copy=True)
-        pvalues[is_tested] = adjusted(pvalues[is_tested], adjust, alpha)
-        table[name] = pvalues
+    table = _columns_of(fit, hypothesis, alpha, adjust, part, places)
+    return pd.DataFrame(table, fit.spec.species[places].rename("species"))
+
+
+def _columns_of(
+    fit: Fit,
+    hypothesis: Hypothesis,
+    alpha: float,
+    adjust: str | None,
+    part: str | None,
+    places: Array,
+) -> dict[str, Array]:
+    if part:
+        key = "part", hypothesis.key, alpha, units_key(fit), part, places.tobytes()
+        if key not in fit.computed:
+            fit.computed[key] = part_rows(fit, hypothesis, alpha, part, places)
+        table = {name: x.copy() for name, x in fit.computed[key].items()}
+    else:
+        table = {name: x[places] for name, x in _whole_rows(fit, hypothesis, alpha).items()}
+    is_tested = table["df"] > 0  # the others must not weigh on the adjustment
+    for name in table.keys() & {"pvalue_adj", "pvalue_adj_share"}:
+        table[name][is_tested] = adjusted(table[name][is_tested], adjust, alpha)
     if composition := fit.spec.dataset.composition:
         moved = taken_off(fit.spec, hypothesis.weights)[composition.libraries[places]].any(axis=1)
-        notes = np.where(moved, reference_notes(table, alpha), "")
-        table["note"] = joined(table["note"].to_numpy(), notes)
+        if moved.any():
+            notes = np.where(moved, reference_notes(table, alpha), "")
+            table["note"] = joined(table["note"], notes)
     return table
 
 
 @serial_blas
-def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> pd.DataFrame:
-    fits, coordinates = term_fits(fit, hypothesis), fit.spec.prepared.coordinates
-    weights, species = coordinates.on_internal(hypothesis.weights), np.arange(len(fits.df))
-    rows = rows_of(fit, hypothesis, alpha, fits, weights, species, fit.prior_in_use)
-    return rows.iloc[coordinates.rank]
+def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> dict[str, Array]:
+    if (key := ("tests", hypothesis.key, alpha, units_key(fit))) not in fit.computed:
+        fits, coordinates = term_fits(fit, hypothesis), fit.spec.prepared.coordinates
+        weights, species = coordinates.on_internal(hypothesis.weights), np.arange(len(fits.df))
+        rows = rows_of(fit, hypothesis, alpha, fits, weights, species, fit.prior_in_use)
+        fit.computed[key] = {name: x[coordinates.rank] for name, x in rows.items()}
+        doubts(fit, hypothesis, alpha, fits)  # as the fits may not be kept
+    return fit.computed[key]
 
 
-@serial_blas
+@working("checking the random terms")
 def doubts_about_random_terms(fit: Fit, wanted: Sequence[Hypothesis]) -> list[PLNWarning]:
     return missing_terms(fit, own_fits(fit), wanted) if fit.spec.random else []
 
 
-def doubts(fit: Fit, hypothesis: Hypothesis, table: pd.DataFrame) -> list[PLNWarning]:
-    """Return a warning for each sign that its ``table`` of tests misleads."""
+def doubts(
+    fit: Fit, hypothesis: Hypothesis, alpha: float, fits: TermFits | None = None
+) -> list[PLNWarning]:
+    """Return a warning for each sign that its tests mislead, judged on the whole counts."""
+    table = _whole_rows(fit, hypothesis, alpha)
     key = "doubts", hypothesis.title, hypothesis.key, fit.cov_type.name, units_key(fit)
     if key not in fit.computed:
-        fit.computed[key] = _doubts(fit, hypothesis, table["pvalue"][table["df"] > 0].to_numpy())
+        fit.computed[key] = _doubts(
+            fit, hypothesis, fits or term_fits(fit, hypothesis), table["pvalue"][table["df"] > 0]
+        )
     return fit.computed[key]
 
 
 @serial_blas
-def _doubts(fit: Fit, hypothesis: Hypothesis, pvalues: Array) -> list[PLNWarning]:
-    spec, fits, name = fit.spec, term_fits(fit, hypothesis), hypothesis.title
+def _doubts(fit: Fit, hypothesis: Hypothesis, fits: TermFits, pvalues: Array) -> list[PLNWarning]:
+    spec, name = fit.spec, hypothesis.title
     if not np.ptp(spec.exog[:, hypothesis.columns], axis=0).any():
         return []
     found, by_model = list[PLNWarning](), units_key(fit) is None

@@ -1,0 +1,76 @@
+"""Hypotheses start from what the full fit knows, and end where fits from scratch do."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pln_cl import PLN
+from pln_cl._estimation.prepared import without_separation
+from pln_cl._estimation.species import fit_species
+from pln_cl._results.species import species_tests
+from pln_cl._results.species.hypotheses import Hypothesis
+from pln_cl.exceptions import PLNWarning, SlowWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore", category=PLNWarning)
+
+
+def sparse_fit(seed, right, **options):
+    """Return a fit in which many species are absent from whole cells, and some counts missing."""
+    rng = np.random.default_rng(seed)
+    data = {"a": np.resize(list("pqr"), 36), "b": np.repeat(list("uvw"), 12)}
+    data |= {"x": rng.normal(size=36), "id": np.arange(36) // 3}
+    counts = rng.poisson(np.exp(rng.uniform(-2, 2, 12) + rng.normal(size=(36, 12)))).astype(float)
+    counts[rng.random(counts.shape) < 0.05], counts[0] = np.nan, 1
+    return PLN.from_formula(f"c ~ {right}", data | {"c": counts}, block_size=1).fit(**options)
+
+
+def from_scratch(whole, null_design, options):
+    full, null = (without_separation(replace(whole, design=x)) for x in (whole.design, null_design))
+    large, small = (fit_species(x, options).loglike for x in (full, null))
+    return null, np.maximum(2 * (large - small), 0)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 999), st.sampled_from(["a * b", "a * b + x", "a + b"]), st.integers(1, 2))
+def test_the_null_and_the_fits_without_a_site_are_those_from_scratch(seed, right, q):
+    fit, rng = sparse_fit(seed, right)._fit, np.random.default_rng(seed)
+    weights = np.eye(len(fit.spec.columns))[1 + rng.permutation(len(fit.spec.columns) - 1)[:q]]
+    fits = species_tests.term_fits(fit, Hypothesis("", weights))
+    null, ratio = from_scratch(fits.whole, fits.null.design, fits.options)
+    np.testing.assert_array_equal(fits.null.seen, null.seen)
+    np.testing.assert_allclose(fits.null.unidentified_coef, null.unidentified_coef, atol=1e-8)
+    np.testing.assert_allclose(fits.ratio, ratio, atol=2e-3)
+
+    sites = (fits.whole.seen * rng.random(fits.whole.seen.shape)).argmax(axis=1)
+    out = np.arange(36) == sites[:, None]
+    offset = np.where(out, -np.inf, fits.whole.offset)
+    fewer = replace(fits.whole, counts=fits.whole.counts * ~out, offset=offset)
+    ratio = from_scratch(fewer, fits.null.design, fits.options)[1]
+    np.testing.assert_allclose(fits.ratios_without(np.arange(12), sites), ratio, atol=2e-3)
+
+
+@pytest.mark.parametrize("right", ["a * b", "a * b + (1 | id)"])
+def test_contrasts_side_by_side_are_those_in_turn(right, monkeypatch):
+    monkeypatch.setattr(species_tests, "_FEWEST_CELLS", 0)
+    one, two = (
+        sparse_fit(0, right, n_threads=n).species_contrasts("a", by="b", compare="pairwise")
+        for n in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    alone = sparse_fit(0, right).species_contrasts("a", by="b")
+    pd.testing.assert_frame_equal(one.loc[alone.index], alone, check_exact=True)
+
+
+def test_long_tests_are_announced_before_they_start(monkeypatch):
+    results = sparse_fit(0, "a * b")
+    monkeypatch.setattr(species_tests, "LONG_SECONDS", 0)
+    monkeypatch.setattr(species_tests, "term_fits", lambda *_: pytest.fail("they have started"))
+    with (
+        pytest.warns(SlowWarning, match="each species has 6"),
+        pytest.raises(pytest.fail.Exception),
+    ):
+        results.species_contrasts("a", by="b")
