@@ -71,22 +71,23 @@ def _panel(
     adjust: str | None,
 ) -> pd.DataFrame:
     """Draw the points, and return where they are."""
-    from matplotlib.colors import to_rgba_array
-
     n_species, table = len(table), table.dropna(subset=["coef", "pvalue"])
     coef, significant = table["coef"].to_numpy(), (table["pvalue_adj"] < alpha).to_numpy()
     finite, x = np.isfinite(coef), table["shrunk"].to_numpy()
     reach = 1.05 * (np.abs(x).max(initial=0) or 1)
     y = -np.log10(np.maximum(table["pvalue"].to_numpy(), 1e-300))
-    hues = to_rgba_array([style.MUTED, style.NEGATIVE, style.POSITIVE])
-    colours = hues[significant * (1 + (coef > 0))]
     area = float(np.clip(1500 / max(len(x), 1), 7, 24))
+    kinds = (
+        (~significant, style.MUTED, 0.55),
+        (significant & ~(coef > 0), style.NEGATIVE, 1),
+        (significant & (coef > 0), style.POSITIVE, 1),
+    )
     for marker, some in (("o", finite), ("<", coef == -np.inf), (">", coef == np.inf)):
-        for kind, opacity in ((some & ~significant, 0.55), (some & significant, 1)):
-            if kind.any():
+        for kind, hue, opacity in kinds:  # points of one colour are drawn several times faster
+            if (kind := kind & some).any():
                 shape = {"marker": marker, "linewidths": 0, "rasterized": bool(kind.sum() > 2000)}
-                sizes = area * (1 if marker == "o" else 1.8) * (1 + opacity) / 1.5
-                ax.scatter(x[kind], y[kind], sizes, colours[kind], alpha=opacity, **shape)  # type: ignore[arg-type]
+                size = area * (1 if marker == "o" else 1.8) * (1 + opacity) / 1.5
+                ax.scatter(x[kind], y[kind], size, hue, alpha=opacity, **shape)  # type: ignore[arg-type]
     shares = table.get("pvalue_adj_share", table["pvalue_adj"]).to_numpy() < alpha
     opposed = shares & (np.sign(table.get("coef_share", coef)) * np.sign(coef) < 0)
     if opposed.any():

@@ -70,7 +70,26 @@ def test_long_tests_are_announced_before_they_start(monkeypatch):
     monkeypatch.setattr(species_tests, "LONG_SECONDS", 0)
     monkeypatch.setattr(species_tests, "term_fits", lambda *_: pytest.fail("they have started"))
     with (
-        pytest.warns(SlowWarning, match="each species has 6"),
+        pytest.warns(SlowWarning, match="6 tests of each species"),
         pytest.raises(pytest.fail.Exception),
     ):
         results.species_contrasts("a", by="b")
+
+
+def test_a_null_with_two_peaks_ends_on_the_higher():
+    """Either the cages' variance or the slopes' can take up a difference in the last week."""
+    rng, (mouse, week) = np.random.default_rng(1), np.divmod(np.arange(144), 6)
+    log_rate = 2 + rng.normal(0, 0.5, (12, 20))[mouse // 2] + rng.normal(0, 0.5, (144, 20))
+    log_rate += rng.normal(0, 0.2, (24, 20))[mouse] * (week[:, None] - 2.5)
+    log_rate[:, 0] += 0.5 * week * (mouse >= 12)
+    data = {"mouse": mouse, "cage": mouse // 2, "week": week, "fat": 1 * (mouse >= 12)}
+    data["c"] = rng.poisson(np.exp(log_rate))[:, :1]
+    fit = PLN.from_formula("c ~ fat * week + (1 | cage) + (1 + week | mouse)", data).fit()._fit
+    fits = species_tests.term_fits(fit, Hypothesis("", np.array([[0, 1, 0, 5.0]])))
+    peaks = [
+        fit_species(fits.null, fits.options, replace(fits.small.params, random=np.array([x])))
+        for x in ([2, 0.1, 0, 0.1], [0.1, 0.1, 0, 1])
+    ]
+    low, high = sorted(peak.loglike.item() for peak in peaks)
+    assert high - low > 1
+    assert fits.small.loglike.item() == pytest.approx(high, abs=0.01)

@@ -22,6 +22,7 @@ from pln_cl._utils.typing import Array
 # In standard errors, for a fit that serves a likelihood ratio alone. Its error is about this cubed.
 RATIO_TOLERANCE = 0.03
 _SMALL_RATIO = 1  # a second peak of the null could only lower it further
+_CLEAR_RATIO, _SAME_PEAK = 4, 0.01
 
 
 class AtNull(NamedTuple):
@@ -73,9 +74,7 @@ class TermFits:
         embedding = null_design.T @ whole.design / whole.n_sites
         tested = complement(embedding)
         null = _narrowed(whole, full, null_design, embedding, tested)
-        start = fitted.held(tested)
-        start = replace(start, coef=start.coef @ embedding.T)
-        small = _fit_null(null, start, large, options)
+        small = _fit_null(null, embedding, fitted.held(tested), large, options)
         return _checked(cls(whole, full, null, large, small, tested, fitted, options))
 
     def without_shift(self, shift: Array) -> TermFits:
@@ -83,10 +82,8 @@ class TermFits:
         added = -shift @ self.whole.design.T
         whole, full, null = (x.shifted(added) for x in (self.whole, self.full, self.null))
         moved = replace(self.large.params, coef=self.large.params.coef + shift)
-        start = self.shared.held(self.tested, shift)
-        start = replace(start, coef=start.coef @ self._embedding.T)
-        small = _fit_null(null, start, self.large, self.options)
-        large = self.large._replace(params=moved)
+        start, large = self.shared.held(self.tested, shift), self.large._replace(params=moved)
+        small = _fit_null(null, self._embedding, start, large, self.options)
         return replace(self, whole=whole, full=full, null=null, large=large, small=small)
 
     def ratios_without(self, species: Array, sites: Array) -> Array:
@@ -218,9 +215,33 @@ def _for_ratios(options: Options) -> Options:
 
 
 def _fit_null(
-    null: Problem, start: SpeciesParams, large: SpeciesFits, options: Options
+    null: Problem, embedding: Array, start: SpeciesParams, large: SpeciesFits, options: Options
 ) -> SpeciesFits:
-    return fit_species(null, _for_ratios(options), start, large.loglike - _SMALL_RATIO / 2)
+    """Climb from a start on the full design; with random terms, a clear effect from a second too.
+
+    Each variance that could take up the effect makes a peak, and a lower one overstates the ratio.
+    """
+    options, enough = _for_ratios(options), large.loglike - _SMALL_RATIO / 2
+    small = fit_species(null, options, replace(start, coef=start.coef @ embedding.T), enough)
+    is_clear = ~(2 * (large.loglike - small.loglike) < _CLEAR_RATIO)
+    is_unsure = is_clear | ~(small.distance < options.tol)
+    if not null.random or not len(species := np.flatnonzero(is_unsure)):
+        return small
+    own, is_variance = large.params[species], null.random.is_variance
+    kept = own.coef @ embedding.T
+    lost = np.maximum((own.coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
+    kept[
+        (lost > 1 + own.variance + own.random @ is_variance)
+        | (null.n_free[species] < len(embedding))
+    ] = np.nan
+    share = lost / (1 + is_variance.sum())
+    even = SpeciesParams(kept, own.variance + share, own.random + np.outer(share, is_variance))
+    other = fit_species(null.of_species(species), options, even)
+    is_better = ~(other.loglike < small.loglike[species] + _SAME_PEAK)
+    is_better = (is_better | ~(small.distance[species] < options.tol)) & (
+        other.distance < options.tol
+    )
+    return small.replaced(species[is_better], other.of_species(is_better))
 
 
 def _described(tested: Array, model: WorkingModel) -> list[Array]:

@@ -68,9 +68,8 @@ def tests_table(
     check_choice("part", part, (None, *PARTS))
     spec, tables = fit.spec, {}
     said: dict[Any, list[PLNWarning]] = {}
-    for hypothesis, table in zip(
-        wanted, each(fit, wanted, partial(_examined, fit, alpha, adjust, part)), strict=True
-    ):
+    found = each(fit, wanted, partial(_examined, fit, alpha, adjust, part))
+    for hypothesis, table in zip(wanted, found, strict=True):
         tables[hypothesis.name] = table
         is_fitted = table["df"] > 0 if part else True
         failed = spec.prepared.coordinates.rank[np.isnan(table["pvalue"]) & is_fitted]
@@ -97,7 +96,7 @@ def each(
     work: Callable[[Hypothesis], Result],
     description: str = "testing",
 ) -> list[Result]:
-    """Do some work for each hypothesis, which must give no warning. Many run side by side."""
+    """Do some work for each hypothesis, side by side if they are many. It must not warn."""
     spec, options = fit.spec, full_fits(fit).options
     warn_if_long(fit, wanted)
     # Otherwise the threads or workers share out the species of one hypothesis.
@@ -121,7 +120,7 @@ def warn_if_long(fit: Fit, wanted: Sequence[Hypothesis]) -> None:
     (n, p), d = spec.counts.shape, len(spec.columns)
     seconds = len(new) * seconds_in_tests(n, p, d, spec.random)
     if (seconds := seconds / fit.options.n_threads) > LONG_SECONDS:
-        text = f"The tests will take about {duration(seconds)}: each species has {len(new):,}."
+        text = f"This will take about {duration(seconds)}, for {len(new):,} tests of each species."
         warn(text, SlowWarning)
 
 
