@@ -64,7 +64,7 @@ def fit_model(
     elif alone is not None and spec.for_effects is not spec.prepared:  # the site levels are new
         warm = fit_species(problem, exact_options(options, problem), alone.params)
 
-    with progress("climbing", None, options.disp) as step:
+    with progress("iterating", None, options.disp) as step:
 
         def report(distance: float) -> None:
             step.update(f"step {step.done + 1}, distance {distance:.2g}, stops at {options.tol:g}")

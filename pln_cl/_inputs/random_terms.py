@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pln_cl._estimation.mixed.fields import Field
+from pln_cl._estimation.mixed.fields import N_NEIGHBOURS, Field
 from pln_cl._estimation.mixed.terms import RandomTerm, RandomTerms
 from pln_cl._inputs.groups import SiteGroups, check_groups
 from pln_cl._utils.messages import listing, warn
@@ -80,6 +80,16 @@ class NamedTerm:
 
 def unlabelled(terms: Sequence[NamedTerm]) -> RandomTerms:
     return RandomTerms(tuple(named.term for named in terms))
+
+
+def approximations(terms: Sequence[NamedTerm]) -> list[str]:
+    """Return a sentence for each field that is fitted through nearest neighbours."""
+    return [
+        f"{named.text} is approximated through each place's {N_NEIGHBOURS} nearest neighbours "
+        "(Vecchia 1988)."
+        for named in terms
+        if named.term.field and named.term.field.neighbours
+    ]
 
 
 def is_one_intercept(terms: Sequence[NamedTerm]) -> bool:

@@ -115,7 +115,8 @@ class Report:
             plan = plan_comparisons(fit.spec, self._wishes)
             findings = Findings(fit, plan, *self._level, formula)
         unplanned = [x.message for x in caught]
-        warn_if_long(fit, [*findings.questions, *(x for own in plan for x in own.contrasts)])
+        tested = [*findings.questions, *(x for own in plan for x in own.contrasts)]
+        warn_if_long(fit, tested, 2.5)  # with their parts, tables and figures
         with (
             warnings.catch_warnings(record=True) as caught,
             progress("report", None, fit.options.inner_disp),

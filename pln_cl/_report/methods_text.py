@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pln_cl._inputs.random_terms import approximations
 from pln_cl._report.findings import N_PERMUTATIONS, Findings
 from pln_cl._report.plan import Comparisons
 from pln_cl._results.composition.shift import share_words
@@ -42,6 +43,7 @@ def _model(findings: Findings) -> list[str]:
     if spec.random:
         terms = ", ".join(term.text for term in spec.dataset.random)
         said.append(f"Each taxon had its own variances for the random terms {terms}.")
+        said += approximations(spec.dataset.random)
     named = spec.formula.keywords if spec.formula else {}
     efforts = [
         f"exp({code})"

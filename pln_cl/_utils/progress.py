@@ -35,7 +35,7 @@ class Step:
         self.done, self.note = self.done + 1, note
 
     def __str__(self) -> str:
-        count = f" {self.done:,}/{self.total:,}" if (self.total or 0) > 1 else ""
+        count = f" {self.done / self.total:.0%}" if self.total and self.total > 1 else ""
         return f"{self.description}{count}" + f", {self.note}" * bool(self.note)
 
 
@@ -67,7 +67,8 @@ def progress(
 
 def clear_line() -> None:
     """Make room for a message. The line comes back below it."""
-    if (bar := getattr(_here, "bar", None)) and bar.last_print_t >= bar.start_t + bar.delay:
+    bar = getattr(_here, "bar", None)
+    if bar is not None and bar.last_print_t >= bar.start_t + bar.delay:
         bar.clear()
 
 

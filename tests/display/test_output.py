@@ -210,3 +210,17 @@ def test_the_summary_leads_with_the_means_and_presences_to_quote():
     text = str(PLN.from_formula("a ~ g", pd.DataFrame(counts)).fit().summary())
     leading = " ".join(text.partition("Coefficients")[0].split())
     assert "v 25 (100%) u 1 (25%)" in leading
+
+
+@pytest.mark.parametrize("right", ["g", "C(g, Treatment('v'))", "g * x"])
+def test_the_summary_marks_means_that_one_sample_has_turned_round(right):
+    plain, turned = [20, 30] * 10 + [2, 3] * 10, [20, 30] * 10 + [2, 3] * 9 + [2, 900]
+    data = {
+        "plain": plain,
+        "turned": turned,
+        "g": np.repeat(list("uv"), 20),
+        "x": np.arange(40) % 5,
+    }
+    results = PLN.from_formula(f"plain + turned ~ {right}", pd.DataFrame(data), block_size=1).fit()
+    lines = str(results.summary()).splitlines()
+    assert [line.split()[0] for line in lines if "go against" in line] == ["turned"]

@@ -286,6 +286,6 @@ def test_a_field_of_many_places_stays_as_it_was_fitted(name, tmp_path):
     pln_cl.load(FIXTURES / f"{name}.pln").save(tmp_path / "again.pln")
     results = pln_cl.load(tmp_path / "again.pln")
     expected = pd.read_csv(FIXTURES / f"{name}_tests.csv")
-    assert (results._fit.spec.random.terms[0].field.neighbours is None) == ("exact" in name)
+    assert ("Vecchia" in str(results.summary())) == ("neighbours" in name)
     columns = ["coef", "statistic"]
     np.testing.assert_allclose(results.species_tests()[columns], expected[columns], rtol=1e-3)

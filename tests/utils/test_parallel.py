@@ -15,8 +15,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from pln_cl import PLN, select_terms
 from pln_cl._utils import progress
+from pln_cl._utils.messages import warn
 from pln_cl._utils.parallel import parallel_map, threads_per_job
 from pln_cl._utils.threads import default_threads, serial_blas, stop_if_abandoned, thread_map
+from pln_cl.exceptions import SlowWarning
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and SIGINT")
 
@@ -147,3 +149,11 @@ def test_a_long_task_ends_when_its_caller_has_left():
     results.close()
     left.set()
     assert stopped.wait(60)
+
+
+@pytest.mark.parametrize("seconds", [0, 60])
+def test_a_warning_can_come_during_a_shown_step(monkeypatch, seconds):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", seconds)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with progress.progress("work"), pytest.warns(SlowWarning, match="take care"):
+        warn("take care", SlowWarning)

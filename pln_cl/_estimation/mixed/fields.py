@@ -26,7 +26,7 @@ from pln_cl._estimation.grouping import Grouping
 from pln_cl._utils.typing import Array
 
 _RESOLUTION = 1e-7  # of the extent; nearer places are one, or their correlation would be singular
-MOST_EXACT, _N_NEIGHBOURS = 200, 20  # places in a series
+MOST_EXACT, N_NEIGHBOURS = 200, 20  # places in a series
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +159,6 @@ def _earlier_neighbours(cells: Array, start: int) -> Array:
     """Return the nearest earlier places of a series that begins at ``start``."""
     is_later = ~np.tri(len(cells), k=-1, dtype=bool)
     gaps = np.where(is_later, np.inf, cdist(cells, cells, "sqeuclidean"))
-    nearest = gaps.argsort(axis=1, kind="stable")[:, :_N_NEIGHBOURS]
+    nearest = gaps.argsort(axis=1, kind="stable")[:, :N_NEIGHBOURS]
     found = np.where(np.take_along_axis(is_later, nearest, axis=1), -1, start + nearest)
-    return np.pad(found, [(0, 0), (0, _N_NEIGHBOURS - found.shape[1])], constant_values=-1)
+    return np.pad(found, [(0, 0), (0, N_NEIGHBOURS - found.shape[1])], constant_values=-1)

@@ -87,6 +87,13 @@ class MixedSpecies:
 
     def profile(self, start: Array, floor: Array, top: Array) -> Array:
         """Follow each profile outwards, by Newton's method on the root of the likelihood ratio."""
+        bounds = self._walk(start, floor, top, _QUICK_STEPS)
+        if (lost := np.isnan(bounds) & (floor < top[:, None])).any():  # again, with no short cut
+            self.stand_ins = no_stand_ins(self.counts)
+            bounds[lost] = self._walk(start, np.where(lost, floor, np.nan), top, 0)[lost]
+        return bounds
+
+    def _walk(self, start: Array, floor: Array, top: Array, n_quick: int) -> Array:
         bounds, last = np.full(floor.shape, np.nan), self.d - 1
         species, ends = np.nonzero(floor < top[:, None])
         if len(species) == 0:
@@ -95,7 +102,7 @@ class MixedSpecies:
         points = self._first(start[wanted], wanted, _SETTLED)[place]
         bracket = np.tile([-np.inf, np.inf], (len(species), 1))
         for number in range(_MAX_PROFILE_STEPS):
-            tol = _ON_THE_WAY if number < _QUICK_STEPS else _PROFILE_TOLERANCE
+            tol = _ON_THE_WAY if number < n_quick else _PROFILE_TOLERANCE
             steps, distance, _ = self._climb(points, last, tol, _MAX_PROFILE_STEPS)
             species, side, params = points.species, 2 * ends - 1, self._params(points.x)
             height = points.loglike + np.vecdot(points.score, steps) / 2

@@ -22,7 +22,7 @@ from pln_cl._utils.typing import Array
 # In standard errors, for a fit that serves a likelihood ratio alone. Its error is about this cubed.
 RATIO_TOLERANCE = 0.03
 _SMALL_RATIO = 1  # a second peak of the null could only lower it further
-_CLEAR_RATIO, _SAME_PEAK = 4, 0.01
+_CLEAR_RATIO, _FEW_PRESENCES, _SAME_PEAK = 4, 25, 0.01
 
 
 class AtNull(NamedTuple):
@@ -83,7 +83,8 @@ class TermFits:
         whole, full, null = (x.shifted(added) for x in (self.whole, self.full, self.null))
         moved = replace(self.large.params, coef=self.large.params.coef + shift)
         start, large = self.shared.held(self.tested, shift), self.large._replace(params=moved)
-        small = _fit_null(null, self._embedding, start, large, self.options)
+        enough = large.loglike - _SMALL_RATIO / 2  # no interval rests on these fits
+        small = _fit_null(null, self._embedding, start, large, self.options, enough)
         return replace(self, whole=whole, full=full, null=null, large=large, small=small)
 
     def ratios_without(self, species: Array, sites: Array) -> Array:
@@ -215,16 +216,23 @@ def _for_ratios(options: Options) -> Options:
 
 
 def _fit_null(
-    null: Problem, embedding: Array, start: SpeciesParams, large: SpeciesFits, options: Options
+    null: Problem,
+    embedding: Array,
+    start: SpeciesParams,
+    large: SpeciesFits,
+    options: Options,
+    enough: Array | float = np.inf,
 ) -> SpeciesFits:
-    """Climb from a start on the full design; with random terms, a clear effect from a second too.
+    """Climb from a start on the full design; with random terms, some species from a second too.
 
-    Each variance that could take up the effect makes a peak, and a lower one overstates the ratio.
+    Each variance that could take up the effect can make a peak, if the effect is clear or the
+    species is sparse. A lower peak would overstate the ratio.
     """
-    options, enough = _for_ratios(options), large.loglike - _SMALL_RATIO / 2
+    options = _for_ratios(options)
     small = fit_species(null, options, replace(start, coef=start.coef @ embedding.T), enough)
     is_clear = ~(2 * (large.loglike - small.loglike) < _CLEAR_RATIO)
-    is_unsure = is_clear | ~(small.distance < options.tol)
+    is_sparse = (np.count_nonzero(null.counts, axis=1) < _FEW_PRESENCES) & (small.loglike < enough)
+    is_unsure = is_clear | is_sparse | ~(small.distance < options.tol)
     if not null.random or not len(species := np.flatnonzero(is_unsure)):
         return small
     own, is_variance = large.params[species], null.random.is_variance

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,8 +13,9 @@ from pln_cl._results.composition import shift
 from pln_cl._results.display.render import Table, number
 from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
 from pln_cl._results.lookup import inputs_of, term_of
-from pln_cl._results.species.contrasts import questions
+from pln_cl._results.species.contrasts import contrasts, questions
 from pln_cl._results.species.hypotheses import Average, Hypothesis, only_term
+from pln_cl._results.species.rows import joined
 from pln_cl._results.species.species_contrasts import presence_and_mean
 from pln_cl._results.species.species_tests import doubts, doubts_about_random_terms, tests_of
 from pln_cl._utils.messages import short_labels
@@ -19,9 +23,11 @@ from pln_cl._utils.typing import Array
 
 _MOST_ROWS = 10
 _ESTIMATES = "coef", "lower", "upper"
+_OPPOSED = "means go against coef"
 _EXTREMES = (
-    "Quote the means: they are the observed counts at the median exposure, with the share of the "
-    "sites that have the species in brackets. coef is the model's effect, on the log scale."
+    "The means are the observed counts at the median exposure, and in brackets is the share of the "
+    "sites that have the species. They allow for no other term, and a few samples can rule them. "
+    "Quote them beside adj. p; species_contrasts() gives each comparison's direction."
 )
 
 
@@ -42,9 +48,9 @@ def leading_tables(
         if shift.taken_off(spec, question.weights).any():
             notes.append(f"{words}: {_both_counts(spec, tests, alpha)}")
             found += f" ({shift.tally(tests, alpha, '_share')[0]:,} as Shares)"
-        extremes = _extremes(spec, question)
+        extremes = _extremes(spec, question, tests)
         title, shown = f"{words}: {found} {level}", tests.assign(**extremes).iloc[chosen]
-        tables.append(_table(shown, title, alpha, list(extremes)))
+        tables.append(_table(shown, title, alpha, [x for x in extremes if x != "note"]))
         notes += [_EXTREMES] * bool(extremes)
         if term.levels and (up := direction_words(spec, question)[0]) != "positive":
             notes.append(f"{words}: a positive coef means {up}.")
@@ -69,7 +75,7 @@ def _both_counts(spec: Specification, tests: pd.DataFrame, alpha: float) -> str:
     )
 
 
-def _extremes(spec: Specification, question: Hypothesis) -> dict[str, list[str]]:
+def _extremes(spec: Specification, question: Hypothesis, tests: pd.DataFrame) -> dict[str, Any]:
     """For a factor's question, return each species' highest and lowest level, with their sizes."""
     term, grid = only_term(spec, question), spec.known_grid
     names = inputs_of(spec, term) if term else set()
@@ -78,7 +84,7 @@ def _extremes(spec: Specification, question: Hypothesis) -> dict[str, list[str]]
     if x is None or not x.levels:
         return {}
     presence, mean = presence_and_mean(spec, x.values == np.arange(len(x.levels))[:, None])
-    levels, found = short_labels(x.levels, 14), {}
+    levels, found = short_labels(x.levels, 25), dict[str, Any]()
     order = np.lexsort([presence.T, mean.T])  # a level that was not counted comes last
     highest = order[np.arange(len(order)), np.isfinite(mean).sum(axis=0) - 1]
     for name, places in (("highest mean", highest), ("lowest mean", order[:, 0])):
@@ -86,6 +92,13 @@ def _extremes(spec: Specification, question: Hypothesis) -> dict[str, list[str]]
             f"{levels[k]} {float(f'{mean[k, j]:.2g}'):,.10g} ({presence[k, j]:.0%})"
             for j, k in enumerate(places)
         ]
+    if len(x.levels) == 2 and grid is not None:
+        way = 0
+        with suppress(ValueError):  # a saved fit may lack a function that the grid needs
+            (second,) = contrasts(grid, [x], references={x.name: x.levels[0]})
+            way = np.sign((second.weights * question.weights).sum())
+        is_opposed = way * np.sign(tests["coef"].to_numpy()) * (mean[1] - mean[0]) < 0
+        found["note"] = joined(tests["note"].to_numpy(), np.where(is_opposed, _OPPOSED, ""))
     return found
 
 

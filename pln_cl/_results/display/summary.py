@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pln_cl._inputs.random_terms import INTERCEPT, is_one_intercept
+from pln_cl._inputs.random_terms import INTERCEPT, approximations, is_one_intercept
 from pln_cl._records import Fit
 from pln_cl._results.composition import shift
 from pln_cl._results.covariance import estimate_tables
@@ -340,6 +340,7 @@ def notes_on_the_fit(fit: Fit) -> list[str]:
             )
             for name, value in ranges.items()
         ),
+        *((True, text) for text in approximations(dataset.random)),
         (
             spec.layout.has_pairs and not fit.variances.all(),
             f"The residual variances of {listing(labels[fit.variances == 0])} are zero, so they "

@@ -113,12 +113,12 @@ def each(
     return found
 
 
-def warn_if_long(fit: Fit, wanted: Sequence[Hypothesis]) -> None:
-    """Say so if some tests will take minutes. None is counted twice."""
+def warn_if_long(fit: Fit, wanted: Sequence[Hypothesis], times: float = 1) -> None:
+    """Say so if some tests will take minutes, or ``times`` their work will. None counts twice."""
     spec, known = fit.spec, fit.computed.setdefault("announced", set())
     known |= (new := {hypothesis.key for hypothesis in wanted} - known)
     (n, p), d = spec.counts.shape, len(spec.columns)
-    seconds = len(new) * seconds_in_tests(n, p, d, spec.random)
+    seconds = times * len(new) * seconds_in_tests(n, p, d, spec.random)
     if (seconds := seconds / fit.options.n_threads) > LONG_SECONDS:
         text = f"This will take about {duration(seconds)}, for {len(new):,} tests of each species."
         warn(text, SlowWarning)
