@@ -28,8 +28,8 @@ def subplots(
 ) -> tuple[Figure, list[Axes]]:
     from matplotlib import pyplot
 
-    options = {"layout": "constrained", "squeeze": False} | options
-    figure, axes = pyplot.subplots(n_rows, n_columns, figsize=size, **options)
+    options.setdefault("layout", "constrained")
+    figure, axes = pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, **options)
     return figure, list(axes.ravel())
 
 

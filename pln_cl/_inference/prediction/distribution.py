@@ -74,7 +74,8 @@ def quantile_residuals(y: Array, mu: Array, variance: Array, uniform: Array) -> 
     """Return Dunn and Smyth's randomised quantile residuals."""
     y, mu, variance = np.broadcast_arrays(y, mu, variance)
     known = np.isfinite(y) & np.isfinite(mu)
-    own = at_cells(*(np.where(known, x, 0).reshape(1, -1) for x in (y, mu, variance))).loglike
+    counts, centres, spreads = (np.where(known, x, 0).reshape(1, -1) for x in (y, mu, variance))
+    own = at_cells(counts, centres, spreads).loglike
     chance = np.exp(own.reshape(y.shape) + saturated_loglike(np.nan_to_num(y))).clip(max=1)
     chance[~known] = (y == 0)[~known]  # at a rate of zero
     below, above = chance.copy(), 1 - chance
