@@ -48,7 +48,7 @@ def leading_tables(
         if shift.taken_off(spec, question.weights).any():
             notes.append(f"{words}: {_both_counts(spec, tests, alpha)}")
             found += f" ({shift.tally(tests, alpha, '_share')[0]:,} as Shares)"
-        extremes = _extremes(spec, question, tests)
+        extremes = _extremes(spec, question, tests, alpha)
         title, shown = f"{words}: {found} {level}", tests.assign(**extremes).iloc[chosen]
         tables.append(_table(shown, title, alpha, [x for x in extremes if x != "note"]))
         notes += [_EXTREMES] * bool(extremes)
@@ -75,7 +75,9 @@ def _both_counts(spec: Specification, tests: pd.DataFrame, alpha: float) -> str:
     )
 
 
-def _extremes(spec: Specification, question: Hypothesis, tests: pd.DataFrame) -> dict[str, Any]:
+def _extremes(
+    spec: Specification, question: Hypothesis, tests: pd.DataFrame, alpha: float
+) -> dict[str, Any]:
     """For a factor's question, return each species' highest and lowest level, with their sizes."""
     term, grid = only_term(spec, question), spec.known_grid
     names = inputs_of(spec, term) if term else set()
@@ -98,6 +100,7 @@ def _extremes(spec: Specification, question: Hypothesis, tests: pd.DataFrame) ->
             (second,) = contrasts(grid, [x], references={x.name: x.levels[0]})
             way = np.sign((second.weights * question.weights).sum())
         is_opposed = way * np.sign(tests["coef"].to_numpy()) * (mean[1] - mean[0]) < 0
+        is_opposed &= (tests["pvalue_adj"] < alpha).to_numpy()  # other signs are mostly chance
         found["note"] = joined(tests["note"].to_numpy(), np.where(is_opposed, _OPPOSED, ""))
     return found
 
@@ -105,14 +108,14 @@ def _extremes(spec: Specification, question: Hypothesis, tests: pd.DataFrame) ->
 def _table(tests: pd.DataFrame, title: str, alpha: float, extremes: list[str]) -> Table:
     labels, columns = short_labels(tests.index), {name: x.to_numpy() for name, x in tests.items()}
     bounds = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    header = ["", "coef", *bounds, "LR", "p", "adj. p", "present", *extremes, ""]
+    header = ["", "coef", *bounds, "LR", "p", "adj. p", *(extremes or ["present"]), ""]
     rows = [
         [
             labels[j],
             *(number(x, 2 + (0 < abs(x) < 1)) for x in (columns[name][j] for name in _ESTIMATES)),
             f"{columns['statistic'][j]:.1f}",
             *(f"{columns[name][j]:.2g}" for name in ("pvalue", "pvalue_adj")),
-            *(str(columns[name][j]) for name in ("n_present", *extremes, "note")),
+            *(str(columns[name][j]) for name in (*(extremes or ["n_present"]), "note")),
         ]
         for j in np.argsort(columns["pvalue"], kind="stable")[:_MOST_ROWS]
     ]
