@@ -118,7 +118,8 @@ class Field:
         both, eye = is_real[:, :, None] & is_real[:, None], np.eye(members.shape[1])
         last = np.linalg.solve(np.where(both, np.exp(-gaps / self.range), eye), eye[None, :, -1:])
         rows = last[:, :, 0] / np.sqrt(last[:, -1])  # the last row of the members' own precision
-        return sparse.csr_array((rows[is_real], (np.nonzero(is_real)[0], members[is_real])))
+        places = np.array([np.nonzero(is_real)[0], members[is_real]], np.intc)  # for scipy 1.15
+        return sparse.csr_array((rows[is_real], tuple(places)))
 
     def interpolation(self, positions: Array, series: Array) -> tuple[sparse.csr_array, Array]:
         """Return the (n, G) kriging weights for new sites, and the share of variance that is left.
