@@ -13,7 +13,7 @@ from pln_cl._report.findings import Findings
 from pln_cl._report.markup import folded
 from pln_cl._report.sizes import FEWEST_SHOWN
 from pln_cl._results.composition import shift
-from pln_cl._results.display.render import Table
+from pln_cl._results.display.render import Table, rounded
 from pln_cl._results.display.wording import sides
 from pln_cl._results.species.contrasts import Contrast
 from pln_cl._results.species.species_contrasts import sites_at
@@ -95,10 +95,6 @@ def _effect(row: Any, contrast: Contrast) -> list[str]:
         both("mean", lambda x: rounded(x, 2 + (x >= 100))),
     )
     return [direction, row.matter_of, presence, mean, size]
-
-
-def rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def _absence(findings: Findings, row: Any, contrast: Contrast) -> str | None:

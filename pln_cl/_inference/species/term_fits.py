@@ -192,8 +192,8 @@ def _narrowed(
 ) -> Problem:
     """Return the null's problem. Where the term is estimable, it separates as the full one does."""
     lacking = np.flatnonzero(full.n_free < len(tested))
-    own, unidentified = full.unidentified_coef[lacking], np.zeros((len(full.counts), 1, 1))
-    unidentified = np.tile(unidentified, (1, len(embedding), len(embedding)))
+    own = full.unidentified_coef[lacking]
+    unidentified = np.zeros((len(full.counts), len(embedding), len(embedding)))
     unidentified[lacking] = embedding @ own @ embedding.T
     doubtful = lacking[np.abs(own @ tested).max(axis=(1, 2), initial=0) > 1e-9]
     if (stand_ins := full.stand_ins) is not None and len(doubtful):  # their nulls lie far away
@@ -230,10 +230,12 @@ def _fit_null(
     """
     options = _for_ratios(options)
     small = fit_species(null, options, replace(start, coef=start.coef @ embedding.T), enough)
+    if not null.random:
+        return small
     is_clear = ~(2 * (large.loglike - small.loglike) < _CLEAR_RATIO)
     is_sparse = (np.count_nonzero(null.counts, axis=1) < _FEW_PRESENCES) & (small.loglike < enough)
     is_unsure = is_clear | is_sparse | ~(small.distance < options.tol)
-    if not null.random or not len(species := np.flatnonzero(is_unsure)):
+    if not len(species := np.flatnonzero(is_unsure)):
         return small
     own, is_variance = large.params[species], null.random.is_variance
     kept = own.coef @ embedding.T

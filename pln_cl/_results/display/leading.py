@@ -10,7 +10,7 @@ import pandas as pd
 
 from pln_cl._records import Fit, Specification
 from pln_cl._results.composition import shift
-from pln_cl._results.display.render import Table, number
+from pln_cl._results.display.render import Table, number, rounded
 from pln_cl._results.display.wording import direction_words, hypothesis_words, term_words
 from pln_cl._results.lookup import inputs_of, term_of
 from pln_cl._results.species.contrasts import contrasts, questions
@@ -91,7 +91,7 @@ def _extremes(
     highest = order[np.arange(len(order)), np.isfinite(mean).sum(axis=0) - 1]
     for name, places in (("highest mean", highest), ("lowest mean", order[:, 0])):
         found[name] = [
-            f"{levels[k]} {float(f'{mean[k, j]:.2g}'):,.10g} ({presence[k, j]:.0%})"
+            f"{levels[k]} {rounded(mean[k, j], 2)} ({presence[k, j]:.0%})"
             for j, k in enumerate(places)
         ]
     if len(x.levels) == 2 and grid is not None:

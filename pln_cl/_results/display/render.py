@@ -31,6 +31,11 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 _NUMBER = re.compile(r"-(\d+\.?\d*(e[-+]\d+)?|inf)[ *!~]*")
 
 
+def rounded(value: float, digits: int) -> str:
+    """Keep some significant digits, and write the thousands out."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
+
+
 def number(value: float, digits: int = 4) -> str:
     """Write a number with some decimals, or with an exponent if those would not show it."""
     if not math.isfinite(value):
