@@ -6,12 +6,19 @@ import pandas as pd
 import pytest
 from helpers import COVARIATES, FORMULA, survey
 from hypothesis import settings
+from matplotlib import pyplot
 
 import pln_cl
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,6 @@ def test_all_subsets_keep_main_effects(data):
     )
     figure = found.plot()
     assert [len(ax.collections[0].get_offsets()) for ax in figure.axes] == [5, 5, 5]
-    pyplot.close(figure)
 
 
 def test_stepwise_ends_where_no_step_is_better(data):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import io
+from typing import Any
 
 from pln_cl._plots import style
 
@@ -12,14 +13,12 @@ _DPI = 130
 
 def png(drawing: style.Drawing) -> tuple[bytes, float]:
     """Return the image, and its width in inches."""
-    from matplotlib import pyplot, rc_context
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib import rc_context
     from PIL import Image
 
     with rc_context({"figure.dpi": _DPI}):  # so that the text is measured only once
-        figure = drawing()
-    pyplot.close(figure)
-    canvas = figure.canvas if type(figure.canvas) is FigureCanvasAgg else FigureCanvasAgg(figure)
+        figure = style.unseen(drawing)
+    canvas: Any = figure.canvas
     canvas.draw()
     pixels, buffer = (
         Image.frombuffer("RGBA", canvas.get_width_height(physical=True), canvas.buffer_rgba()),

@@ -6,6 +6,7 @@ import textwrap
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from pln_cl._utils.messages import listing, short_labels, warn
@@ -21,16 +22,34 @@ Drawing = Callable[[], "Figure"]  # a plot with its data, which another process 
 NEGATIVE, POSITIVE, MUTED = "#2166ac", "#b2182b", "#8c8c8c"
 DIVERGING = "RdBu_r"
 _GLYPH = r"Glyph \d+ .*missing from"
+_is_for_a_file = ContextVar("is_for_a_file", default=False)
 
 
 def subplots(
     n_rows: int, n_columns: int, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, list[Axes]]:
+    figure = _new_figure(figsize=size, layout=options.pop("layout", "constrained"))
+    return figure, list(figure.subplots(n_rows, n_columns, squeeze=False, **options).ravel())
+
+
+def _new_figure(**options: Any) -> Figure:
+    if _is_for_a_file.get():
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        return FigureCanvasAgg(Figure(**options)).figure
     from matplotlib import pyplot
 
-    options.setdefault("layout", "constrained")
-    figure, axes = pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, **options)
-    return figure, list(axes.ravel())
+    return pyplot.figure(**options)
+
+
+def unseen(drawing: Drawing) -> Figure:
+    """Draw for a file. pyplot would open a window, and count the figure among the user's."""
+    token = _is_for_a_file.set(True)
+    try:
+        return drawing()
+    finally:
+        _is_for_a_file.reset(token)
 
 
 def evenly(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from pln_cl._plots.style import unseen
 from pln_cl._report.folder import Folder
 from pln_cl._report.output import _csv, _write_text
 from pln_cl._results.results import PLNResults
@@ -42,18 +43,14 @@ class PowerReport:
         table : DataFrame
             What its `PLNResults.power` returned.
         """
-        from matplotlib import pyplot
-
         if not isinstance(results, PLNResults):
             raise TypeError("write takes a fit, as model.fit() returns it, and its table of power.")
-        text, figure = f"{results.power_sentence(table)}\n", results.plot_power(table)
+        text = f"{results.power_sentence(table)}\n"
+        figure = unseen(lambda: results.plot_power(table))
         rows = _csv(table.round(3).add_prefix("n="), {})
         writers = (
             lambda path: _write_text(_NAMES[0], rows, path),
             lambda path: figure.savefig(path, format="png", dpi=200),
             lambda path: _write_text(_NAMES[2], text, path),
         )
-        try:
-            self._folder.write(dict(zip(_NAMES, writers, strict=True)), keep_others=True)
-        finally:
-            pyplot.close(figure)
+        self._folder.write(dict(zip(_NAMES, writers, strict=True)), keep_others=True)

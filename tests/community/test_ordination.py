@@ -18,12 +18,6 @@ from pln_cl._report.community import community_sections
 from pln_cl._report.findings import Findings
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 def legend(figure):
     return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
 

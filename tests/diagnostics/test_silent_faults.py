@@ -121,6 +121,5 @@ def test_lineages_keep_the_end_that_tells_them_apart(data):
         labels = figure.axes[0].get_yticklabels()
         assert [label.get_text()[-4:] for label in labels] == [f"s__{old}" for old in "abcde"]
         assert min(label.get_window_extent().x0 for label in labels) >= 0
-    pyplot.close("all")
     alike = short_labels(f"{'k' * 60};f__{name};{'unclassified;' * 6}" for name in ("One", "Two"))
     assert ["One" in alike[0], "Two" in alike[1], max(map(len, alike)) <= 45] == [True] * 3

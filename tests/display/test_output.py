@@ -25,12 +25,6 @@ def hostile():
     return PLN(data[list("abcde")].set_axis(NAMES, axis=1), exog).fit()
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def test_text(fitted):
     summary = fitted.summary(alpha=0.1)
     assert isinstance(summary, Summary)

@@ -112,7 +112,6 @@ def test_figures_cope_with_the_names(data, kind, n_warnings):
         warnings.simplefilter("always", UserWarning)
         figure = results.plot_coef()
         figure.draw_without_rendering()
-    pyplot.close(figure)
     assert sum("font" in str(warning.message) for warning in caught) == n_warnings
     assert figure.get_figwidth() < 7
 

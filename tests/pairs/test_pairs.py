@@ -267,7 +267,6 @@ def test_plot_network_names_its_species_apart(chain):
     boxes = [text.get_bbox_patch().get_window_extent() for text in texts]
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert "No association" in chain.plot_network(1).axes[0].get_title()
-    pyplot.close("all")
 
 
 def test_what_network_refuses(chain, monkeypatch):

@@ -216,7 +216,6 @@ def test_the_summary_the_sentence_and_the_figure(pilot):
     assert "groups of 3 samples" in pilot.power_sentence(table[[3]])
     lines = pilot.plot_power(table).axes[0].lines
     np.testing.assert_allclose([line.get_ydata() for line in lines[:-1]], means)
-    pyplot.close("all")
     with pytest.raises(ValueError, match="lost the settings"):
         pilot.plot_power(pd.DataFrame(table.to_dict()))
     with pytest.raises(ValueError, match="another fit"):

@@ -3,6 +3,8 @@
 import copy
 import re
 
+import matplotlib
+from matplotlib import pyplot
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,3 +125,15 @@ def test_a_reports_reference_turns_every_output(right, tmp_path):
 def test_a_curve_or_a_product_in_an_interaction_is_asked_about(partner, words):
     text = str(PLN.from_formula(f"t0:t2 ~ g * {partner}", crossing()).fit().summary())
     assert re.search(rf"{words}\)?, averaged over g: \d of 3", text)
+
+
+def test_a_report_leaves_the_users_figures_alone(tmp_path):
+    found = PLN.from_formula("t0:t2 ~ z", crossing()).fit()
+    with matplotlib.rc_context({"figure.max_open_warning": 2}):
+        own = [pyplot.figure().number for _ in range(2)]
+        pyplot.figure(own[0])
+        pln_cl.Report(tmp_path).write(found)
+    assert (pyplot.get_fignums(), pyplot.gcf().number) == (own, own[0])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "data:image/png" in page
+    assert "figures have been opened" not in page
