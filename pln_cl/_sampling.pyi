@@ -1,6 +1,7 @@
+from collections.abc import Callable
+
 from pln_cl._utils.typing import Array
 
-CLIMBING: tuple[float, float, float, float]
 N_LANES: int
 TILE_SIZE: int
 
@@ -32,7 +33,9 @@ class Pairs:
     def test(self, pairs: Array, null: Array, critical: Array) -> Array: ...
 
 class Mixed:
-    def __init__(self, effects: Array, z: Array, *envelope: Array, cell: int = 0) -> None: ...
+    def __init__(
+        self, effects: Array, z: Array, *envelope: Array, log_roots: float, cell: int = 0
+    ) -> None: ...
     def derivatives(
         self,
         counts: Array,
@@ -47,6 +50,13 @@ class Mixed:
         self, counts: Array, mu: Array, covariance: Array, stand_ins: Array, tol: Array
     ) -> tuple[Array, Array]: ...
     def residuals(self, weights: Array, covariance: Array, columns: Array) -> Array: ...
+
+class MixedClimber:
+    def __init__(self, mixed: Mixed, *arrays: Array, check: Callable[[], None]) -> None: ...
+    def maximise(self, start: Array, stand_ins: Array, tol: float, maxiter: int) -> Array: ...
+    def profile(
+        self, start: Array, stand_ins: Array, floor: Array, top: Array, n_quick: int
+    ) -> Array: ...
 
 class Species:
     def __init__(

@@ -27,8 +27,11 @@ which are built here.
 
 cimport cython
 from libc.float cimport DBL_MAX
-from libc.math cimport INFINITY, M_PI, NAN, atanh, exp, expm1, fabs, log, pow, sqrt, tanh
+from libc.math cimport (
+    INFINITY, M_PI, NAN, atanh, copysign, exp, expm1, fabs, isfinite, log, pow, sqrt, tanh,
+)
 from libc.string cimport memcpy, memset
+from libc.time cimport CLOCKS_PER_SEC, clock, clock_t
 
 from pln_cl._kernel.simd cimport (
     FLOAT_LANES, LANES, cpu_lanes, fexp, fexp_excess, fif_below, flush_denormals, fsplat, fvec,
@@ -90,8 +93,10 @@ cdef inline Py_ssize_t packed(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
 
 
 include "_kernel/quadrature.pxi"
+include "_kernel/newton.pxi"
 include "_kernel/species.pxi"
 include "_kernel/mixed.pxi"
+include "_kernel/mixed_species.pxi"
 include "_kernel/pairs.pxi"
 include "_kernel/proposal.pxi"
 include "_kernel/weights.pxi"

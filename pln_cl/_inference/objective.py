@@ -112,7 +112,7 @@ class Propagated(Exact):
         """Difference the score, as the kernel's own curvature leaves out how the stand-ins move."""
         params, d = self.problem.layout.own(self.theta), self.problem.layout.n_columns
         rows, score = params.flat, self._own[1].sum(axis=2)
-        directions = block_diag(np.eye(d), MixedLikelihood(self.problem.random).steps)
+        directions = block_diag(np.eye(d), self.problem.random.basis.steps)
         changes = np.empty((*rows.shape, len(directions)))
         for a, direction in enumerate(directions.T):
             step = _NUDGE if a < d else _NUDGE * (0.01 + np.abs(rows) @ direction)[:, None]

@@ -33,8 +33,9 @@ else:
     _widest = available_builds()[-1]
 Cells = _widest.Cells
 Mixed = _widest.Mixed
+MixedClimber = _widest.MixedClimber
 Pairs = _widest.Pairs
 Species = _widest.Species
 count_derivatives = _widest.count_derivatives
 hermite_means = _widest.hermite_means
-CLIMBING, TILE_SIZE = _sampling.CLIMBING, _sampling.TILE_SIZE
+TILE_SIZE = _sampling.TILE_SIZE

@@ -55,6 +55,8 @@ cdef class Mixed:
         The Envelope of C.
     prior : ndarray
         Q, in that envelope.
+    log_roots : float
+        Half of log det Q.
     cell : int
         Which likelihood; see parts.pxi.
 
@@ -91,10 +93,13 @@ cdef class Mixed:
     cdef vec* traces
     cdef vec* totals  # log det C, and the sum of the squared misses
     cdef Py_ssize_t[LANES] species  # in each lane; the last repeats to fill them
+    cdef double* stand_ins[LANES]  # where each lane's are kept
+    cdef Py_ssize_t n_busy  # the lanes that repeat no other; what the rest compute is not read
+    cdef double log_roots
 
-    def __init__(self, effects, z, first, origin, column_start, below, prior, int cell=WHOLE_COUNT):
+    def __init__(self, effects, z, first, origin, column_start, below, prior, double log_roots, int cell=WHOLE_COUNT):
         cdef Py_ssize_t n, r, q = len(first), per_site = sizeof(Site) // sizeof(vec)
-        (n, r), self.cell = effects.shape, cell
+        (n, r), self.cell, self.log_roots = effects.shape, cell, log_roots
         self.n, self.r, self.width, self.n_entries = n, r, 1 + r * r, len(prior)
         self.effects, self.z = indices(effects, (n, r)), doubles(z, (n, r))
         self.prior = doubles(prior, prior.shape)
@@ -127,9 +132,8 @@ cdef class Mixed:
         Returns
         -------
         ndarray of shape (m, 2 + s + s * s + k * k), for s = d + k
-            The log-likelihood, less the saturated one and half of log det Q; the sum of the squared
-            misses; the score; the information; and the linear model's expected information on the
-            covariance.
+            The log-likelihood, less the saturated one; the sum of the squared misses; the score; the
+            information; and the linear model's expected information on the covariance.
         """
         cdef Py_ssize_t m = len(counts), n = self.n, d = design.shape[1], k = directions.shape[1]
         cdef Py_ssize_t group, size = d + k, length = 2 + size + size * size + k * k
@@ -212,6 +216,7 @@ cdef class Mixed:
 
     cdef void choose(self, Py_ssize_t group, Py_ssize_t m) noexcept nogil:
         cdef Py_ssize_t j
+        self.n_busy = min(m - group * LANES, <Py_ssize_t>LANES)
         for j in range(LANES):
             self.species[j] = min(group * LANES + j, m - 1)
 
@@ -224,7 +229,7 @@ cdef class Mixed:
     cdef void scatter(self, const vec* values, Py_ssize_t length, double* rows) noexcept nogil:
         cdef Py_ssize_t a, j
         for a in range(length):
-            for j in range(LANES):
+            for j in range(self.n_busy):
                 rows[self.species[j] * length + a] = lane(values + a, j)[0]
 
     # The linear mixed model
@@ -341,58 +346,94 @@ cdef class Mixed:
     # The stand-ins
 
     cdef void settle(self, const Inputs* inputs, Py_ssize_t group, Py_ssize_t m) noexcept nogil:
-        """Load some species, and update all their stand-ins at once until they are settled."""
-        cdef Py_ssize_t i, j, at, sweep, n = self.n
-        cdef Site* site
-        cdef bint seen
-        cdef vec tol, length = splat(1)
+        """Take a group of the species into the lanes, and settle their stand-ins."""
+        cdef Py_ssize_t j
+        cdef vec tol
         self.choose(group, m)
         self.gather(inputs.covariance, self.width, self.covariance)
-        self.covariance[0] = self.covariance[0] + LEAST_OWN_VARIANCE
         self.gather(inputs.tol, 1, &tol)
+        for j in range(LANES):
+            self.stand_ins[j] = inputs.stand_ins + 2 * self.n * self.species[j]
+        self.load(inputs.counts, inputs.mu)
+        self.sweep(tol)
+
+    cdef void load(self, const double* counts, const double* mu) noexcept nogil:
+        """Read the sites of the lanes' species, whose covariances are in place."""
+        cdef Py_ssize_t i, j, at, n = self.n
+        cdef Site* site
+        cdef bint seen
+        self.covariance[0] = self.covariance[0] + LEAST_OWN_VARIANCE
         for i in range(n):
+            memset(&self.sites[i].count, 0, sizeof(Count))
             for j in range(LANES):
-                at = self.species[j] * n
-                site, seen = self.sites + i, inputs.mu[at + i] != -INFINITY
-                lane(&site.y, j)[0], lane(&site.seen, j)[0] = inputs.counts[at + i], seen
-                lane(&site.mu, j)[0] = inputs.mu[at + i] if seen else 0
-                lane(&site.precision, j)[0] = inputs.stand_ins[2 * at + i] if seen else 0
-                lane(&site.shift, j)[0] = inputs.stand_ins[2 * at + n + i] if seen else 0
+                at = self.species[j] * n + i
+                site, seen = self.sites + i, mu[at] != -INFINITY
+                lane(&site.y, j)[0], lane(&site.seen, j)[0] = counts[at], seen
+                lane(&site.mu, j)[0] = mu[at] if seen else 0
+                lane(&site.precision, j)[0] = self.stand_ins[j][i] if seen else 0
+                lane(&site.shift, j)[0] = self.stand_ins[j][n + i] if seen else 0
+
+    cdef void sweep(self, vec tol) noexcept nogil:
+        """Update all stand-ins at once until they are settled, and write them back."""
+        cdef Py_ssize_t i, j, sweep, n = self.n
+        cdef vec length = splat(1)
         for sweep in range(MAX_SWEEPS):
             self.solve(self.covariance)
+            for j in range(self.n_busy):
+                if lane(&length, j)[0]:
+                    self.integrate(j)
             length = self.compare(length, sweep == 0)
             length = if_below(tol, self.totals[1], length, splat(0))  # a settled species waits
             if sweep == 0:  # without stand-ins there is no information, however small the misses
                 length = if_below(self.traces[0], splat(1e-300), splat(1), length)
+            for j in range(self.n_busy, LANES):
+                lane(&length, j)[0] = 0
             if vsum(length) == 0 or sweep == MAX_SWEEPS - 1:
                 break
             self.update(length)
-        for j in range(LANES):
-            at = self.species[j] * n
+        for j in range(self.n_busy if sweep else 0):
             for i in range(n):
-                inputs.stand_ins[2 * at + i] = lane(&self.sites[i].precision, j)[0]
-                inputs.stand_ins[2 * at + n + i] = lane(&self.sites[i].shift, j)[0]
+                self.stand_ins[j][i] = lane(&self.sites[i].precision, j)[0]
+                self.stand_ins[j][n + i] = lane(&self.sites[i].shift, j)[0]
+
+    cdef void integrate(self, Py_ssize_t j) noexcept nogil:
+        """Integrate lane j's counts over their cavities. Here a vec holds several of its sites."""
+        cdef Py_ssize_t i, k, part, size = 0
+        cdef Site* site
+        cdef Site* packed[BATCH * LANES]
+        cdef vec[BATCH] y, centre, spread
+        cdef Latent[BATCH] latent
+        cdef Count[BATCH] count
+        for i in range(self.n):
+            packed[size] = self.sites + i
+            size += lane(&self.sites[i].seen, j)[0] != 0
+            if size < BATCH * LANES and i < self.n - 1:
+                continue
+            for k in range((size + LANES - 1) // LANES * LANES):
+                site = packed[min(k, size - 1)]
+                lane(y, k)[0], lane(centre, k)[0] = lane(&site.y, j)[0], lane(&site.centre, j)[0]
+                lane(spread, k)[0] = lane(&site.spread, j)[0]
+            for k in range((size + LANES - 1) // LANES):
+                latent[k] = latent_of(spread[k])
+            integrate_cells(self.cell, (size + LANES - 1) // LANES, y, centre, latent, count)
+            for k in range(size):
+                for part in range(6):
+                    lane(<vec*>&packed[k].count + part, j)[0] = lane(
+                        <vec*>&count[k // LANES] + part, k % LANES
+                    )[0]
+            size = 0
 
     cdef vec compare(self, vec length, bint is_first) noexcept nogil:
-        """Integrate each count over its cavity, and return the length of the next update.
+        """Set the stand-ins' misses, and return the length of the next update.
 
         Zeros in one group each make the same correction, and together overshoot. So the length is
         Aitken's: the one that, in hindsight, would have minimised the miss after the last update.
         """
-        cdef Py_ssize_t i, k, part
+        cdef Py_ssize_t i
         cdef Site* site
-        cdef vec[BATCH] y, centre
-        cdef Latent[BATCH] latent
-        cdef Count[BATCH] count
         cdef vec in_score, in_bend, scale, total = splat(0), shared = total
         for i in range(self.n):
             site = self.sites + i
-            if i % BATCH == 0:
-                for k in range(min(<Py_ssize_t>BATCH, self.n - i)):
-                    y[k], centre[k], latent[k] = site[k].y, site[k].centre, latent_of(site[k].spread)
-                integrate_cells(self.cell, min(<Py_ssize_t>BATCH, self.n - i), y, centre, latent, count)
-            for part in range(6):
-                (<vec*>&site.count)[part] = (<vec*>&count[i % BATCH])[part] * site.seen
             scale = site.spread + splat(0.1) / (site.y + 1.0)  # a miss counts at a variance of zero too
             in_score = (site.count.mu - site.score) * vsqrt(scale)
             in_bend = (site.count.mu_mu - site.weight * site.kept) * scale
@@ -423,7 +464,7 @@ cdef class Mixed:
 
     cdef vec loglike(self) noexcept nogil:
         cdef Py_ssize_t i
-        cdef vec total = -0.5 * self.totals[0]
+        cdef vec total = self.log_roots - 0.5 * self.totals[0]
         for i in range(self.n):
             total = total + self.site_loglike(self.sites + i)
         return total

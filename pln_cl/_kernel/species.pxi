@@ -7,14 +7,6 @@
 
 cdef enum:
     MAX_BACKTRACKS = 30
-    MAX_PROFILE_STEPS = 100
-
-cdef double MOST_VARIANCE = 1e4  # even one count of 1e9 among 10,000 zeros needs less
-cdef double SURE_STEP = 1e-3  # in squared standard errors; a shorter step may lose this to rounding
-cdef double PROFILE_TOLERANCE = 0.1  # in standard errors; the next step is then known to its square
-cdef double BOUND_TOLERANCE = 0.003  # for the second-order term of the last step to a bound
-# The climber for random terms, in _estimation/mixed/newton.py, takes them from here.
-CLIMBING = MOST_VARIANCE, SURE_STEP, PROFILE_TOLERANCE, BOUND_TOLERANCE
 
 
 @cython.final
@@ -38,7 +30,7 @@ cdef class Species:
     cdef const double* counts
     cdef const double* offset
     cdef const Py_ssize_t* rows
-    cdef Py_ssize_t m, n, d, size, stride, n_free, n_cells, n_vecs, n_runs, n_steps
+    cdef Py_ssize_t m, n, d, size, n_free, n_cells, n_vecs, n_runs, n_steps
     # The species at hand: its cells in n_vecs runs of LANES, and the row of each.
     cdef vec* y
     cdef vec* o
@@ -49,6 +41,7 @@ cdef class Species:
     cdef vec* x
     cdef vec* sums
     cdef double loglike, decrement, c
+    cdef Cholesky factor  # of the free coefficients' information
     cdef double schur  # the variance's information once the coefficients follow it
     # These have d + 1 entries, or rows. The first two hold v; the others are for sqrt(v + c).
     cdef double* params
@@ -58,7 +51,6 @@ cdef class Species:
     cdef double* tangent
     cdef double* ridge  # how the coefficients follow the variance
     cdef double* information
-    cdef double* factor  # upper triangular, with room after each row for a whole vec
     cdef double* kept  # a log-likelihood, its score and its information
 
     def __init__(self, counts, offset, design, int cell=WHOLE_COUNT, rows=None):
@@ -70,10 +62,10 @@ cdef class Species:
         cdef const double* columns = doubles(design, (n, d))
         self.rows = indices(rows, (n,))
         self.size = size = d + 1
-        self.stride, n_vecs = size + LANES, (n + LANES - 1) // LANES
+        n_vecs = (n + LANES - 1) // LANES
         self.n_runs = (int(rows.max(initial=0)) + <Py_ssize_t>LANES) // LANES
         space, row_of = vectors(4 * n_vecs + (d + 4) * self.n_runs), np.zeros(n + LANES, np.intp)
-        numbers = np.zeros(1 + size * (7 + 2 * size + self.stride))
+        numbers = np.zeros(1 + size * (7 + 3 * size + LANES))
         self.arrays = counts, offset, rows, space, row_of, numbers
         self.y, self.row_of = aligned(space), indices(row_of, row_of.shape)
         self.o, self.seen, self.mu = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
@@ -83,8 +75,8 @@ cdef class Species:
         self.before, self.score = self.params + size, self.params + 2 * size
         self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
         self.ridge, self.information = self.params + 5 * size, self.params + 6 * size
-        self.factor = self.information + size * size
-        self.kept = self.factor + size * self.stride
+        self.factor = Cholesky(self.information + size * size, d, size + LANES)
+        self.kept = self.factor.values + size * self.factor.stride
         memset(self.x, 0, d * self.n_runs * sizeof(vec))
         for i in range(n):
             for a in range(d):
@@ -245,44 +237,15 @@ cdef class Species:
         self.information[self.size * self.size - 1] = vsum(bend)
 
     cdef void factorise(self) noexcept nogil:
-        """Eliminate the free coefficients. Unidentified directions have no score, so stay put."""
-        cdef Py_ssize_t a, b, k, n_free = self.n_free
-        cdef double* pivots
-        cdef double* row
-        cdef double scale, least = 1e-12
-        for a in range(n_free):
-            least += 1e-12 * self.information[a * self.size + a]
-            row = self.factor + a * self.stride
-            memcpy(row, self.information + a * self.size, n_free * sizeof(double))
-            memset(row + n_free, 0, LANES * sizeof(double))
-        for k in range(n_free):
-            pivots = self.factor + k * self.stride
-            pivots[k] = scale = 1 / sqrt(max(pivots[k], 0) + least)  # kept as its reciprocal
-            for b in range(k + 1, n_free):
-                pivots[b] *= scale
-            for a in range(k + 1, n_free):
-                row, scale, b = self.factor + a * self.stride, pivots[a], a
-                while b < n_free:
-                    (<vec*>(row + b))[0] = (<vec*>(row + b))[0] - scale * (<vec*>(pivots + b))[0]
-                    b += LANES
+        """Eliminate the free coefficients."""
+        self.factor.size = self.n_free
+        decompose(&self.factor, self.information, self.size)
         self.schur = self.eliminate(self.information + self.d * self.size, self.ridge)
 
     cdef double eliminate(self, const double* right, double* out) noexcept nogil:
         """Solve for the free coefficients, and return what remains of the variance's equation."""
-        cdef Py_ssize_t a, k
-        cdef const double* U = self.factor
-        cdef double value, rest = right[self.d]
-        memcpy(out, right, self.n_free * sizeof(double))
-        for a in range(self.n_free):
-            out[a] = value = out[a] * U[a * self.stride + a]
-            for k in range(a + 1, self.n_free):
-                out[k] -= U[a * self.stride + k] * value
-        for a in range(self.n_free - 1, -1, -1):
-            out[a] = value = out[a] * U[a * self.stride + a]
-            for k in range(a):
-                out[k] -= U[k * self.stride + a] * value
-            rest -= value * self.information[self.d * self.size + a]
-        return rest
+        divide(&self.factor, right, out)
+        return right[self.d] - dot(out, self.information + self.d * self.size, self.n_free)
 
     cdef double solve(self, const double* right, double* step, bint bounded) noexcept nogil:
         """Set the Newton step for the score ``right``, and return the gain that it promises.
@@ -304,14 +267,9 @@ cdef class Species:
             step[a] -= self.ridge[a] * step[self.d]
         return gain + step[self.d] * (rest - bend * step[self.d] / 2)
 
-    cdef double dot(self, const double* one, const double* other) noexcept nogil:
+    cdef double over_free(self, const double* one, const double* other) noexcept nogil:
         """Return the product over the free parameters."""
-        cdef Py_ssize_t a
-        cdef double total = 0
-        for a in range(self.size):
-            if not self.n_free <= a < self.d:
-                total += one[a] * other[a]
-        return total
+        return dot(one, other, self.n_free) + one[self.d] * other[self.d]
 
     cdef void move(self, const double* origin, const double* step, double length) noexcept nogil:
         cdef Py_ssize_t a, d = self.d
@@ -330,7 +288,7 @@ cdef class Species:
         while True:
             self.factorise()
             gain, old, length = self.solve(self.score, self.step, True), self.loglike, 1
-            self.decrement = fabs(self.dot(self.score, self.step))
+            self.decrement = fabs(self.over_free(self.score, self.step))
             if self.decrement < tol * tol:
                 self.move(self.params, self.step, 1)
                 self.loglike += gain
@@ -352,39 +310,24 @@ cdef class Species:
                 return False
 
     cdef double walk(self, double side, double floor, double top) noexcept nogil:
-        """Follow the profile to one side, by Newton's method on the root of the likelihood ratio."""
+        """Follow the profile to one side, and return the bound."""
         cdef Py_ssize_t a, _, last = self.d - 1
         cdef const double* cross = self.information + last * self.size
-        cdef double goal = sqrt(2 * (top - floor)), inside = -INFINITY, outside = INFINITY
-        cdef double at, root, slope, bend, change, reach, turn
+        cdef Walk walk = walk_to(side, floor, top)
+        cdef double at, root, slope, bend, change
         for _ in range(MAX_PROFILE_STEPS):
             if not self.climb(PROFILE_TOLERANCE, MAX_PROFILE_STEPS):
                 return NAN
-            at, root = side * self.params[last], sqrt(2 * max(top - self.loglike, 0))
-            if root < goal:
-                inside = at
-            else:
-                outside = at
+            at, root = side * self.params[last], ratio_root(&walk, self.loglike)
+            bracket(&walk, at, root)
 
             # How the other parameters follow the coefficient, and the profile's derivatives.
             self.solve(cross, self.tangent, False)
-            slope = self.dot(cross, self.step) - self.score[last]
-            bend = cross[last] - self.dot(cross, self.tangent)
-            if root > 0.1 * goal and side * slope > 0:
-                change = (goal - root) * root / (side * slope)
-                # With r = sqrt(2 f) and f'' = bend, the second order shortens the step by this share.
-                turn = (goal - root) * (bend * root * root / (slope * slope) - 1) / (2 * root)
-                if fabs(goal - root) < PROFILE_TOLERANCE and fabs((goal - root) * turn) < BOUND_TOLERANCE:
-                    return side * (at + change * (1 - turn))
-                change /= 1 + min(max(turn, -0.3), 0.3)
-            else:
-                change = (goal - root) / sqrt(max(bend, 1e-12))
-                if fabs(goal - root) < BOUND_TOLERANCE:
-                    return side * (at + change)
-            reach = 2 + sqrt(self.params[self.d]) + fabs(at) / 2
-            change = min(max(change, -reach), reach)
-            if not inside <= at + change <= outside and fabs(goal - root) >= BOUND_TOLERANCE:
-                change = (inside + outside) / 2 - at
+            slope = self.over_free(cross, self.step) - self.score[last]
+            bend = cross[last] - self.over_free(cross, self.tangent)
+            change = next_move(&walk, at, root, slope, bend, sqrt(self.params[self.d]))
+            if walk.is_near:
+                return side * (at + change)
 
             self.params[last] += side * change
             for a in range(self.size):

@@ -53,16 +53,11 @@ class MixedLikelihood:
 
     def __init__(self, random: RandomTerms, cell: Cell = Cell.COUNT) -> None:
         self.random, envelope = random, random.envelope
-        self._kernel = Mixed(envelope.effects, random.design, *envelope.arrays, cell=cell)
-        self._log_roots = envelope.log_roots
-        self._to_rows = np.pad(random.units_of_entries.reshape(random.size, -1), (1, 0))
-        self._to_rows[0, 0] = 1
-        # The kernel differentiates by small steps, which must keep even a singular covariance
-        # positive semi-definite. So an entry off the diagonal steps together with its variances.
-        rows, columns = random.entries
-        both = random.is_variance[:, None] & ((rows[:, None] == rows) | (rows[:, None] == columns))
-        self.steps = np.maximum(np.eye(1 + random.size), np.pad(both, (1, 0)))
-        self._back, self._directions = np.linalg.inv(self.steps), self._rows(self.steps.T)
+        arrays, self._log_roots = (
+            (envelope.effects, random.design, *envelope.arrays),
+            envelope.log_roots,
+        )
+        self.kernel = Mixed(*arrays, log_roots=self._log_roots.sum(), cell=cell)
 
     def slopes(
         self,
@@ -75,12 +70,12 @@ class MixedLikelihood:
     ) -> Slopes:
         """Differentiate in the parameters, in the order of ``SpeciesParams.flat``."""
         stop_if_abandoned()
-        m, k, size = len(counts), len(self.steps), design.shape[1] + len(self.steps)
+        basis, m, d = self.random.basis, len(counts), design.shape[1]
+        back, k, size = basis.back, len(basis.back), d + len(basis.back)
         mu, covariance = offset + params.coef @ design.T, self._rows(params.components)
-        directions = np.broadcast_to(self._directions, (m, *self._directions.shape))
+        directions = np.broadcast_to(basis.directions, (m, *basis.directions.shape))
         arrays = counts, mu, covariance, stand_ins, np.full(m, tol), design, directions
-        found = self._kernel.derivatives(*map(np.ascontiguousarray, arrays))
-        d, back = size - k, self._back
+        found = self.kernel.derivatives(*map(np.ascontiguousarray, arrays))
         score, information = (
             found[:, 2 : 2 + size],
             found[:, 2 + size : -(k**2)].reshape(m, size, size),
@@ -90,16 +85,14 @@ class MixedLikelihood:
             score[:, d:], expected = score[:, d:] @ back, back.T @ expected @ back
             information[:, :, d:] = information[:, :, d:] @ back
             information[:, d:] = back.T @ information[:, d:]
-        return Slopes(
-            found[:, 0] + self._log_roots.sum(), found[:, 1], score, information, expected
-        )
+        return Slopes(found[:, 0], found[:, 1], score, information, expected)
 
     def cells(
         self, counts: Array, mu: Array, components: Array, stand_ins: Array, tol: float = SETTLED
     ) -> Cells:
         """Describe the cells, at (m, n) values of mu and ``SpeciesParams.components``."""
         arrays = counts, mu, self._rows(components), stand_ins, np.full(len(counts), tol)
-        by_site, by_effect = self._kernel.cells(*map(np.ascontiguousarray, arrays))
+        by_site, by_effect = self.kernel.cells(*map(np.ascontiguousarray, arrays))
         by_site[~np.isfinite(by_site).all(axis=(1, 2))] = 0  # a species that failed stops no other
         n_numbers = by_site.shape[2] - 2 * self.random.design.shape[1]
         numbers, vectors = by_site[..., :n_numbers], by_site[..., n_numbers:]
@@ -116,7 +109,7 @@ class MixedLikelihood:
         The weights times these are P times the columns, with P the stand-ins' inverse covariance.
         """
         arrays = weights, self._rows(np.column_stack([np.zeros(len(random)), random])), columns
-        return self._kernel.residuals(*map(np.ascontiguousarray, arrays))
+        return self.kernel.residuals(*map(np.ascontiguousarray, arrays))
 
     def information(self, weights: Array, random: Array, design: Array) -> Array:
         """(m, d, d): X'P X."""
@@ -138,7 +131,7 @@ class MixedLikelihood:
 
     def _rows(self, components: Array) -> Array:
         """Return the kernel's v and Sigma, from ``SpeciesParams.components``."""
-        return components @ self._to_rows
+        return components @ self.random.basis.to_rows
 
 
 def no_stand_ins(counts: Array) -> Array:

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from pln_cl._estimation.coordinates import orthogonalise
 from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.mixed.basis import Basis
 from pln_cl._estimation.mixed.envelope import Envelope
 from pln_cl._estimation.mixed.fields import Field
 from pln_cl._utils.linalg import symmetric_root
@@ -160,6 +161,10 @@ class RandomTerms:
         (rows, columns), places = self.entries, np.arange(self.size)
         units[places, rows, columns] = units[places, columns, rows] = 1
         return units
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis.of(self.entries, self.units_of_entries)
 
     def matrices(self, values: Array) -> Array:
         """(m, r, r): the covariances, from (m, K) parameters."""

@@ -66,7 +66,7 @@ class Freedom(NamedTuple):
         slopes, q = self._slopes(contrasts)
         spread = np.einsum("jcab,jce,jeab->j", slopes, self.uncertainty, slopes)
         df = self._bounded((2 * q / (spread + 1e-300))[:, None])[:, 0]
-        return df, self._plausible(1 + self.change(contrasts, self.shortfall))
+        return df, self._plausible(1 + np.einsum("jcaa,jc->j", slopes, self.shortfall) / q)
 
     def change(self, contrasts: Array, step: Array) -> Array:
         """(m,): the mean relative change in the contrasts' phi, for an (m, c) step in theta."""
@@ -75,9 +75,12 @@ class Freedom(NamedTuple):
 
     def _slopes(self, contrasts: Array) -> tuple[Array, Array]:
         """Return g for uncorrelated contrasts with phi = 1, as (m, c, q, q), and their number."""
-        _, lengths, units = np.linalg.svd(_unit(contrasts @ self.whiten.mT), full_matrices=False)
-        units = (units * (lengths > 1e-8)[:, :, None])[:, None]
-        return units @ self.shares @ units.mT, np.maximum((lengths > 1e-8).sum(axis=1), 1)
+        units = _unit(contrasts @ self.whiten.mT)
+        if units.shape[1] > 1:
+            _, lengths, units = np.linalg.svd(units, full_matrices=False)
+            units *= (lengths > 1e-8)[:, :, None]
+        slopes = units[:, None] @ self.shares @ units[:, None].mT
+        return slopes, np.maximum(units.any(axis=2).sum(axis=1), 1)
 
     @property
     def widening(self) -> Array:
@@ -241,8 +244,11 @@ def inverse_root(information: Array, unidentified: Array) -> Array:
     """(m, d, d): the inverse of the Cholesky root of the information on the coefficients."""
     ridge = 1e-10 * np.abs(np.einsum("jaa->j", information))[:, None, None] + 1e-100
     whole = information + unidentified + ridge * np.eye(information.shape[1])
-    whole[np.linalg.eigvalsh(whole)[:, 0] <= 0] = 1e-100 * np.eye(whole.shape[1])  # a failed fit
-    return np.linalg.inv(np.linalg.cholesky(whole))
+    try:
+        return np.linalg.inv(np.linalg.cholesky(whole))
+    except np.linalg.LinAlgError:  # a failed fit
+        whole[np.linalg.eigvalsh(whole)[:, 0] <= 0] = 1e-100 * np.eye(whole.shape[1])
+        return np.linalg.inv(np.linalg.cholesky(whole))
 
 
 def _nearest(gram: Array, rows: Array) -> Array:
