@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from pln_cl import PLN, select_terms

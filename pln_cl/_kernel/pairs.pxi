@@ -248,7 +248,7 @@ cdef class Pairs:
         cdef int r, i, last = <int>min(2 + log(1e-3 * tol) / log(fabs(rho) + 1e-300), N_TERMS - 1)
         cdef double tail = 2 * pow(fabs(rho), last + 1) / tol
         cdef vec x = splat(rho), one = splat(1), value = splat(0), slope = value, bend = value
-        cdef vec L, first, second, error, good
+        cdef vec L, first, second, error, good, product = one
         cdef Py_ssize_t run
         self.value = self.slope = self.bend = 0
         self.n_waiting = 0
@@ -260,9 +260,12 @@ cdef class Pairs:
             # h_r oscillates by a quarter period per term, so two neighbours give its amplitude.
             error = a[last] * a[last] + a[last - 1] * a[last - 1]
             error = error * (b[last] * b[last] + b[last - 1] * b[last - 1])
-            good = if_below(vsqrt(error) * tail + 1e-8 / tol, L, one, splat(0))
+            good = vmax(L - 1e-8 / tol, splat(0))
+            good = if_below(error * (tail * tail), good * good, one, splat(0))
             L = if_below(good, one, one, L)
-            value, L = value + vlog(L), good / L
+            product, L = product * L, good / L
+            if run % BATCH == BATCH - 1 or run == self.n_runs - 1:  # one log serves several runs
+                value, product = value + vlog(product), one
             first = first * L
             slope, bend = slope + first, bend + (2.0 * second * L - first * first)
             if vsum(good) < LANES:

@@ -1,12 +1,16 @@
-"""How much memory is free."""
+"""How much memory is free, and arrays laid out for the cache."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
+
+from pln_cl._utils.typing import Array
 
 _SURELY_FREE = 2**29  # bytes; asking the system takes longer than a small fit
 _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -49,3 +53,9 @@ def _read(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """Return an empty array in which none of the kernel's vectors straddles two cache lines."""
+    space = np.empty(math.prod(shape) + 8)
+    return space[-space.ctypes.data % 64 // 8 :][: len(space) - 8].reshape(shape)

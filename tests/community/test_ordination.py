@@ -7,7 +7,6 @@ import pytest
 from helpers import FORMULA
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib import pyplot
 
 import pln_cl
 from pln_cl import PLN

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FORMULA, gaussian, quadrature
-from matplotlib import pyplot
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 import pln_cl

@@ -99,7 +99,6 @@ def test_formulas_name_what_the_data_have(data):
 
 @pytest.mark.parametrize(("kind", "n_warnings"), [("sequences", 0), ("wide", 0), ("kanji", 1)])
 def test_figures_cope_with_the_names(data, kind, n_warnings):
-    from matplotlib import pyplot
 
     names = {
         "sequences": ["A" * (40 * k) + "C" + "A" * (240 - 40 * k) for k in range(5)],

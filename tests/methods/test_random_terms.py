@@ -21,6 +21,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import pln_cl
 from pln_cl import PLN
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood
+from pln_cl._estimation.mixed.newton import MixedSpecies
 
 pytestmark = pytest.mark.filterwarnings("ignore:The random terms are too")
 STRUCTURES = [
@@ -199,17 +200,19 @@ def test_threads_change_no_bit():
 
 
 def test_a_species_that_cannot_be_fitted_stops_no_other(monkeypatch):
-    data, right, slopes = cohort(), "treated + z + (1 + week | mouse)", MixedLikelihood.slopes
+    data, right = cohort(), "treated + z + (1 + week | mouse)"
     expected = fit(right, data).species_tests("z")
 
-    def broken(self, counts, *arguments):
-        found = slopes(self, counts, *arguments)
-        for part in found:
-            part[counts.max(axis=1) > 10**6] = np.nan
-        return found
+    def broken(method):
+        def call(self, counts, offset, *arguments):
+            is_huge = counts.max(axis=1, keepdims=True) > 10**6
+            return method(self, np.where(is_huge, np.nan, counts), offset, *arguments)
+
+        return call
 
     data["y2"] += 10**6
-    monkeypatch.setattr(MixedLikelihood, "slopes", broken)
+    for owner, name in ((MixedSpecies, "__init__"), (MixedLikelihood, "slopes")):
+        monkeypatch.setattr(owner, name, broken(getattr(owner, name)))
     with pytest.warns(ConvergenceWarning, match="'y2'"):
         found = fit(right, data)
     with pytest.warns(ConvergenceWarning, match="'y2'"):

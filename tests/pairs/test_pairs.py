@@ -8,7 +8,6 @@ import pytest
 from helpers import gaussian, pair_loglike, with_gaps
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import cohort
-from matplotlib import pyplot
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 

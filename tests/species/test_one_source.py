@@ -4,12 +4,12 @@ import copy
 import re
 
 import matplotlib
-from matplotlib import pyplot
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib import pyplot
 
 import pln_cl
 from pln_cl import PLN

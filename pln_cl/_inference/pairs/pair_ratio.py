@@ -23,12 +23,14 @@ from pln_cl._estimation.species import cell_scores
 from pln_cl._inference.composition.site_levels import Losses
 from pln_cl._inference.covariance.intervals import t_quantile
 from pln_cl._kernel import Pairs, hermite_means
+from pln_cl._utils.memory import aligned
 from pln_cl._utils.parallel import parallel_map
 from pln_cl._utils.threads import thread_map
 from pln_cl._utils.typing import Array
 
 _CELLS_PER_CHUNK, _PAIRED_CELLS_PER_CHUNK, _FEWEST_CHUNKS = 2**11, 2**18, 8
-BYTES_PER_CELL = 1100  # of the kernel's table, while its parts are joined
+_KEPT_AT_HAND = 16
+BYTES_PER_CELL = 600  # the kernel's table, and the arrays that it is made from
 
 
 class PairTests(NamedTuple):
@@ -56,6 +58,8 @@ def pair_ratios(
     n_sites = problem.shared_sites[first, second]
     df = n_sites - np.minimum(problem.n_free[first], problem.n_free[second]) - 1
     known = np.flatnonzero((information > 1e-8) & (df > 0))
+    # In this order a few species' cells stay in the cache, while each other one meets them all.
+    known = known[np.argsort((first // _KEPT_AT_HAND * len(sd) + second)[known], kind="stable")]
     pairs, n_sites, df = np.column_stack([first, second])[known], n_sites[known], df[known]
 
     critical = np.full(len(known), np.nan)
@@ -98,9 +102,11 @@ def _table(problem: Problem, params: SpeciesParams, options: Options) -> Array:
     def integrate(start: int) -> Array:
         return hermite_means(*(np.ascontiguousarray(x[start : start + size]) for x in arrays))
 
-    return np.concatenate(
-        list(thread_map(integrate, range(0, len(params), size), options.n_threads))
-    )
+    starts, table = range(0, len(params), size), np.empty(0)
+    for start, part in zip(starts, thread_map(integrate, starts, options.n_threads), strict=True):
+        table = table if start else aligned((len(params), *part.shape[1:]))
+        table[start : start + size] = part
+    return table
 
 
 def _test(table: Array, sd: Array, reliability: Array, chunk: list[Array]) -> Array:
