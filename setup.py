@@ -48,9 +48,9 @@ class BuildExt(build_ext):
         return all(f"__{name.upper()}__" in macros for name in features)
 
 
-names = ["pln_cl._sampling", "pln_cl._kernel.covering"]
+names = ["pln_cl._sampling", "pln_cl._kernel.covering", "pln_cl._kernel.text"]
 if sysconfig.get_platform().endswith("x86_64"):
-    names[1:1] = WIDER  # the short build goes last
+    names[1:1] = WIDER  # the short builds go last
 
 setup(
     ext_modules=cythonize(

@@ -62,7 +62,7 @@ class Folder:
         return ours
 
     def write(
-        self, writers: Mapping[str, Callable[[Path], object]], keep_others: bool = False
+        self, writers: Mapping[str, bytes | Callable[[Path], object]], keep_others: bool = False
     ) -> None:
         """Write the files, and remove our others. None is replaced until all are complete."""
         self.check(writers)
@@ -71,7 +71,8 @@ class Folder:
             drafts = {self.path / x: stack.enter_context(drafted(self.path / x)) for x in writers}
             for path, draft in drafts.items():
                 with finished(draft, path):
-                    writers[path.name](draft)
+                    source = writers[path.name]
+                    draft.write_bytes(source) if isinstance(source, bytes) else source(draft)
             new = {path.name: _checksum(draft) for path, draft in drafts.items()}
             old = self.check(writers)  # saving a large fit takes a while
             self._record(old, new)  # if the run is cut short, files of both are still ours

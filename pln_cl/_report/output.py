@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pln_cl._records import Specification
@@ -18,11 +15,11 @@ from pln_cl._report.effects import effect_sections
 from pln_cl._report.findings import Findings, has_pair_tests
 from pln_cl._report.folder import Folder
 from pln_cl._report.methods_text import methods_text
-from pln_cl._report.naming import relabelled, with_taxa
+from pln_cl._report.naming import relabelled
 from pln_cl._report.page import fit_section, html_report
 from pln_cl._report.plan import Comparisons, curves
+from pln_cl._report.spreadsheet import csv_bytes
 from pln_cl._results.covariance.estimate_tables import corr_table
-from pln_cl._results.display.render import spreadsheet_text
 from pln_cl._results.prediction.random_effects import variance_components
 from pln_cl._saving import save
 from pln_cl._utils.progress import progress
@@ -45,8 +42,6 @@ _FILES = {
     "report.html": "This page.",
 }
 ALWAYS_WRITTEN = "species.csv", "terms.csv", "coefficients.csv", "fit.pln", "report.html"
-
-_LONG = 50_000  # rows, beyond which six digits save seconds and megabytes
 
 
 def file_names(spec: Specification, plan: list[Comparisons]) -> list[str]:
@@ -92,44 +87,10 @@ def write_results(
     with progress("writing the tables", len(tables)) as step:
         texts = {}
         for name, table in tables.items():
-            texts[name] = _csv(table, names)
+            texts[name] = csv_bytes(table, names)
             step.update()
     files = {name: _FILES[name] for name in written if name in (*tables, "fit.pln")}
     methods = methods_text(findings, provenance, terms["pvalue_permutation"].count() > 0)
     findings.images.finish()  # drawing can warn too
-    texts["report.html"] = html_report(shown, sections, files, methods, raised())
-    writers = {name: partial(_write_text, name, text) for name, text in texts.items()}
-    folder.write({"fit.pln": partial(save, fit), **writers})
-
-
-def _write_text(name: str, text: str, path: Path) -> None:
-    # The byte-order mark makes Excel read accents rightly.
-    marked = name.endswith(".csv") and not text.isascii()
-    path.write_bytes(text.encode("utf-8-sig" if marked else "utf-8"))
-
-
-def _csv(table: pd.DataFrame, names: Mapping[Any, str]) -> str:
-    flat = with_taxa(table, names).reset_index()
-    digits = "%.6g" if len(flat) > _LONG else "%r"
-    header = ",".join(_cell(str(name)) for name in flat.columns)
-    cells, forms = np.empty(flat.shape, dtype=object), []
-    for place, (_, values) in enumerate(flat.items()):
-        is_full = values.dtype.kind == "f" and values.notna().all()
-        cells[:, place] = values.to_numpy() if is_full else _cells(values, digits)
-        forms.append(digits if is_full else "%s")
-    # pandas' own writer takes seconds for a table of pairs.
-    return f"{header}\n" + f"{','.join(forms)}\n" * len(flat) % tuple(cells.ravel().tolist())
-
-
-def _cells(values: pd.Series, digits: str) -> np.ndarray:
-    if values.dtype.kind == "f":
-        known, cells = values.dropna().tolist(), np.full(len(values), "", dtype=object)
-        cells[values.notna().to_numpy()] = (f"{digits}\n" * len(known) % tuple(known)).split()
-        return cells
-    codes, labels = pd.factorize(values)
-    return np.array([*(_cell(str(label)) for label in labels), ""], object)[codes]
-
-
-def _cell(text: str) -> str:
-    text = spreadsheet_text(text)
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
+    texts["report.html"] = html_report(shown, sections, files, methods, raised()).encode()
+    folder.write({"fit.pln": partial(save, fit), **texts})

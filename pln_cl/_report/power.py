@@ -10,7 +10,7 @@ import pandas as pd
 
 from pln_cl._plots.style import unseen
 from pln_cl._report.folder import Folder
-from pln_cl._report.output import _csv, _write_text
+from pln_cl._report.spreadsheet import csv_bytes
 from pln_cl._results.results import PLNResults
 
 _NAMES = ("power.csv", "power.png", "power.txt")
@@ -47,10 +47,12 @@ class PowerReport:
             raise TypeError("write takes a fit, as model.fit() returns it, and its table of power.")
         text = f"{results.power_sentence(table)}\n"
         figure = unseen(lambda: results.plot_power(table))
-        rows = _csv(table.round(3).add_prefix("n="), {})
-        writers = (
-            lambda path: _write_text(_NAMES[0], rows, path),
-            lambda path: figure.savefig(path, format="png", dpi=200),
-            lambda path: _write_text(_NAMES[2], text, path),
+        table_name, figure_name, text_name = _NAMES
+        self._folder.write(
+            {
+                table_name: csv_bytes(table.round(3).add_prefix("n="), {}),
+                figure_name: lambda path: figure.savefig(path, format="png", dpi=200),
+                text_name: text.encode(),
+            },
+            keep_others=True,
         )
-        self._folder.write(dict(zip(_NAMES, writers, strict=True)), keep_others=True)
