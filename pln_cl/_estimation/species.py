@@ -34,6 +34,8 @@ _CELLS_PER_CHUNK = 2**14
 # With random terms a chunk's species climb in step, in the kernel's lanes, so chunks are larger.
 _LANES, _FEWEST_CHUNKS, _CELLS_IN_STEP = 8, 2, (2**13, 2**16)
 _FEW_LEVELS, _FEW_COLUMNS = 20, 4
+# The tolerance of a climb that only looks for a second peak, and a gain that it can still tell.
+_SCOUTING, _HIGHER = 0.4, 0.02
 
 
 class SpeciesFits(NamedTuple):
@@ -145,7 +147,7 @@ def _maximise(
     enough: Array,
     start: Array,
 ) -> list[Array]:
-    def climb(species: Array | slice, start: Array) -> SpeciesFits:
+    def climb(species: Array | slice, start: Array, tol: float = tol) -> SpeciesFits:
         found = climber(counts[species], offset[species], design, random, cell, stand_ins[species])
         return _read(found.maximise(start, tol, maxiter), design)
 
@@ -164,7 +166,11 @@ def _maximise(
     if len(edge := np.flatnonzero(at_zero.any(axis=1) & (found.loglike < enough))):
         old = found.params[edge]
         raised = old.random + at_zero[edge] * (3 + old.variance[:, None])
-        other = climb(edge, replace(old, random=raised).flat)
+        scout = climb(edge, replace(old, random=raised).flat, max(tol, _SCOUTING))
+        # Most come straight back, and need not be followed to the end.
+        is_away = ((scout.params.random > 0) & at_zero[edge]).any(axis=1)
+        is_away |= scout.loglike > found.loglike[edge] + _HIGHER
+        other, edge = climb(edge[is_away], scout.params[is_away].flat), edge[is_away]
         higher = (other.loglike > found.loglike[edge] + ROUNDING) & (other.distance < tol)
         found = found.replaced(edge[higher], other.of_species(higher))
     coef = found.params.coef - np.einsum("jab,jb->ja", unidentified, found.params.coef)

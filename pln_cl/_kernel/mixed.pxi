@@ -43,6 +43,20 @@ cdef struct Inputs:
     const double* tol
 
 
+cdef inline vec along_column(const vec* x, const double* column, Py_ssize_t step, Py_ssize_t n) noexcept nogil:
+    """Return the product of x with a column of the design, whose entries lie ``step`` apart."""
+    cdef Py_ssize_t i = 0
+    cdef vec a = splat(0), b = a, c = a, d = a
+    while i + 4 <= n:
+        a, b = a + x[i] * column[i * step], b + x[i + 1] * column[(i + 1) * step]
+        c, d = c + x[i + 2] * column[(i + 2) * step], d + x[i + 3] * column[(i + 3) * step]
+        i += 4
+    while i < n:
+        a = a + x[i] * column[i * step]
+        i += 1
+    return (a + b) + (c + d)
+
+
 @cython.final
 cdef class Mixed:
     """The work space for one structure of random terms. One thread uses an instance at a time.
@@ -140,7 +154,7 @@ cdef class Mixed:
         cdef Inputs inputs = self.checked(counts, mu, covariance, stand_ins, tol)
         cdef const double* columns = doubles(design, (n, d))
         cdef const double* given = doubles(directions, (m, k, self.width))
-        result, space = np.empty((m, length)), vectors(length + (k + 3) * self.width + n * (size + k + 6))
+        result, space = np.empty((m, length)), vectors(length + self.work_space(d, k))
         cdef double* out = doubles(result, result.shape)
         cdef vec* found = aligned(space)
         with nogil:
@@ -361,17 +375,22 @@ cdef class Mixed:
         """Read the sites of the lanes' species, whose covariances are in place."""
         cdef Py_ssize_t i, j, at, n = self.n
         cdef Site* site
-        cdef bint seen
+        cdef vec zero = splat(0), lowest = splat(-DBL_MAX)
         self.covariance[0] = self.covariance[0] + LEAST_OWN_VARIANCE
         for i in range(n):
             memset(&self.sites[i].count, 0, sizeof(Count))
+            site = self.sites + i
             for j in range(LANES):
                 at = self.species[j] * n + i
-                site, seen = self.sites + i, mu[at] != -INFINITY
-                lane(&site.y, j)[0], lane(&site.seen, j)[0] = counts[at], seen
-                lane(&site.mu, j)[0] = mu[at] if seen else 0
-                lane(&site.precision, j)[0] = self.stand_ins[j][i] if seen else 0
-                lane(&site.shift, j)[0] = self.stand_ins[j][n + i] if seen else 0
+                lane(&site.y, j)[0], lane(&site.mu, j)[0] = counts[at], mu[at]
+                lane(&site.precision, j)[0] = self.stand_ins[j][i]
+                lane(&site.shift, j)[0] = self.stand_ins[j][n + i]
+        for i in range(n):
+            site = self.sites + i
+            site.seen = if_below(site.mu, lowest, zero, splat(1))
+            site.precision = if_below(site.mu, lowest, zero, site.precision)
+            site.shift = if_below(site.mu, lowest, zero, site.shift)
+            site.mu = if_below(site.mu, lowest, zero, site.mu)
 
     cdef void sweep(self, vec tol) noexcept nogil:
         """Update all stand-ins at once until they are settled, and write them back."""
@@ -481,6 +500,10 @@ cdef class Mixed:
         self.unwhiten(out + 7)
         self.unwhiten(out + 7 + r)
 
+    cdef Py_ssize_t work_space(self, Py_ssize_t d, Py_ssize_t k) noexcept:
+        """Return how many vecs `differentiate` uses, from its directions on."""
+        return (k + 3) * self.width + self.n * (d + 2 * k + 8)
+
     cdef void differentiate(
         self, const double* design, Py_ssize_t d, vec* directions, Py_ssize_t k, vec* score
     ) noexcept nogil:
@@ -494,32 +517,34 @@ cdef class Mixed:
         cdef vec* expected = H + size * size
         cdef vec* nudged = directions + k * width
         cdef vec* squares = nudged + width  # then the traces, as they were before the nudge
-        cdef vec* before = squares + 2 * width  # likewise the sites' scores, centres and spreads
-        cdef vec* by_centre = before + 3 * n  # (size, n)
+        cdef vec* scores = squares + 2 * width  # likewise the sites' scores, centres and spreads
+        cdef vec* centres = scores + n
+        cdef vec* spreads = centres + n
+        cdef vec* by_centre = spreads + n  # (size, n)
         cdef vec* by_spread = by_centre + size * n  # (k, n)
-        cdef vec* excess = by_spread + k * n  # (n, 3): count less stand-in, in v, mu_v and v_v
+        cdef vec* excess = by_spread + k * n  # (4, n): count less stand-in, in mu, v, mu_v and v_v
+        cdef vec* column = excess + 4 * n  # scratch
         cdef vec* direction
         cdef Site* site
         cdef const Count* count
-        cdef vec step, change, along, across
-        memset(score, 0, (size + size * size + k * k) * sizeof(vec))
-        for a in range(d):
-            for i in range(n):
-                by_centre[a * n + i] = splat(design[i * d + a])
-            self.subtract_fit(by_centre + a * n)
-            for i in range(n):
-                site, change = self.sites + i, self.sites[i].weight * by_centre[a * n + i]
-                for b in range(a + 1):
-                    H[a * size + b] = H[a * size + b] + change * design[i * d + b]
-                by_centre[a * n + i] = by_centre[a * n + i] / site.kept
-                score[a] = score[a] + site.score * design[i * d + a]
+        cdef vec step, along, across
         memcpy(squares, self.squares, 2 * width * sizeof(vec))
         for i in range(n):
             site, count = self.sites + i, &self.sites[i].count
-            before[3 * i], before[3 * i + 1], before[3 * i + 2] = site.score, site.centre, site.spread
-            excess[3 * i] = count.v - 0.5 * (site.score * site.score - site.weight * site.kept)
-            excess[3 * i + 1] = count.mu_v - count.mu * count.mu_mu
-            excess[3 * i + 2] = count.v_v + count.mu_mu * (0.5 * count.mu_mu - count.mu * count.mu)
+            scores[i], centres[i], spreads[i] = site.score, site.centre, site.spread
+            excess[i], by_spread[i] = count.mu - site.score, splat(1) / site.kept
+            excess[n + i] = count.v - 0.5 * (site.score * site.score - site.weight * site.kept)
+            excess[2 * n + i] = count.mu_v - count.mu * count.mu_mu
+            excess[3 * n + i] = count.v_v + count.mu_mu * (0.5 * count.mu_mu - count.mu * count.mu)
+        for a in range(d):
+            for i in range(n):
+                column[i] = splat(design[i * d + a])
+            self.subtract_fit(column)
+            for i in range(n):  # by_spread is not in use yet, and holds 1 / kept
+                by_centre[a * n + i], column[i] = column[i] * by_spread[i], column[i] * self.sites[i].weight
+            score[a] = along_column(scores, design + a, d, n)
+            for b in range(a + 1):
+                H[a * size + b] = along_column(column, design + b, d, n)
 
         for a in range(k):
             direction = directions + a * width
@@ -537,25 +562,25 @@ cdef class Mixed:
                 along = inner(directions + b * width, self.squares, 0, width)
                 H[(d + a) * size + d + b] = along - expected[a * k + b]
             for i in range(n):
-                site, change = self.sites + i, (self.sites[i].score - before[3 * i]) * step
-                for b in range(d):
-                    H[(d + a) * size + b] = H[(d + a) * size + b] - change * design[i * d + b]
-                by_centre[(d + a) * n + i] = (site.centre - before[3 * i + 1]) * step
-                by_spread[a * n + i] = (site.spread - before[3 * i + 2]) * step
+                site = self.sites + i
+                column[i] = (scores[i] - site.score) * step
+                by_centre[(d + a) * n + i] = (site.centre - centres[i]) * step
+                by_spread[a * n + i] = (site.spread - spreads[i]) * step
+            for b in range(d):
+                H[(d + a) * size + b] = along_column(column, design + b, d, n)
 
-        for i in range(n):
-            change = self.sites[i].count.mu - before[3 * i]
-            for a in range(size):
-                score[a] = score[a] + change * by_centre[a * n + i]
-            for a in range(k):
-                score[d + a] = score[d + a] + excess[3 * i] * by_spread[a * n + i]
-                along = excess[3 * i + 1] * by_spread[a * n + i]
-                across = excess[3 * i + 1] * by_centre[(d + a) * n + i]
-                across = across + excess[3 * i + 2] * by_spread[a * n + i]
-                for b in range(d + a + 1):
-                    H[(d + a) * size + b] = H[(d + a) * size + b] + along * by_centre[b * n + i]
-                for b in range(a + 1):
-                    H[(d + a) * size + d + b] = H[(d + a) * size + d + b] + across * by_spread[b * n + i]
+        for a in range(size):
+            score[a] = score[a] + inner(excess, by_centre + a * n, 0, n)
+        for a in range(k):
+            score[d + a] = score[d + a] + inner(excess + n, by_spread + a * n, 0, n)
+            for i in range(n):
+                column[i] = excess[2 * n + i] * by_spread[a * n + i]
+            for b in range(d + a + 1):
+                H[(d + a) * size + b] = H[(d + a) * size + b] + inner(column, by_centre + b * n, 0, n)
+            for i in range(n):
+                column[i] = excess[2 * n + i] * by_centre[(d + a) * n + i] + excess[3 * n + i] * by_spread[a * n + i]
+            for b in range(a + 1):
+                H[(d + a) * size + d + b] = H[(d + a) * size + d + b] + inner(column, by_spread + b * n, 0, n)
         for a in range(size):
             for b in range(a):
                 H[b * size + a] = H[a * size + b]

@@ -95,7 +95,7 @@ cdef class MixedClimber:
         self.entries = doubles(entries, (width, k, k))
         cdef const double* given = doubles(directions, (k, width))
         cdef Py_ssize_t per_point = size + length + 2 * n
-        space = vectors(length + (k + 3) * width + n * (size + k + 6))
+        space = vectors(length + mixed.work_space(d, k))
         numbers = np.zeros(LANES * (2 * per_point + size) + d * (d + LANES + k) + 3 * (k * k + size))
         self.arrays, self.found = (counts, offset, design, along, entries, space, numbers), aligned(space)
         for a in range(k * width):

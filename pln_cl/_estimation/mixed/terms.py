@@ -76,7 +76,7 @@ class RandomTerm:
 
     def covariance_products(self, values: Array) -> Iterator[Array]:
         """Yield K_c @ values for each parameter c, where K_c is the sites' covariance per unit."""
-        spread = self.coloured(self.white_sums(values))[..., self.levels]
+        spread = self.coloured(self.white_sums(values)).take(self.levels, axis=-1)
         for a, b in zip(*self.entries, strict=True):
             product = self.design[:, a] * spread[..., b, :]
             yield product if a == b else product + self.design[:, b] * spread[..., a, :]

@@ -78,7 +78,7 @@ def hotelling(wald: float, q: int, width: int, df: float) -> JointTest:
         df_denom = 4 + (q + 2) / (ratio - 1)
         scale = df * q * (df_denom - 2) / (df_denom * (df - width - 1))
     name = "Wald F" if width == 1 else "Hotelling F"
-    pvalue = float(stats.f.sf(wald / scale, q, df_denom))
+    pvalue = float(special.fdtrc(q, df_denom, np.maximum(wald / scale, 0)))
     return JointTest(name, "F", wald / scale, pvalue, q, df_denom, wald)
 
 

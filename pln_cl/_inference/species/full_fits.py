@@ -118,5 +118,5 @@ def _shares_by_level(random: RandomTerms, added: Array) -> Array:
 
 
 def _scoring_step(model: WorkingModel) -> list[Array]:
-    score = SpeciesParams.of(model.slopes.score, model.design.shape[1]).random
+    score = model.in_components.score[:, 1:]
     return [np.vecdot(model.freedom.uncertainty[:, :, 1:], score[:, None]), *model.freedom]

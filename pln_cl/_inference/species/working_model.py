@@ -20,7 +20,7 @@ Kenward and Roger (1997), Biometrics 53, 983-997: several contrasts at once.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -105,7 +105,7 @@ class WorkingModel:
     params: SpeciesParams
     unidentified: Array
     cells: Cells
-    slopes: Slopes
+    slopes_in: Callable[[Array], Slopes]  # given the columns whose coefficients vary
 
     @classmethod
     def of(
@@ -123,24 +123,37 @@ class WorkingModel:
         stand_ins = no_stand_ins(counts) if stand_ins is None else stand_ins.copy()
         mu = offset + params.coef @ design.T
         cells = likelihood.cells(counts, mu, params.components, stand_ins)
-        slopes = likelihood.slopes(counts, offset, design, params, stand_ins)
-        slopes = Slopes(*(np.nan_to_num(part, nan=0, posinf=0, neginf=0) for part in slopes))
-        return cls(likelihood, design, params, unidentified, cells, slopes)
+
+        def slopes_in(columns: Array) -> Slopes:
+            unmoved = replace(params, coef=np.zeros((len(params), columns.shape[1])))
+            slopes = likelihood.slopes(counts, mu, columns, unmoved, stand_ins)
+            return Slopes(*(np.nan_to_num(part, nan=0, posinf=0, neginf=0) for part in slopes))
+
+        return cls(likelihood, design, params, unidentified, cells, slopes_in)
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        return self.slopes_in(self.design)
+
+    @cached_property
+    def in_components(self) -> Slopes:
+        """The same with the coefficients held, which takes less time."""
+        return self.slopes_in(self.design[:, :0])
 
     @cached_property
     def freedom(self) -> Freedom:
         weights, random = self.cells.weight[:, None], self.likelihood.random
         pulled = self._whiten @ (weights * self._residual_design)  # P X, with X'P X = I
         products = [pulled, *(part for term in random for part in term.covariance_products(pulled))]
-        by_component = np.stack(products, axis=1)  # K_c P X
-        shares = by_component @ pulled[:, None].mT
-        again = np.stack([weights * self._residuals(part) for part in products], axis=1)
-        reml = (
-            self.slopes.expected
-            - by_component.reshape(*shares.shape[:2], -1) @ again.reshape(*shares.shape[:2], -1).mT
-            + np.einsum("jcab,jeab->jce", shares, shares) / 2
-        )
-        expected = np.maximum(np.einsum("jcc->jc", self.slopes.expected), 1e-100)
+        shares = np.stack([part @ pulled.mT for part in products], axis=1)  # from K_c P X
+        reml = self.in_components.expected + np.einsum("jcab,jeab->jce", shares, shares) / 2
+        for c, part in enumerate(products):
+            again = self._residuals(part)
+            again = np.multiply(again, weights, again).reshape(len(part), -1)
+            for e, other in enumerate(products[: c + 1]):
+                reml[:, c, e] -= np.vecdot(again, other.reshape(again.shape))
+                reml[:, e, c] = reml[:, c, e]
+        expected = np.maximum(np.einsum("jcc->jc", self.in_components.expected), 1e-100)
         scales = np.sqrt(expected[:, :, None] * expected[:, None])
         sizes, axes = np.linalg.eigh(reml / scales)
         uncertainty = (axes / sizes.clip(_LEAST_INFORMATION)[:, None]) @ axes.mT / scales

@@ -42,8 +42,9 @@ def diagnostics_drawing(fit: Fit) -> Drawing:
     observed = residuals.to_numpy()[:, some]
     tables = _simulated(fit, places[some], observed)
     chances = np.linspace(0.5, np.isfinite(observed).sum() - 0.5, 200) / np.isfinite(observed).sum()
-    quantiles = np.quantile(tables[1:, np.isfinite(observed)], chances, axis=1)
-    envelope = np.array([special.ndtri(chances), quantiles.min(axis=1), quantiles.max(axis=1)])
+    ordered = np.sort(tables[1:, np.isfinite(observed)])
+    quantiles = ordered[:, (chances * ordered.shape[1]).astype(int)]
+    envelope = np.array([special.ndtri(chances), quantiles.min(axis=0), quantiles.max(axis=0)])
 
     grid, axes = spec.known_grid, {x.variable.name: x for x in temporal_axes(spec)}
     columns = (Variable(str(k), x.to_numpy()) for k, x in spec.dataset.exog.items())
