@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.special import gammaln, xlogy
 
 from pln_cl._estimation.cell import Cell
@@ -249,12 +250,20 @@ def weighted_gram(weights: Array, design: Array) -> Array:
 def null_basis(rows: Array) -> Array:
     """Return orthonormal columns that span the null space of some rows of a scaled design.
 
-    This runs for every species. scipy's null_space takes several times as long, and its tolerance
-    is only relative, so it would find rank in rows that are all rounding error.
+    This runs for every species, so it calls LAPACK's pivoted QR itself. scipy's null_space takes
+    many times as long, and would find rank in rows that are all rounding error.
     """
     n, d = rows.shape
-    _, singular, right = np.linalg.svd(np.vstack([rows, np.zeros((max(d - n, 0), d))]), False)
-    return right[singular <= 1e-8 * max(singular.max(initial=0), 1)].T
+    if not n or not d:
+        return np.eye(d)
+    factor, _, scales, *_ = lapack.dgeqp3(rows.T)
+    sizes = np.abs(factor.diagonal())
+    rank = np.count_nonzero(sizes > 1e-8 * max(sizes[0], 1))
+    if rank == d:
+        return np.empty((d, 0))
+    square = np.zeros((d, d), order="F")
+    square[:, : len(scales)] = factor[:, : len(scales)]
+    return lapack.dorgqr(square, scales)[0][:, rank:]
 
 
 def complement(rows: Array) -> Array:

@@ -95,8 +95,8 @@ cdef class MixedClimber:
         self.entries = doubles(entries, (width, k, k))
         cdef const double* given = doubles(directions, (k, width))
         cdef Py_ssize_t per_point = size + length + 2 * n
-        space = vectors(length + mixed.work_space(d, k))
-        numbers = np.zeros(LANES * (2 * per_point + size) + d * (d + LANES + k) + 3 * (k * k + size))
+        space = vectors(length + mixed.work_space(d, k) + cholesky_space(d))
+        numbers = np.zeros(LANES * (2 * per_point + size) + d * k + 3 * (k * k + size))
         self.arrays, self.found = (counts, offset, design, along, entries, space, numbers), aligned(space)
         for a in range(k * width):
             self.found[length + a] = splat(given[a])
@@ -104,8 +104,7 @@ cdef class MixedClimber:
         for a in range(LANES):
             self.tasks[a].now, self.tasks[a].trial = self.point_at(free), self.point_at(free + per_point)
             self.tasks[a].step, free = free + 2 * per_point, free + 2 * per_point + size
-        self.factor = Cholesky(free, d, d + LANES)
-        self.ridges = free + d * (d + LANES)
+        self.factor.rows, self.ridges = self.found + length + mixed.work_space(d, k), free
         self.bends = self.ridges + k * d
         self.axes, self.scratch = self.bends + k * k, self.bends + 2 * k * k
 

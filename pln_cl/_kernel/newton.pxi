@@ -11,8 +11,10 @@ cdef double BOUND_TOLERANCE = 0.003  # for the second-order term of the last ste
 
 
 cdef struct Cholesky:
-    double* values  # upper triangular, with the diagonal's reciprocals
-    Py_ssize_t size, stride  # each row has room for a whole vec after its end
+    # U'U = A. Each row starts a vec, and is zero but for its entries right of the diagonal. After
+    # them come the diagonal's reciprocals, and a row of scratch.
+    vec* rows
+    Py_ssize_t size, n_vecs
 
 
 cdef struct Walk:
@@ -30,43 +32,53 @@ cdef inline double dot(const double* x, const double* y, Py_ssize_t size) noexce
     return total
 
 
+cdef Py_ssize_t cholesky_space(Py_ssize_t size) noexcept:
+    """Return how many vecs a factor needs."""
+    return (size + 2) * ((size + LANES - 1) // LANES)
+
+
+cdef inline void subtract(vec* x, double scale, const vec* y, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t b
+    for b in range(start, stop):
+        x[b] = x[b] - scale * y[b]
+
+
 cdef void decompose(Cholesky* U, const double* matrix, Py_ssize_t width) noexcept nogil:
     """Factorise a leading block of an information. Its ridge lets unidentified directions stay put."""
-    cdef Py_ssize_t a, b, k, size = U.size
-    cdef double* pivots
-    cdef double* row
-    cdef double scale, least = 1e-12
+    cdef Py_ssize_t a, b, k, size = U.size, n_vecs = (size + LANES - 1) // LANES
+    cdef vec* row
+    cdef double* reciprocals = lane(U.rows + size * n_vecs, 0)
+    cdef double least = 1e-12
+    U.n_vecs = n_vecs
+    memset(U.rows, 0, size * n_vecs * sizeof(vec))
     for a in range(size):
         least += 1e-12 * fabs(matrix[a * width + a])
-        row = U.values + a * U.stride
-        memcpy(row, matrix + a * width, size * sizeof(double))
-        memset(row + size, 0, LANES * sizeof(double))
+        memcpy(U.rows + a * n_vecs, matrix + a * width, size * sizeof(double))
     for k in range(size):
-        pivots = U.values + k * U.stride
-        pivots[k] = scale = 1 / sqrt(fabs(pivots[k]) + least)
-        for b in range(k + 1, size):
-            pivots[b] *= scale
+        row = U.rows + k * n_vecs
+        reciprocals[k] = 1 / sqrt(fabs(lane(row, k)[0]) + least)
+        memset(row, 0, (k + 1) * sizeof(double))
+        for b in range(k // LANES, n_vecs):
+            row[b] = row[b] * reciprocals[k]
         for a in range(k + 1, size):
-            row, scale, b = U.values + a * U.stride, pivots[a], a
-            while b < size:
-                (<vec*>(row + b))[0] = (<vec*>(row + b))[0] - scale * (<vec*>(pivots + b))[0]
-                b += LANES
+            subtract(U.rows + a * n_vecs, lane(row, a)[0], row, a // LANES, n_vecs)
 
 
 cdef void divide(const Cholesky* U, const double* right, double* out) noexcept nogil:
     """Write inv(U'U) right."""
-    cdef Py_ssize_t a, k, size = U.size, stride = U.stride
-    cdef const double* values = U.values
+    cdef Py_ssize_t a, b, size = U.size, n_vecs = U.n_vecs
+    cdef const double* reciprocals = lane(U.rows + size * n_vecs, 0)
+    cdef vec* x = U.rows + (size + 1) * n_vecs
     cdef double value
-    memcpy(out, right, size * sizeof(double))
+    memset(x, 0, n_vecs * sizeof(vec))
+    memcpy(x, right, size * sizeof(double))
     for a in range(size):
-        out[a] = value = out[a] * values[a * stride + a]
-        for k in range(a + 1, size):
-            out[k] -= values[a * stride + k] * value
+        out[a] = value = lane(x, a)[0] * reciprocals[a]
+        subtract(x, value, U.rows + a * n_vecs, a // LANES, n_vecs)
     for a in range(size - 1, -1, -1):
-        out[a] = value = out[a] * values[a * stride + a]
-        for k in range(a):
-            out[k] -= values[k * stride + a] * value
+        out[a] = value = out[a] * reciprocals[a]
+        for b in range(a):
+            out[b] -= lane(U.rows + b * n_vecs, a)[0] * value
 
 
 cdef inline void rotate(double* x, double* y, Py_ssize_t size, Py_ssize_t step, double c, double s) noexcept nogil:

@@ -245,8 +245,9 @@ cdef class Pairs:
     cdef void evaluate(self, double rho, double tol) noexcept nogil:
         cdef const vec* a = self.table + self.j * self.n_runs * N_SLOTS
         cdef const vec* b = self.table + self.k * self.n_runs * N_SLOTS
-        cdef int r, i, last = <int>min(2 + log(1e-3 * tol) / log(fabs(rho) + 1e-300), N_TERMS - 1)
-        cdef double tail = 2 * pow(fabs(rho), last + 1) / tol
+        cdef double log_rho = log(fabs(rho) + 1e-300)
+        cdef int r, i, last = <int>min(2 + log(1e-3 * tol) / log_rho, N_TERMS - 1)
+        cdef double tail = 2 * exp(max((last + 1) * log_rho, -200)) / tol
         cdef vec x = splat(rho), one = splat(1), value = splat(0), slope = value, bend = value
         cdef vec L, first, second, error, good, product = one
         cdef Py_ssize_t run

@@ -64,8 +64,8 @@ cdef class Species:
         self.size = size = d + 1
         n_vecs = (n + LANES - 1) // LANES
         self.n_runs = (int(rows.max(initial=0)) + <Py_ssize_t>LANES) // LANES
-        space, row_of = vectors(4 * n_vecs + (d + 4) * self.n_runs), np.zeros(n + LANES, np.intp)
-        numbers = np.zeros(1 + size * (7 + 3 * size + LANES))
+        space, row_of = vectors(4 * n_vecs + (d + 4) * self.n_runs + cholesky_space(d)), np.zeros(n + LANES, np.intp)
+        numbers = np.zeros(1 + size * (7 + 2 * size))
         self.arrays = counts, offset, rows, space, row_of, numbers
         self.y, self.row_of = aligned(space), indices(row_of, row_of.shape)
         self.o, self.seen, self.mu = self.y + n_vecs, self.y + 2 * n_vecs, self.y + 3 * n_vecs
@@ -75,8 +75,7 @@ cdef class Species:
         self.before, self.score = self.params + size, self.params + 2 * size
         self.step, self.tangent = self.params + 3 * size, self.params + 4 * size
         self.ridge, self.information = self.params + 5 * size, self.params + 6 * size
-        self.factor = Cholesky(self.information + size * size, d, size + LANES)
-        self.kept = self.factor.values + size * self.factor.stride
+        self.kept, self.factor.rows = self.information + size * size, self.sums + 4 * self.n_runs
         memset(self.x, 0, d * self.n_runs * sizeof(vec))
         for i in range(n):
             for a in range(d):

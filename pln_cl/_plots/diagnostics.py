@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ENVELOPE: dict[str, Any] = {"color": "0.5", "alpha": 0.18, "linewidth": 0}
-_MARKERS = "^svDP"
+_MARKERS, _SHORT_LABEL = "^svDP", 12
 _UNUSUAL_SHAPE = 14  # normal residuals exceed this Jarque-Bera statistic once in a thousand
 
 
@@ -45,7 +45,11 @@ def plot_diagnostics(
 ) -> Figure:
     """Draw sites by species quantile residuals, ``check_zeros``, and (3, b) fitted means."""
     down = -(-(5 + len(along)) // 3)
-    figure, (qq, trend, spread, zeros, fitted, *rest) = style.subplots(down, 3, (12, 3.5 * down))
+    if all(len(label) <= _SHORT_LABEL for one in along for label in one.labels):
+        figure, axes = style.evenly(down, 3, (4, 3.6), (0.85, 0.15, 0.9, 0.3))
+    else:
+        figure, axes = style.subplots(down, 3, (12, 3.6 * down))
+    qq, trend, spread, zeros, fitted, *rest = axes
     _means(fitted, means)
     for ax, one in zip_longest(rest, along):
         ax.remove() if one is None else _along(ax, one)
@@ -96,7 +100,9 @@ def _along(ax: Axes, one: Along) -> None:
             one.places, values, "o" if one.labels else "o-", color=hue, markersize=3, label=label
         )
     if 0 < len(one.labels) <= 12:
-        ax.set_xticks(one.places, style.literal(one.labels), fontsize=8, rotation=25, ha="right")
+        ax.set_xticks(
+            one.places, style.literal(one.labels, 28), fontsize=8, rotation=25, ha="right"
+        )
     if not one.labels and not one.is_date:
         ax.locator_params("x", nbins=4)
     if one.is_date:

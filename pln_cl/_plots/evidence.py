@@ -46,7 +46,7 @@ def volcano(
         _panel(panel, name, table, words, alpha, adjust)
         for panel, (name, words, table) in zip(axes, tables, strict=False)
     ]
-    if len(tables) == 1:
+    if len(tables) == 1 or figure.get_layout_engine():
         style.lay_out(figure, is_own)
     for panel, shown in zip(axes, points, strict=False):
         most = _MOST_NAMED if len(tables) == 1 else _FEWEST_NAMED

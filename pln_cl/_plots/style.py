@@ -57,10 +57,22 @@ def evenly(
 ) -> tuple[Figure, list[Axes]]:
     """Return panels of one size, each with left, right, bottom and top margins, all in inches.
 
-    Measuring the text to find the margins would take longer than drawing the panels.
+    Measuring the text to find the margins would take longer than drawing the panels. So that is
+    done only if the user has changed the size of the fonts.
     """
+    from matplotlib import rcParams, rcParamsDefault
+
     (width, height), (left, right, bottom, top) = panel, margins
     size = width * n_columns, height * n_rows
+    fonts: Any = (
+        "font.size",
+        "axes.labelsize",
+        "axes.titlesize",
+        "xtick.labelsize",
+        "ytick.labelsize",
+    )
+    if any(rcParams[name] != rcParamsDefault[name] for name in fonts):
+        return subplots(n_rows, n_columns, size)
     places = {
         "left": left / size[0],
         "right": 1 - right / size[0],

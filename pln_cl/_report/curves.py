@@ -22,7 +22,7 @@ _PARABOLA = 3  # the points that fix one
 def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[str]:
     """Return the leading species' optima along a number, and their curves."""
     optima, alpha, grid = findings.optima[name], findings.alpha, findings.grid
-    by = [x for x in grid.partners(name) if grid.variables[x].levels][:1]
+    by = [factor] if (factor := findings.shaping(name)) else []
     is_clear = tests["pvalue_adj"] < alpha
     shown = tests["pvalue"].dropna().nsmallest(np.clip(is_clear.sum(), _N_DRAWN, MOST_ROWS)).index
     labels = dict(zip(tests.index, short_labels(tests.index), strict=True))

@@ -41,11 +41,11 @@ _CHANGES = (
 )
 
 
-def effect_sections(findings: Findings, terms: pd.DataFrame) -> list[str]:
-    """Return the overview, each variable's comparisons, and the tests that those do not cover."""
+def effect_sections(findings: Findings) -> list[str]:
+    """Return each variable's comparisons, and the tests that those do not cover."""
     if not findings.questions:
         return []
-    parts, compared = _overview(findings, terms), [own.name for own in findings.plan]
+    parts, compared = list[str](), [own.name for own in findings.plan]
     # An interaction is what its study is about, so it comes before its variables' own effects.
     for own in sorted(findings.plan, key=lambda own: -len(own.variables)):
         parts += _comparisons(findings, own)
@@ -101,7 +101,10 @@ def _clear(findings: Findings, question: Hypothesis) -> str:
     return words
 
 
-def _overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
+def overview(findings: Findings, terms: pd.DataFrame) -> list[str]:
+    """Return the table of questions, given the tests of whole terms."""
+    if not findings.questions:
+        return []
     rows, alpha = [], findings.alpha
     order = {own.name: place for place, own in enumerate(findings.plan)}
 

@@ -117,15 +117,16 @@ class Findings:
             tables[own.name] = pd.concat([tables[own.name], more], axis=1)
         return pd.concat(tables, names=["term"])
 
+    def shaping(self, name: str) -> str | None:
+        """Return the first factor that shapes the curve along a number."""
+        return next((x for x in self.grid.partners(name) if self.grid.variables[x].levels), None)
+
     @cached_property
     def optima(self) -> dict[str, pd.DataFrame]:
         """For each curve, rows (by, species). ``by`` is empty unless a factor shapes the curve."""
         found = {}
         for x in curves(self.grid):
-            factors = [
-                name for name in self.grid.partners(x.name) if self.grid.variables[name].levels
-            ]
-            by = factors[0] if factors else None
+            by = self.shaping(x.name)
             try:
                 table = species_optima(self.fit, self.grid, x.name, by, self.alpha)
             except ValueError as error:  # the other results are still worth having

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pln_cl._records import Specification
 from pln_cl._report.community import community_sections
-from pln_cl._report.effects import effect_sections
+from pln_cl._report.effects import effect_sections, overview
 from pln_cl._report.findings import Findings, has_pair_tests
 from pln_cl._report.folder import Folder
 from pln_cl._report.methods_text import methods_text
@@ -68,10 +68,10 @@ def write_results(
     written = file_names(fit.spec, findings.plan)
     shown = replace(findings, fit=relabelled(fit, names))
     # Each figure is handed over as early as it can be, to be drawn while the rest is computed.
-    checks = fit_section(shown)
     findings.prepare(findings.questions)
-    tables = {"species.csv": findings.species(), "terms.csv": (terms := findings.terms())}
-    effects = effect_sections(shown, terms)
+    tables = {"species.csv": findings.species()}
+    effects, checks = effect_sections(shown), fit_section(shown)
+    tables["terms.csv"] = terms = findings.terms()
     tables["coefficients.csv"] = findings.coefficients(intercept)
     if "contrasts.csv" in written:
         tables["contrasts.csv"] = findings.contrasts()
@@ -81,7 +81,7 @@ def write_results(
         tables["correlations.csv"] = corr_table(fit, findings.alpha, findings.adjust)
     if "variance_components.csv" in written:
         tables["variance_components.csv"] = variance_components(fit)
-    sections = [*effects, *community_sections(shown), *checks]
+    sections = [*overview(shown, terms), *effects, *community_sections(shown), *checks]
     if "pairs.csv" in written:
         tables["pairs.csv"] = findings.pairs()
     with progress("writing the tables", len(tables)) as step:

@@ -218,3 +218,17 @@ def test_the_summary_marks_means_that_one_sample_has_turned_round(right):
     results = PLN.from_formula(f"plain + turned ~ {right}", pd.DataFrame(data), block_size=1).fit()
     lines = str(results.summary()).splitlines()
     assert [line.split()[0] for line in lines if "go against" in line] == ["turned"]
+
+
+@pytest.mark.parametrize(
+    ("label", "font"), [("W" * 8, 10), ("a long name of a level " * 2, 10), ("x", 16)]
+)
+def test_the_diagnostics_keep_their_text_within_the_figure(data, label, font):
+    data = data.assign(soil=label + data["soil"].astype(str), depth2=data["depth"] ** 2 * 1e-5)
+    found = PLN.from_formula("a:e ~ depth2 + soil", data, block_size=1).fit()
+    with pyplot.rc_context({"font.size": font}):
+        figure = found.plot_diagnostics()
+        figure.draw_without_rendering()
+        box = figure.get_tightbbox()
+    assert box.min.min() >= 0
+    assert (box.max <= figure.get_size_inches()).all()
