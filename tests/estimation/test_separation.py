@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarni
 
 from pln_cl import PLN
 from pln_cl._estimation.coordinates import orthogonalise
+from pln_cl._estimation.problem import null_basis
 from pln_cl._estimation.separation import separated_cells
 
 
@@ -130,3 +131,12 @@ def test_splines_leave_the_likelihood_and_residuals_whole(barents):
     assert results.converged
     assert results.llf == pytest.approx(results.mle_retvals["history"].iloc[-1, 0], abs=0.5)
     assert np.isfinite(results.resid_quantile).all(axis=None)
+
+
+@given(st.integers(0, 9), st.integers(1, 9), st.integers(0, 9), st.integers(0, 99))
+def test_the_null_basis_is_that_of_the_singular_values(n, d, rank, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, d)) + 1e-14 * rng.normal(size=(n, d))
+    found = null_basis(rows)
+    axes = np.linalg.svd(np.vstack([rows, np.zeros((d, d))]))[2][min(n, d, rank) :]
+    np.testing.assert_allclose(found @ found.T, axes.T @ axes, atol=1e-8)
