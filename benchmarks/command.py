@@ -85,7 +85,13 @@ CASES = {
     "infants": lambda _: study("infant_diet_he", "diet * C(month) + (1 + month | subject)"),
     "plots": lambda _: study("soil", "amendment * C(day) + (1 | plot)"),
 }
-GROWTH = {"taxa": ((100, 200), (100, 2000)), "samples": ((500, 60), (5000, 60))}
+# The smaller and the larger table, and the options. Pairs grow as the square of the taxa.
+GROWTH = {
+    "samples": ((500, 60), (5000, 60), []),
+    "taxa": ((100, 2000), (100, 20_000), ["--compositional"]),
+    "taxa_with_pairs": ((100, 100), (100, 1000), ["--compositional"]),
+    "taxa_jointly": ((100, 30), (100, 300), []),
+}
 
 
 def beside_the_release(name, folder, options):
@@ -101,9 +107,10 @@ def beside_the_release(name, folder, options):
 
 
 def growth(name, folder, options):
-    small, large = np.array([measured(simulated(folder, *shape)) for shape in GROWTH[name]])
+    *shapes, more = GROWTH[name]
+    small, large = np.array([measured([*simulated(folder, *shape), *more]) for shape in shapes])
     print(
-        f"ten times the {name}, to {GROWTH[name][1]}: {large[0]:.1f} s, {large[1]:.0f} MB; "
+        f"ten times the {name}, to {shapes[1]}: {large[0]:.1f} s, {large[1]:.0f} MB; "
         "{:.1f} times the time, and {:.1f} times the memory".format(*large / small)
     )
 

@@ -21,8 +21,8 @@ is M / 2, where
 A mu of minus infinity marks a count that is missing; it is integrated out exactly. A species
 index of -1 pads a short block in the same way. Python allocates the results and runs the threads.
 
-A block of one species needs no sampling: see quadrature.pxi, species.pxi, mixed.pxi and pairs.pxi,
-which are built here.
+A block of one species needs no sampling: see quadrature.pxi, newton.pxi, species.pxi, mixed.pxi,
+mixed_species.pxi and pairs.pxi, which are built here.
 """
 
 cimport cython

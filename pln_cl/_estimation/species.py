@@ -31,7 +31,7 @@ MIXED_TOLERANCE = 0.01  # with random terms, whose likelihood is itself no bette
 MAX_STEPS = 200
 ROUNDING = 1e-4  # of a log-likelihood, from the quadrature and the stopping rule
 _CELLS_PER_CHUNK = 2**14
-# With random terms a chunk's species climb in step, in the kernel's lanes, so chunks are larger.
+# With random terms a chunk's species share the kernel's lanes, so chunks are larger.
 _LANES, _FEWEST_CHUNKS, _CELLS_IN_STEP = 8, 2, (2**13, 2**16)
 _FEW_LEVELS, _FEW_COLUMNS = 20, 4
 # The tolerance of a climb that only looks for a second peak, and a gain that it can still tell.
@@ -168,7 +168,7 @@ def _maximise(
         raised = old.random + at_zero[edge] * (3 + old.variance[:, None])
         scout = climb(edge, replace(old, random=raised).flat, max(tol, _SCOUTING))
         # Most come straight back, and need not be followed to the end.
-        is_away = ((scout.params.random > 0) & at_zero[edge]).any(axis=1)
+        is_away = ((scout.params.components == 0) != (old.components == 0)).any(axis=1)
         is_away |= scout.loglike > found.loglike[edge] + _HIGHER
         other, edge = climb(edge[is_away], scout.params[is_away].flat), edge[is_away]
         higher = (other.loglike > found.loglike[edge] + ROUNDING) & (other.distance < tol)

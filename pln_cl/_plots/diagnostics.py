@@ -108,7 +108,7 @@ def _along(ax: Axes, one: Along) -> None:
     if one.is_date:
         ax.xaxis_date()
         ax.tick_params(axis="x", labelrotation=25, labelsize=8)
-    name = style.literal([one.name])[0]
+    name = style.literal([one.name], 28)[0]
     ax.set(xlabel=name, ylabel="Mean residual of a bin", title=f"Along {name}")
     ax.use_sticky_edges = False
     ax.margins(y=0.3)

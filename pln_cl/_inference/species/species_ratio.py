@@ -171,10 +171,12 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
     turned = np.column_stack([null.design, added])
     # Zero is a known point of a separated species' profile, which rises towards the infinite side.
     apart = np.flatnonzero(fits.separates)
-    rows = np.where(fits.separates[:, None], fits.small_widened.flat, fits.large.params.flat)
-    start = SpeciesParams.of(rows, design.shape[1])
-    start = replace(start, coef=start.coef @ (design.T @ turned) / len(design))
-    estimate = start.coef[:, -1].copy()
+    into_turned = design.T @ turned / len(design)
+    at_null, at_top = (
+        replace(x, coef=x.coef @ into_turned) for x in (fits.small_widened, fits.large.params)
+    )
+    start = np.where(fits.separates[:, None], at_null.flat, at_top.flat)
+    estimate = at_top.coef[:, -1].copy()
     estimate[apart] = np.copysign(np.inf, fits.null_scores[apart] @ added)
     estimate[fits.df == 0] = np.nan
 
@@ -182,9 +184,21 @@ def profile_intervals(fits: TermFits, contrast: Array, critical: Array) -> Array
     unbounded = (estimate[:, None] == ends) | np.isnan(estimate[:, None])
     floor = fits.large.loglike - np.where(estimate > 0, critical, critical[::-1]) / 2
     floor = np.where(unbounded, np.nan, floor.T)
-    arrays = null.counts, null.offset, null.first_stand_ins, start.flat, floor, fits.large.loglike
     walk = partial(_profile, np.ascontiguousarray(turned), null.random, null.cell)
-    (bounds,) = map_species(walk, arrays, fits.options, "intervals", bool(null.random))
+
+    def walked(species: Array | slice, start: Array, floor: Array) -> Array:
+        arrays = null.counts, null.offset, null.first_stand_ins, start, floor, fits.large.loglike
+        own = [x[species] for x in arrays]
+        return map_species(walk, own, fits.options, "intervals", bool(null.random))[0]
+
+    bounds = walked(slice(None), start, floor)
+    # A profile can have two branches. A walk that stopped short of a null that the test accepts
+    # has kept to the lower one, so it goes on from the null.
+    is_short = (floor < fits.small.loglike[:, None]) & ~(bounds * np.sign(ends) >= 0)
+    if len(again := np.flatnonzero(is_short.any(axis=1))):
+        bounds[is_short] = walked(again, at_null.flat, np.where(is_short, floor, np.nan))[
+            is_short[again]
+        ]
 
     scale = contrast @ fits.tested[:, 0]
     found = np.column_stack([estimate, np.where(unbounded, ends, bounds)]) * scale

@@ -26,6 +26,7 @@ from pln_cl._utils.typing import Array
 _MOST_CELLS = 200_000  # more would only blacken the plots
 _MOST_SIMULATED, _N_TABLES = 30_000, 39  # cells; the range of 39 tables is a 95% envelope
 _MOST_PANELS, _MOST_LEVELS, _N_BINS = 7, 30, 8
+_NARROWEST = 0.02  # of a band: along a fitted factor the simulated means are all but zero
 
 
 @working("residuals")
@@ -108,7 +109,9 @@ def _along(axis: Axis, tables: Array) -> diagnostics.Along:
     means = bins.sums(np.nan_to_num(by_site)) / np.maximum(bins.sums(1.0 * np.isfinite(by_site)), 1)
     parts: Any = []
     for values in (means.mean(axis=1), np.sqrt((means**2).mean(axis=1))):
-        parts += [values[0], np.array([values[1:].min(axis=0), values[1:].max(axis=0)])]
+        low, high = values[1:].min(axis=0), values[1:].max(axis=0)
+        spare = np.maximum(_NARROWEST - (high - low), 0) / 2
+        parts += [values[0], np.array([low - spare, high + spare])]
     places = bins.sums(x.values.astype(float)) / bins.sizes
     return diagnostics.Along(
         x.name, places, x.levels, parts[0], parts[1], parts[2], parts[3], axis.is_date
