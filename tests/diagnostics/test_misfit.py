@@ -57,6 +57,17 @@ def test_unequal_spread_between_subjects(data, right, term, expected):
     assert not advice(fit(right, subjects(1, ":" in term, 30)), term)[1]
 
 
+def test_subjects_that_were_seen_at_other_times_are_no_fault_of_an_arm():
+    rng, (subject, visit) = np.random.default_rng(0), np.divmod(np.arange(144), 4)
+    is_late = subject < 6  # three in each arm
+    slopes = rng.normal(0, 0.3, (36, 120)) * np.where(np.arange(36) < 6, 2, 1)[:, None]
+    samples = {"id": subject, "year": visit + 4 * is_late, "g": np.where(subject % 2, "a", "b")}
+    data = with_counts(rng, samples, slopes[subject] * (visit[:, None] - 1.5))
+    rejected, formulas = advice(fit("g * year + (1 + year | id)", data), "g:year")
+    assert rejected < 0.1
+    assert not formulas
+
+
 def test_a_correlation_between_levels_that_no_group_shares_is_refused():
     with pytest.raises(ValueError, match=r"write \(0 \+ g \|\| id\)"):
         fit("g + (0+g | id)", subjects(1, 0, 2))

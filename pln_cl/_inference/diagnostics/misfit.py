@@ -84,12 +84,13 @@ def _shuffles(strata: Grouping) -> Array:
 
 
 def uneven_groups(
-    residuals: Residuals, groups: Grouping, carriers: Array, leverages: Array
+    residuals: Residuals, groups: Grouping, carriers: Array, leverages: Array, arms: Grouping
 ) -> Evidence | None:
     """Ask whether the groups that weigh most on a test vary more than the others.
 
     A group's score is on (n, c) carriers, such as ones or a time. The statistic is the mean of the
-    squared scores, each over its variance, weighted by the (G,) leverages.
+    squared scores, each over its variance, weighted by the (G,) leverages. Those are averaged over
+    each arm of the study, as they also follow a group's own times, which is no fault of its arm.
     """
     random, params, scores, weights = residuals
     inner = np.array([term.units.is_constant(groups.codes) for term in random])
@@ -100,7 +101,9 @@ def uneven_groups(
     is_known = (variances > 1e-9).all(axis=1)
     squares = (groups.sums(scores[:, None] * carriers.T) ** 2 / variances.clip(1e-9)).mean(axis=1)
     squares = squares * is_known / (1 - (leverages + 1 / len(leverages)).clip(max=0.8))
-    draws = leverages[_shuffles(Grouping(np.zeros(len(leverages), dtype=int)))]
+    draws = (leverages - arms.centred(leverages))[
+        _shuffles(Grouping(np.zeros(len(leverages), dtype=int)))
+    ]
     return _judged(squares @ draws.T / (is_known @ draws.T + _TINY), _SURER, 0.4)
 
 

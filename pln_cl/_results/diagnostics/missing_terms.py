@@ -152,7 +152,8 @@ class _Checks:
             sizes = units.sums((carriers**2).sum(axis=0))
             leverages = units.sums((tested**2).sum(axis=1)) / sizes.clip(1e-9) * (sizes > 1e-9)
             leverages *= tested.shape[1] / carriers.shape[0] / (leverages.sum() + 1e-300)
-            if not (evidence := uneven_groups(self.residuals, units, carriers.T, leverages)):
+            arms = Grouping.by_rows(np.hstack([x.columns for x in between])[units.firsts])
+            if not (evidence := uneven_groups(self.residuals, units, carriers.T, leverages, arms)):
                 return []
             arm = next((x for x in between if x.is_categorical), between[0])
             cause = (
