@@ -289,7 +289,9 @@ def common_species(counts: pd.DataFrame, min_prevalence: float) -> Array:
     if not kept.any():
         raise ValueError(
             f"No species is left: the commonest is at {prevalence.max():.0%} of the {len(counts)} "
-            f"sites that are used.{' Lower --min-prevalence.' * bool(prevalence.any())}"
+            "sites that are used."
+            + " Lower min_prevalence (--min-prevalence)."
+            * bool(prevalence.any())
         )
     if not kept.all():
         share = counts.loc[:, ~kept].sum().sum() / counts.sum().sum()
