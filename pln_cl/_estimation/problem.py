@@ -114,6 +114,15 @@ class Problem:
             projections[species] = basis @ basis.T
         return projections
 
+    @cached_property
+    def unidentified_cells(self) -> Array:
+        """(p, n): the cells whose rates those directions move."""
+        found = np.zeros(self.counts.shape, dtype=bool)
+        for species in alike(np.flatnonzero(~self.seen.all(axis=1)), self.design, self.seen):
+            moved = self.design @ self.unidentified_coef[species[0]]
+            found[species] = (moved**2).sum(axis=1) > 1e-12
+        return found
+
     def knowing(self, unidentified_coef: Array) -> Problem:
         """Return the problem, with what another one has already shown of its directions."""
         vars(self)["unidentified_coef"] = unidentified_coef
@@ -258,8 +267,11 @@ def null_basis(rows: Array) -> Array:
         return np.eye(d)
     factor, _, scales, *_ = lapack.dgeqp3(rows.T)
     sizes = np.abs(factor.diagonal())
-    rank = np.count_nonzero(sizes > 1e-8 * max(sizes[0], 1))
-    if rank == d:
+    least = 1e-8 * max(sizes[0], 1)
+    if ((least / 100 < sizes) & (sizes < 100 * least)).any():  # too close for QR to call
+        _, sizes, right = np.linalg.svd(np.vstack([rows, np.zeros((max(d - n, 0), d))]), False)
+        return right[sizes <= 1e-8 * max(sizes[0], 1)].T
+    if (rank := np.count_nonzero(sizes > least)) == d:
         return np.empty((d, 0))
     square = np.zeros((d, d), order="F")
     square[:, : len(scales)] = factor[:, : len(scales)]

@@ -206,7 +206,9 @@ def rough_start(counts: Array, offset: Array, design: Array, unidentified: Array
     """Regress log(y + 1/2) on the design, then lower it so that the presences are about right."""
     seen = (offset > -np.inf).astype(float)
     n_seen = np.maximum(seen.sum(axis=1), 1)
-    inverse = np.linalg.inv(weighted_gram(seen, design) + unidentified)
+    # The ridge is for a spline, whose tail can touch the cells too lightly to be inverted.
+    ridge = 1e-13 * len(design) * np.eye(design.shape[1])
+    inverse = np.linalg.inv(weighted_gram(seen, design) + unidentified + ridge)
 
     def regress(response: Array) -> Array:
         return np.einsum("jab,jb->ja", inverse, (response * seen) @ design)

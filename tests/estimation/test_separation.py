@@ -10,6 +10,7 @@ from pln_cl import PLN
 from pln_cl._estimation.coordinates import orthogonalise
 from pln_cl._estimation.problem import null_basis
 from pln_cl._estimation.separation import separated_cells
+from pln_cl._estimation.species import rough_start
 
 
 @settings(max_examples=60)
@@ -140,3 +141,17 @@ def test_the_null_basis_is_that_of_the_singular_values(n, d, rank, seed):
     found = null_basis(rows)
     axes = np.linalg.svd(np.vstack([rows, np.zeros((d, d))]))[2][min(n, d, rank) :]
     np.testing.assert_allclose(found @ found.T, axes.T @ axes, atol=1e-8)
+
+
+@pytest.mark.parametrize(("least", "n_free"), [(0.7e-8, 1), (1.4e-8, 0)])
+def test_a_direction_that_is_hardly_seen_is_judged_by_its_singular_value(least, n_free):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 8)))[0] for n in (12, 8))
+    assert null_basis(left * np.r_[np.ones(7), least] @ right).shape == (8, n_free)
+
+
+def test_a_start_is_found_where_the_cells_hardly_span_the_design():
+    design = np.array([[1, 1], [1, 1 + 1e-9], [1, -2.0]])
+    counts, offset = np.array([[3.0, 5, 0]]), np.array([[0, 0, -np.inf]])
+    start = rough_start(counts, offset, design, np.zeros((1, 2, 2)))
+    np.testing.assert_allclose(np.exp(start.coef @ design[0]), 4.4, rtol=0.1)

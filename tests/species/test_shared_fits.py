@@ -93,3 +93,22 @@ def test_a_null_with_two_peaks_ends_on_the_higher():
     low, high = sorted(peak.loglike.item() for peak in peaks)
     assert high - low > 1
     assert fits.small.loglike.item() == pytest.approx(high, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.PLNWarning")
+@pytest.mark.parametrize(("seed", "species"), [(2, 75), (3, 4), (13, 79), (10, 62), (1, 46)])
+def test_a_spline_that_plunges_through_the_zeros_has_the_ratios_of_separate_fits(seed, species):
+    # Its tail hardly touches the presences, so separation is in doubt and the climb has plateaus.
+    rng, spline = np.random.default_rng(seed), f"bs(x, df={5 + seed % 3})"
+    x, optima = rng.uniform(0, 10, 30), rng.uniform(1, 9, 150)
+    logs = rng.uniform(0, 3, 150) - ((x[:, None] - optima) / rng.uniform(0.5, 2, 150)) ** 2 / 2
+    counts = rng.poisson(np.exp(logs + rng.normal(0, 0.8, logs.shape)))
+    data = pd.DataFrame({"y": counts[:, species], "x": x, "z": rng.normal(size=30)})
+    full, *nulls = (
+        PLN.from_formula(f"y ~ {right}", data, block_size=1).fit()
+        for right in (f"{spline} + z", "z", spline)
+    )
+    table = full.species_tests()
+    expected = [2 * (full.llf - null.llf) for null in nulls]
+    np.testing.assert_allclose(table["statistic"], expected, atol=0.1)
+    assert table["df"].tolist() == [5 + seed % 3, 1]

@@ -128,7 +128,7 @@ class TermFits:
         """The null's cells, on the full design."""
         widened = replace(self.null, design=self.whole.design)
         unidentified = self.full.unidentified_coef
-        if len(apart := np.flatnonzero(self.separates)):
+        if len(apart := np.flatnonzero((self.full.seen != self.null.seen).any(axis=1))):
             unidentified = unidentified.copy()
             unidentified[apart] = widened.of_species(apart).unidentified_coef
         return widened.knowing(unidentified)
@@ -141,7 +141,7 @@ class TermFits:
     @cached_property
     def df(self) -> Array:
         """(p,): the number of those directions that each species' cells can tell from the null."""
-        return self.widened.n_free - self.null.n_free
+        return (self.widened.n_free - self.null.n_free).clip(0, self.tested.shape[1])
 
     @cached_property
     def ratio(self) -> Array:
@@ -196,6 +196,9 @@ def _narrowed(
     unidentified = np.zeros((len(full.counts), len(embedding), len(embedding)))
     unidentified[lacking] = embedding @ own @ embedding.T
     doubtful = lacking[np.abs(own @ tested).max(axis=(1, 2), initial=0) > 1e-9]
+    # In a spline's tail, a direction can separate cells and yet, just, be seen by the others.
+    is_blurred = (whole.seen & ~full.seen & ~full.unidentified_cells).any(axis=1)
+    doubtful = np.union1d(doubtful, np.flatnonzero(is_blurred))
     if (stand_ins := full.stand_ins) is not None and len(doubtful):  # their nulls lie far away
         stand_ins = stand_ins.copy()
         stand_ins[doubtful] = 0
@@ -228,8 +231,11 @@ def _fit_null(
     Each variance that could take up the effect can make a peak, if the effect is clear or the
     species is sparse. A lower peak would overstate the ratio.
     """
-    options = _for_ratios(options)
-    small = fit_species(null, options, replace(start, coef=start.coef @ embedding.T), enough)
+    # Where a curve plunges through the zeros, a climb crosses plateaus that would pass for its end.
+    is_by_levels = len(Grouping.of_design(null.design).sizes) <= 2 * embedding.shape[1]
+    exact, options = options, _for_ratios(options)
+    start = replace(start, coef=start.coef @ embedding.T)
+    small = fit_species(null, options if is_by_levels else exact, start, enough)
     if not null.random:
         return small
     is_clear = ~(2 * (large.loglike - small.loglike) < _CLEAR_RATIO)
