@@ -77,6 +77,15 @@ def _mixers(n_columns: int) -> Array:
     return np.random.default_rng(0).normal(size=(2, n_columns))
 
 
+def is_by_levels(design: Array) -> bool:
+    """Return whether a design has few distinct rows, as one of factors has.
+
+    Only then may a climb stop early. Where a curve plunges through the zeros, it crosses plateaus
+    that would pass for its end.
+    """
+    return len(Grouping.of_design(design).sizes) <= 2 * (design.shape[1] + 1)
+
+
 def by_pattern(seen: Array) -> Iterator[tuple[Array, Array]]:
     """Yield each set of species that share a row of a (p, n) mask, and that row."""
     sets: dict[bytes, list[int]] = {}

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pln_cl._estimation.cell import Cell
-from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.grouping import Grouping, is_by_levels
 from pln_cl._estimation.mixed.likelihood import MixedLikelihood, mixed_cells
 from pln_cl._estimation.mixed.newton import MixedSpecies
 from pln_cl._estimation.mixed.terms import RandomTerms
@@ -166,7 +166,9 @@ def _maximise(
     if len(edge := np.flatnonzero(at_zero.any(axis=1) & (found.loglike < enough))):
         old = found.params[edge]
         raised = old.random + at_zero[edge] * (3 + old.variance[:, None])
-        scout = climb(edge, replace(old, random=raised).flat, max(tol, _SCOUTING))
+        scout = climb(
+            edge, replace(old, random=raised).flat, max(tol, _SCOUTING * is_by_levels(design))
+        )
         # Most come straight back, and need not be followed to the end.
         is_away = ((scout.params.components == 0) != (old.components == 0)).any(axis=1)
         is_away |= scout.loglike > found.loglike[edge] + _HIGHER

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pln_cl._estimation.grouping import Grouping
+from pln_cl._estimation.grouping import Grouping, is_by_levels
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, complement, weighted_gram
@@ -231,11 +231,9 @@ def _fit_null(
     Each variance that could take up the effect can make a peak, if the effect is clear or the
     species is sparse. A lower peak would overstate the ratio.
     """
-    # Where a curve plunges through the zeros, a climb crosses plateaus that would pass for its end.
-    is_by_levels = len(Grouping.of_design(null.design).sizes) <= 2 * embedding.shape[1]
     exact, options = options, _for_ratios(options)
     start = replace(start, coef=start.coef @ embedding.T)
-    small = fit_species(null, options if is_by_levels else exact, start, enough)
+    small = fit_species(null, options if is_by_levels(null.design) else exact, start, enough)
     if not null.random:
         return small
     is_clear = ~(2 * (large.loglike - small.loglike) < _CLEAR_RATIO)
