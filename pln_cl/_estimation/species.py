@@ -172,9 +172,10 @@ def _maximise(
         # Most come straight back, and need not be followed to the end.
         is_away = ((scout.params.components == 0) != (old.components == 0)).any(axis=1)
         is_away |= scout.loglike > found.loglike[edge] + _HIGHER
-        other, edge = climb(edge[is_away], scout.params[is_away].flat), edge[is_away]
-        higher = (other.loglike > found.loglike[edge] + ROUNDING) & (other.distance < tol)
-        found = found.replaced(edge[higher], other.of_species(higher))
+        if len(edge := edge[is_away]):
+            other = climb(edge, scout.params[is_away].flat)
+            higher = (other.loglike > found.loglike[edge] + ROUNDING) & (other.distance < tol)
+            found = found.replaced(edge[higher], other.of_species(higher))
     coef = found.params.coef - np.einsum("jab,jb->ja", unidentified, found.params.coef)
     return [replace(found.params, coef=coef).flat, *found[1:]]
 

@@ -71,8 +71,10 @@ class Folder:
             drafts = {self.path / x: stack.enter_context(drafted(self.path / x)) for x in writers}
             for path, draft in drafts.items():
                 with finished(draft, path):
-                    source = writers[path.name]
-                    draft.write_bytes(source) if isinstance(source, bytes) else source(draft)
+                    if isinstance(source := writers[path.name], bytes):
+                        draft.write_bytes(source)
+                    else:
+                        source(draft)
             new = {path.name: _checksum(draft) for path, draft in drafts.items()}
             old = self.check(writers)  # saving a large fit takes a while
             self._record(old, new)  # if the run is cut short, files of both are still ours

@@ -29,12 +29,10 @@ def csv_bytes(table: pd.DataFrame, names: Mapping[Any, str]) -> bytes:
             places, distinct = pd.factorize(values)
             codes.append(places + 1)  # a missing value has -1
             labels.append([b"", *map(_cell, distinct)])
-    columns = (
-        np.array(x, kind).reshape(len(x), len(flat))
-        for x, kind in ((numbers, float), (codes, np.intp))
-    )
+    number_rows = np.array(numbers, float).reshape(len(numbers), len(flat))
+    code_rows = np.array(codes, np.intp).reshape(len(codes), len(flat))
     header = b",".join(map(_cell, flat.columns))
-    text = header + b"\n" + lines(next(columns), next(columns), labels, len(flat) > _LONG)
+    text = header + b"\n" + lines(number_rows, code_rows, labels, len(flat) > _LONG)
     return text if text.isascii() else codecs.BOM_UTF8 + text
 
 

@@ -53,10 +53,8 @@ class MixedLikelihood:
 
     def __init__(self, random: RandomTerms, cell: Cell = Cell.COUNT) -> None:
         self.random, envelope = random, random.envelope
-        arrays, self._log_roots = (
-            (envelope.effects, random.design, *envelope.arrays),
-            envelope.log_roots,
-        )
+        self._log_roots = envelope.log_roots
+        arrays = envelope.effects, random.design, *envelope.arrays
         self.kernel = Mixed(*arrays, log_roots=self._log_roots.sum(), cell=cell)
 
     def slopes(

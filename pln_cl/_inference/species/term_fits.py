@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pln_cl._estimation.grouping import Grouping, is_by_levels
+from pln_cl._estimation.mixed.terms import RandomTerms
 from pln_cl._estimation.parameters import SpeciesParams
 from pln_cl._estimation.prepared import without_separation
 from pln_cl._estimation.problem import Problem, complement, weighted_gram
@@ -241,21 +242,24 @@ def _fit_null(
     is_unsure = is_clear | is_sparse | ~(small.distance < options.tol)
     if not len(species := np.flatnonzero(is_unsure)):
         return small
-    own, is_variance = large.params[species], null.random.is_variance
-    kept = own.coef @ embedding.T
-    lost = np.maximum((own.coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
-    kept[
-        (lost > 1 + own.variance + own.random @ is_variance)
-        | (null.n_free[species] < len(embedding))
-    ] = np.nan
-    share = lost / (1 + is_variance.sum())
-    even = SpeciesParams(kept, own.variance + share, own.random + np.outer(share, is_variance))
+    even = _shared_evenly(large.params[species], embedding, null.random, null.n_free[species])
     other = fit_species(null.of_species(species), options, even)
     is_better = ~(other.loglike < small.loglike[species] + _SAME_PEAK)
-    is_better = (is_better | ~(small.distance[species] < options.tol)) & (
-        other.distance < options.tol
-    )
+    is_better |= ~(small.distance[species] < options.tol)
+    is_better &= other.distance < options.tol
     return small.replaced(species[is_better], other.of_species(is_better))
+
+
+def _shared_evenly(
+    full: SpeciesParams, embedding: Array, random: RandomTerms, n_free: Array
+) -> SpeciesParams:
+    """Return a null's start in which all variances share the effect; NaN if that says little."""
+    kept, is_variance = full.coef @ embedding.T, random.is_variance
+    lost = np.maximum((full.coef**2).sum(axis=1) - (kept**2).sum(axis=1), 0)
+    is_far = lost > 1 + full.variance + full.random @ is_variance
+    kept[is_far | (n_free < len(embedding))] = np.nan
+    share = lost / (1 + is_variance.sum())
+    return SpeciesParams(kept, full.variance + share, full.random + np.outer(share, is_variance))
 
 
 def _described(tested: Array, model: WorkingModel) -> list[Array]:

@@ -66,12 +66,11 @@ class Freedom(NamedTuple):
         slopes, q = self._slopes(contrasts)
         spread = np.einsum("jcab,jce,jeab->j", slopes, self.uncertainty, slopes)
         df = self._bounded((2 * q / (spread + 1e-300))[:, None])[:, 0]
-        return df, self._plausible(1 + np.einsum("jcaa,jc->j", slopes, self.shortfall) / q)
+        return df, self._plausible(1 + _mean_change(slopes, q, self.shortfall))
 
     def change(self, contrasts: Array, step: Array) -> Array:
         """(m,): the mean relative change in the contrasts' phi, for an (m, c) step in theta."""
-        slopes, q = self._slopes(contrasts)
-        return np.einsum("jcaa,jc->j", slopes, step) / q
+        return _mean_change(*self._slopes(contrasts), step)
 
     def _slopes(self, contrasts: Array) -> tuple[Array, Array]:
         """Return g for uncorrelated contrasts with phi = 1, as (m, c, q, q), and their number."""
@@ -269,6 +268,10 @@ def _nearest(gram: Array, rows: Array) -> Array:
     root = symmetric_root(gram)
     left, _, right = np.linalg.svd(root @ rows, full_matrices=False)
     return root @ left @ right
+
+
+def _mean_change(slopes: Array, q: Array, step: Array) -> Array:
+    return np.einsum("jcaa,jc->j", slopes, step) / q
 
 
 def _unit(rows: Array) -> Array:
