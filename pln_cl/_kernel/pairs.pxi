@@ -302,6 +302,7 @@ cdef class Pairs:
         cdef vec centre = inner.mean / inner.variance * damping * rho / precision
         cdef Latent guide = latent_of(outer.sd * outer.sd / precision)
         cdef Latent rest = latent_of(sd * sd * (1 - rho * rho))
+        guide.rule = max(guide.rule, <int>N_EVEN_RULES)  # the inner count has a cliff too
         cdef Span span = span_of(outer.y, outer.mu + outer.sd * centre, &guide)
         cdef vec start = centre + span.z / outer.sd
         cdef vec dv = sd * sd * (-2 * rho), peak = splat(-1e300), total = splat(0)
@@ -310,7 +311,7 @@ cdef class Pairs:
         cdef Latent[BATCH] rests
         cdef Count[MOST_NODES] given
         cdef const Count* count
-        cdef int node, batch, rule = max(guide.rule, 1), n_nodes = RULE_NODES[rule]
+        cdef int node, batch, rule = guide.rule, n_nodes = RULE_NODES[rule]
         for node in range(n_nodes):
             u = start + (span.right - NODE[rule][node] * span.width) / outer.sd
             counts[node], centres[node], rests[node % BATCH] = inner.y, inner.mu + sd * u * rho, rest

@@ -99,11 +99,12 @@ cdef Count integrate_abundance(vec k, const Span* span, const Latent* latent) no
     cdef vec one = splat(1), zero = splat(0), precision = latent.precision
     cdef vec spread = latent.v * (span.rate + one)  # as in integrate_count
     cdef vec delta, growth, rate, weight, t, t1, t2, t3, rest
+    cdef vec[MOST_NODES] growths
     cdef Sums sums = no_sums()
+    fill_growth(span, latent.rule, growths)
     for node in range(RULE_NODES[latent.rule]):
         delta = span.right - NODE[latent.rule][node] * span.width
-        rate = vexp(delta)
-        growth, rate = span.rate * (rate - one), span.rate * rate
+        growth, rate = growths[node], span.rate + growths[node]
         t = one - rate * (0.5 - rate * (1.0 / 12 - rate * rate * (1.0 / 720)))
         t = if_below(rate, splat(0.05), t, rate / vmax(vexp(rate) - one, splat(0.01)))
         weight = vexp((span.pull - 0.5 * precision * delta) * delta - growth) * (rate + t)

@@ -5,9 +5,11 @@
 # For a small count and a large v that is a wide Gaussian cut off by a cliff, where Gauss-Hermite
 # nodes fail. So the rule is the trapezoid, between the points where the integrand has fallen by
 # exp(-DROP), with nodes that are densest at the cliff and spread geometrically to its left.
+# With a small v they are evenly spaced, so that each one's rate follows from the last by a product.
 
 cdef enum:
-    N_RULES = 6
+    N_RULES = 9
+    N_EVEN_RULES = 4
     MOST_NODES = 48
     BATCH = 8  # vectors that go through each stage together, so that none waits for its own result
 
@@ -16,9 +18,9 @@ cdef double LEAST_VARIANCE = 1e-18  # stands for zero, even for counts of 1e12
 
 # The fewest nodes, and the log of the ratio of their last spacing to their first, that keep log p
 # within 2e-7 for any count and mu, up to each variance.
-cdef double[N_RULES] RULE_VARIANCE = [1, 4, 16, 100, 1000, INFINITY]
-cdef int[N_RULES] RULE_NODES = [16, 16, 20, 24, 32, MOST_NODES]
-cdef double[N_RULES] RULE_STRETCH = [0.7, 1.3, 2.0, 2.7, 3.9, 4.5]
+cdef double[N_RULES] RULE_VARIANCE = [0.25, 0.5, 1, 2, 4, 16, 100, 1000, INFINITY]
+cdef int[N_RULES] RULE_NODES = [13, 14, 16, 20, 16, 20, 24, 32, MOST_NODES]
+cdef double[N_RULES] RULE_STRETCH = [0, 0, 0, 0, 1.3, 2.0, 2.7, 3.9, 4.5]
 cdef double[N_RULES][MOST_NODES] NODE, NODE_WEIGHT  # on (0, 1), from the right
 
 
@@ -26,7 +28,7 @@ cdef void make_rules() noexcept nogil:
     cdef int rule, node
     cdef double stretch, at
     for rule in range(N_RULES):
-        stretch = RULE_STRETCH[rule]
+        stretch = max(RULE_STRETCH[rule], 1e-30)
         for node in range(RULE_NODES[rule]):
             at = stretch * (node + 0.5) / RULE_NODES[rule]
             NODE[rule][node] = expm1(at) / expm1(stretch)
@@ -106,22 +108,21 @@ cdef void find_spans(
     int count, const vec* y, const vec* mu, const Latent* latent, Span* span
 ) noexcept nogil:
     cdef vec[BATCH] log_rate, left
-    cdef int k, _
+    cdef int k, turn
     find_modes(count, y, mu, latent, span)
     for k in range(count):
         log_rate[k] = vmax(mu[k] + span[k].z, splat(-300))
-        span[k].rate = vexp(log_rate[k])
+        span[k].rate = vexp_less(log_rate[k], 0)  # large counts need more digits than vexp's
         span[k].pull = y[k] - latent[k].precision * span[k].z
         span[k].clipped = mu[k] + span[k].z - log_rate[k]
-    for k in range(count):  # large counts need more digits than vexp's
-        span[k].rate = span[k].rate * (splat(1) + log_rate[k] - vlog(span[k].rate))
     for k in range(count):
         left[k] = -vsqrt(splat(2 * DROP) / (span[k].rate + latent[k].precision))
         span[k].right = vmin(-left[k], vlog(2.0 * (span[k].rate + DROP)) - log_rate[k])
-    for _ in range(2):
+    for turn in range(2):
         for k in range(count):
-            span[k].right = edge(span[k].right, span[k].rate, latent[k].precision)
-            left[k] = edge(left[k], span[k].rate, latent[k].precision)
+            if turn == 0 or latent[k].rule >= N_EVEN_RULES:
+                span[k].right = edge(span[k].right, span[k].rate, latent[k].precision)
+                left[k] = edge(left[k], span[k].rate, latent[k].precision)
     for k in range(count):
         span[k].width = span[k].right - left[k]
 
@@ -135,6 +136,21 @@ cdef inline Span span_of(vec y, vec mu, const Latent* latent) noexcept nogil:
 cdef inline vec height(const Span* span, vec delta, vec precision) noexcept nogil:
     """Return the integrand, over its value at the mode."""
     return vexp((span.pull - 0.5 * precision * delta) * delta - span.rate * (vexp(delta) - 1.0))
+
+
+cdef inline void fill_growth(const Span* span, int rule, vec* growth) noexcept nogil:
+    """Write each node's rate, less the mode's."""
+    cdef int node
+    cdef const double* nodes = NODE[rule]
+    if rule >= N_EVEN_RULES:
+        for node in range(RULE_NODES[rule]):
+            growth[node] = span.rate * (vexp(span.right - nodes[node] * span.width) - 1.0)
+        return
+    cdef vec change = vexp_less(-2.0 * nodes[0] * span.width, 1)
+    cdef vec ratio = change + 1.0, added = span.rate * change
+    cdef vec value = span.rate * vexp_less(span.right - nodes[0] * span.width, 1)
+    for node in range(RULE_NODES[rule]):
+        growth[node], value = value, value * ratio + added
 
 
 cdef inline vec at_mode(vec y, const Span* span) noexcept nogil:
@@ -160,8 +176,7 @@ cdef inline Count integrate_span(vec y, const Span* span, const Latent* latent) 
     cdef vec[MOST_NODES] growth, weights
     cdef vec total = splat(0), m1 = splat(0), m2 = splat(0), m3 = splat(0), m4 = splat(0)
     cdef const double* nodes = NODE[latent.rule]
-    for node in range(RULE_NODES[latent.rule]):
-        growth[node] = rate * (vexp(right - nodes[node] * width) - 1.0)
+    fill_growth(span, latent.rule, growth)
     for node in range(RULE_NODES[latent.rule]):
         delta = right - nodes[node] * width
         weights[node] = vexp((pull - 0.5 * precision * delta) * delta - growth[node])

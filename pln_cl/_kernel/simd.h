@@ -85,17 +85,33 @@ static inline double vsum(vec x) {
 
 #define LOG_2 0.6931471805599453
 
-/* exp(x) to a relative 1e-8, and to rounding near zero, where large counts need it. The argument
- * is clamped to +-300, so that a product of two results is neither infinite nor denormal. */
-static inline vec vexp(vec x) {
+/* Return r for x = k log 2 + r, and set k in the place of an exponent. The argument is clamped to
+ * +-300, so that a product of two exponentials is neither infinite nor denormal. */
+static inline vec reduced(vec x, vec_bits *k) {
     const double shifter = 6755399441055744.0; /* 1.5 * 2^52: adding it rounds to an integer */
     x = vmin(vmax(x, splat(-300)), splat(300));
     vec shifted = x * (1 / LOG_2) + shifter;
-    vec r = x - (shifted - shifter) * LOG_2, q = r * r;
+    *k = to_bits(shifted) << 52;
+    return x - (shifted - shifter) * LOG_2;
+}
+
+/* exp(x) to a relative 1e-8, and to rounding near zero, where large counts need it. */
+static inline vec vexp(vec x) {
+    vec_bits k;
+    vec r = reduced(x, &k), q = r * r;
     /* Taylor's series, in pairs of terms that do not wait for each other. */
     vec high = (r * (1. / 5040) + 1. / 720) * q + (r * (1. / 120) + 1. / 24);
     vec s = (high * q + (r * (1. / 6) + 0.5)) * q + (r + 1);
-    return from_bits(to_bits(s) + (to_bits(shifted) << 52));
+    return from_bits(to_bits(s) + k);
+}
+
+/* exp(x) - less to a relative 1e-13, where less is 0 or 1. */
+static inline vec vexp_less(vec x, double less) {
+    vec_bits k;
+    vec r = reduced(x, &k), q = r * r, scale = from_bits(to_bits(splat(1)) + k);
+    vec s = (r * (1. / 39916800) + 1. / 3628800) * q + (r * (1. / 362880) + 1. / 40320);
+    s = (s * q + (r * (1. / 5040) + 1. / 720)) * q + (r * (1. / 120) + 1. / 24);
+    return ((s * q + (r * (1. / 6) + 0.5)) * q + r) * scale + (scale - less);
 }
 
 /* log(x) for positive normal x, to 1e-13: x = 2^e m with m near one, and log m = 2 atanh(r). */

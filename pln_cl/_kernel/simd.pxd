@@ -9,6 +9,7 @@ cdef extern from "simd.h" nogil:
     vec vmax(vec a, vec b)
     vec vsqrt(vec x)
     vec vexp(vec x)
+    vec vexp_less(vec x, double less)
     vec vlog(vec x)
     double vsum(vec x)
     void prefetch(const void* address)
