@@ -19,7 +19,7 @@ cdef double LEAST_VARIANCE = 1e-18  # stands for zero, even for counts of 1e12
 # The fewest nodes, and the log of the ratio of their last spacing to their first, that keep log p
 # within 2e-7 for any count and mu, up to each variance.
 cdef double[N_RULES] RULE_VARIANCE = [0.25, 0.5, 1, 2, 4, 16, 100, 1000, INFINITY]
-cdef int[N_RULES] RULE_NODES = [13, 14, 16, 20, 16, 20, 24, 32, MOST_NODES]
+cdef int[N_RULES] RULE_NODES = [13, 15, 17, 20, 16, 20, 24, 32, MOST_NODES]
 cdef double[N_RULES] RULE_STRETCH = [0, 0, 0, 0, 1.3, 2.0, 2.7, 3.9, 4.5]
 cdef double[N_RULES][MOST_NODES] NODE, NODE_WEIGHT  # on (0, 1), from the right
 

@@ -39,5 +39,15 @@ def test_a_variance_of_zero_is_poisson(y, rate):
     np.testing.assert_allclose([loglike, score, bend], [exact, y - rate, rate], 1e-5, 1e-6)
 
 
+@pytest.mark.parametrize("build", _kernel.available_builds(), ids=lambda build: build.N_LANES)
+@pytest.mark.parametrize("variance", [0.25, 0.5, 1, 2, 4, 16])
+def test_each_rule_at_its_largest_variance(build, variance):
+    y, z = (x.ravel() for x in np.meshgrid([0.0, 1, 3, 20, 300], np.linspace(-3, 3, 13)))
+    mu = np.log(y + 0.5) + z * np.sqrt(variance)
+    found = build.count_derivatives(y[None], mu[None], np.array([variance], float))[0, 0]
+    exact = grid_loglike(y, mu, variance, 10_001)
+    np.testing.assert_allclose(found + stats.poisson.logpmf(y, y), exact, rtol=0, atol=1e-6)
+
+
 def test_a_missing_count_adds_nothing():
     assert not cell(_kernel, 0, -np.inf, 1).any()
