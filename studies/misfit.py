@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from common import arguments, gaussian, mean_percentages, report, study
+from patsy import EvalEnvironment
 
 from pln_cl import PLN
 
@@ -15,11 +16,12 @@ N_SPECIES = 30
 def outcome(right, term, samples, counts, **options):
     """Return the rejections, whether a warning came, and the rejections under its formula."""
 
+    options |= {"block_size": 1, "eval_env": EvalEnvironment([{"counts": counts}])}
+
     def run(right):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            data = {**samples, "counts": counts}
-            model = PLN.from_formula(f"counts ~ {right}", data, block_size=1, **options)
+            model = PLN.from_formula(f"counts ~ {right}", samples, **options)
             rejected = (model.fit(n_threads=1).species_tests(term)["pvalue"] < 0.05).mean()
         texts = " \n".join(str(x.message) for x in caught if "too simple" in str(x.message))
         return rejected, texts
@@ -39,18 +41,18 @@ def draw(rng, effects):
     return pd.DataFrame(counts).mask(rng.random(counts.shape) < 0.05)
 
 
-def spread(rng, ratio, slopes):
+def spread(rng, ratio, slopes=False, random="(1 | id)"):
     subject, week = np.divmod(np.arange(144), 4)
     samples = pd.DataFrame({"id": subject, "week": week, "z": rng.normal(size=144)})
     samples["g"] = np.where(subject < 8, "case", "control")
     own = rng.normal(0, 0.4, (2, 36, N_SPECIES))
     own[int(slopes), :8] *= ratio
     effects = own[0, subject] + slopes * own[1, subject] * (week[:, None] - 1.5) / 1.5
-    right = "g * week + z + (1 + week | id)" if slopes else "g + z + (1 | id)"
+    right = "g * week + z + (1 + week | id)" if slopes else f"g + z + {random}"
     return outcome(right, "g:week" if slopes else "g", samples, draw(rng, effects), exposure=1)
 
 
-def pattern(rng, kind, is_shared, revisits=True):
+def pattern(rng, kind, is_shared, revisits=True, is_named=True):
     """Return the outcome for a smooth covariate, where each series has a field or all share one."""
     n_series, size = (4, 40) if kind == "spatial" else (6, 24)
     width, series = 2 if kind == "spatial" else 1, np.arange(n_series).repeat(size)
@@ -63,6 +65,10 @@ def pattern(rng, kind, is_shared, revisits=True):
     samples = pd.DataFrame({"x": places[:, 0], "y": places[:, -1], "series": series})
     samples["temp"] = gaussian(rng, zeros, apart + jitter)
     right = "C(series) + spatial(x, y)" if kind == "spatial" else "(1 | series) + temporal(x)"
+    if not is_named:  # nor is a habitat, which matters
+        samples["habitat"] = rng.integers(0, 2, len(samples))
+        effects += np.outer(samples["habitat"], rng.normal(0, 0.5, N_SPECIES))
+        right = right.partition(" + ")[2]
     return outcome(f"temp + {right}", "temp", samples, draw(rng, effects), exposure=1)
 
 
@@ -85,7 +91,8 @@ if __name__ == "__main__":
             f"{'slopes' if slopes else 'means'}, {ratio} times": {"ratio": ratio, "slopes": slopes}
             for slopes in (False, True)
             for ratio in (1, 2, 3)
-        },
+        }
+        | {f"temporal, {x} times": {"ratio": x, "random": "temporal(week | id)"} for x in (1, 3)},
         pattern: {
             f"{kind}, {'shared' if is_shared else 'own'}{', new places' * (not revisits)}": {
                 "kind": kind,
@@ -93,6 +100,16 @@ if __name__ == "__main__":
                 "revisits": revisits,
             }
             for kind, revisits in (("spatial", True), ("temporal", True), ("temporal", False))
+            for is_shared in (True, False)
+        }
+        | {
+            f"{kind}, {'shared' if is_shared else 'own'}, new places, series not in the formula": {
+                "kind": kind,
+                "is_shared": is_shared,
+                "revisits": False,
+                "is_named": False,
+            }
+            for kind in ("spatial", "temporal")
             for is_shared in (True, False)
         },
         shuffled: {name: {"name": name, "unit": unit} for name, unit in units.items()},

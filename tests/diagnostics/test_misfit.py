@@ -45,6 +45,7 @@ def subjects(means, slopes, p=120):
     ("data", "right", "term", "expected"),
     [
         (subjects(3, 0), "g + z + (1 | id)", "g", "(0 + g || id)"),
+        (subjects(3, 0), "g + temporal(year | id)", "g", "| id) + (0 + g || id)"),
         (subjects(1, 3), "g * year + (1 + year | id)", "g:year", "(0 + g + g:center(year) || id)"),
     ],
 )
@@ -55,6 +56,12 @@ def test_unequal_spread_between_subjects(data, right, term, expected):
     assert not again
     assert after < 0.1 < before
     assert not advice(fit(right, subjects(1, ":" in term, 30)), term)[1]
+
+
+def test_groups_with_unequal_spread_cannot_be_shuffled_either():
+    with pytest.warns(RandomTermsWarning, match=r"\(0 \+ g \|\| id\)"):
+        fit("g + (1 | id)", subjects(3, 0)).permutation_test("g")
+    assert fit("g + (0 + g || id)", subjects(3, 0)).permutation_test("g").pvalue > 0.05
 
 
 def test_subjects_that_were_seen_at_other_times_are_no_fault_of_an_arm():
@@ -101,8 +108,10 @@ def test_a_pattern_of_each_series_own(width, right, added):
     assert not advice(fit(right, series(width, True)))[1]
 
 
-def test_the_series_may_be_a_column_that_the_formula_lacks():
+@pytest.mark.parametrize("error", [0, 0.5], ids=["the same places", "as a GPS gives them"])
+def test_the_series_may_be_a_column_that_the_formula_lacks(error):
     data = series(2, False)
+    data["x"] = data["x"] + np.random.default_rng(0).normal(0, error, 120)
     frame = pd.DataFrame(data.pop("counts")).add_prefix("t").assign(**data)
     results = PLN.from_formula("t0:t23 ~ temp + spatial(x, y)", frame, block_size=1).fit()
     with pytest.warns(RandomTermsWarning, match=r"spatial\(x, y \| pond\)$"):

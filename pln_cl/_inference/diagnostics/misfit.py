@@ -114,7 +114,9 @@ def own_patterns(residuals: Residuals, field: RandomTerm, series: Grouping) -> E
     """
     first, second = neighbours(field, series)
     is_revisited = np.median(field.grouping.sizes) > 1
-    scores = residuals.scores / (np.linalg.norm(residuals.scores, axis=1, keepdims=True) + _TINY)
+    # Without revisits any factor is a candidate, and its mere effect must not pass for a pattern.
+    scores = residuals.scores if is_revisited else series.centred(residuals.scores)
+    scores = scores / (np.linalg.norm(scores, axis=1, keepdims=True) + _TINY)
     by_site, scale = np.ascontiguousarray(scores.T), 2 * scores.shape[1] / max(len(first), 1)
     shuffles = _shuffles(field.grouping if is_revisited else field.units)
     products = [np.einsum("ij,ij->j", by_site[x[first]], by_site[x[second]]) for x in shuffles]

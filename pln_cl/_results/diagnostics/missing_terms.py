@@ -37,7 +37,9 @@ _LEAST_PERSISTENCE = 0.1  # a covariate that is less alike at neighbours is not 
 _FEWEST_IN_SERIES, _MOST_COLUMNS = 4, 50
 
 
-def missing_terms(fit: Fit, alone: SpeciesFits, wanted: Sequence[Hypothesis]) -> list[PLNWarning]:
+def missing_terms(
+    fit: Fit, alone: SpeciesFits, wanted: Sequence[Hypothesis], only_spread: bool
+) -> list[PLNWarning]:
     """Return one warning if the random terms fail some tests, with a formula for all the tests."""
     spec = fit.spec
     if "misfit" not in fit.computed:
@@ -46,7 +48,8 @@ def missing_terms(fit: Fit, alone: SpeciesFits, wanted: Sequence[Hypothesis]) ->
         fit.computed["misfit"] = residuals and _Checks(spec, residuals)
     if (checks := fit.computed["misfit"]) is None:
         return []
-    if not (failed := [hypothesis for hypothesis in wanted if checks.faults(hypothesis)]):
+    failed = [x for x in wanted if any(y.is_spread or not only_spread for y in checks.faults(x))]
+    if not failed:
         return []
     every = [fault for x in (*questions(spec), *failed) for fault in checks.faults(x)]
     names = list(dict.fromkeys(hypothesis.name for hypothesis in failed))
@@ -140,7 +143,7 @@ class _Checks:
 
     def _spread(self, variables: list[TermPart], tested: Array) -> list[Fault]:
         """Notice that the groups in a small arm of the study vary more than the others."""
-        for named in (x for x in self.groupings if not x.is_field):
+        for named in self.groupings:
             units = named.term.units
             between = [x for x in variables if units.is_constant(x.columns.T)]
             if not between:
@@ -164,13 +167,13 @@ class _Checks:
                     f"To allow for that spread, leave out the random terms, and fit with "
                     f"cov_type='cluster' and groups={named.name!r} (--groups {named.name})."
                 )
-                return [Fault(_shown(cause, evidence), named, remark=remark)]
+                return [Fault(_shown(cause, evidence), named, remark=remark, is_spread=True)]
             is_factor = any(x.factors == [arm.code] and x.levels for x in self.spec.terms)
             split, slope = (
                 arm.code if is_factor else f"C({arm.code})",
                 ":".join(x.code for x in within),
             )
-            return [Fault(_shown(cause, evidence), named, slope=slope, split=split)]
+            return [Fault(_shown(cause, evidence), named, slope=slope, split=split, is_spread=True)]
         return []
 
     def _patterns(self, tested: Array) -> Iterator[Fault]:
@@ -198,16 +201,9 @@ def _possible_series(spec: Specification, field: NamedTerm) -> dict[str, Groupin
     labels = {grouping_code(x): x.term.units.codes for x in dataset.random if x.groups}
     labels |= {quoted(name): x for name, x in known.items() if isinstance(x, pd.Series)}
     if isinstance(frame := spec.frame, pd.DataFrame) and len(frame) == len(dataset.all_sites):
-        # A column that the formula lacks counts only if it tells the visits to a place apart.
         others = frame.iloc[dataset.kept].drop(columns=[*spec.species, *known], errors="ignore")
-        for name, x in (
-            others.iloc[:, :_MOST_COLUMNS].items() if term.n_levels < len(term.levels) else ()
-        ):
-            codes = pd.factorize(x)[0]
-            if (
-                codes.min() == 0
-                and not pd.MultiIndex.from_arrays([term.levels, codes]).has_duplicates
-            ):
+        for name, x in others.iloc[:, :_MOST_COLUMNS].items():
+            if _may_name_series(codes := pd.factorize(x)[0], term):
                 labels.setdefault(quoted(str(name)), codes)
     found: dict[str, Grouping] = {}
     have = [x.term.units for x in dataset.random if x.kind == field.kind]
@@ -221,6 +217,16 @@ def _possible_series(spec: Specification, field: NamedTerm) -> dict[str, Groupin
         if is_new and is_crossed and n_places >= _FEWEST_IN_SERIES * len(series.sizes):
             found[code] = series
     return found
+
+
+def _may_name_series(codes: Array, field: RandomTerm) -> bool:
+    """Return whether a column that the formula lacks tells the visits to a place apart.
+
+    Where places are not revisited any column does, so it must also have no rare values.
+    """
+    if codes.min() < 0 or pd.MultiIndex.from_arrays([field.levels, codes]).has_duplicates:
+        return False
+    return np.median(field.grouping.sizes) > 1 or np.bincount(codes).min() >= _FEWEST_IN_SERIES
 
 
 def _repeats(named: NamedTerm, earlier: list[NamedTerm]) -> bool:

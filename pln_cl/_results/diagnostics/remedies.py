@@ -25,6 +25,8 @@ class Fault(NamedTuple):
         The code of a slope to give the term's groups.
     split : str
         The code of a factor, each of whose levels is to have variances of its own.
+    is_spread : bool
+        Whether the groups vary unequally, so that not even whole ones can be shuffled.
     """
 
     cause: str
@@ -33,6 +35,7 @@ class Fault(NamedTuple):
     slope: str = ""
     split: str = ""
     remark: str = ""
+    is_spread: bool = False
 
 
 def grouping_code(named: NamedTerm) -> str:

@@ -46,10 +46,9 @@ def permutation_test(
             f"below about {found.least_pvalue:.2g}. Use species_tests."
         )
         warn(message, SmallSampleWarning, [term])
+    are_groups = not scheme.startswith("sites")  # those are exchangeable whatever their slopes
     doubts = misreadings(spec, hypothesis)
-    if scheme.startswith("sites"):  # whole groups are exchangeable whatever their slopes
-        doubts += doubts_about_random_terms(fit, [hypothesis])
-    for doubt in doubts:
+    for doubt in doubts + doubts_about_random_terms(fit, [hypothesis], only_spread=are_groups):
         emit(doubt)
     table = pd.DataFrame(
         {"statistic": found.statistics, "pvalue": found.pvalues, "pvalue_adj": found.adjusted}

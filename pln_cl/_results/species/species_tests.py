@@ -238,8 +238,10 @@ def _whole_rows(fit: Fit, hypothesis: Hypothesis, alpha: float) -> dict[str, Arr
 
 
 @working("checking the random terms")
-def doubts_about_random_terms(fit: Fit, wanted: Sequence[Hypothesis]) -> list[PLNWarning]:
-    return missing_terms(fit, own_fits(fit), wanted) if fit.spec.random else []
+def doubts_about_random_terms(
+    fit: Fit, wanted: Sequence[Hypothesis], only_spread: bool = False
+) -> list[PLNWarning]:
+    return missing_terms(fit, own_fits(fit), wanted, only_spread) if fit.spec.random else []
 
 
 def doubts(
