@@ -419,3 +419,19 @@ def test_the_command_line(tmp_path, capsys):
     written = pd.read_csv(tmp_path / "species.csv")
     np.testing.assert_allclose(written["pvalue"], fit("arm + z", data).species_tests()["pvalue"])
     assert "relative to the majority" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.CompositionWarning")
+@pytest.mark.parametrize("right", ["treated + z", "treated + z + (1 | cage)"])
+def test_a_dominant_taxon_is_no_better_known_than_a_minor_one(right):
+    """Both have one spread, though the share of the first is pressed against one."""
+    rng, n = np.random.default_rng(0), 120
+    data = {"treated": np.arange(n) % 2, "z": rng.normal(size=n), "cage": np.arange(n) // 4}
+    true = rng.lognormal(0, 0.4, (n, 40))
+    true[:, 0] *= 50 * 5.0 ** data["treated"]
+    counts = rng.multinomial(50_000, true / true.sum(axis=1, keepdims=True)).astype(float)
+    counts[::15, 1] = np.nan
+    results = fit(right, data | {"counts": pd.DataFrame(counts)})
+    row = results.species_tests("treated").iloc[0]
+    assert row["coef"] > row["coef_share"] + 1
+    assert row["upper"] - row["lower"] == pytest.approx(2 * 1.98 * 0.4 * np.sqrt(4 / n), rel=0.25)

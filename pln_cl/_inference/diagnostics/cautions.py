@@ -21,7 +21,7 @@ _MOST_POOLED = 500  # the commonest species say nearly all there is to say about
 _FEWEST_PRESENCES = 5  # in a species that is pooled
 # A design effect of 1.2 raises a test's error rate from 5% to 7%. With shuffled labels, its
 # estimate is three standard deviations too high once in a hundred.
-_HARMFUL_EFFECT, _SURE_DEVIATIONS = 1.2, 3
+HARMFUL_EFFECT, _SURE_DEVIATIONS = 1.2, 3
 _FEWEST_TO_SHIFT, _MOST_SPECIES, _SURE_SHIFT = 8, 2 / 3, 0.01
 _OUTLYING_SHARE = 0.4  # of a species' squared scores
 _DECISIVE_CHANGE = 2  # in the statistic; less may carry a borderline result across alpha
@@ -40,7 +40,7 @@ def uneven_spread(fits: TermFits) -> float | None:
     leverage = (fits.added**2).sum(axis=1)
     shares = leverage / leverage.sum() - 1 / full.n_sites
     added, noise = shares @ excess, np.linalg.norm(shares) * excess.std(ddof=1)
-    return 1 + added if added > max(_HARMFUL_EFFECT - 1, _SURE_DEVIATIONS * noise) else None
+    return 1 + added if added > max(HARMFUL_EFFECT - 1, _SURE_DEVIATIONS * noise) else None
 
 
 def common_shift(fits: TermFits, groupings: Sequence[Grouping]) -> float | None:

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pln_cl._inference.composition import centre
+from pln_cl._inference.diagnostics.cautions import HARMFUL_EFFECT
 from pln_cl._inference.species.term_fits import TermFits
 from pln_cl._inputs import depths
-from pln_cl._records import Specification
+from pln_cl._records import Fit, Specification
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
+_MINOR_SHARE = 0.05  # below it, `squeezing` cannot be harmful
 DEPENDS = "depends on the reference"
 OUTDATED = (
     "This fit's common shift was found by version 0.2, which can reverse the effects where most "
@@ -30,20 +32,56 @@ def taken_off(spec: Specification, weights: Array) -> Array:
 
 
 def shift_inflation(
-    spec: Specification, fits: TermFits, species: Array | slice = slice(None), scale: float = 1
+    fit: Fit, fits: TermFits, species: Array | slice = slice(None), scale: float = 1
 ) -> Array:
-    """(p,): how much the shift's error multiplies the variance of each tested effect.
+    """(p,): how much taking off the shift multiplies the variance of each tested effect.
 
     ``fits`` may be of some internal ``species``, and have a column for the depth, with no shift.
     Their design is ``scale`` times the model's.
     """
-    if spec.dataset.composition is None:
+    if (composition := (spec := fit.spec).dataset.composition) is None:
         return np.ones(len(fits.df))
     more = (0, len(fits.tested) - len(spec.columns))
     cov = np.pad(spec.shift_cov / scale**2, ((0, 0), more, more))
-    if not np.abs(fits.tested.T @ cov @ fits.tested).max() > 1e-14:
+    is_shifted = np.abs(fits.tested.T @ cov @ fits.tested).max(axis=(1, 2)) > 1e-14
+    if not is_shifted.any():
         return np.ones(len(fits.df))
-    return centre.inflation(fits.null_cov, fits.tested, cov[spec.libraries[species]])
+    libraries = spec.libraries[species]
+    found = centre.inflation(fits.null_cov, fits.tested, cov[libraries])
+    if composition.is_outdated:  # such a fit keeps its results
+        return found
+    # Both count the other taxa's noise, so they are not added.
+    dominant = squeezing(fit)[species] * is_shifted[libraries]
+    return np.where(dominant > HARMFUL_EFFECT * found, dominant, found)
+
+
+def squeezing(fit: Fit) -> Array:
+    """(p,): how many times more each internal taxon varies beside the others than as a share.
+
+    A share cannot pass one, so a dominant taxon's own noise goes into the total. The other taxa
+    then show it as a shift, and taking that off gives it back. So the effect varies as the log odds
+    of the share do, and not as its log. For a minor taxon the two are the same.
+    """
+    if "squeezing" not in fit.computed:
+        spec, whole = fit.spec, fit.spec.prepared.whole
+        found, order = np.ones(len(spec.species)), spec.prepared.coordinates.order
+        for taxa in spec.library_members:
+            totals = np.maximum(whole.counts[taxa].sum(axis=0), 0.5)
+            efforts = spec.dataset.log_effort[:, order[taxa[0]]]
+            if not depths.follows_totals(np.log(totals), efforts):
+                continue
+            if not (np.exp(efforts) < 0.999 * totals).any():  # reads from before any filter
+                totals = np.fmax(np.exp(efforts), totals)
+            shares = (whole.counts[taxa] + 0.5) / (totals + 1)
+            large = np.flatnonzero(shares.max(axis=1) > _MINOR_SHARE)
+            for j, own in zip(taxa[large], shares[large], strict=True):
+                design, own = whole.design[whole.seen[j]], own[whole.seen[j]]
+                logs = np.log(np.column_stack([own / (1 - own), own]))
+                logs -= design @ np.linalg.lstsq(design, logs, rcond=None)[0]
+                as_odds, as_share = (logs**2).sum(axis=0) + 1e-12
+                found[j] = as_odds / as_share
+        fit.computed["squeezing"] = found
+    return fit.computed["squeezing"]
 
 
 def reference_notes(table: Mapping[str, Array], alpha: float) -> Array:

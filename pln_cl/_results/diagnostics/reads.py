@@ -101,7 +101,7 @@ def doubt_about_effects(fit: Fit, fits: TermFits, name: str, weights: Array, pva
     # Each of a term's q contrasts may have changed taxa of its own.
     pvalues, q = pvalues[np.isfinite(pvalues)], fits.tested.shape[1]
     is_split = (pvalues < _CLEAR).sum() >= (1 - (1 - _MOST_CLEAR) ** q) * len(pvalues) + 1
-    if not (is_split or np.median(shift_inflation(fit.spec, fits)) > _MOST_INFLATION):
+    if not (is_split or np.median(shift_inflation(fit, fits)) > _MOST_INFLATION):
         return ""
     words = share_words(fit.spec)
     said = f"Its effects are given {words}, which may differ from changes in absolute abundance."

@@ -63,7 +63,7 @@ def _as_tested(
     plain = _reference(fit, fits)
     if fits.whole.cell is Cell.PRESENCE:  # log odds have no offset to shift
         return fits, scale, plain, plain
-    inflation = plain.inflation * shift_inflation(fit.spec, fits, species, scale)
+    inflation = plain.inflation * shift_inflation(fit, fits, species, scale)
     return fits, scale, replace(plain, inflation=inflation), plain
 
 
