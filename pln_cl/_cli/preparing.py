@@ -132,6 +132,8 @@ def _with_references(
     for name, level in references:
         if (name := plain_name(name)) not in data:
             continue  # the model's own check of the references says so
+        if getattr(data[name].dtype, "ordered", False) and data[name].nunique() > 2:
+            continue  # a saved fit's trends need its order
         uses = {unquoted(code) for code in codes if name in design.names_in([code])}
         plain = unquoted(right).replace(f"C({name})", "")
         if data[name].dtype.kind in "iuf" and re.search(rf"\b{re.escape(name)}\b", plain):

@@ -20,6 +20,8 @@ ORIGIN, CONVERTED = "pln_cl.origin", "pln_cl.converted"
 _SCALES = {1: "proportions", 100: "percentages", 1e6: "parts per million"}
 _ROUNDING = 1.02  # printed shares may add up to a little more than the whole
 _FEWEST_READS = 10
+_MOST_BESIDE = 4  # small covariates just before the shares, which hardly add to their sum
+_FEW_LOST = 0.2  # of the shares that are not zero
 
 
 def origin_of(*tables: Any) -> str:
@@ -67,17 +69,28 @@ def share_columns(table: pd.DataFrame) -> pd.Index:
     # A column of whole numbers at either end is a covariate, unless the table has no others.
     can_end = are_fractions if are_fractions.any() else np.isfinite(values[0])
     values[:, parents(table.columns) >= 0] = 0
-    best = 0.0, slice(0)
+    best, least = (0.0, slice(0)), values[values > 0].min(initial=np.inf)
     for scale in (1, 100):  # beside parts per million, any covariate would pass for a rare taxon
         start, sums = 0, np.zeros(len(table))
         for stop, column in enumerate(values.T.clip(max=2 * scale), 1):
             sums += column
             while start < stop and (_usual(sums) > scale * _ROUNDING or not can_end[start]):
                 start, sums = start + 1, sums - values[:, start].clip(max=2 * scale)
-            if can_end[stop - 1] and stop - start > 1:
-                nearness = 1 - np.abs(sums / scale - 1).clip(max=1).mean() + 1e-4 * (stop - start)
-                best = max(best, (nearness, slice(start, stop)), key=lambda x: x[0])
+            own = sums.copy()
+            for first in (
+                range(start, min(start + _MOST_BESIDE, stop - 1)) if can_end[stop - 1] else ()
+            ):
+                if can_end[first]:
+                    nearness = _nearness(own / scale, stop - first, least / scale)
+                    best = max(best, (nearness, slice(first, stop)), key=lambda x: x[0])
+                own -= values[:, first].clip(max=2 * scale)
     return table.columns[best[1]]
+
+
+def _nearness(sums: Array, n_columns: int, unit: float) -> float:
+    """Score some columns' sums. More than rounding above one, they hold a covariate too."""
+    is_over = sums > 1 + 2e-3 + unit * np.sqrt(n_columns)
+    return float(1 - np.abs(sums - 1).clip(max=1).mean() - is_over.mean() / 10 + 1e-4 * n_columns)
 
 
 def _usual(sums: Array) -> float:
@@ -105,6 +118,7 @@ def counts_of(table: pd.DataFrame, species: pd.Index, totals: pd.Series) -> pd.D
     scale = _scale(np.nansum(own, axis=1), bool(is_count(np.nan_to_num(values)).all()), table.index)
     counts = np.rint(own / scale * totals.to_numpy()[:, None])
     n_lost = ((counts == 0) & (own > 0)).sum()
+    lost = n_lost / max((own > 0).sum(), 1)
     if own is not values:  # so that a clade still holds all that its children do
         for child in sorted(np.flatnonzero(above >= 0), key=lambda j: -len(species[j])):
             counts[:, above[child]] += np.nan_to_num(counts[:, child])
@@ -113,16 +127,21 @@ def counts_of(table: pd.DataFrame, species: pd.Index, totals: pd.Series) -> pd.D
         f"to {show(species[-1])}, with {totals.name}"
         + f", from {totals.min():,.0f} to {totals.max():,.0f}" * (totals.nunique() > 1)
         + "."
-        + f" {n_lost:,} shares were below half a read, and became zeros." * bool(n_lost),
+        + f" {n_lost:,} shares were below half a read, and became zeros." * bool(n_lost)
+        + " That weakens the tests: give the true reads, or a total such as 1e6."
+        * int(lost > _FEW_LOST),
         SharesWarning,
         species,
     )
     found = with_columns(table, table.columns.get_indexer(species), counts)
     found.attrs[CONVERTED] = "\t".join(map(str, species))
+    tests = "Tests depend little on the total."
+    if lost > _FEW_LOST:
+        tests = f"That made zeros of {lost:.0%} of the shares that were not, which weakens tests."
     found.attrs[ORIGIN] = (
         f"The table held {_SCALES[scale]}, which were turned into counts with {totals.name}, and "
-        "rounded. Tests depend little on that total, but mean counts do, and so do the fold "
-        "changes of taxa that are often absent."
+        f"rounded. {tests} Mean counts depend on that total, and so do the fold changes of taxa "
+        "that are often absent."
     )
     return found
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_ACROSS, _MOST_TIED = 3, 12
 _MARKERS = "os^Dv"
+_LINES: list[dict[str, Any]] = [{"linewidth": 1.8}, {"linewidth": 0.9, "linestyle": ":"}]
 
 
 class Axis(NamedTuple):
@@ -31,7 +32,7 @@ class Axis(NamedTuple):
 class Panel(NamedTuple):
     """A species: (n,) counts, NaN where missing; and (4, m) places, means and bounds by colour.
 
-    A fifth row is drawn dashed.
+    A fifth row is a typical count. It is then the bold curve, and the mean is faint.
     """
 
     name: Any
@@ -61,7 +62,7 @@ def plot_counts(
         own.set_title(titles[number], fontsize=10, y=1)
         own.set_ylabel(label if number % across == 0 else "")
         own.set_xlabel(style.literal([x.name])[0] if number >= len(panels) - across else "")
-    figure_legend(axes[0], _keys(colour), outside=ax is None)
+    figure_legend(axes[0], _keys(colour, len(panels[0].fits[0]) > 4), outside=ax is None)
     return figure
 
 
@@ -100,10 +101,10 @@ def _panel(ax: Axes, panel: Panel, x: Axis, colour: Axis | None) -> None:
             ax.hlines(fitted, middle - 0.48 * slot, middle + 0.48 * slot, "black", linewidth=1.8)
             ax.bar(middle, upper - lower, 0.96 * slot, lower, color=hue, alpha=0.18, linewidth=0)
         else:
-            ax.fill_between(places, lower, upper, color=hue, alpha=0.18, linewidth=0)
-            ax.plot(places, fitted, color=hue if colour else "black", linewidth=1.8)
-            for curve in typical:
-                ax.plot(places, curve, "--", color=hue if colour else "black", linewidth=1.2)
+            ink, shade = hue if colour else "black", 0.08 if typical else 0.18
+            ax.fill_between(places, lower, upper, color=hue, alpha=shade, linewidth=0)
+            for curve, line in zip([*typical, fitted], _LINES, strict=False):
+                ax.plot(places, curve, color=ink, **line)
     _count_axis(ax, max(np.nanmax(panel.counts), *(np.nanmax(f[3], initial=1) for f in panel.fits)))
     if x.levels:
         labels = style.literal(x.levels)
@@ -134,7 +135,7 @@ def _log_one_plus(counts: Any) -> Array:
     return np.log1p(np.maximum(counts, -0.99))
 
 
-def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
+def _keys(colour: Axis | None, has_typical: bool) -> list[tuple[Any, str]]:
     from matplotlib.lines import Line2D
 
     def dot(hue: str, marker: str, face: str) -> Line2D:
@@ -142,6 +143,6 @@ def _keys(colour: Axis | None) -> list[tuple[Any, str]]:
 
     levels = style.literal(colour.levels) if colour else []
     keys = [(dot(*_look(k), _look(k)[0]), level) for k, level in enumerate(levels)]
-    line = Line2D([], [], color="black", linewidth=1.8)
-    zero = dot("0.4", "o", "none")
-    return [*keys, (zero, "not found (zero)"), (line, "mean, and 95% interval")]
+    curves = ["typical count"] * has_typical + ["mean, and 95% interval"]
+    lines = (Line2D([], [], color="black", **line) for line in _LINES)
+    return [*keys, (dot("0.4", "o", "none"), "not found (zero)"), *zip(lines, curves, strict=False)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -62,6 +63,12 @@ def volcano(
     return figure
 
 
+def _brief(sides: tuple[str, str]) -> list[str]:
+    """Shorten the words for a difference of differences, so that its group still fits."""
+    short = {"rose more or fell less": "better", "fell more or rose less": "worse"}
+    return [re.sub("|".join(short), lambda found: short[found[0]], words) for words in sides]
+
+
 def _panel(
     ax: Axes,
     name: str,
@@ -99,7 +106,7 @@ def _panel(
     ax.set_ylim(0, 1.12 * max(y.max(initial=0), 1.5))
     edge = "" if finite.all() else "\ntriangles: absent from a group"
     edge += "\nrings: the share clearly goes the other way" * bool(opposed.any())
-    up, down = (style.title(words, 28, 1) for words in sides)
+    up, down = (style.title(words, 28, 1) for words in _brief(sides))
     ax.set_xlabel(
         f"← {down}      {up} →\nEffect on the model's log scale, shrunk{edge}", fontsize=9
     )

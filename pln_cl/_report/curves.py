@@ -72,8 +72,8 @@ def optima_section(findings: Findings, name: str, tests: pd.DataFrame) -> list[s
         peaks = [optima.xs(x, level="species").to_numpy()[:, :3].astype(float) for x in drawn]
         figure = partial(with_optima, counts, peaks, bool(by))
         words = (
-            "Each point is a sample. The dashed curve is the count in a typical sample, and the "
-            "triangle and its bar mark its optimum, with the interval. The solid line is a "
+            "Each point is a sample. The solid curve is the count in a typical sample, and the "
+            "triangle and its bar mark its optimum, with the interval. The dotted line is a "
             "cautious estimate of the mean, which a few large counts pull towards them."
         )
         parts += [paragraph(words), findings.images.add(figure, "The leading species' curves")]

@@ -19,10 +19,11 @@ from pln_cl._report.plan import Comparisons
 from pln_cl._results.composition import shift
 from pln_cl._results.display.count_figure import counts_drawing
 from pln_cl._results.display.render import Table
-from pln_cl._results.display.wording import average_words, term_words
+from pln_cl._results.display.wording import REST, average_words, term_words
 from pln_cl._results.lookup import inputs_of, term_of
 from pln_cl._results.species.contrasts import Contrast
 from pln_cl._results.species.hypotheses import Average, Hypothesis
+from pln_cl._utils.messages import listing
 
 _MOST_PANELS, _MOST_OPEN, _N_DRAWN = 12, 3, 6
 _SIZES = (
@@ -162,6 +163,8 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
         )
         parts.append(paragraph(words, "note"))
 
+    parts += _ruled_by_absence(findings, tables)
+
     across = [x.name for x in (*others, *first.members[::-1])] + own.partners
     evidence = pd.concat([table["pvalue"] for table in tables.values()], axis=1).min(axis=1)
     panels = [(c.averaged_title(findings.grid), c.directions, table) for c, table in tables.items()]
@@ -191,6 +194,24 @@ def _comparisons(findings: Findings, own: Comparisons) -> list[str]:
     if not others and not is_nested and shown & {first.name, *own.partners}:
         return [*parts, folded("Figures and leading species", details)]
     return parts + details
+
+
+def _ruled_by_absence(findings: Findings, tables: dict[Contrast, pd.DataFrame]) -> list[str]:
+    """Name the discoveries against the rest that one group of the rest decides, by lacking them."""
+    parts = []
+    for contrast, table in tables.items():
+        if REST in contrast.first.levels:
+            is_everywhere = (findings.sizes(contrast).filter(like="presence") > 0).all(axis=1)
+            is_clear = np.isinf(table["coef"]) & (table["pvalue_adj"] < findings.alpha)
+            if len(names := table.index[is_clear & is_everywhere]):
+                words = (
+                    f"Take care with {listing(names)} in {contrast.title}. Each is absent from one "
+                    "of the groups that are averaged, and that alone sets its direction. Against "
+                    "the other groups it may go the other way, so compare with each before you "
+                    "quote it (--compare pairwise)."
+                )
+                parts.append(paragraph(words))
+    return parts
 
 
 def _is_of(term: Term, name: str) -> bool:

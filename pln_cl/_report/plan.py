@@ -11,7 +11,7 @@ import numpy as np
 
 from pln_cl._formula.grid import MOST_VALUES, ReferenceGrid, Variable
 from pln_cl._records import Specification
-from pln_cl._results.species.comparisons import IN_ORDER, WAYS, combinations, has_order
+from pln_cl._results.species.comparisons import EARLIER, IN_ORDER, WAYS, combinations, has_order
 from pln_cl._results.species.contrasts import Contrast, contrasts
 from pln_cl._results.species.species_contrasts import check_way
 from pln_cl._utils.messages import check_choice, warn
@@ -19,6 +19,7 @@ from pln_cl.exceptions import LeftOutWarning
 
 _MOST_CONTRASTS = 100  # of one variable within the levels of others, or of one interaction
 _TIME = re.compile(r"time|year|month|week|day|date|period|phase|visit|season|^age", re.IGNORECASE)
+_LATER = re.compile(r"(after|post)\b|(19|20)\d\d$", re.IGNORECASE)
 
 
 class Wishes(NamedTuple):
@@ -97,7 +98,9 @@ def plan_comparisons(spec: Specification, wishes: Wishes) -> list[Comparisons]:
         elif not grid.is_curved(variable):  # the test of a curve's terms together stands for it
             compared.append(variable)
     singles = ([x] for x in (*_with_controls(grid, compared), *compared))
-    return [own for each in (*singles, *_interactions(grid, compared)) for own in planned(each)]
+    return [
+        own for each in (*singles, *_interactions(grid, compared, ways)) for own in planned(each)
+    ]
 
 
 def _ways(
@@ -128,12 +131,15 @@ def _ways(
     return ways
 
 
-def _interactions(grid: ReferenceGrid, compared: list[Variable]) -> Iterator[list[Variable]]:
+def _interactions(
+    grid: ReferenceGrid, compared: list[Variable], ways: dict[str, list[str]]
+) -> Iterator[list[Variable]]:
     """Yield the variables of each interaction. A time comes last, as the change to be compared."""
 
-    def is_time(x: Variable) -> tuple[bool, bool]:
-        words = {level.lower() for level in x.levels} & {"before", "after", "pre", "post"}
-        return bool(words or _TIME.search(x.name)), not x.levels
+    def is_time(x: Variable) -> tuple[bool, bool, bool]:
+        is_dated = any(EARLIER.match(level) or _LATER.match(level) for level in x.levels)
+        is_in_order = bool(set(ways[x.name]) & set(IN_ORDER))
+        return is_dated or bool(_TIME.search(x.name)), is_in_order, not x.levels
 
     sets = {frozenset(product.inputs) for product in grid.products if len(product.factors) > 1}
     found = ([x for x in compared if x.name in names] for names in sets)

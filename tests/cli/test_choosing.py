@@ -10,6 +10,7 @@ import pytest
 import pln_cl
 from pln_cl._cli.entry import main
 from pln_cl._cli.where import matching
+from pln_cl.exceptions import InterpretationWarning
 
 ABOUT = pd.DataFrame(
     {
@@ -105,7 +106,7 @@ def report():
 def test_an_impact_study_from_percentages(files, capsys):
     assert run("zone") == 1
     assert "--totals" in capsys.readouterr().err
-    options = "--totals reads --compare rest --reference period=before"
+    options = "--totals reads --compare rest"
     assert run("period * zone", *options.split()) == 0
     text, table = report(), pd.read_csv("out/contrasts.csv", index_col=[0, 1, 2]).sort_index()
     row = table.loc["zone:period", "farm vs the rest, in after vs before", "a"]
@@ -157,3 +158,18 @@ def test_a_control_is_compared_with_each_treated_cell(files):
 def test_mistakes(files, capsys, options, message):
     assert run("zone + zone:x", "--totals", "reads", *options.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_reference_does_not_upset_a_saved_fits_trend(files):
+    assert run("C(month)", "--totals", "reads", "--reference", "month=4") == 0
+    with pytest.warns(InterpretationWarning, match="its reference first: '4', '2', '12'"):
+        pln_cl.load("out/fit.pln").species_contrasts("month", compare="trend")
+
+    pytest.importorskip("pyarrow")
+    ages = pd.Categorical.from_codes(np.arange(72) % 3, ["young", "grown", "old"], ordered=True)
+    counts = np.random.default_rng(0).poisson(20 * 2.0**ages.codes)
+    pd.DataFrame({"age": ages, "y": counts}).to_parquet("t.parquet")
+    assert main(["fit", "t.parquet", "--formula=y ~ age", "--reference=age=old", "--out=out"]) == 0
+    assert "young vs old" in pd.read_csv("out/contrasts.csv")["contrast"].tolist()
+    found = pln_cl.load("out/fit.pln").species_contrasts("age", compare="trend")
+    assert found["coef"].item() == pytest.approx(np.log(2), abs=0.05)

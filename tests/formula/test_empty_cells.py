@@ -198,3 +198,11 @@ def test_a_control_whose_dose_is_blank_does_not_vanish_unnamed():
     with pytest.warns(LeftOutWarning) as said:
         PLN.from_formula("a ~ drug * C(dose)", data.assign(dose=data.dose.replace(0, np.nan)))
     assert "all those with drug = 'control'" in str(said[1].message)
+
+
+def test_a_difference_of_differences_needs_no_cell_at_the_second_reference():
+    results = fit("drug * C(dose)")
+    with pytest.warns(LeftOutWarning, match="control"):
+        found = results.species_contrasts("drug:dose").loc["B vs A, in 10 vs 1"]
+    within = fit("arm").species_contrasts("arm", compare="pairwise")["coef"]
+    np.testing.assert_allclose(found["coef"], within["B10 vs A10"] - within["B1 vs A1"], atol=1e-3)

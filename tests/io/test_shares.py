@@ -108,3 +108,35 @@ def test_mistakes(tmp_path, change, totals, message):
     change(counts.div(reads, axis=0)).to_csv(tmp_path / "t.csv")
     with pytest.raises(ValueError, match=message):
         read_table(tmp_path / "t.csv", totals=totals)
+
+
+@pytest.mark.parametrize("place", [0, 8])
+@pytest.mark.parametrize("is_filtered", [False, True])
+def test_a_small_covariate_beside_percentages_is_no_taxon(tmp_path, place, is_filtered):
+    rng = np.random.default_rng(0)
+    shares = rng.lognormal(0, 0.3, (40, 8)) * [50, 30, 10, 5, 3, 0.3, 0.2, 0.1]
+    totals = shares.sum(axis=1) + is_filtered * rng.exponential(1, 40) ** 2
+    table = pd.DataFrame(100 * shares / totals[:, None], columns=TAXA).round(4)
+    table.insert(place, "moist", rng.random(40).round(2))
+    table.to_csv(tmp_path / "t.csv", index=False)
+    found = read_table(tmp_path / "t.csv", totals=1e6)
+    np.testing.assert_allclose(found, table * np.where(table.columns == "moist", 1, 1e4))
+
+
+@pytest.mark.parametrize("digits", [0.1, 0.01])
+def test_coarse_rounding_loses_no_taxon(tmp_path, digits):
+    shares = np.random.default_rng(0).dirichlet(np.full(60, 2), 30) * 100
+    table = pd.DataFrame((shares / digits).round() * digits).add_prefix("t")
+    table.to_csv(tmp_path / "t.csv", index=False, float_format="%.2f")
+    np.testing.assert_allclose(read_table(tmp_path / "t.csv", totals=1e4), 100 * table)
+
+
+def test_a_total_that_is_too_small_is_not_called_harmless(tmp_path):
+    counts, reads = study()
+    counts.div(reads, axis=0).to_csv(tmp_path / "t.csv")
+    with pytest.warns(SharesWarning, match="That weakens the tests"):
+        found = read_table(tmp_path / "t.csv", totals=20)
+    pln_cl.Report(tmp_path).write(pln_cl.PLN.from_formula("t0:t1 ~ 1", found).fit())
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "weakens tests" in page
+    assert "depend little" not in page

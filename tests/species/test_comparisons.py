@@ -1,5 +1,6 @@
 """compare=, differences of differences, and the peers' tutorials."""
 
+import html
 from pathlib import Path
 
 import numpy as np
@@ -184,3 +185,42 @@ def test_real_studies_against_glmmtmb_and_emmeans(external, study):
     expected = expected.loc[study]
     gaps = (tutorial(study, external)[expected.index] - expected["estimate"]) / expected["se"]
     assert gaps.abs().max() < 0.25
+
+
+@pytest.mark.parametrize("words", [("before", "after"), ("Pre", "Post"), ("pre-op", "post-op")])
+def test_a_change_runs_forwards_in_time(words):
+    data = impact().assign(period=np.resize(words, 96))
+    found = fit("zone * period", data).species_contrasts("zone:period")
+    assert found.loc[(f"WF vs N, in {words[1]} vs {words[0]}", "hit"), "upper"] < -0.5
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_doubtful"),
+    [
+        (["10/2020", "11/2020", "12/2020", "01/2021"], True),
+        (["Q2 2020", "Q3 2020", "Q4 2020", "Q1 2021"], True),
+        (["2020-10", "2020-11", "2020-12", "2021-01"], False),
+        (["01/2020", "02/2020", "03/2020", "04/2020"], False),
+        (["10-19", "20-29", "30-39", "40-49"], False),
+    ],
+)
+def test_labels_with_several_numbers_are_in_order_only_if_the_year_leads(labels, is_doubtful):
+    data = impact()
+    results = fit(
+        "C(visit)", data.assign(visit=data.stage.map(dict(zip(STAGES, labels, strict=True))))
+    )
+    if is_doubtful:
+        with pytest.warns(InterpretationWarning, match="alphabetical"):
+            results.species_contrasts("visit", compare="trend")
+    else:
+        assert results.species_contrasts("visit", compare="trend")["lower"].iloc[2] > 0.2
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.SmallSampleWarning")
+def test_the_report_names_a_discovery_that_one_empty_control_decides(tmp_path):
+    data = impact()
+    data["same"] *= (data.zone != "S") | (data.year == 2010)
+    pln_cl.Report(tmp_path, compare="rest").write(fit("zone * C(year)", data))
+    page = html.unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert "Take care with 'same' in WF vs the rest, in the change" in page
+    assert "Take care with 'hit'" not in page

@@ -65,7 +65,9 @@ def test_species_without_a_peak_say_why():
     data["counts"]["once"] = 9 * (np.arange(150) == 3)
     found = optima(SQUARE, data)
     assert found.loc[["rises", "valley", "once"], "optimum"].isna().all()
-    assert found.loc["valley", "note"] == "no peak within the data: highest at the low end"
+    assert found.loc["valley", "note"].endswith(
+        "highest at the low end, with a dip between the ends"
+    )
     assert found.loc["rises", "note"].endswith("high end")
     assert "too few values" in found.loc["once", "note"]
     assert not np.isfinite(found.loc["levels off", "upper"])
@@ -89,3 +91,14 @@ def test_each_level_has_its_own_optimum_in_the_data_s_units():
 def test_a_line_has_no_optimum(right):
     with pytest.raises(ValueError, match=r"x \+ I\(x\*\*2\)"):
         optima(right, gradient({"a": bell(5)}))
+
+
+@pytest.mark.parametrize("right", [SQUARE, "bs(x, df=5)"])
+def test_a_curve_is_known_only_where_its_species_was_counted(right):
+    data = gradient({"inside": bell(3), "beyond": bell(8), "everywhere": bell(8)}, n=200)
+    data["counts"].loc[data["x"] > 6, ["inside", "beyond"]] = np.nan
+    found = optima(right, data)
+    assert found.loc["inside", "optimum"] == pytest.approx(3, abs=0.5)
+    assert not found.loc["beyond", "optimum"] > 6
+    assert not np.isfinite(found.loc["beyond", "upper"])
+    assert found.loc["everywhere", "optimum"] == pytest.approx(8, abs=0.5)

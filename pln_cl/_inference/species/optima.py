@@ -34,7 +34,10 @@ def peak(x: Array, curve: Array, slopes: Array, tested: Array, t: Array, critica
         signed = slopes / _errors(x, tested[known], np.abs(slopes[tested][known]) / t[known])
     if (top == 0 and slopes[0] <= 0) or (top == len(x) - 1 and slopes[-1] >= 0):
         shape = f"highest at the {'high' if top else 'low'} end"
-        shape = shape if (np.abs(signed) > critical).any() else "the curve may be flat"
+        if (signed > critical).any() and (signed < -critical).any():
+            shape += ", with a dip between the ends"
+        elif not (np.abs(signed) > critical).any():
+            shape = "no slope is clear"
         return Peak(np.nan, np.nan, np.nan, f"no peak within the data: {shape}")
 
     padded = np.r_[-np.inf, curve, -np.inf]

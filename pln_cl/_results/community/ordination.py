@@ -70,7 +70,8 @@ def ordination(fit: Fit, n_components: int) -> OrdinationResults:
     if taken.any():
         message = (
             f"An axis is mostly {listing(spec.species[taken])}, present at too few sites for a "
-            "variance to be known. Leave out such rare species, and fit again."
+            "variance to be known. That concerns only the ordination: for a better one, leave out "
+            "such rare species, and fit again."
         )
         warn(message, SmallSampleWarning, spec.species[taken])
     names = [f"axis{number + 1}" for number in range(n_components)]

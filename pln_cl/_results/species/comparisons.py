@@ -19,6 +19,7 @@ from pln_cl._utils.typing import Array
 
 WAYS = ("reference", "pairwise", "successive", "trend", "rest")
 IN_ORDER = ("successive", "trend")
+EARLIER = re.compile(r"(before|pre(treat\w*|test|op)?|baseline)(?![a-z])", re.IGNORECASE)
 _NUMBER = re.compile(r"((?<![\w.])-?\d+\.?\d*|\d+\.?\d*)")
 
 
@@ -183,11 +184,30 @@ def combinations(variables: list[Variable]) -> Variable:
 def has_order(spec: Specification, variable: Variable) -> bool:
     """Return whether a factor's levels were put in order, and not just sorted by their letters."""
     data, levels = spec.formula.variables if spec.formula else {}, list(variable.levels)
+    codes = (code for term in spec.terms for code in term.factors if variable.name in code)
     if getattr(getattr(data.get(variable.name), "dtype", None), "ordered", False):
         return True
-    codes = (code for term in spec.terms for code in term.factors if variable.name in code)
-    if levels != sorted(levels) or any(re.search(r"\blevels\s*=", code) for code in codes):
+    if _rise(levels) or any(re.search(r"\blevels\s*=", code) for code in codes):
         return True
-    parts: list[list[Any]] = [_NUMBER.split(level) for level in levels]  # as in "day 2" or a date
-    numbers = [list(map(float, own[1::2])) for own in parts]
-    return len({tuple(own[::2]) for own in parts}) == 1 and numbers == sorted(numbers)
+    # The command line saves its fits with each --reference moved to the front.
+    rest = levels[1:] if spec.frame is None and len(levels) > 2 else levels
+    return rest != sorted(rest) and not _rise(rest)
+
+
+def _rise(levels: list[str]) -> bool:
+    """Return whether labels such as "day 2" or a date differ only in numbers, which rise."""
+    parts: list[list[Any]] = [_NUMBER.split(level) for level in levels]
+    numbers = [tuple(map(float, own[1::2])) for own in parts]
+    if len({tuple(own[::2]) for own in parts}) > 1 or numbers != sorted(numbers):
+        return False
+    # In 01/2021 before 10/2020, the number that matters most comes last.
+    varied = [own for own in zip(*numbers, strict=True) if len(set(own)) > 1]
+    return len(varied) < 2 or min(varied[0]) > 1000 or all(x == tuple(sorted(x)) for x in varied)
+
+
+def baseline(variable: Variable) -> int:
+    """Return the level that a change starts from. By their letters, "after" precedes "before"."""
+    if variable.reference == 0 and variable.levels == tuple(sorted(variable.levels)):
+        earlier = [k for k, level in enumerate(variable.levels) if EARLIER.match(level)]
+        return earlier[0] if len(earlier) == 1 else 0
+    return variable.reference

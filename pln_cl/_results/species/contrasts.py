@@ -31,6 +31,8 @@ from pln_cl._results.species.hypotheses import (
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
+_MOST_TRIED = 1000  # sets of references
+
 
 @dataclass(frozen=True, eq=False)
 class Contrast(Hypothesis):
@@ -99,7 +101,6 @@ def contrasts(
     ``references`` and ``ways`` are by the variables' names. Some results may not be testable.
     """
     references, ways, found = references or {}, ways or {}, []
-    first, *others = variables
 
     def of(x: Variable, default: int) -> list[Comparison]:
         if is_pair(x, variables):
@@ -113,13 +114,20 @@ def contrasts(
         own = (comparisons.of_levels(x, way, place) for way in ways.get(x.name, ["reference"]))
         return list({one.name: one for one in itertools.chain(*own)}.values())
 
-    rest = [of(x, x.reference) for x in others]
+    def starts(x: Variable) -> list[int]:
+        usual = comparisons.baseline(x) if len(variables) > 1 else x.reference
+        is_free = x.name not in references and "reference" in ways.get(x.name, ["reference"])
+        return list(dict.fromkeys([usual, *range(len(x.levels) * is_free)]))
+
     for values in itertools.product(*(x.typical for x in by)):
         rows, tried = _Rows(grid, variables, dict(zip(by, values, strict=True))), []
         # In a nested design the usual reference is not everywhere. Another level then stands in.
-        for place in dict.fromkeys([first.reference, *range(len(first.levels))]):
-            tried.append([rows.contrast(x) for x in itertools.product(of(first, place), *rest)])
-            if first.name in references or any(x.is_estimable for x in tried[-1]):
+        for places in itertools.islice(
+            itertools.product(*map(starts, variables[::-1])), _MOST_TRIED
+        ):
+            parts = itertools.product(*map(of, variables, places[::-1]))
+            tried.append(list(map(rows.contrast, parts)))
+            if any(x.is_estimable for x in tried[-1]):
                 found += tried[-1]
                 break
         else:

@@ -99,21 +99,29 @@ def _peaks(
 
     coef, internal = own_fits(fit).params.coef, coordinates.on_internal(rows)
     curves, gradients = coef @ internal.T, coef @ coordinates.on_internal(slopes).T
-    unknown = np.abs(spec.prepared.reduced.unidentified_coef @ internal[tested].T).max(axis=(1, 2))
+    unseen = spec.prepared.reduced.unidentified_coef @ internal[tested].T
     levels = np.median(critical, axis=0)
     t *= levels / np.maximum(critical, 1e-300)  # degrees of freedom can differ along the curve
-    found = []
-    is_found: Any = (spec.counts[sites_at(grid, at)] > 0).any(axis=0)
-    for j, pvalue, is_here in zip(coordinates.rank, tests["pvalue"], is_found, strict=True):
-        if not is_here:
+    found, sites = [], sites_at(grid, at)
+    least = 1e-7 * np.abs(internal).max()
+    for j, pvalue, y in zip(coordinates.rank, tests["pvalue"], spec.counts[sites].T, strict=True):
+        among = _within(x[tested], variable.values[sites][~np.isnan(y)])
+        if not (y > 0).any():
             found.append(Peak(np.nan, np.nan, np.nan, "never seen here"))
         elif np.isnan(pvalue):
             found.append(Peak(np.nan, np.nan, np.nan, "not converged"))
-        elif unknown[j] > 1e-7 * np.abs(internal).max():
+        elif len(among) < 2 or np.ptp(unseen[j][:, among], axis=1).max() > least:
             found.append(Peak(np.nan, np.nan, np.nan, "found at too few values for a curve"))
         else:
-            found.append(peak(x, curves[j], gradients[j], tested, t[:, j], levels[j]))
+            own = slice(tested[among[0]], tested[among[-1]] + 1)
+            curve = x[own], curves[j, own], gradients[j, own]
+            found.append(peak(*curve, tested[among] - own.start, t[among, j], levels[j]))
     return found, doubts(fit, whole, alpha) + doubts_about_random_terms(fit, [whole])
+
+
+def _within(x: Array, counted: Array) -> Array:
+    """Return the places among those where a species was counted. Its curve is known no further."""
+    return np.flatnonzero((x >= counted.min(initial=np.inf)) & (x <= counted.max(initial=-np.inf)))
 
 
 def _steps(values: Array) -> Array:

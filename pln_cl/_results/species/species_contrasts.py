@@ -127,8 +127,10 @@ def check_way(spec: Specification, variable: Variable, way: str, has_reference: 
     if way in IN_ORDER and variable.parts:
         raise ValueError(f"compare={way!r} needs one factor. Name one, and the other in by.")
     if way in IN_ORDER and not has_order(spec, variable):
+        is_sorted = list(variable.levels) == sorted(variable.levels)
+        order = "alphabetical order" if is_sorted else "the saved fit's order, its reference first"
         warn(
-            f"The levels of {variable.name!r} are taken in alphabetical order: "
+            f"The levels of {variable.name!r} are taken in {order}: "
             f"{listing(variable.levels, 12)}. If that is not their own, give it in the formula, as "
             f"in C({name}, levels=['first', 'second', 'third']).",
             InterpretationWarning,
