@@ -104,8 +104,48 @@ def test_htseq_s_samples_may_have_numbers_for_a_header(corner):
     assert read_table("t.tsv", transpose=True)["G0"].to_dict() == {"101": 3, "102": 5, "103": 7}
 
 
-def test_a_first_line_that_may_be_a_gene_is_questioned():
-    written(t_tsv="A1BG\t3\t5\nTP53\t4\t6\nMYC\t5\t7\n")
+def htseq(first, genes, numbers="3\t5\t7"):
+    rows = "".join(f"{gene}\t4\t6\t8\n" for gene in [*genes, "__no_feature"])
+    written(t_tsv=f"{first}\t{numbers}\n{rows}")
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+@pytest.mark.parametrize(
+    "genes",
+    [
+        "gene-A1BG gene-A2M gene-NAT1",
+        "gene:AT1G01010 gene:AT1G01020",
+        "transcript:ENST01 transcript:ENST02",
+        "gene-aaeA gene-b0002 rna-b0003",
+        "aaeA_gene aaeB_gene",
+        "AAAS AACS ABCA1 ABCA2",
+    ],
+)
+def test_htseq_s_first_gene_is_known_by_those_below_it(genes):
+    first, *others = genes.split()
+    htseq(first, others)
+    with pytest.warns(ReadingWarning, match="no header"):
+        assert read_table("t.tsv")[first].tolist() == [3, 5, 7]
+    htseq("gene_id", genes.split())
+    assert read_table("t.tsv", transpose=True).index.tolist() == ["3", "5", "7"]
+
+
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+def test_htseq_s_header_may_start_with_any_word():
+    for genes, numbers in (("G1 G2", "101\t102\t103"), ("AAAS AACS ABCA1", "103\t101\t102")):
+        htseq("Ensembl", genes.split(), numbers)
+        with pytest.warns(ReadingWarning, match="Took the first line as the header"):
+            assert read_table("t.tsv", transpose=True).index.tolist() == numbers.split()
+    htseq("EGFP", ["ENSG1", "ENSG2", "ENSG3"], "90\t0\t85")
+    with pytest.warns(ReadingWarning, match="'EGFP' is its first gene"):
+        assert read_table("t.tsv")["EGFP"].tolist() == [90, 0, 85]
+    written(t_tsv="gene\t101\nG1\t4\n__no_feature\t1\n")
+    assert read_table("t.tsv", transpose=True).to_dict() == {"G1": {"101": 4}}
+
+
+@pytest.mark.parametrize("first", ["A1BG", "gene-A1BG", "gene-AAAS"])
+def test_a_first_line_that_may_be_a_gene_is_questioned(first):
+    written(t_tsv=f"{first}\t3\t5\ngene-TP53\t4\t6\nMYC\t5\t7\n")
     with pytest.warns(ReadingWarning, match="Took the first line as the header"):
         read_table("t.tsv", transpose=True)
 
@@ -196,7 +236,17 @@ def test_parquet_s_columns_come_as_they_were_saved():
         ("sample_id_1,sample_id_2\n5,1\n17,0\n3,3\n", "seems to be a sample"),
         ("G1,5,1\nG2,17,0\nG3,3,3\n", "has no header"),
         ("#OTU ID,S1,S2\n4479944,1,2\n17,0,4\n", None),
-        *((f"{name},S1,S2\n126436,1,2\n17,0,4\n", None) for name in ("AphiaID", "KO", "ID_REF")),
+        *(
+            (f"{name},S1,S2\n126436,1,2\n17,0,4\n", None)
+            for name in ("AphiaID", "ID_REF", "ENTREZID", "OTU_no", "taxonKey", "Species (ITIS)")
+        ),
+        *(
+            (f"{name},WT_a,WT_b\n15,1,2\n2,3,4\n31,5,6\n", "seems to be a sample")
+            for name in ("KO_1", "KO", "WildType", "wild_type", "no_drug", "no", "marrow", "taxol")
+        ),
+        ("gut,skin\n1.5,1.2\n7.2,3.3\n", "seems to be a sample"),
+        ("s1;s2\n0,25;0,5\n7,5e-1;0,5\n", "seems to be a sample"),
+        ("No.,S1,S2\n3,1,2\n17,0,4\n", None),
         (",S1,S2\n5,1,2\n17,0,4\n", None),
     ],
 )

@@ -9,29 +9,20 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pln_cl._io import headings
 from pln_cl._io.cells import Grid, as_text
 from pln_cl._io.formats.long import advice_if_long
 from pln_cl._io.header import TOTAL, find_cells, row_names
 from pln_cl._io.numbers import MISSING, typed
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
-from pln_cl.exceptions import LeftOutWarning, ReadingWarning
+from pln_cl.exceptions import LeftOutWarning
 
 _IDENTIFIER = re.compile(r"#?((sample|feature|otu)[ _-]?)?id|sample_name", re.IGNORECASE)
 _NAMES = re.compile(r"(otu|asv|feature|gene|sample|site)?[ _.-]?(id|name)?", re.IGNORECASE)
 _NOT_A_SITE = re.compile(
     r"((gene|effective|transcript)[ _]?)?length|(ncbi[ _]?)?tax(on|onomy)?[ _]?id"
     r"|confidence|entrez[ _]?(gene)?[ _]?(id)?",
-    re.IGNORECASE,
-)
-_SPECIES = re.compile(
-    r"otu|asv|feature|gene|tax|species|clade|cluster|entrez|name|code|num|index|row|type|ncbi"
-    r"|(\b|_)(id|no|x|sp|ko|tsn|bin)(\b|_)|(?-i:[a-z]I[Dd]$)",
-    re.IGNORECASE,
-)
-_HEADING = re.compile(
-    r"(^|[\W_])(gene|feature|symbol|locus|transcript|otu|asv|id|name)(id|name)?s?"
-    r"(?![\W_]?\d)($|[\W_])",
     re.IGNORECASE,
 )
 _POSITION = re.compile(r"chr(om(osome)?)?|start|end|stop|strand|width", re.IGNORECASE)
@@ -84,45 +75,27 @@ def _has_no_names(frame: pd.DataFrame) -> bool:
 
 def _check_names(first: pd.Series, second: str) -> None:
     """Refuse a sample's counts as the species' names."""
-    name, texts = str(first.name), first.astype(object).map(as_text)
-    if texts.str.fullmatch(r"\d+(\.0)?|NA|").all() and name:
-        is_like_a_sample = bool(re.search(r"\d", name)) and _form(name) == _form(second)
-        is_serial = (pd.to_numeric(texts, errors="coerce").diff()[1:] == 1).all()
-        if is_like_a_sample or not (_SPECIES.search(name) or is_serial):
-            raise ValueError(
-                f"its first column, {name!r}, holds numbers, and so seems to be a sample and not "
-                "the species' names. Put a column of names first; or if these are identifiers, "
-                "call the column 'id'."
-            )
+    name, texts = str(first.name), first.dropna().astype(object).map(as_text).tolist()
+    if headings.holds_a_sample(name, texts, second):
+        raise ValueError(
+            f"its first column, {name!r}, holds numbers, and so seems to be a sample and not "
+            "the species' names. Put a column of names first; or if these are identifiers, "
+            "call the column 'id'."
+        )
 
 
 def _check_header(cells: pd.DataFrame) -> None:
     name, *others = cells.columns
-    forms = set(cells.iloc[:, 0].map(as_text).map(_form))
-    if (
-        all(map(str.isdecimal, others))
-        and re.search(r"\d", name)
-        and forms == {_form(name)} != {""}
-    ):
+    if not all(map(str.isdecimal, others)):
+        return
+    below, has_digit = cells.iloc[:, 0].map(as_text).tolist(), headings.has_digit(name)
+    if has_digit and set(map(headings.form, below)) == {headings.form(name)} != {""}:
         raise ValueError(
             f"it has no header: its first line, which starts with {name!r}, is like the others. "
             "Put a line with the columns' names above it."
         )
-    if all(map(str.isdecimal, others)) and re.search(r"\d", name) and not is_heading(name):
-        message = (
-            f"Took the first line as the header, so the columns are called {listing(others, 3)}. "
-            f"If {name!r} and those numbers are data, put a line with the columns' names above it."
-        )
-        warn(message, ReadingWarning, [name])
-
-
-def is_heading(name: str) -> bool:
-    """Return whether a word is the name of a column of identifiers, and not one of them."""
-    return _HEADING.search(name) is not None or not name
-
-
-def _form(name: str) -> str:
-    return re.sub(r"\d+", "", name)
+    if (has_digit or headings.has_heading_word(name)) and not headings.is_heading(name, below):
+        headings.warn_of_header(name, others)
 
 
 def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:

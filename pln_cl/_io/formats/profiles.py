@@ -5,13 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats.generic import is_heading, species_in_rows
+from pln_cl._io.formats.generic import species_in_rows
 from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
+from pln_cl._io.headings import is_heading, may_be_header, warn_of_header
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
 from pln_cl._io.study import Request, Study
@@ -134,7 +136,7 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     name, tally = as_text(first[0]), tally[:width]
     above = [x for n, x in grid.rows.items() if n < top][-1:]
     is_from_r = any(len(x) == width - 1 > 1 and "" not in x for x in above)  # it has no corner
-    if is_heading(name) or is_from_r or parse(first[-1], ".") is None:
+    if is_from_r or parse(first[-1], ".") is None or has_numbered_header(list(rows.values())):
         return None
     rows = {n: x[:width] for n, x in grid.rows.items() if n >= top}
     if name == "N_unmapped" and len(first) == 4:
@@ -146,13 +148,27 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     samples = [f"sample{k + 1}" for k in range(len(first) - n_about)]
     message = (
         f"HTSeq's table has no header, so its samples are called {listing(samples)}, in the order "
-        "of the files that were counted. To name them, put a header above it."
+        f"of the files that were counted, and {name!r} is its first gene. To name them, put a "
+        "header above it that starts with 'gene'."
     )
     warn(message, ReadingWarning, samples)
     header = {top - 1: ["gene", *(f"attribute{j}" for j in range(1, n_about)), *samples]}
     return species_in_rows(
         find_cells(grid._replace(rows=header | rows), 0), grid.separator, request
     )
+
+
+def has_numbered_header(rows: Sequence[Sequence[Any]]) -> bool:
+    """Return whether the numbers in the first of HTSeq's rows name samples, and count no gene."""
+    name, *others = map(as_text, rows[0])
+    genes = [gene for row in rows[1:] if not TALLY.fullmatch(gene := as_text(row[0]))]
+    if is_heading(name, genes):
+        return True
+    numbers = [float(cell) for cell in others if cell.isdecimal()]
+    if not numbers or TALLY.fullmatch(name) or not may_be_header(name, numbers, genes):
+        return False
+    warn_of_header(name, others)
+    return True
 
 
 def read_humann(grid: Grid, request: Request) -> Study | None:

@@ -15,6 +15,7 @@ from pln_cl._io.cells import Grid
 from pln_cl._io.counts import SHARES_ADVICE, count_table
 from pln_cl._io.formats import profiles
 from pln_cl._io.formats.taxids import common_names
+from pln_cl._io.headings import is_heading
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
 from pln_cl._io.study import Request, Study
@@ -82,11 +83,14 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
     if not body or any(len(row) != 2 for row in body.values()):
         return None
     has_header = parse(body[min(body)][1], ".") is None
+    has_tallies = any(profiles.TALLY.fullmatch(row[0]) for row in body.values())
+    name, *others = (row[0] for row in body.values())
+    has_header |= has_tallies and is_heading(name, others)
     are_clades = 2 * sum(bool(_CLADE.fullmatch(row[0])) for row in body.values()) > len(body)
     counts = _below(grid, min(body)) if has_header else body
     if are_clades and (among_several or _CLADE.fullmatch(next(iter(start.values()))[0])):
         return _clades("clades", _column(counts, 1), _ROUNDING * request.has_shares)
-    if not has_header and any(profiles.TALLY.fullmatch(row[0]) for row in body.values()):
+    if has_tallies and not has_header:
         return Sample(_HTSEQ, _column(counts, 1))
     return Sample("names and counts", _column(counts, 1)) if among_several else None
 
