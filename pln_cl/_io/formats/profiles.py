@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -22,8 +23,12 @@ from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
-_TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
+TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
 _GENE_COLUMNS = ["geneid", "chr", "start", "end", "strand", "length"]
+_ATTRIBUTE = re.compile(
+    r"gc|level|tsl|(gene|transcript|exon|protein|hgnc)_(id|name|version|number|support_level)",
+    re.IGNORECASE,
+)
 _STRATUM = re.compile(r"(?![a-z]__)([^|]+)\|([gs]__[^|]*|unclassified)")
 # What HTSeq and STAR list beside the genes.
 TALLY = re.compile(
@@ -93,7 +98,7 @@ def read_clades(grid: Grid, request: Request) -> Study | None:
     if not (parents(clades) >= 0).any() and not {"clade_name", "#clade_name"} & set(names[:6]):
         return None  # one rank, in a table of the user's own
     cells = find_cells(grid)
-    ids = [name for name in cells.columns[1:] if _TAXON_ID.fullmatch(name)]
+    ids = [name for name in cells.columns[1:] if TAXON_ID.fullmatch(name)]
     study = species_in_rows(cells.drop(columns=ids), grid.separator, request)
     return replace(study, about=pd.DataFrame({"taxonomy": study.table.columns.to_series()}))
 
@@ -108,20 +113,40 @@ def read_feature_counts(grid: Grid, request: Request) -> Study | None:
     cells = find_cells(grid, top)
     places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
     places += [name for name in cells.columns[1:] if name in extra_attributes(grid)]
-    # Without the command's own line, the samples start where the alignments' files do.
+    cells = cells.drop(columns=places)
+    if "command:" not in _command(grid).lower():
+        cells = _without_attributes(cells)
+    return species_in_rows(cells, grid.separator, request)
+
+
+def _without_attributes(cells: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a GTF's attributes, which come before the samples. A sample may have any name."""
+
+    def is_attribute(name: str) -> bool:
+        is_text = (all(parse(cell, mark) is None for mark in ".,") for cell in cells[name])
+        return bool(_ATTRIBUTE.fullmatch(name)) or 2 * sum(is_text) > len(cells)
+
+    if attributes := list(itertools.takewhile(is_attribute, cells.columns[1:-1])):
+        message = f"Left out {listing(attributes)}: about the genes, and not samples."
+        warn(message, LeftOutWarning, attributes)
+    cells = cells.drop(columns=attributes)
     are_files = cells.columns.str.fullmatch(r".+\.(bam|sam|cram)")
-    if top == 0 and are_files.any() and are_files[are_files.argmax() :].all():
-        places += list(more := cells.columns[1 : are_files.argmax()].difference(places))
-        if len(more):
-            message = f"Left out {listing(more)}: about the genes, and no alignment's file."
-            warn(message, LeftOutWarning, more)
-    return species_in_rows(cells.drop(columns=places), grid.separator, request)
+    if len(doubtful := cells.columns[1 : are_files.argmax()]):
+        message = (
+            f"Took {listing(doubtful)} as samples, though others are named as alignments' files. "
+            "If they are about the genes, as from --extraAttributes, remove them."
+        )
+        warn(message, ReadingWarning, doubtful)
+    return cells
+
+
+def _command(grid: Grid) -> str:
+    return " ".join(map(as_text, next(iter(grid.rows.values()))))
 
 
 def extra_attributes(grid: Grid) -> list[str]:
     """Return the columns about the genes that featureCounts' own command line asked for."""
-    command = " ".join(map(as_text, next(iter(grid.rows.values()))))
-    found = re.search(r'--extraAttributes"?[ =]+"?([^"\s]+)', command)
+    found = re.search(r'--extraAttributes"?[ =]+"?([^"\s]+)', _command(grid))
     return found[1].split(",") if found else []
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pln_cl._io.cells import Grid
 from pln_cl._io.counts import SHARES_ADVICE, count_table
 from pln_cl._io.formats import profiles
-from pln_cl._io.formats.taxids import common_names
+from pln_cl._io.formats.taxids import common_names, lineage_taxids, unshared
 from pln_cl._io.headings import is_heading
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
@@ -23,6 +23,7 @@ from pln_cl._utils.messages import listing
 
 _KRAKEN_RANK = re.compile(r"[URDKPCOFGS]\d*|-")
 _KRAKEN_DOMAINS = "Bacteria", "Archaea", "Eukaryota", "Viruses"  # newer databases: no rank
+_COMMENT = re.compile(r"#\s*\d")  # a line that was taken out on purpose
 _BRACKEN = ["name", "taxonomy_id", "taxonomy_lvl"]
 _METAPHLAN_READS = "estimated_number_of_reads_from_the_clade"
 _CLADE = re.compile(r"[a-z]__.*")
@@ -56,16 +57,20 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
     for top, row in start.items():
         header = [re.sub(r"^# ?", "", cell).lower().replace(" ", "_") for cell in row]
         if _is_kraken(row) and 2 * sum(map(_is_kraken, start.values())) > len(start):
-            return _kraken(_below(grid, top - 1), re.split(r"\r\n?|\n", text))
+            return _kraken(_kraken_rows(grid, top), re.split(r"\r\n?|\n", text))
         if header[:3] == _BRACKEN and "new_est_reads" in header:
-            return _bracken(_below(grid, top), header.index("new_est_reads"))
+            return _bracken(_below(grid, top), header.index("new_est_reads"), request.decimal)
         if request.has_shares and header[0] == "clade_name" and "relative_abundance" in header:
-            shares = _column(_below(grid, top), header.index("relative_abundance"))
-            return _clades("MetaPhlAn", shares, _ROUNDING)
+            below = _below(grid, top)
+            # No percentage has thousands, so a comma is decimal.
+            shares = _column(below, header.index("relative_abundance"), ",")
+            return _clades("MetaPhlAn", shares, _ROUNDING)._replace(taxids=_taxids(below, header))
         if _METAPHLAN_READS in header:
-            place = header.index(_METAPHLAN_READS)
-            known = {n: x for n, x in _below(grid, top).items() if x[place : place + 1] != ["-"]}
-            return _clades("MetaPhlAn", _column(known, place))  # such reads stay with the parent
+            place, below = header.index(_METAPHLAN_READS), _below(grid, top)
+            # The reads of a clade that has no estimate stay with its parent.
+            known = {n: x for n, x in below.items() if x[place : place + 1] != ["-"]}
+            reads = _column(known, place, request.decimal)
+            return _clades("MetaPhlAn", reads)._replace(taxids=_taxids(below, header))
         if header[0] == "clade_name" and "relative_abundance" in header:
             raise ValueError(
                 f"it holds MetaPhlAn's percentages, and the model needs counts. {SHARES_ADVICE} Or "
@@ -78,21 +83,24 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
                 for j in range(6, len(row) - 1)
             ]
             if all(text or name in extra for text, name in zip(is_text, row[6:-1], strict=True)):
-                return Sample("featureCounts", _column(below, len(row) - 1))
+                return Sample("featureCounts", _column(below, len(row) - 1, request.decimal))
     body = _below(grid, 0)
     if not body or any(len(row) != 2 for row in body.values()):
         return None
-    has_header = parse(body[min(body)][1], ".") is None
+    has_header = all(parse(body[min(body)][1], mark) is None for mark in ".,")
     has_tallies = any(profiles.TALLY.fullmatch(row[0]) for row in body.values())
     name, *others = (row[0] for row in body.values())
     has_header |= has_tallies and is_heading(name, others)
     are_clades = 2 * sum(bool(_CLADE.fullmatch(row[0])) for row in body.values()) > len(body)
     counts = _below(grid, min(body)) if has_header else body
     if are_clades and (among_several or _CLADE.fullmatch(next(iter(start.values()))[0])):
-        return _clades("clades", _column(counts, 1), _ROUNDING * request.has_shares)
+        values = _column(counts, 1, request.decimal)
+        return _clades("clades", values, _ROUNDING * request.has_shares)
     if has_tallies and not has_header:
-        return Sample(_HTSEQ, _column(counts, 1))
-    return Sample("names and counts", _column(counts, 1)) if among_several else None
+        return Sample(_HTSEQ, _column(counts, 1, request.decimal))
+    if not among_several:
+        return None
+    return Sample("names and counts", _column(counts, 1, request.decimal))
 
 
 def merged(samples: Mapping[Path, Sample]) -> Study:
@@ -101,7 +109,8 @@ def merged(samples: Mapping[Path, Sample]) -> Study:
     if len(kinds) > 1:
         mixed = " and ".join(f"{kind} ({path.name})" for kind, path in kinds.items())
         raise ValueError(f"they mix {mixed}. Give files of one kind.")
-    common = common_names(sample.taxids for sample in samples.values())
+    taxids = [sample.taxids for sample in samples.values()]
+    common = common_names(unshared(taxids) if "MetaPhlAn" in kinds else taxids)
     table = pd.DataFrame(list(map(_renamed, samples.values(), common)), list(samples))
     _check_alike(table.notna(), next(iter(kinds)))
     table = table.fillna(0)
@@ -139,11 +148,32 @@ def _below(grid: Grid, line: int) -> dict[int, list[str]]:
     return {n: row for n, row in grid.rows.items() if n > line and not row[0].startswith("#")}
 
 
+def _taxids(rows: dict[int, list[str]], header: list[str]) -> dict[str, str]:
+    place = next((j for j, name in enumerate(header) if profiles.TAXON_ID.fullmatch(name)), None)
+    if place is None:
+        return {}
+    return lineage_taxids({row[0]: "".join(row[place : place + 1]) for row in rows.values()})
+
+
 def _is_kraken(row: list[str]) -> bool:
+    return _is_kraken_taxon(row) and any(parse(row[0], x) is not None for x in ".,")
+
+
+def _is_kraken_taxon(row: list[str]) -> bool:
     """Percentage, the clade's reads, its own, perhaps two of minimizers, rank, taxid and name."""
     if len(row) not in (6, 8) or not _KRAKEN_RANK.fullmatch(row[-3]):
         return False
-    return parse(row[-1], ".") is None and any(parse(row[0], x) is not None for x in ".,")
+    return parse(row[-1], ".") is None
+
+
+def _kraken_rows(grid: Grid, top: int) -> dict[int, list[str]]:
+    """Return all but titles and comments. A line with reads is neither, even if it has #N/A."""
+    width, below = len(grid.rows[top]), _below(grid, top - 1)
+    return {
+        n: row
+        for n, row in grid.rows.items()
+        if n in below or (len(row) == width and row[1].isdecimal() and not _COMMENT.match(row[0]))
+    }
 
 
 def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
@@ -151,7 +181,7 @@ def _kraken(rows: dict[int, list[str]], lines: list[str]) -> Sample:
     above: list[tuple[int, str]] = []  # the indent and the name of each ancestor at a usual rank
     total, taxids = 0.0, {}
     for number, row in rows.items():
-        if not _is_kraken(row):
+        if not _is_kraken_taxon(row):  # its percentage is not used
             raise ValueError(f"line {number} is not a line of a Kraken report. Remove it.")
         reads, rank, name = _count(number, row[1]), row[-3], row[-1]
         spaces = re.findall(r'[\t,;]"?( *)', lines[number - 1])[len(row) - 2 :]
@@ -187,19 +217,27 @@ def _clades(kind: str, counts: dict[str, float], rounding: float = 0) -> Sample:
     return Sample(kind, found)
 
 
-def _bracken(body: dict[int, list[str]], place: int) -> Sample:
+def _bracken(body: dict[int, list[str]], place: int, decimal: str | None) -> Sample:
     keyed = {n: ["\t".join(row[:2]), *row[1:]] for n, row in body.items()}
-    counts = _column(keyed, place)
+    counts = _column(keyed, place, decimal)
     kind = f"Bracken's level {profiles.bracken_level(x[2] for x in body.values())}"
     return Sample(kind, counts, {key: key.rpartition("\t")[2] for key in counts if "|" not in key})
 
 
-def _column(rows: dict[int, list[str]], place: int) -> dict[str, float]:
+def _column(rows: dict[int, list[str]], place: int, decimal: str | None) -> dict[str, float]:
     counts = {}
     for number, row in rows.items():
         if row[0] in counts:
             raise ValueError(f"line {number} repeats {row[0]!r}. Keep one row for each taxon.")
-        counts[row[0]] = _count(number, "".join(row[place : place + 1]))
+        cell = "".join(row[place : place + 1])
+        if re.fullmatch(r"\d+,\d+([eE][-+]?\d+)?", cell):
+            if decimal != ",":
+                raise ValueError(
+                    f"line {number} has {cell!r}. If its comma is decimal, give decimal=',' "
+                    "(--decimal); if it groups thousands, remove it."
+                )
+            cell = cell.replace(",", ".")
+        counts[row[0]] = _count(number, cell)
     return counts
 
 

@@ -2,13 +2,43 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import TaxonomyWarning
 
 _DEEPEST, _MOST_NAMED = 10, 4
+_BIN = re.compile(r"[SGFOCP]GB\d")  # MetaPhlAn's bins of genomes, which may borrow a taxid
+
+
+def lineage_taxids(paths: Mapping[str, str]) -> dict[str, str]:
+    """Return the taxid of each clade and its ancestors, or "", from paths such as 2|1239||1598."""
+    taxids: dict[str, str] = {}
+    for lineage, path in paths.items():
+        names, ids = lineage.split("|"), path.split("|")
+        if len(ids) != len(names):  # the clade's own alone, or none that can be placed
+            ids = [""] * (len(names) - 1) + [path]
+        for depth, (name, taxid) in enumerate(zip(names, ids, strict=True)):
+            if name.startswith("t__"):
+                break
+            clade = "|".join(names[: depth + 1])
+            is_own = re.fullmatch(r"[1-9]\d*", taxid) and not _BIN.search(name)
+            taxids[clade] = taxids.get(clade) or (taxid if is_own else "")
+    return taxids
+
+
+def unshared(samples: Sequence[Mapping[str, str]]) -> list[dict[str, str]]:
+    """Know a clade by its parent and name if it has no taxid, or one that two in a file have."""
+    shared = {x for own in samples for x, times in Counter(own.values()).items() if times > 1}
+    keyed: list[dict[str, str]] = [{} for _ in samples]
+    for keys, taxids in zip(keyed, samples, strict=True):
+        for lineage, taxid in taxids.items():  # parents come first
+            above, _, name = lineage.rpartition("|")
+            is_own = taxid and taxid not in shared
+            keys[lineage] = taxid if is_own else f"{keys.get(above, '')}|{name}"
+    return keyed
 
 
 def common_names(samples: Iterable[Mapping[str, str]]) -> list[dict[str, str]]:
