@@ -24,7 +24,8 @@ from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 _WORKSPACE, _ONE_OBJECT = rb"RD[XAB][23]\r?\n", rb"X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}"
 _LATIN_1 = 1 << 2  # of a string's flags
 _GROWTH = 8
-_MATRICES = "dgCMatrix", "dgRMatrix", "dgTMatrix", "dgeMatrix"
+# Matrix() itself makes a square table triangular, symmetric or diagonal, if its values are.
+_MATRICES = re.compile(r"d([gst][CRT]|ge|t[rp]|s[yp]|di)Matrix")
 
 
 def is_r(raw: bytes) -> bool:
@@ -116,7 +117,8 @@ class RValue:
 
     @property
     def is_matrix(self) -> bool:
-        return (self.is_vector and len(self.words("dim")) == 2) or self.is_a(*_MATRICES)
+        is_plain = self.is_vector and len(self.words("dim")) == 2
+        return is_plain or any(_MATRICES.fullmatch(str(name)) for name in self.words("class"))
 
     @property
     def is_frame(self) -> bool:
@@ -165,7 +167,7 @@ class RValue:
                 if (inner := member.frame()).shape[1] == 1:  # as scale() leaves it
                     plain[name] = inner.iloc[:, 0].array
                     continue
-                is_new = inner.columns.dtype.kind == "O" and {*plain, *members}.isdisjoint(inner)
+                is_new = _has_names(inner) and {*plain, *members}.isdisjoint(inner)
                 plain |= {str(k) if is_new else f"{name}.{k}": v.array for k, v in inner.items()}
             elif member.is_vector:
                 plain[name] = member.column()
@@ -186,23 +188,50 @@ class RValue:
     def _matrix(self) -> pd.DataFrame:
         shape = self.words("dim") or self.words("Dim")
         check_shape(*shape)
-        if self.is_vector:
-            values = self.flat().reshape(shape, order="F")
-        elif self.is_a("dgeMatrix"):
-            values = self.slots["x"].flat().reshape(shape, order="F")
-        elif self.is_a("dgTMatrix"):  # as in R, entries at one place add up
-            x, *places = (self.slots[name].flat() for name in "xij")
-            values = sparse.coo_array((x, places), tuple(shape)).toarray()
-        else:
-            kind, parts = (
-                (sparse.csr_array, "xjp") if "j" in self.slots else (sparse.csc_array, "xip")
-            )
-            matrix = kind(tuple(self.slots[name].flat() for name in parts), tuple(shape))
-            matrix.check_format(full_check=True)
-            values = matrix.toarray()
+        values = self.flat().reshape(shape, order="F") if self.is_vector else self._stored(shape)
         names = self.slot("dimnames") or self.slot("Dimnames")
-        axes = map(RValue, names.node.value) if names else ()
-        return pd.DataFrame(values, *(x.flat() if x.is_vector else None for x in axes))
+        axes = [
+            x.flat() if x.is_vector else None
+            for x in map(RValue, names.node.value if names else ())
+        ]
+        if self.slot("uplo"):  # only one triangle is stored
+            values = np.triu(values) if self.words("uplo") == ["U"] else np.tril(values)
+        if self.words("diag") == ["U"]:
+            np.fill_diagonal(values, 1)
+        if self.slot("uplo") and not self.slot("diag"):  # symmetric, and so are its names
+            values = values + values.T - np.diag(np.diag(values))
+            axes = [x for x in axes if x is not None][-1:] * 2
+        return pd.DataFrame(values, *axes)
+
+    def _stored(self, shape: list[int]) -> np.ndarray:
+        """Return the entries that an object of the package Matrix holds."""
+        x = self.slots["x"].flat()
+        if "p" in self.slots:
+            kind, places = (
+                (sparse.csr_array, "jp") if "j" in self.slots else (sparse.csc_array, "ip")
+            )
+            matrix = kind((x, *(self.slots[name].flat() for name in places)), tuple(shape))
+            matrix.check_format(full_check=True)
+            return matrix.toarray()
+        if "i" in self.slots:  # as in R, entries at one place add up
+            return sparse.coo_array(
+                (x, [self.slots[k].flat() for k in "ij"]), tuple(shape)
+            ).toarray()
+        if self.is_a("ddiMatrix"):
+            return np.diag(x) if len(x) else np.eye(shape[0])
+        if self.is_a("dtpMatrix", "dspMatrix"):  # a triangle, packed column by column
+            values = np.zeros(shape)
+            triangle = np.tril_indices if self.words("uplo") == ["U"] else np.triu_indices
+            values.T[triangle(shape[0])] = x
+            return values
+        return x.reshape(shape, order="F")
+
+
+def _has_names(inner: pd.DataFrame) -> bool:
+    """Return whether a matrix's columns can stand alone. Those of poly() are only numbered."""
+    if list(inner.columns) != [str(j + 1) for j in range(inner.shape[1])]:
+        return inner.columns.dtype.kind == "O"
+    return bool((inner.select_dtypes("number").fillna(0) % 1 == 0).all(axis=None))  # species
 
 
 def _times(seconds: np.ndarray) -> pd.DatetimeIndex:

@@ -13,6 +13,7 @@ import rdata
 import pln_cl
 from pln_cl import read_table
 from pln_cl._cli.entry import main
+from pln_cl._io import r_values
 from pln_cl._report.folder import Folder
 from pln_cl.exceptions import ReadingWarning, TaxonomyWarning
 
@@ -47,6 +48,28 @@ def test_r_s_tables_are_read_whatever_lies_beside_them(name):
     table = read_table(R_FILES / name)
     assert table.to_numpy().tolist() == COUNTS
     assert (table.index[0], table.columns[0]) == ("s1", "a")
+
+
+def test_each_kind_of_square_matrix_is_read_as_r_shows_it():
+    found = r_values.load((R_FILES / "square.rds").read_bytes())[""].items()
+    kinds, plain = found["kinds"].items(), found["plain"].items()
+    assert len(kinds) == 32
+    for name, matrix in kinds.items():
+        pd.testing.assert_frame_equal(matrix.frame(), plain[name].frame(), obj=name)
+    table = read_table(R_FILES / "square.rds", sheet="kinds$half U CsparseMatrix")
+    assert table.to_numpy().tolist() == [[1, 4, 10], [0, 1, 7], [0, 0, 9]]
+
+
+def test_a_polynomial_s_columns_keep_its_name():
+    table = read_table(R_FILES / "poly.rds")
+    assert table.columns.tolist() == ["x", "p.1", "p.2"]
+    np.testing.assert_allclose(table["p.1"], (table["x"] - 3) / np.sqrt(14))
+
+
+def test_covariates_with_their_names_further_right_are_told_of_id(capsys):
+    written(t_csv="site,a\ns1,4\ns2,5\ns3,9\n", d_csv="soil,site\nclay,s1\nclay,s2\nsand,s3\n")
+    assert main(["fit", "t.csv", "--covariates", "d.csv", "--formula", "a ~ 1", "--out", "o"]) == 1
+    assert "give its name to --id" in capsys.readouterr().err
 
 
 def test_r_s_columns_keep_their_names_and_kinds():
@@ -212,6 +235,74 @@ def test_feature_counts_samples_are_all_that_its_command_did_not_add():
     assert read_table(".").to_dict("list") == {"G1": [5, 5], "G2": [3, 3]}
 
 
+def test_feature_counts_samples_need_no_ending_without_its_command():
+    written(t_txt=GENES.format("gene_name\tctrl\tt.bam", "A\t5\t1", "B\t0\t4"))
+    with pytest.warns((ReadingWarning, pln_cl.exceptions.LeftOutWarning)) as said:
+        assert read_table("t.txt").T.to_dict("list") == {"ctrl": [5, 0], "t.bam": [1, 4]}
+    assert [str(x.message)[:20] for x in said] == ["Left out 'gene_name'", "Took 'ctrl' as sampl"]
+    written(t_txt=GENES.format("ctrl\tt", "5\t1", "0\t4"))
+    assert read_table("t.txt").index.tolist() == ["ctrl", "t"]
+
+
+def metaphlan(*rows, column="estimated_number_of_reads_from_the_clade"):
+    return "\n".join([f"#clade_name clade_taxid {column}", *rows, ""]).replace(" ", "\t")
+
+
+@pytest.mark.filterwarnings("ignore:.*total")
+@pytest.mark.parametrize("totals", [None, 100])
+def test_metaphlan_s_taxid_is_one_taxon(totals):
+    def profile(p):
+        rows = f"k__B|p__{p} 2|9 100", f"k__B|p__{p}|s__X 2|9|5 60", f"k__B|p__{p}|s__Y 2|9| 30"
+        column = {"column": "relative_abundance"} if totals else {}
+        return metaphlan("k__B 2 100", *rows, f"k__B|p__{p}|s__X|t__SGB1 2|9|5| 60", **column)
+
+    written(a_txt=profile("Old"), b_txt=profile("New"))
+    with pytest.warns(TaxonomyWarning, match="9, 'p__New', also 'p__Old'"):
+        table = read_table(".", totals=totals)
+    expected = {"unclassified": [10, 10], "s__X": [60, 60], "s__Y": [30, 30]}
+    assert table.to_dict("list") == {f"k__B|p__New|{k}": v for k, v in expected.items()}
+
+
+def test_metaphlan_s_empty_shared_and_borrowed_taxids_join_nothing():
+    written(
+        a_txt=metaphlan("k__B|s__A 2|5 1", "k__B|s__B 2|5 2", "k__B|s__C 2| 3"),
+        b_txt=metaphlan("k__B|s__B 2|5 4", "k__B|s__D 2| 5", "k__B|s__E_SGB1 2|7 6"),
+        c_txt=metaphlan("k__B|s__A 2|5 7", "k__B|s__E_SGB2 2|7 8"),
+    )
+    assert read_table(".").sum().tolist() == [8, 6, 3, 5, 6, 8]
+
+
+@pytest.mark.filterwarnings("ignore:.*total")
+def test_metaphlan_s_percentages_may_have_decimal_commas():
+    written(a_txt=metaphlan("k__A 1 87,5", "k__B 2 12,5", column="relative_abundance"))
+    assert read_table("a.txt", totals=1000).iloc[0].tolist() == [875, 125]
+    written(a_txt="k__A\t87,5\nk__B\t12,5\n")
+    assert read_table("a.txt", totals=1000, decimal=",").iloc[0].tolist() == [875, 125]
+    with pytest.raises(ValueError, match=r"line 1 has '87,5'\. If its comma is decimal"):
+        read_table("a.txt", totals=1000)
+
+
+@pytest.mark.parametrize("word", ["10%", "<0.01", "#VALUE!", "#N/A", ""])
+@pytest.mark.parametrize("line", [0, 3])
+def test_kraken_s_reads_are_kept_whatever_their_percentage(word, line):
+    rows = ["1\t1\tU\t0\tunclassified", "9\t0\tR\t1\troot", "9\t5\tD\t2\t  B", "4\t4\tS\t3\t    X"]
+    written(a_txt="".join(f"{word if n == line else 1.0}\t{x}\n" for n, x in enumerate(rows)))
+    assert read_table("a.txt").iloc[0].tolist() == [1, 5, 4]
+
+
+@pytest.mark.parametrize("use_dictionary", [True, False])
+def test_parquet_s_order_of_levels_is_kept_or_questioned(use_dictionary):
+    pytest.importorskip("pyarrow")
+    weeks = pd.Categorical([4, 0, 12], [12, 4, 0], ordered=True)
+    table = pd.DataFrame({"n": weeks, "text": weeks.rename_categories(str)})
+    table.to_parquet("t.pq", use_dictionary=use_dictionary, row_group_size=2)
+    with pytest.warns(ReadingWarning, match="does not hold the order") as said:
+        found = read_table("t.pq")
+    assert found.astype(int).to_dict("list") == {"n": [4, 0, 12], "text": [4, 0, 12]}
+    assert len(said) == (1 if use_dictionary else 2)
+    assert (found["text"].dtype == table["text"].dtype) == use_dictionary
+
+
 def test_metaphlan_s_clade_without_an_estimate_stays_with_its_parent():
     header = "#clade_name\tclade_taxid\trelative_abundance\tcoverage\t"
     rows = "k__B\t2\t100\t1\t100\nk__B|p__X\t2|\t90\t-\t-\nk__B|p__X|s__Y\t2||5\t90\t1\t90\n"
@@ -223,7 +314,8 @@ def test_parquet_s_columns_come_as_they_were_saved():
     pytest.importorskip("pyarrow")
     numbers = [decimal.Decimal("1.25"), None, decimal.Decimal("-0.50")]
     pd.DataFrame({"g": pd.Categorical([10, 2, 10], ordered=True), "x": numbers}).to_parquet("t.pq")
-    table = read_table("t.pq")
+    with pytest.warns(ReadingWarning, match="'g' are ordered.* taken as 2, 10"):
+        table = read_table("t.pq")
     assert table["g"].dtype == pd.CategoricalDtype([2, 10], ordered=True)
     np.testing.assert_array_equal(table["x"], [1.25, np.nan, -0.5])
 

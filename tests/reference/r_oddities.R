@@ -30,3 +30,23 @@ set.seed(1)
 about <- data.frame(rank = sample(20), wet = rep(0:1, 10))
 found <- cbind(a = rpois(20, 10 * 8^about$wet), b = rpois(20, 10))
 saveRDS(list(matrix = found, frame = as.data.frame(found), about = about, sorted = about[order(about$rank), ]), to("unnamed.rds"))
+
+# Each kind of square Matrix, beside what R makes of it.
+square <- counts[2:4, ] + 1
+kinds <- list(diagonal = Diagonal(x = c(2, 5, 3)), unit = Diagonal(3))
+for (side in c("U", "L")) {
+  half <- if (side == "U") triu(Matrix(square)) else tril(Matrix(square))
+  ones <- half
+  diag(ones) <- 1
+  shapes <- list(half = half, ones = diagN2U(as(ones, "CsparseMatrix")), both = forceSymmetric(Matrix(square), side))
+  for (shape in names(shapes)) {
+    for (kind in c("CsparseMatrix", "RsparseMatrix", "TsparseMatrix", "unpackedMatrix", "packedMatrix")) {
+      from <- if (grepl("packed", kind)) as(shapes[[shape]], "denseMatrix") else shapes[[shape]]
+      kinds[[paste(shape, side, kind)]] <- as(from, kind)
+    }
+  }
+}
+saveRDS(list(kinds = kinds, plain = lapply(kinds, as.matrix)), to("square.rds"))
+curves <- data.frame(x = c(1, 2, 3, 6))
+curves$p <- poly(curves$x, 2)
+saveRDS(curves, to("poly.rds"))

@@ -43,7 +43,7 @@ def from_cells(
     is_named = request.index or request.transpose or cells.columns[0] == ""
     if is_named:
         advice = advice_if_long(cells) if first.duplicated().any() else ""
-        names, cells = row_names(first, advice=advice), cells.iloc[:, 1:]
+        names, cells = row_names(first, advice=advice or _advice_on_id(request)), cells.iloc[:, 1:]
     if cells.shape[1] == 0:
         raise ValueError("it has only one column. Separate columns by commas or tabs.")
     as_written = [*as_written, *cells.columns.intersection([request.id])]
@@ -59,11 +59,17 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Study:
     is_numbered = request.is_joined and not request.transpose and _has_no_names(frame)
     if request.transpose and isinstance(frame.index, pd.RangeIndex) and frame.shape[1] > 1:
         _check_names(frame.iloc[:, 0], str(frame.columns[1]))
-    frame = named_rows(frame, (request.index and not is_numbered) or request.transpose)
+    by_first_column = (request.index and not is_numbered) or request.transpose
+    frame = named_rows(frame, by_first_column, _advice_on_id(request))
     frame = frame.set_axis((frame.index + 1).map(str)) if is_numbered else frame
     blanks = np.zeros(frame.shape, dtype=bool)
     study = Study(frame, only_counts=False, blanks=blanks, is_numbered=is_numbered)
     return _transposed(study) if request.transpose else study
+
+
+def _advice_on_id(request: Request) -> str:
+    may_choose = request.is_joined and request.wanted == "covariates"
+    return " If another column names the samples, give its name to --id." * may_choose
 
 
 def _has_no_names(frame: pd.DataFrame) -> bool:
@@ -98,7 +104,7 @@ def _check_header(cells: pd.DataFrame) -> None:
         headings.warn_of_header(name, others)
 
 
-def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:
+def named_rows(frame: pd.DataFrame, by_first_column: bool, advice: str = "") -> pd.DataFrame:
     """Return a frame with text for its names. Rows that are only numbered may get names."""
     if frame.empty:
         raise ValueError(f"it is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
@@ -118,7 +124,9 @@ def named_rows(frame: pd.DataFrame, by_first_column: bool) -> pd.DataFrame:
         return frame.set_axis(row_names(frame.index.to_series(lines), "the row names"))
     if not by_first_column:
         return frame
-    return frame.iloc[:, 1:].set_axis(row_names(first.astype(object).set_axis(lines)))
+    return frame.iloc[:, 1:].set_axis(
+        row_names(first.astype(object).set_axis(lines), advice=advice)
+    )
 
 
 def species_in_rows(cells: pd.DataFrame, separator: str | None, request: Request) -> Study:
