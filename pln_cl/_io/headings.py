@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -41,7 +42,7 @@ def may_be_header(name: str, numbers: Sequence[float], below: Sequence[str]) -> 
     if has_digit(name) or has_heading_word(name) or len(set(numbers)) < len(numbers) or not below:
         return False
     is_out_of_order = len(below) > 2 and list(below) == sorted(below) and name > below[0]
-    are_serial = len(numbers) > 1 and list(numbers) == sorted(numbers)
+    are_serial = {y - x for x, y in itertools.pairwise(numbers)} == {1}
     return is_out_of_order or (are_serial and all(map(has_digit, below)))
 
 

@@ -200,7 +200,7 @@ class RValue:
             np.fill_diagonal(values, 1)
         if self.slot("uplo") and not self.slot("diag"):  # symmetric, and so are its names
             values = values + values.T - np.diag(np.diag(values))
-            axes = [x for x in axes if x is not None][-1:] * 2
+            axes = [next((x for x in reversed(axes) if x is not None), None)] * 2
         return pd.DataFrame(values, *axes)
 
     def _stored(self, shape: list[int]) -> np.ndarray:

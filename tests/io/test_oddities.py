@@ -159,9 +159,9 @@ def test_htseq_s_header_may_start_with_any_word():
         htseq("Ensembl", genes.split(), numbers)
         with pytest.warns(ReadingWarning, match="Took the first line as the header"):
             assert read_table("t.tsv", transpose=True).index.tolist() == numbers.split()
-    htseq("EGFP", ["ENSG1", "ENSG2", "ENSG3"], "90\t0\t85")
+    htseq("EGFP", ["ENSG1", "ENSG2", "ENSG3"], "0\t85\t90")
     with pytest.warns(ReadingWarning, match="'EGFP' is its first gene"):
-        assert read_table("t.tsv")["EGFP"].tolist() == [90, 0, 85]
+        assert read_table("t.tsv")["EGFP"].tolist() == [0, 85, 90]
     written(t_tsv="gene\t101\nG1\t4\n__no_feature\t1\n")
     assert read_table("t.tsv", transpose=True).to_dict() == {"G1": {"101": 4}}
 
