@@ -6,6 +6,7 @@ The fit is right. But a comparison moves one variable and holds the others, whic
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -45,7 +46,7 @@ def check_derived(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
         for name in numbers.columns[np.isclose(numbers.T, values, 1e-9, 0).all(axis=1)]:
             is_curved = len(np.unique(values)) > 2 and not np.allclose(values, numbers[sources[0]])
             if is_curved and name not in sources and not made.keys() & set(sources):
-                made.setdefault(name, (code, sources))
+                made.setdefault(name, (f"{code} in place of {quoted(name)}", sources))
     for code, sources, plain, more in _candidates(table, numbers):
         if numbers.empty or len(np.unique(plain, axis=0)) < 2 + plain.shape[1] + (
             len(sources) == 1
@@ -56,15 +57,72 @@ def check_derived(info: patsy.DesignInfo, variables: dict[str, Any]) -> None:
         for name in (
             numbers.columns[is_made] if len(plain) > 5 + plain.shape[1] + more.shape[1] else ()
         ):
-            if name not in sources and not made.keys() & set(sources):
-                made.setdefault(name, (code, sources))
-    for name, (code, sources) in made.items():
+            is_new = name not in sources and not made.keys() & {name, *sources}
+            if is_new and (advice := _advice(code, name, sources, numbers, plain, more)):
+                made[name] = advice, sources
+    for name, (advice, sources) in made.items():
         message = (
             f"{name!r} is made from {' and '.join(map(repr, sources))}, but the formula cannot "
             "know that. So contrasts and means would change one and hold the other, and be wrong. "
-            f"Write {code} in place of {quoted(name)}."
+            f"Write {advice}."
         )
         warn(message, FormulaWarning, [name, *sources])
+
+
+def _advice(
+    code: str, name: str, sources: list[str], numbers: pd.DataFrame, plain: Array, more: Array
+) -> str:
+    """Return the term that leaves the others' coefficients as they are, if there is one.
+
+    A power or a product keeps its origin: with (x - 90) * z, z's effect is the one at x = 90.
+    """
+    values, also = numbers[name].to_numpy(), ""
+    columns = np.hstack([plain - plain.mean(axis=0), more - more.mean(axis=0)])
+    scales = np.linalg.norm(columns, axis=0) + 1e-300
+    coef = np.linalg.lstsq(columns / scales, values - values.mean(), rcond=None)[0] / scales
+    low, high = np.split(coef, [plain.shape[1]])
+    # Rounding of the column blurs its origin.
+    blur = 1e-6 + 3 * np.std(values - columns @ coef) / np.std(more @ high)
+    if power := re.search(r"\*\*(\d)\)$", code):
+        x = numbers[sources[0]]
+        origin = _origin(x, -low[-1] / (int(power[1]) * high[0]), blur)
+        code = f"I(({_from(x, origin)})**{power[1]})" if origin else code
+    elif len(sources) == 2:
+        parts = {source: quoted(source) for source in sources}
+        for place, x in ((j, numbers[x]) for j, x in enumerate(sources) if x in numbers):
+            others = low[:-1] if place else low[1:]
+            shift = -(others @ high) / (high @ high)
+            if np.linalg.norm(others + shift * high) > blur * x.std() * np.linalg.norm(high):
+                return ""  # each level has an origin of its own
+            if _is_hinge(x, origin := _origin(x, shift, blur), values):
+                return ""
+            if origin:
+                parts[x.name] = f"I({_from(x, origin)})"
+                if sources[1 - place] not in numbers:  # or patsy gives each level a slope more
+                    also = f", and {parts[x.name]} in place of {quoted(x.name)}"
+        code = ":".join(parts.values())
+    return f"{code} in place of {quoted(name)}{also}"
+
+
+def _origin(x: pd.Series, shift: float, blur: float) -> float:
+    """Return the simplest number that is about ``shift`` from the mean."""
+    origin = float(x.mean() + shift)
+    near = (0.0, *(round(origin, digits) for digits in range(15)))
+    return next((value for value in near if abs(value - origin) <= blur * x.std()), origin)
+
+
+def _from(x: pd.Series, origin: float) -> str:
+    return f"{quoted(x.name)} {'-' if origin > 0 else '+'} {abs(origin):.15g}"
+
+
+def _is_hinge(x: pd.Series, origin: float, values: Array) -> bool:
+    """Return whether a column is flat on one side of the origin, as the time since an event is.
+
+    Holding it gives the step at the event. A product would give one at the mean time, which is
+    on one side only.
+    """
+    sides = (x < origin).to_numpy(), (x > origin).to_numpy()
+    return any(x[side].nunique() > 1 and np.ptp(values[side]) == 0 for side in sides)
 
 
 def _exact_candidates(numbers: pd.DataFrame) -> Iterator[tuple[str, list[str], Array]]:
