@@ -93,6 +93,16 @@ def _check_others(texts: pd.Series, are_digits: bool, readings: dict[str, Any]) 
         raise ValueError(f"{texts[wrong].iloc[0]!r} is no date, though the rest are. Correct it.")
     if texts.map(_month).all():
         raise ValueError(f"months such as {texts[0]!r} need their year and a day. {_REWRITE}")
+    if texts.str.fullmatch(r"\d{4}[- ]?W\d\d?(-?\d)?", case=False).all():
+        raise ValueError(
+            f"{texts[0]!r} is a year and a week. Count weeks from the study's start, or give each "
+            f"week's first day. {_REWRITE}"
+        )
+    words = texts.str.findall(r"\d+|[^\W\d_]+")
+    if words.map(lambda x: len(x) == 2 and sum(map(bool, map(_month, x))) == 1).all():
+        raise ValueError(
+            f"in {texts[0]!r}, the number beside the month may be a year or a day. {_REWRITE}"
+        )
     parts = texts.str.extract(r"^((?:19|20)\d\d)([0-5]\d|[0-3]\d\d)$").astype(float)
     if parts.notna().all(axis=None) and parts[0].nunique() > 1 and parts[1].between(1, 366).all():
         raise ValueError(

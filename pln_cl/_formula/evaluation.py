@@ -179,10 +179,10 @@ def evaluate_formula(
         aliasing=aliasing,
     )
     offset, exposure = (None if x is None else compact(x)[rows] for x in (offset, exposure))
-    described = design.describe_terms(info, aliasing)
+    described, fixed = design.describe_terms(info, aliasing), design.factor_codes(terms)
     random = [
         random_values.named_term(
-            term, code, evaluator, used, sites[rows], x if x is None else x.iloc[rows]
+            term, code, evaluator, used, sites[rows], x if x is None else x.iloc[rows], fixed
         )
         for term, code, x in zip(written, random_codes, labels, strict=True)
     ]

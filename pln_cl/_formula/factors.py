@@ -62,7 +62,7 @@ def check_levels(info: patsy.DesignInfo, evaluator: Evaluator) -> None:
     for factor, about in info.factor_infos.items():
         name, value = plain_name(factor.code), evaluator.value(factor.code)
         if about.type != "categorical":
-            _check_packed(factor.code, evaluator)
+            check_packed(factor.code, evaluator)
             if np.ndim(value) != 1 or len(labels := np.unique(value)) != 2:
                 continue
             codes = np.searchsorted(labels, value)
@@ -93,7 +93,8 @@ def check_levels(info: patsy.DesignInfo, evaluator: Evaluator) -> None:
             warn(message, SmallSampleWarning, labels[is_lone])
 
 
-def _check_packed(code: str, evaluator: Evaluator) -> None:
+def check_packed(code: str, evaluator: Evaluator) -> None:
+    """Warn of a slope on numbers such as 20200701."""
     for name in names_in([code]) if "to_datetime" not in code and "//" not in code else ():
         with suppress(ValueError):  # it is no variable, or its order is in doubt
             value = evaluator.value(quoted(name))

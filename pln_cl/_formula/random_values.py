@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import pandas as pd
 import patsy
 
 from pln_cl._formula import dates, design
-from pln_cl._formula.factors import check_factors
+from pln_cl._formula.factors import check_factors, check_packed
 from pln_cl._formula.random_terms import Written
 from pln_cl._inputs.groups import SiteGroups
 from pln_cl._inputs.random_terms import NamedTerm
@@ -72,11 +72,15 @@ def named_term(
     variables: dict[str, Any],
     sites: pd.Index,
     labels: pd.Series | None,
+    fixed: Container[str] = (),
 ) -> NamedTerm:
-    """Return the term at the sites that are kept."""
+    """Return the term at the sites that are kept. ``fixed`` is the code of the fixed factors."""
     info = evaluator.design_info(patsy_terms(term, code))
     if term.kind == "groups":
         check_factors(info, variables)
+        for factor, about in info.factor_infos.items():
+            if about.type == "numerical" and factor.code not in fixed:  # those are checked
+                check_packed(factor.code, evaluator)
     elif len(info.column_names) != len(term.parts) or any(
         about.type != "numerical" for about in info.factor_infos.values()
     ):

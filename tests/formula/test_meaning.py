@@ -42,6 +42,15 @@ def data():
         ("temporal(time.index)", r"write Q\('time.index'\)"),
         ("noise.index", "no column"),
         ("noise.size", "no column"),
+        *((code, "the bits of time") for code in ("time & id", "I(wet & time)", "I(time >> 1)")),
+        ("offset(~time)", "the bits of time"),
+        ("(1 + I(time & wet) | id)", "the bits of time"),
+        *((f"I({x})", r"write \(wet == 0\)") for x in ("~wet", "~wet & ~male", "~wet | (id > 3)")),
+        ("I(wet==1 & male==1)", r"brackets: I\(\(wet == 1\) & \(male == 1\)\)"),
+        ("C(time==1 | time==2)", r"brackets: C\(\(time == 1\) \| \(time == 2\)\)"),
+        ("I(soil == 'a&b' | depth > 3)", r"brackets: I\(\(soil == 'a&b'\) \| \(depth > 3\)\)"),
+        ("time==1 | time==2", r"brackets: I\(\(time == 1\) \| \(time == 2\)\)"),
+        ("I(wet & male == 0)", r"brackets: I\(wet & \(male == 0\)\)"),
         *(
             (f"depth + {code}", r"temporal\(time \| name\)")
             for code in (
@@ -71,10 +80,63 @@ def test_python_that_is_meant_still_runs(data, code):
 
 
 @pytest.mark.parametrize(
+    ("code", "meant"),
+    [
+        ("I((time > 0) & (id > 3))", "time > 0 and id > 3"),
+        ("I(wet & late)", "wet == 1 and time > 2"),
+        ("wet & late", "wet == 1 and time > 2"),
+        ("I(~wet & late)", "wet == 0 and time > 2"),
+        ("I(wet & late == 1)", "wet == 1 and time > 2"),
+        ("I((wet & late) == 0)", "wet == 0 or time <= 2"),
+        ("I(~flag)", "time <= 2"),
+        ("I(~gappy & True)", "time <= 2"),
+        ("I(~(flag | (id > 3)))", "time <= 2 and id <= 3"),
+        ("I(~time.isin({1} | {2}))", "time != 1 and time != 2"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pln_cl.exceptions.LeftOutWarning")
+def test_logic_on_conditions_is_logic(data, code, meant):
+    flag = data.time > 2
+    data = data.assign(flag=flag, late=1 * flag, gappy=flag.astype("boolean").mask(data.id == 14))
+    found = PLN.from_formula(f"a ~ {code}", data, missing="drop").exog[:84, 1]
+    np.testing.assert_array_equal(found, data.eval(meant)[:84])
+
+
+@pytest.mark.parametrize("post", [int, bool, str])
+@pytest.mark.parametrize("start", [59, 60])
+def test_the_time_since_an_event_is_right_as_it_is(data, post, start):
+    day = np.arange(90)
+    data = data.assign(day=day, post=day >= 60, since=np.maximum(0, day - start))
+    PLN.from_formula("a ~ day + post + since", data.astype({"post": post}))
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        lambda d: (d.time - 2) * d.wet,
+        lambda d: (d.time - 2.5) * (1 - d.wet),
+        lambda d: (d.depth - d.depth.mean()) * (d.time + 1),
+        lambda d: (d.time - 2) * (d.side == "west"),
+        lambda d: (d.depth - 10) ** 2,
+    ],
+)
+def test_the_advised_term_leaves_the_other_coefficients_as_they_are(data, made):
+    data["side"] = np.where(data.id % 2, "east", "west")
+    terms, data["made"] = ["depth", "time", "wet", "side", "made"], made(data)
+    with pytest.warns(FormulaWarning, match="is made from") as said:
+        before = PLN.from_formula(f"a ~ {' + '.join(terms)}", data).fit().coef["a"]
+    advice = str(said[0].message).partition("Write ")[2].removesuffix(".").split(", and ")
+    new = dict(reversed(x.split(" in place of ")) for x in advice)
+    after = PLN.from_formula(f"a ~ {' + '.join(new.get(x, x) for x in terms)}", data).fit()
+    for name in before.index.drop(["Intercept", "made"]):
+        assert after.coef["a"][new.get(name, name)] == pytest.approx(before[name], abs=2e-3)
+
+
+@pytest.mark.parametrize(
     ("made", "code"),
     [
         (lambda d: (d.depth**2).round(1), r"I\(depth\*\*2\)"),
-        (lambda d: ((d.depth - 10) / 2) ** 2, r"I\(depth\*\*2\)"),
+        (lambda d: ((d.depth - 10) / 2) ** 2, r"I\(\(depth - 10\)\*\*2\)"),
         (lambda d: np.log10(d.depth), r"log\(depth\)"),
         (lambda d: np.log1p(d.depth), r"log(1p)?\(depth\)"),
         (lambda d: d.depth * d.noise, "depth:noise"),
@@ -173,6 +235,9 @@ def test_dates_are_read_in_any_form_that_leaves_no_doubt(seed, form, as_numbers)
         ([1022021, 1032021, 2032021], "in doubt"),
         ([200701, 200708, 200715, 210302], "in doubt"),
         (["Nov", "Dec", "Jan"], "need their year"),
+        (["Jul-20", "Aug-20", "Jan-21"], "may be a year or a day"),
+        (["2020-W07", "2020-W08", "2020-W09", "2020-W27"], "a year and a week"),
+        (["2020-W07", "2020-W08", "2020-W09"], "a year and a week"),
         (["2021/03/01", "2021/03/15", "2021/02/30"], "'2021/02/30' is no date"),
         ([202050, 202052, 202101, 202130], "a week or a day"),
         ([2020.11, 2020.12, 2021.01], "a year and a month"),
@@ -205,6 +270,14 @@ def test_packed_dates_as_a_covariate_get_advice_that_works(data, values):
         PLN.from_formula("a ~ day", data)
     code = re.search(r"write (.*)\.$", str(caught[0].message))[1]
     assert np.ptp(PLN.from_formula(f"a ~ {code}", data).exog[:, 1]) in (56, 61)
+
+
+@pytest.mark.parametrize("right", ["(1 + day | id)", "day + (1 + day | id)"])
+def test_a_random_slope_on_packed_dates_is_questioned_once(data, right):
+    data = data.assign(day=np.resize([20200701, 20200715, 20200801], 90))
+    with pytest.warns(FormulaWarning, match="holds dates") as said:
+        PLN.from_formula(f"a ~ {right}", data)
+    assert sum("holds dates" in str(x.message) for x in said) == 1
 
 
 def test_packed_dates_give_the_fit_of_real_ones_also_once_saved(data, tmp_path):
