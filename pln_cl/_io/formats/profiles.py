@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from pln_cl._io.cells import Grid, as_text
-from pln_cl._io.formats.generic import is_heading, species_in_rows
+from pln_cl._io.formats.generic import species_in_rows
 from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
+from pln_cl._io.headings import is_heading, may_be_header, warn_of_header
 from pln_cl._io.nesting import parents
 from pln_cl._io.numbers import parse
 from pln_cl._io.study import Request, Study
@@ -20,8 +23,12 @@ from pln_cl.exceptions import LeftOutWarning, ReadingWarning
 
 _BRACKEN = re.compile(r"name taxonomy_id taxonomy_lvl .*_(num|frac)")
 _CLADE = re.compile(r"[a-z]__[^;]*")
-_TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
+TAXON_ID = re.compile(r"(ncbi_|clade_)?tax(onomy)?_?id", re.IGNORECASE)
 _GENE_COLUMNS = ["geneid", "chr", "start", "end", "strand", "length"]
+_ATTRIBUTE = re.compile(
+    r"gc|level|tsl|(gene|transcript|exon|protein|hgnc)_(id|name|version|number|support_level)",
+    re.IGNORECASE,
+)
 _STRATUM = re.compile(r"(?![a-z]__)([^|]+)\|([gs]__[^|]*|unclassified)")
 # What HTSeq and STAR list beside the genes.
 TALLY = re.compile(
@@ -91,7 +98,7 @@ def read_clades(grid: Grid, request: Request) -> Study | None:
     if not (parents(clades) >= 0).any() and not {"clade_name", "#clade_name"} & set(names[:6]):
         return None  # one rank, in a table of the user's own
     cells = find_cells(grid)
-    ids = [name for name in cells.columns[1:] if _TAXON_ID.fullmatch(name)]
+    ids = [name for name in cells.columns[1:] if TAXON_ID.fullmatch(name)]
     study = species_in_rows(cells.drop(columns=ids), grid.separator, request)
     return replace(study, about=pd.DataFrame({"taxonomy": study.table.columns.to_series()}))
 
@@ -106,20 +113,40 @@ def read_feature_counts(grid: Grid, request: Request) -> Study | None:
     cells = find_cells(grid, top)
     places = [name for name in cells.columns[1:] if name.lower() in _GENE_COLUMNS]
     places += [name for name in cells.columns[1:] if name in extra_attributes(grid)]
-    # Without the command's own line, the samples start where the alignments' files do.
+    cells = cells.drop(columns=places)
+    if "command:" not in _command(grid).lower():
+        cells = _without_attributes(cells)
+    return species_in_rows(cells, grid.separator, request)
+
+
+def _without_attributes(cells: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a GTF's attributes, which come before the samples. A sample may have any name."""
+
+    def is_attribute(name: str) -> bool:
+        is_text = (all(parse(cell, mark) is None for mark in ".,") for cell in cells[name])
+        return bool(_ATTRIBUTE.fullmatch(name)) or 2 * sum(is_text) > len(cells)
+
+    if attributes := list(itertools.takewhile(is_attribute, cells.columns[1:-1])):
+        message = f"Left out {listing(attributes)}: about the genes, and not samples."
+        warn(message, LeftOutWarning, attributes)
+    cells = cells.drop(columns=attributes)
     are_files = cells.columns.str.fullmatch(r".+\.(bam|sam|cram)")
-    if top == 0 and are_files.any() and are_files[are_files.argmax() :].all():
-        places += list(more := cells.columns[1 : are_files.argmax()].difference(places))
-        if len(more):
-            message = f"Left out {listing(more)}: about the genes, and no alignment's file."
-            warn(message, LeftOutWarning, more)
-    return species_in_rows(cells.drop(columns=places), grid.separator, request)
+    if len(doubtful := cells.columns[1 : are_files.argmax()]):
+        message = (
+            f"Took {listing(doubtful)} as samples, though others are named as alignments' files. "
+            "If they are about the genes, as from --extraAttributes, remove them."
+        )
+        warn(message, ReadingWarning, doubtful)
+    return cells
+
+
+def _command(grid: Grid) -> str:
+    return " ".join(map(as_text, next(iter(grid.rows.values()))))
 
 
 def extra_attributes(grid: Grid) -> list[str]:
     """Return the columns about the genes that featureCounts' own command line asked for."""
-    command = " ".join(map(as_text, next(iter(grid.rows.values()))))
-    found = re.search(r'--extraAttributes"?[ =]+"?([^"\s]+)', command)
+    found = re.search(r'--extraAttributes"?[ =]+"?([^"\s]+)', _command(grid))
     return found[1].split(",") if found else []
 
 
@@ -134,7 +161,7 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     name, tally = as_text(first[0]), tally[:width]
     above = [x for n, x in grid.rows.items() if n < top][-1:]
     is_from_r = any(len(x) == width - 1 > 1 and "" not in x for x in above)  # it has no corner
-    if is_heading(name) or is_from_r or parse(first[-1], ".") is None:
+    if is_from_r or parse(first[-1], ".") is None or has_numbered_header(list(rows.values())):
         return None
     rows = {n: x[:width] for n, x in grid.rows.items() if n >= top}
     if name == "N_unmapped" and len(first) == 4:
@@ -146,13 +173,27 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     samples = [f"sample{k + 1}" for k in range(len(first) - n_about)]
     message = (
         f"HTSeq's table has no header, so its samples are called {listing(samples)}, in the order "
-        "of the files that were counted. To name them, put a header above it."
+        f"of the files that were counted, and {name!r} is its first gene. To name them, put a "
+        "header above it that starts with 'gene'."
     )
     warn(message, ReadingWarning, samples)
     header = {top - 1: ["gene", *(f"attribute{j}" for j in range(1, n_about)), *samples]}
     return species_in_rows(
         find_cells(grid._replace(rows=header | rows), 0), grid.separator, request
     )
+
+
+def has_numbered_header(rows: Sequence[Sequence[Any]]) -> bool:
+    """Return whether the numbers in the first of HTSeq's rows name samples, and count no gene."""
+    name, *others = map(as_text, rows[0])
+    genes = [gene for row in rows[1:] if not TALLY.fullmatch(gene := as_text(row[0]))]
+    if is_heading(name, genes):
+        return True
+    numbers = [float(cell) for cell in others if cell.isdecimal()]
+    if not numbers or TALLY.fullmatch(name) or not may_be_header(name, numbers, genes):
+        return False
+    warn_of_header(name, others)
+    return True
 
 
 def read_humann(grid: Grid, request: Request) -> Study | None:
