@@ -71,6 +71,8 @@ class _AsSigns(ast.NodeTransformer):
 def _truth(code: str, node: ast.expr, value: Value) -> Array | None:
     """Return an operation's value by logic, with NaN at gaps, or None if that is unknown."""
     sign, sides = _sign(node), _parts(node)
+    if sign in ("&", "<<", ">>") and isinstance(sides[1], ast.Constant):
+        return None  # bits are meant, as in flags & 4
     truths = [_truth(code, x, value) if _sign(x) else _side(code, sign, x, value) for x in sides]
     known = [x for x in truths if x is not None]
     if len(known) < len(sides) or len({x.shape for x in known} - {()}) > 1:

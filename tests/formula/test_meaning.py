@@ -42,7 +42,7 @@ def data():
         ("temporal(time.index)", r"write Q\('time.index'\)"),
         ("noise.index", "no column"),
         ("noise.size", "no column"),
-        *((code, "the bits of time") for code in ("time & id", "I(wet & time)", "I(time >> 1)")),
+        *((code, "the bits of time") for code in ("time & id", "I(wet & time)", "I(time >> id)")),
         ("offset(~time)", "the bits of time"),
         ("(1 + I(time & wet) | id)", "the bits of time"),
         *((f"I({x})", r"write \(wet == 0\)") for x in ("~wet", "~wet & ~male", "~wet | (id > 3)")),
@@ -73,7 +73,13 @@ def test_what_python_would_misread_is_refused(data, right, message):
 
 @pytest.mark.parametrize(
     "code",
-    ["I(wet | male)", "I((time > 3) | (soil == 'sand'))", "depth.values", "I(depth / depth.size)"],
+    [
+        "I(wet | male)",
+        "I((time > 3) | (soil == 'sand'))",
+        "depth.values",
+        "I(depth / depth.size)",
+        "I((time >> 1) & 1)",
+    ],
 )
 def test_python_that_is_meant_still_runs(data, code):
     assert PLN.from_formula(f"a ~ {code}", data.drop(columns="depth.size")).exog.shape == (90, 2)

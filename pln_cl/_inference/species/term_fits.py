@@ -84,8 +84,7 @@ class TermFits:
         whole, full, null = (x.shifted(added) for x in (self.whole, self.full, self.null))
         moved = replace(self.large.params, coef=self.large.params.coef + shift)
         start, large = self.shared.held(self.tested, shift), self.large._replace(params=moved)
-        enough = large.loglike - _SMALL_RATIO / 2  # no interval rests on these fits
-        small = _fit_null(null, self._embedding, start, large, self.options, enough)
+        small = _fit_null(null, self._embedding, start, large, self.options)
         return replace(self, whole=whole, full=full, null=null, large=large, small=small)
 
     def ratios_without(self, species: Array, sites: Array) -> Array:
@@ -225,14 +224,13 @@ def _fit_null(
     start: SpeciesParams,
     large: SpeciesFits,
     options: Options,
-    enough: Array | float = np.inf,
 ) -> SpeciesFits:
     """Climb from a start on the full design; with random terms, some species from a second too.
 
     Each variance that could take up the effect can make a peak, if the effect is clear or the
     species is sparse. A lower peak would overstate the ratio.
     """
-    exact, options = options, _for_ratios(options)
+    exact, options, enough = options, _for_ratios(options), large.loglike - _SMALL_RATIO / 2
     start = replace(start, coef=start.coef @ embedding.T)
     small = fit_species(null, options if is_by_levels(null.design) else exact, start, enough)
     if not null.random:
@@ -243,7 +241,7 @@ def _fit_null(
     if not len(species := np.flatnonzero(is_unsure)):
         return small
     even = _shared_evenly(large.params[species], embedding, null.random, null.n_free[species])
-    other = fit_species(null.of_species(species), options, even)
+    other = fit_species(null.of_species(species), options, even, -np.inf)  # the first has scouted
     is_better = ~(other.loglike < small.loglike[species] + _SAME_PEAK)
     is_better |= ~(small.distance[species] < options.tol)
     is_better &= other.distance < options.tol
