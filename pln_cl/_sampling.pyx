@@ -34,9 +34,9 @@ from libc.string cimport memcpy, memset
 from libc.time cimport CLOCKS_PER_SEC, clock, clock_t
 
 from pln_cl._kernel.simd cimport (
-    FLOAT_LANES, LANES, cpu_lanes, fexp, fexp_excess, fif_below, flush_denormals, fsplat, fvec,
-    fvmax, fvmin, if_below, narrow_to, prefetch, restore_denormals, splat, sum_each, vec, vexp,
-    vexp_less, vlog, vmax, vmin, vsqrt, vsum,
+    FLOAT_LANES, LANES, cpu_lanes, exponentiate, fexp, fexp_excess, fif_below, flush_denormals,
+    fsplat, fvec, fvmax, fvmin, if_below, narrow_to, prefetch, restore_denormals, splat, sum_each,
+    vec, vexp, vexp_less, vlog, vmax, vmin, vsqrt, vsum,
 )
 
 # Cython has no syntax for a function's attributes, so C declares these first.

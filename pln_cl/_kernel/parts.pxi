@@ -13,17 +13,6 @@ cdef double LOGISTIC_REACH = 7  # in standard deviations, to each side
 cdef double MOST_LOGISTIC_NODES = 200  # to each side; enough for a variance of 1,000
 
 
-cdef struct Sums:
-    # Weighted sums of 1, and of four powers or four derivatives.
-    vec total, m1, m2, m3, m4
-
-
-cdef inline Sums no_sums() noexcept nogil:
-    cdef Sums sums
-    memset(&sums, 0, sizeof(Sums))
-    return sums
-
-
 cdef inline void add_node(Sums* sums, vec weight, vec s, vec w, vec w1, vec w2) noexcept nogil:
     cdef vec square = s * s
     sums.total = sums.total + weight
@@ -31,24 +20,6 @@ cdef inline void add_node(Sums* sums, vec weight, vec s, vec w, vec w1, vec w2) 
     sums.m2 = sums.m2 + weight * (square - w)
     sums.m3 = sums.m3 + weight * (s * (square - 3.0 * w) - w1)
     sums.m4 = sums.m4 + weight * (square * (square - 6.0 * w) + 3.0 * w * w - 4.0 * s * w1 - w2)
-
-
-cdef inline Sums cumulants(Sums sums) noexcept nogil:
-    cdef vec scale = splat(1) / sums.total, m1 = sums.m1 * scale
-    cdef vec k2 = sums.m2 * scale - m1 * m1
-    cdef vec k3 = sums.m3 * scale - m1 * (3.0 * k2 + m1 * m1)
-    sums.m4 = sums.m4 * scale - m1 * (4.0 * k3 + m1 * (6.0 * k2 + m1 * m1)) - 3.0 * k2 * k2
-    sums.m1, sums.m2, sums.m3 = m1, k2, k3
-    return sums
-
-
-cdef inline Count count_of(vec loglike, vec l1, vec l2, vec l3, vec l4) noexcept nogil:
-    """Return the Count with these four derivatives in mu."""
-    cdef Count out
-    out.loglike, out.mu, out.mu_mu = loglike, l1, vmax(-l2, splat(0))
-    out.v, out.mu_v = 0.5 * (l2 + l1 * l1), -(0.5 * l3 + l1 * l2)
-    out.v_v = -(0.25 * l4 + 0.5 * l2 * l2 + l1 * (l3 + l1 * l2))
-    return out
 
 
 cdef inline vec log_bernoulli(vec y, vec eta) noexcept nogil:
@@ -97,7 +68,7 @@ cdef Count integrate_abundance(vec k, const Span* span, const Latent* latent) no
     """
     cdef int node
     cdef vec one = splat(1), zero = splat(0), precision = latent.precision
-    cdef vec spread = latent.v * (span.rate + one)  # as in integrate_count
+    cdef vec spread = latent.v * (span.rate + one)  # as in powers
     cdef vec delta, growth, rate, weight, t, t1, t2, t3, rest
     cdef vec[MOST_NODES] growths
     cdef Sums sums = no_sums()
@@ -141,10 +112,11 @@ cdef void integrate_cells(
     cdef int k
     if cell != PRESENCE:
         find_spans(count, y, mu, latent, span)
+    if cell == WHOLE_COUNT:
+        integrate_spans(count, y, span, latent, out)
+        return
     for k in range(count):
         if cell == PRESENCE:
             out[k] = integrate_presence(y[k], mu[k], latent + k)
-        elif cell == ABUNDANCE:
-            out[k] = integrate_abundance(y[k], span + k, latent + k)
         else:
-            out[k] = integrate_span(y[k], span + k, latent + k)
+            out[k] = integrate_abundance(y[k], span + k, latent + k)

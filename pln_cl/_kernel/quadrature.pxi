@@ -53,6 +53,33 @@ cdef struct Count:
     vec loglike, mu, v, mu_mu, mu_v, v_v
 
 
+cdef struct Sums:
+    # Weighted sums of 1, and of four powers or four derivatives.
+    vec total, m1, m2, m3, m4
+
+
+cdef inline Sums no_sums() noexcept nogil:
+    return Sums(splat(0), splat(0), splat(0), splat(0), splat(0))
+
+
+cdef inline Sums cumulants(Sums sums) noexcept nogil:
+    cdef vec scale = splat(1) / sums.total, m1 = sums.m1 * scale
+    cdef vec k2 = sums.m2 * scale - m1 * m1
+    cdef vec k3 = sums.m3 * scale - m1 * (3.0 * k2 + m1 * m1)
+    sums.m4 = sums.m4 * scale - m1 * (4.0 * k3 + m1 * (6.0 * k2 + m1 * m1)) - 3.0 * k2 * k2
+    sums.m1, sums.m2, sums.m3 = m1, k2, k3
+    return sums
+
+
+cdef inline Count count_of(vec loglike, vec l1, vec l2, vec l3, vec l4) noexcept nogil:
+    """Return the Count with these four derivatives in mu. On p, one in v is half of two in mu."""
+    cdef Count out
+    out.loglike, out.mu, out.mu_mu = loglike, l1, vmax(-l2, splat(0))
+    out.v, out.mu_v = 0.5 * (l2 + l1 * l1), -(0.5 * l3 + l1 * l2)
+    out.v_v = -(0.25 * l4 + 0.5 * l2 * l2 + l1 * (l3 + l1 * l2))
+    return out
+
+
 cdef inline int rule_for(double variance) noexcept nogil:
     cdef int rule = 0
     while variance > RULE_VARIANCE[rule]:
@@ -160,57 +187,76 @@ cdef inline vec at_mode(vec y, const Span* span) noexcept nogil:
 
 cdef inline Count integrate_count(vec y, vec mu, const Latent* latent) noexcept nogil:
     cdef Span span = span_of(y, mu, latent)
-    return integrate_span(y, &span, latent)
-
-
-cdef inline Count integrate_span(vec y, const Span* span, const Latent* latent) noexcept nogil:
     cdef Count out
-    cdef int node
-    cdef vec precision = latent.precision, one = splat(1), z = span.z, rate = span.rate
-    cdef vec pull = span.pull, right = span.right, width = span.width
+    integrate_spans(1, &y, &span, latent, &out)
+    return out
 
-    # Derivatives in mu follow from the cumulants of z, or of the rate. The first lose digits when
-    # v (rate + 1) is small and the second when it is large, so the choice changes at one.
-    cdef vec spread = latent.v * (rate + one)
-    cdef vec delta, w, x
-    cdef vec[MOST_NODES] growth, weights
-    cdef vec total = splat(0), m1 = splat(0), m2 = splat(0), m3 = splat(0), m4 = splat(0)
+
+cdef void integrate_spans(
+    int count, const vec* y, const Span* span, const Latent* latent, Count* out
+) noexcept nogil:
+    cdef vec[BATCH][MOST_NODES] growth, weights
+    cdef Sums[BATCH] sums
+    cdef int k
+    for k in range(count):
+        fill_growth(span + k, latent[k].rule, growth[k])
+    for k in range(count):
+        fill_weights(span + k, latent + k, growth[k], weights[k])
+    for k in range(count):
+        sums[k] = powers(span + k, latent + k, growth[k], weights[k])
+    for k in range(count):
+        sums[k] = cumulants(sums[k])
+    for k in range(count):
+        out[k] = from_cumulants(y[k], span + k, latent + k, sums + k)
+    for k in range(count):
+        out[k].loglike = out[k].loglike + at_mode(y[k], span + k)
+    for k in range(count):
+        out[k].loglike = out[k].loglike + vlog(sums[k].total * span[k].width)
+
+
+cdef inline void fill_weights(
+    const Span* span, const Latent* latent, const vec* growth, vec* weights
+) noexcept nogil:
+    cdef int node, n_nodes = RULE_NODES[latent.rule]
     cdef const double* nodes = NODE[latent.rule]
-    fill_growth(span, latent.rule, growth)
-    for node in range(RULE_NODES[latent.rule]):
+    cdef vec delta, right = span.right, width = span.width, pull = span.pull, half = 0.5 * latent.precision
+    for node in range(n_nodes):
         delta = right - nodes[node] * width
-        weights[node] = vexp((pull - 0.5 * precision * delta) * delta - growth[node])
+        weights[node] = (pull - half * delta) * delta - growth[node]
+    exponentiate(weights, n_nodes)
+
+
+cdef inline Sums powers(
+    const Span* span, const Latent* latent, const vec* growth, const vec* weights
+) noexcept nogil:
+    """Sum the powers of the step from the mode, in z or in the rate.
+
+    Derivatives in mu follow from the cumulants of either. Those of z lose digits when v (rate + 1)
+    is small and those of the rate when it is large, so the choice changes at one.
+    """
+    cdef int node
+    cdef vec w, x, spread = latent.v * (span.rate + 1.0)
+    cdef Sums sums = no_sums()
     for node in range(RULE_NODES[latent.rule]):
         w = weights[node] * NODE_WEIGHT[latent.rule][node]
-        x = if_below(spread, one, growth[node], right - nodes[node] * width)
-        total = total + w
-        w = w * x
-        m1 = m1 + w
-        w = w * x
-        m2 = m2 + w
-        w = w * x
-        m3 = m3 + w
-        m4 = m4 + w * x
+        x = if_below(spread, splat(1), growth[node], span.right - NODE[latent.rule][node] * span.width)
+        sums.total, sums.m1 = sums.total + w, sums.m1 + w * x
+        w = w * (x * x)
+        sums.m2, sums.m3, sums.m4 = sums.m2 + w, sums.m3 + w * x, sums.m4 + w * (x * x)
+    return sums
 
-    w = one / total
-    m1, m2, m3, m4 = m1 * w, m2 * w, m3 * w, m4 * w
-    cdef vec k2 = m2 - m1 * m1
-    cdef vec k3 = m3 - m1 * (3.0 * k2 + m1 * m1)
-    cdef vec k4 = m4 - m1 * (4.0 * k3 + m1 * (6.0 * k2 + m1 * m1)) - 3.0 * k2 * k2
-    cdef vec k1 = rate + m1
-    cdef vec squared = precision * precision
-    cdef vec l1 = if_below(spread, one, y - k1, (z + m1) * precision)
-    cdef vec l2 = if_below(spread, one, k2 - k1, k2 * squared - precision)
-    cdef vec l3 = if_below(spread, one, 3.0 * k2 - k1 - k3, k3 * (squared * precision))
-    cdef vec l4 = if_below(spread, one, 7.0 * k2 - k1 - 6.0 * k3 + k4, k4 * (squared * squared))
 
-    out.loglike = at_mode(y, span) - 0.5 * precision * z * z
-    out.loglike = out.loglike + vlog(total * width) - 0.5 * (latent.log_v + log(2 * M_PI))
-    # On p, a derivative in v is half of two in mu.
-    out.mu, out.mu_mu = l1, vmax(-l2, splat(0))
-    out.v, out.mu_v = 0.5 * (l2 + l1 * l1), -(0.5 * l3 + l1 * l2)
-    out.v_v = -(0.25 * l4 + 0.5 * l2 * l2 + l1 * (l3 + l1 * l2))
-    return out
+cdef inline Count from_cumulants(vec y, const Span* span, const Latent* latent, const Sums* k) noexcept nogil:
+    """Return the derivatives, and the Gaussian's part of the log-likelihood."""
+    cdef vec one = splat(1), precision = latent.precision, squared = precision * precision
+    cdef vec spread = latent.v * (span.rate + one), mean = span.rate + k.m1
+    return count_of(
+        -0.5 * (precision * span.z * span.z + latent.log_v + log(2 * M_PI)),
+        if_below(spread, one, y - mean, (span.z + k.m1) * precision),
+        if_below(spread, one, k.m2 - mean, k.m2 * squared - precision),
+        if_below(spread, one, 3.0 * k.m2 - mean - k.m3, k.m3 * (squared * precision)),
+        if_below(spread, one, 7.0 * k.m2 - mean - 6.0 * k.m3 + k.m4, k.m4 * (squared * squared)),
+    )
 
 
 include "parts.pxi"

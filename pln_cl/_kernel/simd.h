@@ -95,14 +95,26 @@ static inline vec reduced(vec x, vec_bits *k) {
     return x - (shifted - shifter) * LOG_2;
 }
 
-/* exp(x) to a relative 1e-8, and to rounding near zero, where large counts need it. */
-static inline vec vexp(vec x) {
-    vec_bits k;
-    vec r = reduced(x, &k), q = r * r;
-    /* Taylor's series, in pairs of terms that do not wait for each other. */
+/* Taylor's series for 2^k exp(r), in pairs of terms that do not wait for each other. */
+static inline vec exp_series(vec r, vec_bits k) {
+    vec q = r * r;
     vec high = (r * (1. / 5040) + 1. / 720) * q + (r * (1. / 120) + 1. / 24);
     vec s = (high * q + (r * (1. / 6) + 0.5)) * q + (r + 1);
     return from_bits(to_bits(s) + k);
+}
+
+/* exp(x) to a relative 1e-8, and to rounding near zero, where large counts need it. */
+static inline vec vexp(vec x) {
+    vec_bits k;
+    vec r = reduced(x, &k);
+    return exp_series(r, k);
+}
+
+/* The same for up to 64 vectors, in place. A processor overlaps two short loops better than one. */
+static inline void exponentiate(vec *x, int count) {
+    vec_bits k[64];
+    for (int i = 0; i < count; i++) x[i] = reduced(x[i], k + i);
+    for (int i = 0; i < count; i++) x[i] = exp_series(x[i], k[i]);
 }
 
 /* exp(x) - less to a relative 1e-13, where less is 0 or 1. */

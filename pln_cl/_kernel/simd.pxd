@@ -10,6 +10,7 @@ cdef extern from "simd.h" nogil:
     vec vsqrt(vec x)
     vec vexp(vec x)
     vec vexp_less(vec x, double less)
+    void exponentiate(vec* x, int count)
     vec vlog(vec x)
     double vsum(vec x)
     void prefetch(const void* address)
