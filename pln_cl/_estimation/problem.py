@@ -18,6 +18,7 @@ from pln_cl._utils.caching import cached_property
 from pln_cl._utils.typing import Array
 
 _BY_SPECIES = "counts", "offset", "separated", "stand_ins"
+_MOST_PRODUCTS = 2**17  # of a design's columns, that are held at once
 _SMALL = np.arange(1001.0)
 _SATURATED = xlogy(_SMALL, _SMALL) - _SMALL - gammaln(_SMALL + 1)
 
@@ -250,7 +251,12 @@ def weighted_gram(weights: Array, design: Array) -> Array:
     """(m, d, d): X'WX, for each row of (m, n) weights."""
     if len(weights) < design.shape[1]:
         return (weights[:, None] * design.T) @ design
-    gram = np.empty((len(weights), design.shape[1], design.shape[1]))
+    n, d = design.shape
+    if n * d * d <= _MOST_PRODUCTS:
+        return (weights @ (design[:, :, None] * design[:, None]).reshape(n, d * d)).reshape(
+            len(weights), d, d
+        )
+    gram = np.empty((len(weights), d, d))
     for a, column in enumerate(design.T):
         gram[:, a] = weights @ (design * column[:, None])
     return gram

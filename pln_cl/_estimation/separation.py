@@ -116,5 +116,5 @@ def limit(rows: Array, contrast: Array) -> float:
 def _left_over(rows: Array, target: Array) -> Array:
     """Return the rows' non-negative combination that is nearest the target, less the target."""
     # A factor repeats rows many times, which only slows the solver.
-    rows = rows[np.unique(rows.round(10), axis=0, return_index=True)[1]]
+    rows = rows[Grouping.of_design(rows).firsts]
     return nnls(rows.T, target, maxiter=30 * len(rows) + 100)[0] @ rows - target

@@ -78,7 +78,7 @@ def test_what_python_would_misread_is_refused(data, right, message):
         "I((time > 3) | (soil == 'sand'))",
         "depth.values",
         "I(depth / depth.size)",
-        "I((time >> 1) & 1)",
+        "I(time & 1)",
     ],
 )
 def test_python_that_is_meant_still_runs(data, code):

@@ -15,6 +15,7 @@ from pln_cl._estimation.problem import saturated_loglike
 from pln_cl._estimation.species import at_cells
 from pln_cl._utils.typing import Array
 
+_SURE_PRESENCE = 1e-3  # above it, the kernel's chance of a zero leaves enough digits
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -54,7 +55,12 @@ def _both(smaller: Array, is_lower: Array) -> Array:
 
 def presence(mu: Array, variance: Array) -> Array:
     """Return P(Y > 0)."""
-    return tails(np.zeros(()), mu, variance)[1]
+    mu, variance = np.broadcast_arrays(mu, variance)
+    centres, spreads = (np.array(x, float).reshape(1, -1) for x in (mu, variance))
+    found = -np.expm1(at_cells(np.zeros(centres.shape), centres, spreads).loglike)
+    rest = ~(found > _SURE_PRESENCE) | np.isnan(centres + spreads)
+    found[rest] = tails(np.zeros(()), centres[rest], spreads[rest])[1]
+    return found.reshape(mu.shape)
 
 
 def quantile(probability: float, mu: Array, variance: Array) -> Array:

@@ -52,10 +52,12 @@ def shrunk(coef: Array, lower: Array, upper: Array, pvalues: Array) -> Array:
 def _mixture_weights(likelihoods: Array) -> Array:
     """Maximise sum(log(L w)) + a sum(log w) - total sum(w), whose maximum has sum(w) = 1."""
     total = len(likelihoods) + _IMAGINED.sum()
-    weights = np.full(len(_WIDTHS), 1 / len(_WIDTHS))
+    weights, prior = _IMAGINED / _IMAGINED.sum(), np.diag(_IMAGINED)
+    for _ in range(2):  # EM's steps are cheaper, and come most of the way
+        weights = (weights * ((1 / (likelihoods @ weights)) @ likelihoods) + _IMAGINED) / total
     for _ in range(_MOST_STEPS):  # Newton's, as relative changes
         shares = likelihoods * weights / (likelihoods @ weights)[:, None]
-        curvature = shares.T @ shares + np.diag(_IMAGINED)
+        curvature = shares.T @ shares + prior
         step = np.linalg.solve(curvature, shares.sum(axis=0) + _IMAGINED - total * weights)
         weights = weights * (1 + step / max(1, -step.min() / 0.7))
         if np.abs(step).max() < 1e-4:  # what is left is its square

@@ -24,6 +24,8 @@ from pln_cl._utils.messages import listing
 _KRAKEN_RANK = re.compile(r"[URDKPCOFGS]\d*|-")
 _KRAKEN_DOMAINS = "Bacteria", "Archaea", "Eukaryota", "Viruses"  # newer databases: no rank
 _COMMENT = re.compile(r"#\s*\d")  # a line that was taken out on purpose
+_HASH = re.compile("^# ?")
+_MOST_COLUMNS = 50  # a header that is longer is of many samples
 _BRACKEN = ["name", "taxonomy_id", "taxonomy_lvl"]
 _METAPHLAN_READS = "estimated_number_of_reads_from_the_clade"
 _CLADE = re.compile(r"[a-z]__.*")
@@ -55,7 +57,7 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
         grid = grid._replace(rows={line: row[:-1] for line, row in grid.rows.items()})
     start = dict(itertools.islice(grid.rows.items(), _MOST_TITLES))
     for top, row in start.items():
-        header = [re.sub(r"^# ?", "", cell).lower().replace(" ", "_") for cell in row]
+        header = [_HASH.sub("", cell).lower().replace(" ", "_") for cell in row[:_MOST_COLUMNS]]
         if _is_kraken(row) and 2 * sum(map(_is_kraken, start.values())) > len(start):
             return _kraken(_kraken_rows(grid, top), re.split(r"\r\n?|\n", text))
         if header[:3] == _BRACKEN and "new_est_reads" in header:
