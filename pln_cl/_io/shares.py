@@ -77,10 +77,8 @@ def share_columns(table: pd.DataFrame) -> pd.Index:
             while start < stop and (_usual(sums) > scale * _ROUNDING or not can_end[start]):
                 start, sums = start + 1, sums - values[:, start].clip(max=2 * scale)
             own = sums.copy()
-            for first in (
-                range(start, min(start + _MOST_BESIDE, stop - 1)) if can_end[stop - 1] else ()
-            ):
-                if can_end[first]:
+            for first in range(start, min(start + _MOST_BESIDE, stop - 1)):
+                if can_end[first] and can_end[stop - 1]:
                     nearness = _nearness(own / scale, stop - first, least / scale)
                     best = max(best, (nearness, slice(first, stop)), key=lambda x: x[0])
                 own -= values[:, first].clip(max=2 * scale)
@@ -89,7 +87,7 @@ def share_columns(table: pd.DataFrame) -> pd.Index:
 
 def _nearness(sums: Array, n_columns: int, unit: float) -> float:
     """Score some columns' sums. More than rounding above one, they hold a covariate too."""
-    is_over = sums > 1 + 2e-3 + unit * np.sqrt(n_columns)
+    is_over = sums > 1 + 6e-3 + unit * np.sqrt(n_columns)  # two figures leave up to 0.005
     return float(1 - np.abs(sums - 1).clip(max=1).mean() - is_over.mean() / 10 + 1e-4 * n_columns)
 
 

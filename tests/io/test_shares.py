@@ -131,6 +131,12 @@ def test_coarse_rounding_loses_no_taxon(tmp_path, digits):
     np.testing.assert_allclose(read_table(tmp_path / "t.csv", totals=1e4), 100 * table)
 
 
+def test_two_significant_figures_lose_no_taxon(tmp_path):
+    shares = np.random.default_rng(0).dirichlet([1, 60, 20, 10, 5, 2, 1, 1], 40)
+    pd.DataFrame(shares, columns=TAXA).to_csv(tmp_path / "t.csv", index=False, float_format="%.2g")
+    np.testing.assert_allclose(read_table(tmp_path / "t.csv", totals=1e6), 1e6 * shares, 0.05, 1)
+
+
 def test_a_total_that_is_too_small_is_not_called_harmless(tmp_path):
     counts, reads = study()
     counts.div(reads, axis=0).to_csv(tmp_path / "t.csv")

@@ -241,7 +241,8 @@ def _fit_null(
     if not len(species := np.flatnonzero(is_unsure)):
         return small
     even = _shared_evenly(large.params[species], embedding, null.random, null.n_free[species])
-    other = fit_species(null.of_species(species), options, even, -np.inf)  # the first has scouted
+    # The first climb has already looked beyond a variance of zero.
+    other = fit_species(null.of_species(species), options, even, enough=-np.inf)
     is_better = ~(other.loglike < small.loglike[species] + _SAME_PEAK)
     is_better |= ~(small.distance[species] < options.tol)
     is_better &= other.distance < options.tol

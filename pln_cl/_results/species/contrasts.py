@@ -122,9 +122,8 @@ def contrasts(
     for values in itertools.product(*(x.typical for x in by)):
         rows, tried = _Rows(grid, variables, dict(zip(by, values, strict=True))), []
         # In a nested design the usual reference is not everywhere. Another level then stands in.
-        for places in itertools.islice(
-            itertools.product(*map(starts, variables[::-1])), _MOST_TRIED
-        ):
+        choices = itertools.product(*map(starts, variables[::-1]))
+        for places in itertools.islice(choices, _MOST_TRIED):
             parts = itertools.product(*map(of, variables, places[::-1]))
             tried.append(list(map(rows.contrast, parts)))
             if any(x.is_estimable for x in tried[-1]):
