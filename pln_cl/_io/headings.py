@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from pln_cl._io.numbers import parse
+from pln_cl._io.numbers import is_text
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import ReadingWarning
 
@@ -56,7 +56,7 @@ def warn_of_header(name: str, others: Sequence[str]) -> None:
 
 def holds_a_sample(name: str, texts: Sequence[str], second: str) -> bool:
     """Return whether a first column is numbers, with nothing to show that they are names."""
-    if not name or any(parse(x, ".") is None and parse(x, ",") is None for x in texts):
+    if not name or any(map(is_text, texts)):
         return False
     if has_digit(name) and form(name) == form(second):
         return True

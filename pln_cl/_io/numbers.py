@@ -102,10 +102,15 @@ def parse(cell: Any, decimal: str) -> float | None:
     return None
 
 
+def is_text(cell: Any) -> bool:
+    """Return whether a cell is no number, with either decimal mark."""
+    return all(parse(cell, mark) is None for mark in _OTHER)
+
+
 def not_numbers(cells: pd.Series) -> pd.Series:
     """Return the cells that keep a column from being numbers."""
     for is_word in (
-        lambda cell: all(parse(cell, mark) is None for mark in _OTHER),
+        is_text,
         lambda cell: cell not in MISSING and str(cell).lower() in _MISSING_NUMBER,
     ):
         if len(words := cells[cells.map(is_word).astype(bool)]):

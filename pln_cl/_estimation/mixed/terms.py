@@ -41,6 +41,11 @@ class RandomTerm:
     def n_levels(self) -> int:
         return len(self.grouping.sizes)
 
+    @cached_property
+    def is_revisited(self) -> bool:
+        """Whether a typical level, or place of a field, has several sites."""
+        return bool(np.median(self.grouping.sizes) > 1)
+
     @property
     def width(self) -> int:
         return self.design.shape[1]

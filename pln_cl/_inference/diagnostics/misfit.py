@@ -113,12 +113,11 @@ def own_patterns(residuals: Residuals, field: RandomTerm, series: Grouping) -> E
     Residuals are shuffled among the sites at one place, which keeps what that field leaves.
     """
     first, second = neighbours(field, series)
-    is_revisited = np.median(field.grouping.sizes) > 1
     # Without revisits any factor is a candidate, and its mere effect must not pass for a pattern.
-    scores = residuals.scores if is_revisited else series.centred(residuals.scores)
+    scores = residuals.scores if field.is_revisited else series.centred(residuals.scores)
     scores = scores / (np.linalg.norm(scores, axis=1, keepdims=True) + _TINY)
     by_site, scale = np.ascontiguousarray(scores.T), 2 * scores.shape[1] / max(len(first), 1)
-    shuffles = _shuffles(field.grouping if is_revisited else field.units)
+    shuffles = _shuffles(field.grouping if field.is_revisited else field.units)
     products = [np.einsum("ij,ij->j", by_site[x[first]], by_site[x[second]]) for x in shuffles]
     return _judged(1 + scale * np.transpose(products), _SURER, 0.4)
 

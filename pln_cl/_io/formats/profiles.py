@@ -16,7 +16,7 @@ from pln_cl._io.formats.taxids import common_names
 from pln_cl._io.header import find_cells, known_header
 from pln_cl._io.headings import is_heading, may_be_header, warn_of_header
 from pln_cl._io.nesting import parents
-from pln_cl._io.numbers import parse
+from pln_cl._io.numbers import is_text, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing, warn
 from pln_cl.exceptions import LeftOutWarning, ReadingWarning
@@ -123,8 +123,8 @@ def _without_attributes(cells: pd.DataFrame) -> pd.DataFrame:
     """Leave out a GTF's attributes, which come before the samples. A sample may have any name."""
 
     def is_attribute(name: str) -> bool:
-        is_text = (all(parse(cell, mark) is None for mark in ".,") for cell in cells[name])
-        return bool(_ATTRIBUTE.fullmatch(name)) or 2 * sum(is_text) > len(cells)
+        n_texts = sum(map(is_text, cells[name]))
+        return bool(_ATTRIBUTE.fullmatch(name)) or 2 * n_texts > len(cells)
 
     if attributes := list(itertools.takewhile(is_attribute, cells.columns[1:-1])):
         message = f"Left out {listing(attributes)}: about the genes, and not samples."
@@ -161,7 +161,7 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     name, tally = as_text(first[0]), tally[:width]
     above = [x for n, x in grid.rows.items() if n < top][-1:]
     is_from_r = any(len(x) == width - 1 > 1 and "" not in x for x in above)  # it has no corner
-    if is_from_r or parse(first[-1], ".") is None or has_numbered_header(list(rows.values())):
+    if is_from_r or parse(first[-1], ".") is None or _has_numbered_header(list(rows.values())):
         return None
     rows = {n: x[:width] for n, x in grid.rows.items() if n >= top}
     if name == "N_unmapped" and len(first) == 4:
@@ -183,7 +183,7 @@ def read_htseq(grid: Grid, request: Request) -> Study | None:
     )
 
 
-def has_numbered_header(rows: Sequence[Sequence[Any]]) -> bool:
+def _has_numbered_header(rows: Sequence[Sequence[Any]]) -> bool:
     """Return whether the numbers in the first of HTSeq's rows name samples, and count no gene."""
     name, *others = map(as_text, rows[0])
     genes = [gene for row in rows[1:] if not TALLY.fullmatch(gene := as_text(row[0]))]

@@ -17,7 +17,7 @@ from pln_cl._io.formats import profiles
 from pln_cl._io.formats.taxids import common_names, lineage_taxids, unshared
 from pln_cl._io.headings import is_heading
 from pln_cl._io.nesting import parents
-from pln_cl._io.numbers import parse
+from pln_cl._io.numbers import is_text, parse
 from pln_cl._io.study import Request, Study
 from pln_cl._utils.messages import listing
 
@@ -80,16 +80,16 @@ def read(grid: Grid, text: str, request: Request) -> Sample | None:
             )
         if among_several and profiles.is_feature_counts(header):
             below, extra = _below(grid, top), profiles.extra_attributes(grid)
-            is_text = [
+            has_text = [
                 any(parse("".join(x[j : j + 1]), ".") is None for x in below.values())
                 for j in range(6, len(row) - 1)
             ]
-            if all(text or name in extra for text, name in zip(is_text, row[6:-1], strict=True)):
+            if all(text or name in extra for text, name in zip(has_text, row[6:-1], strict=True)):
                 return Sample("featureCounts", _column(below, len(row) - 1, request.decimal))
     body = _below(grid, 0)
     if not body or any(len(row) != 2 for row in body.values()):
         return None
-    has_header = all(parse(body[min(body)][1], mark) is None for mark in ".,")
+    has_header = is_text(body[min(body)][1])
     has_tallies = any(profiles.TALLY.fullmatch(row[0]) for row in body.values())
     name, *others = (row[0] for row in body.values())
     has_header |= has_tallies and is_heading(name, others)
@@ -158,7 +158,7 @@ def _taxids(rows: dict[int, list[str]], header: list[str]) -> dict[str, str]:
 
 
 def _is_kraken(row: list[str]) -> bool:
-    return _is_kraken_taxon(row) and any(parse(row[0], x) is not None for x in ".,")
+    return _is_kraken_taxon(row) and not is_text(row[0])
 
 
 def _is_kraken_taxon(row: list[str]) -> bool:

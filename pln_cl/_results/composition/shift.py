@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pln_cl._records import Fit, Specification
 from pln_cl._utils.messages import listing
 from pln_cl._utils.typing import Array
 
-_MINOR_SHARE = 0.05  # below it, `squeezing` cannot be harmful
+_MINOR_SHARE = 0.05  # below it, `_squeezing` cannot be harmful
 DEPENDS = "depends on the reference"
 OUTDATED = (
     "This fit's common shift was found by version 0.2, which can reverse the effects where most "
@@ -50,38 +50,42 @@ def shift_inflation(
     found = centre.inflation(fits.null_cov, fits.tested, cov[libraries])
     if composition.is_outdated:  # such a fit keeps its results
         return found
+    if "squeezing" not in fit.computed:
+        fit.computed["squeezing"] = _squeezing(spec)
     # Both count the other taxa's noise, so they are not added.
-    dominant = squeezing(fit)[species] * is_shifted[libraries]
+    dominant = fit.computed["squeezing"][species] * is_shifted[libraries]
     return np.where(dominant > HARMFUL_EFFECT * found, dominant, found)
 
 
-def squeezing(fit: Fit) -> Array:
+def _squeezing(spec: Specification) -> Array:
     """(p,): how many times more each internal taxon varies beside the others than as a share.
 
     A share cannot pass one, so a dominant taxon's own noise goes into the total. The other taxa
     then show it as a shift, and taking that off gives it back. So the effect varies as the log odds
     of the share do, and not as its log. For a minor taxon the two are the same.
     """
-    if "squeezing" not in fit.computed:
-        spec, whole = fit.spec, fit.spec.prepared.whole
-        found, order = np.ones(len(spec.species)), spec.prepared.coordinates.order
-        for taxa in spec.library_members:
-            totals = np.maximum(whole.counts[taxa].sum(axis=0), 0.5)
-            efforts = spec.dataset.log_effort[:, order[taxa[0]]]
-            if not depths.follows_totals(np.log(totals), efforts):
-                continue
-            if not (np.exp(efforts) < 0.999 * totals).any():  # reads from before any filter
-                totals = np.fmax(np.exp(efforts), totals)
-            shares = (whole.counts[taxa] + 0.5) / (totals + 1)
-            large = np.flatnonzero(shares.max(axis=1) > _MINOR_SHARE)
-            for j, own in zip(taxa[large], shares[large], strict=True):
-                design, own = whole.design[whole.seen[j]], own[whole.seen[j]]
-                logs = np.log(np.column_stack([own / (1 - own), own]))
-                logs -= design @ np.linalg.lstsq(design, logs, rcond=None)[0]
-                as_odds, as_share = (logs**2).sum(axis=0) + 1e-12
-                found[j] = as_odds / as_share
-        fit.computed["squeezing"] = found
-    return fit.computed["squeezing"]
+    found, whole = np.ones(len(spec.species)), spec.prepared.whole
+    for taxa, totals in _totals_as_exposure(spec):
+        shares = (whole.counts[taxa] + 0.5) / (totals + 1)
+        large = np.flatnonzero(shares.max(axis=1) > _MINOR_SHARE)
+        for j, own in zip(taxa[large], shares[large], strict=True):
+            design, own = whole.design[whole.seen[j]], own[whole.seen[j]]
+            logs = np.log(np.column_stack([own / (1 - own), own]))
+            logs -= design @ np.linalg.lstsq(design, logs, rcond=None)[0]
+            as_odds, as_share = (logs**2).sum(axis=0) + 1e-12
+            found[j] = as_odds / as_share
+    return found
+
+
+def _totals_as_exposure(spec: Specification) -> Iterator[tuple[Array, Array]]:
+    """Yield each library whose exposure is its total reads: its internal taxa, and (n,) totals."""
+    offsets, order = spec.dataset.log_effort, spec.prepared.coordinates.order
+    for taxa in spec.library_members:
+        totals = np.maximum(spec.prepared.whole.counts[taxa].sum(axis=0), 0.5)
+        efforts = offsets[:, order[taxa[0]]]
+        if depths.follows_totals(np.log(totals), efforts):
+            is_unfiltered = not (np.exp(efforts) < 0.999 * totals).any()
+            yield taxa, np.fmax(np.exp(efforts), totals) if is_unfiltered else totals
 
 
 def reference_notes(table: Mapping[str, Array], alpha: float) -> Array:
@@ -105,11 +109,8 @@ def tally(table: pd.DataFrame, alpha: float, suffix: str = "") -> tuple[int, int
 
 def share_words(spec: Specification) -> str:
     """Return what an effect is with nothing taken off."""
-    offsets = spec.dataset.log_effort
-    for taxa in (spec.prepared.coordinates.order[x] for x in spec.library_members):
-        logs = np.log(np.maximum(np.nansum(spec.counts[:, taxa], axis=1), 0.5))
-        if not depths.follows_totals(logs, offsets[:, taxa[0]]):
-            return "relative to the exposure"
+    if len(list(_totals_as_exposure(spec))) < len(spec.library_members):
+        return "relative to the exposure"
     return "as shares of the reads"
 
 

@@ -213,7 +213,7 @@ def _possible_series(spec: Specification, field: NamedTerm) -> dict[str, Groupin
         is_new = not any(x.is_constant(series.codes) for x in have) and not any(
             x.is_constant(series.codes) and series.is_constant(x.codes) for x in found.values()
         )
-        is_crossed = n_places > term.n_levels or np.median(term.grouping.sizes) == 1
+        is_crossed = n_places > term.n_levels or not term.is_revisited
         if is_new and is_crossed and n_places >= _FEWEST_IN_SERIES * len(series.sizes):
             found[code] = series
     return found
@@ -226,7 +226,7 @@ def _may_name_series(codes: Array, field: RandomTerm) -> bool:
     """
     if codes.min() < 0 or pd.MultiIndex.from_arrays([field.levels, codes]).has_duplicates:
         return False
-    return np.median(field.grouping.sizes) > 1 or np.bincount(codes).min() >= _FEWEST_IN_SERIES
+    return field.is_revisited or np.bincount(codes).min() >= _FEWEST_IN_SERIES
 
 
 def _repeats(named: NamedTerm, earlier: list[NamedTerm]) -> bool:

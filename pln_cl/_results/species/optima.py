@@ -103,9 +103,9 @@ def _peaks(
     levels = np.median(critical, axis=0)
     t *= levels / np.maximum(critical, 1e-300)  # degrees of freedom can differ along the curve
     found, sites = [], sites_at(grid, at)
-    least = 1e-7 * np.abs(internal).max()
+    places, sampled, least = x[tested], variable.values[sites], 1e-7 * np.abs(internal).max()
     for j, pvalue, y in zip(coordinates.rank, tests["pvalue"], spec.counts[sites].T, strict=True):
-        among = _within(x[tested], variable.values[sites][~np.isnan(y)])
+        among = _within(places, sampled[~np.isnan(y)])
         if not (y > 0).any():
             found.append(Peak(np.nan, np.nan, np.nan, "never seen here"))
         elif np.isnan(pvalue):
