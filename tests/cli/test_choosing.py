@@ -103,10 +103,11 @@ def report():
         return " ".join(html.unescape(re.sub("<[^>]*>", " ", page.read())).split())
 
 
-def test_an_impact_study_from_percentages(files, capsys):
+@pytest.mark.parametrize("reference", ["--reference period=before", ""])
+def test_an_impact_study_from_percentages(files, capsys, reference):
     assert run("zone") == 1
     assert "--totals" in capsys.readouterr().err
-    options = "--totals reads --compare rest"
+    options = f"--totals reads --compare rest {reference}"
     assert run("period * zone", *options.split()) == 0
     text, table = report(), pd.read_csv("out/contrasts.csv", index_col=[0, 1, 2]).sort_index()
     row = table.loc["zone:period", "farm vs the rest, in after vs before", "a"]

@@ -16,6 +16,7 @@ from pln_cl._cli import main
 from pln_cl._estimation.grouping import Grouping
 from pln_cl._inference.planning import power as simulation
 from pln_cl._inference.planning.new_study import NewStudy, Pilot
+from pln_cl._results.composition import shift
 from pln_cl._results.species.species_tests import own_fits
 from pln_cl.exceptions import SmallSampleWarning
 
@@ -93,11 +94,14 @@ def test_the_threshold_is_where_the_adjusted_pvalue_crosses_alpha(adjust):
 
 
 @pytest.mark.parametrize("cov_type", ["model", "robust"])
-def test_the_simulated_test_is_that_of_species_tests(cov_type):
+def test_the_simulated_test_is_that_of_species_tests(cov_type, monkeypatch):
     rng, x = np.random.default_rng(0), np.arange(30) % 2
     latent = 3 + rng.normal(0, 0.4, (30, 30)) + np.outer(x, 3 * (np.arange(30) < 4))
-    res = fitted(rng.poisson(np.exp(latent)), "x", {"compositional": True}, x=x)
-    res = res.get_robustcov_results(cov_type)
+    counts = rng.poisson(np.exp(latent))
+    res, unwidened = (
+        fitted(counts, "x", {"compositional": True}, x=x).get_robustcov_results(cov_type)
+        for _ in range(2)
+    )
     fit, prepared = res._fit, res._fit.spec.prepared
     plan = simulation.Plan(2, 0.1, 0.05, None, 0, fit.cov_type.clusters)
     cov, known = fit.spec.shift_cov[fit.spec.libraries], (prepared.reduced, own_fits(fit))
@@ -107,6 +111,8 @@ def test_the_simulated_test_is_that_of_species_tests(cov_type):
     np.testing.assert_allclose(found[4:], real[4:], 1e-4)
     # The first four hold most of the reads. A plan tests their shares, and needs no widening.
     assert (found[:4] < real[:4] * (1 + 1e-4)).all()
+    monkeypatch.setattr(shift, "_squeezing", lambda spec: np.ones(len(spec.species)))
+    np.testing.assert_allclose(found, unwidened.species_tests()["pvalue"], 1e-4)
     assert res.power(3, 6).mean().item() > 0.5
 
 

@@ -65,9 +65,8 @@ def test_species_without_a_peak_say_why():
     data["counts"]["once"] = 9 * (np.arange(150) == 3)
     found = optima(SQUARE, data)
     assert found.loc[["rises", "valley", "once"], "optimum"].isna().all()
-    assert found.loc["valley", "note"].endswith(
-        "highest at the low end, with a dip between the ends"
-    )
+    valley = "no peak within the data: highest at the low end, with a dip between the ends"
+    assert found.loc["valley", "note"] == valley
     assert found.loc["rises", "note"].endswith("high end")
     assert "too few values" in found.loc["once", "note"]
     assert not np.isfinite(found.loc["levels off", "upper"])
